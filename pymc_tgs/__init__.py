@@ -1,0 +1,1 @@
+"""The Tempered Gibbs Sampler for PyMC."""
