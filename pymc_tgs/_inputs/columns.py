@@ -1,0 +1,115 @@
+"""Decide whether one column holds numbers or labels, and refuse what is neither."""
+
+import datetime
+import numbers
+import re
+from decimal import Decimal
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .labels import listing, quote
+
+_NUMBER = re.compile(r"\s*[-+−]?[$€£]?\s?[.,]?\d[\d.,' \u00a0]*([eE][-+]?\d+)?\s?[%€]?\s*")
+_DATE = re.compile(
+    r"\s*(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/]\d\d?[-/]\d{2,4}|\d\d?\.\d\d?\.\d{4})([T ]\d.*)?\s*"
+)
+_TIME_TYPES = (
+    datetime.date,
+    datetime.time,
+    datetime.timedelta,
+    np.datetime64,
+    np.timedelta64,
+    pd.Period,
+)
+
+
+def read_column(column: pd.Series, what: str) -> np.ndarray | pd.Categorical:
+    """Return finite float64 numbers, or labels with none missing. `what` opens each error."""
+    refuse_rows(column.isna().to_numpy(), column.index, what, "missing")
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return column.array
+    if column.dtype.kind not in "biuf":
+        kinds = {_kind(cls) for cls in set(map(type, column.to_numpy(dtype=object)))}
+        if kinds == {"text"}:
+            return _read_text(column, what)
+        if kinds - {"number"}:
+            _refuse_kinds(kinds, column, what)
+    values = column.to_numpy(dtype=np.float64, copy=True)
+    require_finite(values, column.index, what)
+    return values
+
+
+def require_finite(values: np.ndarray, index: pd.Index, what: str) -> None:
+    refuse_rows(np.isnan(values), index, what, "missing")
+    refuse_rows(np.isinf(values), index, what, "infinite")
+
+
+def refuse_rows(bad: np.ndarray, index: pd.Index, what: str, cause: str) -> None:
+    if bad.any():
+        raise ValueError(
+            f"{what} has {cause} values in {bad.sum()} of {len(bad)} rows "
+            f"(at {listing(index[bad])}). Drop those rows or fill them in."
+        )
+
+
+def _kind(cls: type) -> str:
+    # Times come first because NumPy's timedelta is an integer.
+    if issubclass(cls, _TIME_TYPES):
+        return "time"
+    if issubclass(cls, numbers.Real | Decimal | np.bool_):
+        return "number"
+    if issubclass(cls, numbers.Complex):
+        return "complex"
+    return "text" if issubclass(cls, str) else cls.__name__
+
+
+def _refuse_kinds(kinds: set[str], column: pd.Series, what: str) -> None:
+    if "time" in kinds:
+        raise ValueError(
+            f"{what} holds dates or durations. Convert them to numbers in a unit of your "
+            "choice, such as days since a start date."
+        )
+    if "complex" in kinds:
+        raise ValueError(f"{what} holds complex numbers. Pass real and imaginary parts apart.")
+    if kinds == {"number", "text"}:
+        example = next(value for value in column if isinstance(value, str))
+        raise ValueError(
+            f"{what} mixes numbers with text, such as {quote(example)}. Convert it with "
+            "pd.to_numeric, or with .astype('category') if the values are labels."
+        )
+    others = listing(sorted(kinds - {"number", "text"}))
+    raise ValueError(f"{what} holds values of type {others}. Convert them to numbers or text.")
+
+
+def _read_text(column: pd.Series, what: str) -> pd.Categorical:
+    labels = pd.Categorical(column.to_numpy(dtype=object))
+    blank = np.array([not level.strip() for level in labels.categories])
+    refuse_rows(blank[labels.codes], column.index, what, "missing (blank)")
+    return labels
+
+
+def refuse_disguised(column: pd.Series, labels: pd.Categorical, what: str) -> None:
+    """Refuse text that is mostly numbers or dates, unless it is declared categorical."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return
+    if example := _mostly(_DATE, labels):
+        raise ValueError(
+            f"{what} holds dates as text, such as {quote(example)}. Convert them to numbers, "
+            "such as days since a start date, or use .astype('category') if they are labels."
+        )
+    if example := _mostly(_NUMBER, labels):
+        raise ValueError(
+            f"{what} holds numbers as text, such as {quote(example)}. Convert it with "
+            "pd.to_numeric (read decimal commas with read_csv(decimal=',')), or with "
+            ".astype('category') if the values are labels."
+        )
+
+
+def _mostly(pattern: re.Pattern, labels: pd.Categorical) -> Any:
+    """Return a matching level if half of the rows or levels match: a few may be "n/a" or "?"."""
+    matches = np.array([pattern.fullmatch(level) is not None for level in labels.categories])
+    if matches[labels.codes].mean() >= 0.5 or matches.mean() > 0.5:
+        return labels.categories[matches.argmax()]
+    return None

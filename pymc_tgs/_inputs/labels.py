@@ -1,0 +1,50 @@
+"""Column labels, and how messages quote them."""
+
+from collections.abc import Hashable, Iterable
+from itertools import islice
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+
+def quote(value: Any) -> str:
+    return repr(value.item() if isinstance(value, np.generic) else value)
+
+
+def listing(values: Iterable[Any], limit: int = 5) -> str:
+    """Quote the first few values."""
+    shown = [quote(value) for value in islice(values, limit + 1)]
+    return ", ".join(shown[:limit]) + (", ..." if len(shown) > limit else "")
+
+
+def is_integer(value: Any) -> bool:
+    return isinstance(value, int | np.integer) and not isinstance(value, bool)
+
+
+def plain_label(label: Hashable) -> str | int:
+    """Return a string or an integer, which are what netCDF can store."""
+    if isinstance(label, tuple):
+        return "_".join(str(part) for part in label if part != "")
+    return int(label) if is_integer(label) else str(label)  # type: ignore[call-overload]
+
+
+def plain_labels(labels: Iterable[Hashable]) -> pd.Index:
+    """Apply `plain_label` to each label. The result may mix strings and integers."""
+    return pd.Index([plain_label(label) for label in labels], dtype=object)
+
+
+def coordinate(labels: Iterable[Hashable]) -> pd.Index:
+    """Return labels of one type: integers if they all are, otherwise strings."""
+    plain = [plain_label(label) for label in labels]
+    if all(isinstance(label, int) for label in plain):
+        return pd.Index(plain, dtype=np.int64)
+    return pd.Index([str(label) for label in plain], dtype=object)
+
+
+def require_unique(labels: pd.Index, argument: str, when: str = "") -> None:
+    if not labels.is_unique:
+        repeated = listing(labels[labels.duplicated()].unique())
+        raise ValueError(
+            f"{argument} has duplicate names{when}: {repeated}. Rename or drop the repeats."
+        )

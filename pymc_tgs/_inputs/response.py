@@ -1,0 +1,129 @@
+"""Read the response."""
+
+import logging
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from .columns import read_column, refuse_disguised
+from .labels import listing, plain_label, quote
+from .predictors import Predictors
+from .rows import aligned_series
+
+_log = logging.getLogger("pymc.tgs")
+
+FAMILIES = ("normal", "bernoulli", "binomial", "negative-binomial")
+
+
+@dataclass(frozen=True, eq=False)
+class Response:
+    """The response as float64, with the labels coded 0 and 1 if it came as two labels."""
+
+    values: np.ndarray
+    labels: tuple[Any, Any] | None
+
+
+def read_response(
+    y: Any, predictors: Predictors, family: str, trials: np.ndarray | None = None
+) -> Response:
+    """Check y against X and the family's support."""
+    if family not in FAMILIES:
+        raise ValueError(f"family must be one of {listing(FAMILIES)}, not {family!r}.")
+    column = aligned_series(y, predictors.values.shape[0], predictors.index, "y")
+    values, labels = read_column(column, "y"), None
+    if isinstance(values, pd.Categorical):
+        refuse_disguised(column, values, "y")
+        values, labels = _code_labels(values)
+    _check_support(values, column.index, family, trials)
+    _refuse_leak(values, column.name, predictors)
+    if labels is not None:
+        _log.info("y is coded as 1 for %s and 0 for %s.", quote(labels[1]), quote(labels[0]))
+    return Response(values, labels)
+
+
+def _code_labels(labels: pd.Categorical) -> tuple[np.ndarray, tuple[Any, Any]]:
+    # Two declared categories say which is 1 even if only one of them occurs.
+    if len(labels.categories) > 2:
+        labels = labels.remove_unused_categories()
+    levels = labels.categories.tolist()
+    if len(levels) == 1:
+        raise ValueError(
+            f"y has only one label, {quote(levels[0])}, which could mean 0 or 1. Pass Booleans, "
+            "or a categorical with both labels as its categories."
+        )
+    if len(levels) > 2:
+        raise ValueError(
+            f"y has {len(levels)} labels ({listing(levels)}), but must hold numbers or two "
+            f"labels. Convert it to numbers, or to Booleans such as y == {quote(levels[-1])}."
+        )
+    return labels.codes.astype(np.float64), (levels[0], levels[1])
+
+
+def _check_support(y: np.ndarray, index: pd.Index, family: str, trials: np.ndarray | None) -> None:
+    def refuse(bad: np.ndarray, values: np.ndarray, name: str, rule: str, cure: str = "") -> None:
+        if bad.any():
+            row = bad.argmax()
+            raise ValueError(
+                f"{name} must be {rule} for the {family} family, but is {values[row]:.15g} in row "
+                f"{quote(index[row])} ({bad.sum()} of {len(bad)} rows break the rule).{cure}"
+            )
+
+    if family == "normal":
+        if y.min() == y.max():
+            raise ValueError(f"y is constant ({y[0]:g}), so there is nothing to explain.")
+    elif family == "bernoulli":
+        cure = " Pass Booleans such as y == y.max(), or use family='binomial' for counts."
+        refuse((y != 0) & (y != 1), y, "y", "0 or 1", cure)
+    else:
+        refuse(_not_count(y), y, "y", "a non-negative whole number", " Pass counts, not rates.")
+    if family == "binomial":
+        if trials is None:
+            raise ValueError("The binomial family needs trials: one number, or one for each row.")
+        trials = np.broadcast_to(trials, y.shape)
+        refuse(_not_count(trials), trials, "trials", "a non-negative whole number")
+        refuse(y > trials, y, "y", "at most trials")
+
+
+def _not_count(values: np.ndarray) -> np.ndarray:
+    return (values < 0) | (values != np.round(values))
+
+
+def _refuse_leak(y: np.ndarray, name: Any, predictors: Predictors) -> None:
+    columns = predictors.coding.columns
+    label = None if name is None else plain_label(name)
+    # Integer names are pandas' defaults, which unrelated frames share.
+    if columns is not None and isinstance(label, str) and label in columns:
+        raise ValueError(
+            f"The response {label!r} is also a column of X. Remove it with "
+            f"X.drop(columns={name!r}), or rename y if they are different quantities."
+        )
+    copies = _columns_equal_to(y, predictors.values)
+    if len(copies):
+        message = (
+            f"Column {quote(predictors.names[copies[0]])} of X is identical to y: the response "
+            "seems to be among the predictors. Drop that column."
+        )
+        if columns is not None:
+            raise ValueError(message)
+        warnings.warn(message, UserWarning, stacklevel=4)
+
+
+def _columns_equal_to(y: np.ndarray, X: Any) -> np.ndarray:
+    """Filter the columns a few rows at a time, so that hardly any of X is read."""
+    if sparse.issparse(X) or y.min() == y.max():
+        return np.array([], dtype=np.intp)
+    if X.dtype.kind == "f":
+        with np.errstate(over="ignore"):
+            y = y.astype(X.dtype)
+    # The extreme rows go first: rare events and rare variants agree on most of the others.
+    candidates = np.flatnonzero((X[y.argmax()] == y.max()) & (X[y.argmin()] == y.min()))
+    start = 0
+    while len(candidates) and start < len(y):
+        rows = slice(start, start + max(4, 2**16 // len(candidates)))
+        candidates = candidates[(X[rows, candidates] == y[rows, None]).all(axis=0)]
+        start = rows.stop
+    return candidates

@@ -1,0 +1,68 @@
+"""Read an argument that has one value for each row of X."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from .columns import read_column, refuse_disguised
+from .containers import row_index, unwrap
+from .labels import listing, quote
+from .tables import as_frame
+
+
+def read_rows(values: Any, n_rows: int, index: pd.Index | None, argument: str) -> np.ndarray:
+    """Return weights, an offset or trials as fresh, finite float64. A scalar is broadcast."""
+    if np.isscalar(values) or getattr(values, "ndim", None) == 0:
+        number = read_numbers(as_series([np.asarray(values)[()]], argument), argument)
+        return np.full(n_rows, number[0])
+    return read_numbers(aligned_series(values, n_rows, index, argument), argument)
+
+
+def read_numbers(column: pd.Series, argument: str) -> np.ndarray:
+    values = read_column(column, argument)
+    if isinstance(values, pd.Categorical):
+        refuse_disguised(column, values, argument)
+        raise ValueError(
+            f"{argument} must hold numbers, but holds the labels {listing(values.categories)}."
+        )
+    return values
+
+
+def as_series(values: Any, argument: str) -> pd.Series:
+    """Accept any container of a single column."""
+    data = unwrap(values, argument)
+    if data.ndim != 1 and data.shape[1:] != (1,):
+        found = f"has shape {data.shape}" if data.ndim else f"is a {type(values).__name__}"
+        raise ValueError(f"{argument} must be a single column of values, but it {found}.")
+    if isinstance(data, pd.Series):
+        return data
+    if isinstance(data, pd.DataFrame):
+        return data.iloc[:, 0]
+    array = data.toarray() if sparse.issparse(data) else data
+    if not array.dtype.isnative:
+        array = array.astype(array.dtype.newbyteorder("="))
+    return as_frame(array.reshape(-1, 1)).iloc[:, 0].rename(None)
+
+
+def aligned_series(values: Any, n_rows: int, index: pd.Index | None, argument: str) -> pd.Series:
+    """Return a single column whose rows are those of X, in the same order."""
+    column = as_series(values, argument)
+    if len(column) != n_rows:
+        raise ValueError(
+            f"{argument} has {len(column)} values, but X has {n_rows} rows. "
+            "Their lengths must match."
+        )
+    own = row_index(values)
+    if index is None or own is None or own.equals(index):
+        return column
+    # Index.equals also tells dtypes apart, such as nullable from plain integers.
+    for row, (ours, theirs) in enumerate(zip(index, own, strict=True)):
+        if ours is not theirs and (ours is pd.NA or theirs is pd.NA or ours != theirs):
+            raise ValueError(
+                f"X and {argument} have different indexes: row {row} is {quote(ours)} in X and "
+                f"{quote(theirs)} in {argument}. Align them with {argument}.loc[X.index], or "
+                f"pass {argument}.to_numpy() to pair the rows by position."
+            )
+    return column
