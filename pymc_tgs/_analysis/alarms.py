@@ -1,0 +1,78 @@
+"""When an estimate deserves a warning, and what the warning says."""
+
+import warnings
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from pymc_tgs._analysis.estimates import R_HAT_LIMIT
+from pymc_tgs._analysis.weights import weighty_draws
+from pymc_tgs._compat import MIN_DRAWS
+
+# Two standard errors are then 0.05.
+PROBABILITY_MCSE_LIMIT = 0.025
+# Chains that differ in a probability by less than this error agree for every practical purpose.
+NEGLIGIBLE_MCSE = 0.01
+# The error is then a tenth of the posterior standard deviation.
+ESS_LIMIT = 100
+# A coefficient that is in the model less often than this is left to its indicator's warnings.
+RARE = 0.05
+WEIGHTY_DRAWS_LIMIT = 10
+NAMED = 3
+
+
+def judge_probabilities(
+    mcse: np.ndarray, r_hat: np.ndarray, r_hat_limit: float = R_HAT_LIMIT
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return where the chains disagree about a probability, and where its error is large."""
+    return (r_hat > r_hat_limit) & (mcse > NEGLIGIBLE_MCSE), mcse > PROBABILITY_MCSE_LIMIT
+
+
+def judge_means(
+    ess: np.ndarray, r_hat: np.ndarray, share: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Do the same for quantities that are in the model for a `share` of the posterior mass."""
+    return (r_hat > R_HAT_LIMIT) & (share >= RARE), (ess < ESS_LIMIT) & (share >= RARE)
+
+
+def warn_about(
+    labels: Sequence[str] | pd.Index,
+    weights: np.ndarray,
+    *,
+    mcse: np.ndarray,
+    r_hat: np.ndarray,
+    disagree: np.ndarray,
+    imprecise: np.ndarray,
+    severity: np.ndarray,
+) -> None:
+    """Warn the caller of a public function, naming the rows of the highest `severity`."""
+
+    def worst(flagged: np.ndarray) -> str:
+        rows = np.flatnonzero(flagged)
+        rows = rows[np.argsort(-severity[rows], kind="stable")]
+        named = [f"{labels[i]} (mcse {mcse[i]:.2g}, r_hat {r_hat[i]:.2f})" for i in rows[:NAMED]]
+        return ", ".join(named) + (f" and {len(rows) - NAMED} more" if len(rows) > NAMED else "")
+
+    messages = []
+    draws, carrying = weights.shape[1], weighty_draws(weights).min()
+    if draws < MIN_DRAWS or (mcse.size and np.isnan(mcse).all() and len(weights) == 1):
+        messages.append("The run is too short to estimate its Monte Carlo error. Take more draws.")
+    elif carrying < min(WEIGHTY_DRAWS_LIMIT, draws / 2):
+        messages.append(
+            f"About {carrying:.0f} of the {draws} draws of a chain carry nearly all its weight, "
+            "so the estimates and their errors are unreliable. Raise tune, draws or flips_per_draw."
+        )
+    if disagree.any():
+        who = "chains" if len(weights) > 1 else "two halves of the chain"
+        messages.append(
+            f"The {who} disagree about {worst(disagree)}. Do not rely on these estimates: "
+            "sample again with more tune and draws, or a larger flips_per_draw."
+        )
+    if (imprecise := imprecise & ~disagree).any():
+        messages.append(
+            f"The Monte Carlo error is large for {worst(imprecise)}. "
+            "Four times as many draws will halve it; a larger flips_per_draw may also help."
+        )
+    for message in messages:
+        warnings.warn(message, UserWarning, stacklevel=3)

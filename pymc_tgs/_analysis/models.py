@@ -1,0 +1,59 @@
+"""The most probable models."""
+
+import numpy as np
+import pandas as pd
+
+from pymc_tgs._analysis.arguments import check_count
+from pymc_tgs._analysis.estimates import estimate
+from pymc_tgs._analysis.indicators import read_indicator, sorted_positions
+from pymc_tgs._analysis.variables import Variable
+from pymc_tgs._analysis.weights import draw_weights
+from pymc_tgs._compat import Trace
+
+
+def top_models(idata: Trace, n: int = 10, var_name: str | None = None) -> pd.DataFrame:
+    """List the most probable models, by their weighted share of the draws.
+
+    When the posterior is spread over far more models than there are draws, the leaders are
+    partly those that were lucky. An ``mcse`` close to the ``probability`` shows this.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        The result of ``pm.sample`` or ``pymc_tgs.sample``.
+    n : int, default 10
+        The largest number of models to list.
+    var_name : str, optional
+        The binary variable. By default the only one, or ``"gamma"`` if there are several.
+
+    Returns
+    -------
+    DataFrame
+        ``predictors`` (a tuple of labels), ``size``, ``probability`` and its Monte Carlo
+        standard error ``mcse``, with the most probable model first.
+    """
+    variable = read_indicator(idata, var_name)
+    models, probability, mcse = rank_models(variable, draw_weights(idata), n)
+    labels = variable.labels()
+    return pd.DataFrame(
+        {
+            "predictors": [tuple(labels[model]) for model in models],
+            "size": [len(model) for model in models],
+            "probability": probability,
+            "mcse": mcse,
+        }
+    )
+
+
+def rank_models(
+    variable: Variable, weights: np.ndarray, n: int
+) -> tuple[list[np.ndarray], np.ndarray, np.ndarray]:
+    """Return the positions in each of the `n` best models, their probabilities and errors."""
+    check_count(n, "n")
+    positions = sorted_positions(variable).reshape(weights.size, -1)
+    models, which = np.unique(positions, axis=0, return_inverse=True)
+    which = which.reshape(weights.shape)
+    probability = np.bincount(which.ravel(), weights.ravel())
+    best = np.argsort(-probability, kind="stable")[: min(n, np.count_nonzero(probability))]
+    mcse = np.array([estimate((which == model).astype(float), weights).mcse for model in best])
+    return [model[model >= 0] for model in models[best]], probability[best], mcse

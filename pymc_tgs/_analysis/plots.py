@@ -1,0 +1,244 @@
+"""Pictures of a variable selection. Matplotlib is imported only when one is drawn."""
+
+from collections.abc import Hashable, Iterable
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from pymc_tgs._analysis.inclusion import inclusion_table
+from pymc_tgs._analysis.indicators import draw_probabilities, read_indicator, stored_batches
+from pymc_tgs._analysis.models import rank_models
+from pymc_tgs._analysis.weights import draw_weights, normalise
+from pymc_tgs._compat import Trace
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+MAX_ROWS = 40
+MAX_LABEL = 32
+LEADERS = 5
+PIP_LABEL = "Posterior inclusion probability"
+PIP_LIMITS = (-0.03, 1.03)
+
+
+def plot_inclusion(
+    idata: Trace,
+    *,
+    var_name: str | None = None,
+    credible_sets: pd.DataFrame | None = None,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """Plot the inclusion probabilities, with bars of two Monte Carlo standard errors.
+
+    Up to 40 predictors get a named row each. More get a Manhattan plot, with the leaders named.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        The result of ``pm.sample`` or ``pymc_tgs.sample``.
+    var_name : str, optional
+        The binary variable. By default the only one, or ``"gamma"`` if there are several.
+    credible_sets : DataFrame, optional
+        The result of `credible_sets`. The members of each set are ringed in one colour.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default in a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    table = inclusion_table(idata, read_indicator(idata, var_name))
+    pip, error = table["pip"].to_numpy(), 2 * table["mcse"].fillna(0).to_numpy()
+    sets = _set_positions(credible_sets, table.index)
+    bars = np.minimum(error, [pip, 1 - pip])
+    if as_rows := len(pip) <= MAX_ROWS:
+        ax = _axes(ax, 7, 1.2 + 0.25 * len(pip))
+        ax.errorbar(pip, np.arange(len(pip)), xerr=bars, fmt="o", color="0.2", markersize=4)
+        _name_rows(ax, table.index)
+        ax.set(xlabel=PIP_LABEL, xlim=PIP_LIMITS)
+        ax.grid(axis="y", color="0.92")
+    else:
+        ax = _axes(ax, 9, 4)
+        _manhattan(ax, table.index, pip, bars)
+    rings = []
+    for index, (name, members) in enumerate(sets):
+        points = (pip[members], members) if as_rows else (members, pip[members])
+        style = {"markersize": 10, "fillstyle": "none", "markeredgewidth": 1.5}
+        rings += ax.plot(*points, "o", color=f"C{index}", label=f"set {_text(name)}", **style)
+    if rings:
+        # The colours repeat after ten sets.
+        ax.legend(handles=rings[:10], loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+    return ax
+
+
+def plot_running(
+    idata: Trace,
+    predictors: Hashable | Iterable[Hashable] | None = None,
+    *,
+    var_name: str | None = None,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """Plot each chain's running estimate of some inclusion probabilities.
+
+    Each predictor has a colour and each chain a line. Lines of one colour should come together.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        The result of ``pm.sample`` or ``pymc_tgs.sample``.
+    predictors : label or list of labels, optional
+        By default the five with the largest Monte Carlo error.
+    var_name : str, optional
+        The binary variable. By default the only one, or ``"gamma"`` if there are several.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default in a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    variable = read_indicator(idata, var_name)
+    labels = variable.labels()
+    if predictors is None:
+        table = inclusion_table(idata, variable)
+        chosen = np.lexsort((-table["pip"], -table["mcse"].fillna(0)))[:LEADERS]
+    else:
+        chosen = _positions(predictors, labels, "predictors")
+    if (batches := stored_batches(idata, variable)) is not None:
+        values, weights, unit = batches[0], normalise(batches[1]), "Batches of draws"
+    else:
+        values, weights, unit = draw_probabilities(idata, variable), draw_weights(idata), "Draws"
+
+    ax = _axes(ax, 9, 4)
+    steps = np.arange(1, weights.shape[1] + 1)
+    marker = "." if len(steps) < 10 else ""
+    handles = []
+    for index, position in enumerate(chosen):
+        sums = np.cumsum(weights * np.where(weights > 0, values[:, :, position], 0), axis=1)
+        with np.errstate(invalid="ignore"):  # No estimate until a draw has weight.
+            running = sums / np.cumsum(weights, axis=1)
+        handles.append(ax.plot(steps, running.T, color=f"C{index}", lw=1, marker=marker)[0])
+    names = [_text(label) for label in labels[chosen]]
+    ax.legend(handles, names, loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+    ax.set(xlabel=unit, ylabel=PIP_LABEL, ylim=PIP_LIMITS)
+    return ax
+
+
+def plot_models(
+    idata: Trace, n: int = 20, *, var_name: str | None = None, ax: "Axes | None" = None
+) -> "Axes":
+    """Draw a map of the most probable models: one column a model, one row a predictor.
+
+    A column is as wide as its model is probable. The rows are the predictors in these models,
+    or the 40 that have the most probability in them.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        The result of ``pm.sample`` or ``pymc_tgs.sample``.
+    n : int, default 20
+        The largest number of models to show.
+    var_name : str, optional
+        The binary variable. By default the only one, or ``"gamma"`` if there are several.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default in a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    variable = read_indicator(idata, var_name)
+    models, probability, _ = rank_models(variable, draw_weights(idata), n)
+    used = np.unique(np.concatenate(models))
+    included = np.stack([np.isin(used, model) for model in models], axis=1)
+    rows = np.argsort(-(included @ probability), kind="stable")[:MAX_ROWS]
+    edges = np.append(0, np.cumsum(probability))
+
+    ax = _axes(ax, 8, 1.5 + 0.25 * len(rows))
+    row, model = np.nonzero(included[rows])
+    ax.barh(row, probability[model], left=edges[model], height=0.9, color="C0")
+    for edge in edges[1:-1]:
+        ax.axvline(edge, color="0.85", linewidth=0.6)
+    _name_rows(ax, variable.labels()[used[rows]])
+    ax.set(xlabel="Cumulative posterior probability of the models", xlim=(0, edges[-1]))
+    if len(used) > len(rows):
+        ax.set_ylabel(f"{len(rows)} of the {len(used)} predictors in these models")
+    elif not len(used):
+        ax.text(0.5, 0.5, "Only the empty model", ha="center", transform=ax.transAxes)
+    return ax
+
+
+def _axes(ax: "Axes | None", width: float, height: float) -> "Axes":
+    if ax is not None:
+        if not hasattr(ax, "errorbar"):
+            raise TypeError(f"ax must be one matplotlib Axes, not a {type(ax).__name__}.")
+        return ax
+    try:
+        import matplotlib.pyplot as plt
+    except ImportError as error:
+        raise ImportError("Plots need matplotlib: pip install 'pymc-tgs[plot]'") from error
+    return plt.subplots(figsize=(width, height), layout="constrained")[1]
+
+
+def _manhattan(ax: "Axes", labels: pd.Index, pip: np.ndarray, bars: np.ndarray) -> None:
+    ax.plot(pip, ".", color="0.2", markersize=4, rasterized=len(pip) > 5000)
+    visible = np.flatnonzero(bars.max(axis=0) > 0.002)
+    ax.errorbar(visible, pip[visible], yerr=bars[:, visible], fmt="none", color="0.5", lw=1)
+    named: list[int] = []
+    for position in np.argsort(-pip, kind="stable")[: 4 * LEADERS].tolist():
+        crowded = any(
+            abs(pip[position] - pip[other]) < 0.06 and abs(position - other) < 0.5 * len(pip)
+            for other in named
+        )
+        if pip[position] < 0.1 or crowded or len(named) == 2 * LEADERS:
+            continue
+        named.append(position)
+        side = 1 if position < len(pip) / 2 else -1
+        ax.annotate(
+            _text(labels[position]),
+            (position, pip[position]),
+            xytext=(8 * side, 4),
+            textcoords="offset points",
+            ha="left" if side == 1 else "right",
+            fontsize="small",
+        )
+    ax.set(xlabel="Position of the predictor", ylabel=PIP_LABEL, ylim=(-0.03, 1.09))
+
+
+def _name_rows(ax: "Axes", labels: pd.Index) -> None:
+    ax.set_yticks(np.arange(len(labels)), [_text(label) for label in labels])
+    ax.set_ylim(max(len(labels), 1) - 0.5, -0.5)
+
+
+def _text(label: Hashable) -> str:
+    text = ", ".join(map(str, label)) if isinstance(label, tuple) else str(label)
+    if len(text) > MAX_LABEL:
+        # Long names often differ only at the end.
+        text = f"{text[: MAX_LABEL // 2]}…{text[1 - MAX_LABEL // 2 :]}"
+    return text.replace("$", r"\$")  # Matplotlib would read $...$ as mathematics.
+
+
+def _positions(wanted: object, labels: pd.Index, argument: str) -> np.ndarray:
+    one_cell = isinstance(wanted, tuple) and labels.nlevels > 1 and not isinstance(wanted[0], tuple)
+    several = isinstance(wanted, Iterable) and not isinstance(wanted, str) and not one_cell
+    names: list = list(wanted) if several else [wanted]  # type: ignore[call-overload]
+    if (unknown := [name for name in names if name not in labels]) or not names:
+        raise ValueError(
+            f"{argument} must name predictors of this trace, such as {labels[:3].tolist()}. "
+            f"Got {unknown[:3]}."
+        )
+    return labels.get_indexer_for(names)
+
+
+def _set_positions(
+    sets: pd.DataFrame | None, labels: pd.Index
+) -> list[tuple[Hashable, np.ndarray]]:
+    if sets is None:
+        return []
+    if not isinstance(sets, pd.DataFrame) or "predictors" not in sets:
+        raise TypeError("credible_sets must be the DataFrame that credible_sets() returned.")
+    return [
+        (name, _positions(list(members), labels, "credible_sets"))
+        for name, members in sets["predictors"].items()
+    ]

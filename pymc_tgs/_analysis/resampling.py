@@ -1,0 +1,80 @@
+"""Turn weighted draws into equally weighted ones."""
+
+import numpy as np
+import xarray as xr
+
+from pymc_tgs._analysis.arguments import check_count
+from pymc_tgs._analysis.variables import inclusion_of
+from pymc_tgs._analysis.weights import draw_weights
+from pymc_tgs._compat import Trace, get_group, group_names, with_groups
+
+
+def resample(
+    idata: Trace,
+    draws: int | None = None,
+    *,
+    random_seed: int | np.random.Generator | None = None,
+) -> Trace:
+    """Return equally weighted draws, for the rest of ArviZ and PyMC.
+
+    Each chain is resampled systematically and keeps its order, so autocorrelation still shows
+    in ArviZ's diagnostics. Resampling adds a little noise: prefer `summary` and
+    `inclusion_probabilities` on the original trace where they give what you need.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        The result of ``pm.sample`` or ``pymc_tgs.sample``. It is not changed.
+    draws : int, optional
+        The number of draws in each chain of the result. By default as many as in `idata`.
+    random_seed : int or Generator, optional
+        The source of randomness.
+
+    Returns
+    -------
+    InferenceData or DataTree
+        A new container with ``log_weight`` set to 0. Every group of posterior draws is
+        resampled alike. Warm-up, prior and data groups are as they were.
+
+    Examples
+    --------
+    >>> az.plot_trace(tgs.resample(idata, random_seed=1))  # doctest: +SKIP
+    """
+    inclusion_of(idata)  # A newer format must not be read as this one.
+    weights = draw_weights(idata)
+    if draws is None:
+        draws = weights.shape[1]
+    check_count(draws, "draws")
+    rng = np.random.default_rng(random_seed)
+    picks = np.stack([_systematic(chain, draws, rng) for chain in weights])
+
+    groups = {}
+    for name in group_names(idata):
+        group = get_group(idata, name)
+        # Prior draws have these dimensions too, but the weights do not belong to them.
+        unweighted = name.startswith("warmup") or "prior" in name.split("_")
+        if group is None or unweighted or not {"chain", "draw"} <= set(group.dims):
+            continue
+        if (shape := (group.sizes["chain"], group.sizes["draw"])) != weights.shape:
+            raise ValueError(
+                f"idata has {weights.shape} chains and draws in posterior but {shape} in "
+                f"{name}. Delete that group, resample, and compute it from the result."
+            )
+        groups[name] = _take(group, picks)
+    if "log_weight" in groups.get("sample_stats", ()):
+        groups["sample_stats"]["log_weight"] = xr.zeros_like(groups["sample_stats"]["log_weight"])
+    return with_groups(idata, **groups)
+
+
+def _systematic(weights: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+    allowed = np.flatnonzero(weights)
+    edges = np.cumsum(weights[allowed])
+    points = (rng.random() + np.arange(count)) * (edges[-1] / count)
+    return allowed[np.searchsorted(edges[:-1], points, side="right")]
+
+
+def _take(group: xr.Dataset, picks: np.ndarray) -> xr.Dataset:
+    indexer = xr.Variable(("chain", "draw"), picks)
+    # Loaded first, because file back ends are slow at picking single draws.
+    taken = group.drop_vars("draw", errors="ignore").compute().isel(draw=indexer)
+    return taken.assign_coords(draw=np.arange(picks.shape[1]))

@@ -1,0 +1,128 @@
+"""One view of a posterior variable, whether the trace stores it densely or sparsely."""
+
+import itertools
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy import sparse
+
+from pymc_tgs._compat import Trace, get_group
+
+SPARSE_FORMAT = 1
+
+
+@dataclass(frozen=True)
+class Variable:
+    """The draws of a variable, with its elements numbered in C order."""
+
+    name: str
+    axes: list[pd.Index]
+    sample_shape: tuple[int, int]
+    # One row for each draw of each chain, one column for each element.
+    draws: np.ndarray | sparse.csc_array
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(len(axis) for axis in self.axes)
+
+    @property
+    def size(self) -> int:
+        return self.draws.shape[1]
+
+    def element(self, position: int) -> np.ndarray:
+        """Return the (chain, draw) values of one element."""
+        if isinstance(self.draws, np.ndarray):
+            return self.draws[:, position].astype(float).reshape(self.sample_shape)
+        stored = slice(*self.draws.indptr[position : position + 2])
+        values = np.zeros(self.draws.shape[0])
+        values[self.draws.indices[stored]] = self.draws.data[stored]
+        return values.reshape(self.sample_shape)
+
+    def ever_nonzero(self) -> np.ndarray:
+        """Return the positions of the elements that are not 0 in every draw."""
+        if isinstance(self.draws, np.ndarray):
+            return np.flatnonzero(self.draws.any(axis=0))
+        return np.flatnonzero(np.diff(self.draws.indptr))
+
+    def is_binary(self) -> bool:
+        values = self.draws if isinstance(self.draws, np.ndarray) else self.draws.data
+        return bool(((values == 0) | (values == 1)).all())
+
+    def labels(self) -> pd.Index:
+        """Return the coordinates of the elements."""
+        if not self.axes:
+            return pd.Index([self.name])
+        return self.axes[0] if len(self.axes) == 1 else pd.MultiIndex.from_product(self.axes)
+
+    def row_labels(self) -> list[str]:
+        """Return the names that ``az.summary`` gives to the elements."""
+        if not self.axes:
+            return [self.name]
+        cells = itertools.product(*(map(str, axis.to_numpy()) for axis in self.axes))
+        return [f"{self.name}[{', '.join(cell)}]" for cell in cells]
+
+
+def posterior_of(idata: Trace) -> xr.Dataset:
+    """Return the posterior group, which must hold draws."""
+    posterior = get_group(idata, "posterior")
+    if posterior is None or not (posterior.sizes.get("chain") and posterior.sizes.get("draw")):
+        raise ValueError(
+            "idata has no posterior draws. Pass the result of a run that went on past tuning."
+        )
+    return posterior
+
+
+def inclusion_of(idata: Trace) -> xr.Dataset | None:
+    """Return the batch means of a sparse trace, or None for a dense trace."""
+    group = get_group(idata, "inclusion")
+    if group is not None and (found := group.attrs.get("pymc_tgs_format", 1)) > SPARSE_FORMAT:
+        raise ValueError(
+            f"idata is in trace format {found}, and this pymc-tgs reads formats up to "
+            f"{SPARSE_FORMAT}. Upgrade pymc-tgs."
+        )
+    return group
+
+
+def stored_variables(idata: Trace) -> dict[str, xr.DataArray]:
+    """Return the numeric posterior arrays, under the names that users know."""
+    inclusion_of(idata)  # A newer format must not be read as this one.
+    arrays = {
+        str(array.attrs.get("sparse_of", name)): array
+        for name, array in posterior_of(idata).data_vars.items()
+        if {"chain", "draw"} <= set(array.dims) and array.dtype.kind in "biuf"
+    }
+    return {name: array.transpose("chain", "draw", ...) for name, array in arrays.items()}
+
+
+def read_variable(idata: Trace, name: str, argument: str = "var_name") -> Variable:
+    """Read a variable. `argument` is the user's keyword, for the error message."""
+    arrays = stored_variables(idata)
+    if not isinstance(name, str) or name not in arrays:
+        raise ValueError(f"{argument}: {name!r} is not in the posterior. Use {list(arrays)}.")
+    array = arrays[name]
+    chains, draws = array.shape[:2]
+    if "sparse_of" not in array.attrs:
+        axes = [array.get_index(dim) for dim in array.dims[2:]]
+        return Variable(name, axes, (chains, draws), array.to_numpy().reshape(chains * draws, -1))
+
+    slots = array
+    if "positions" in array.attrs:
+        slots = posterior_of(idata)[array.attrs["positions"]].transpose("chain", "draw", ...)
+    inclusion = inclusion_of(idata)
+    if inclusion is None:
+        raise ValueError(
+            f"idata stores {name!r} sparsely but has lost its 'inclusion' group, which names "
+            "the predictors. Pass the whole result of pymc_tgs.sample."
+        )
+    batches = inclusion[slots.attrs["sparse_of"]].transpose("chain", "batch", ...)
+    predictors = batches.get_index(batches.dims[2])
+    positions = slots.to_numpy().reshape(chains * draws, -1)
+    filled = positions >= 0
+    values = np.ones(filled.sum()) if slots is array else array.to_numpy().ravel()[filled.ravel()]
+    matrix = sparse.csc_array(
+        (values, (np.nonzero(filled)[0], positions[filled])),
+        shape=(chains * draws, len(predictors)),
+    )
+    return Variable(name, [predictors], (chains, draws), matrix)
