@@ -101,12 +101,13 @@ class Coding:
         """The coded positions that each coded or original label stands for."""
         if self.columns is None and not self.levels:
             return {}
-        groups = {name: range(j, j + 1) for j, name in enumerate(self.names) if type(name) is str}
+        groups: dict[str | int, range] = {
+            name: range(j, j + 1) for j, name in enumerate(self.names)
+        }
         if self.columns is not None:
             starts = column_starts(len(self.columns), self.levels).tolist()
-            original = zip(self.columns, starts[:-1], starts[1:], strict=True)
-            return groups | {label: range(start, stop) for label, start, stop in original}
-        return dict(groups.items())
+            groups.update(zip(self.columns, map(range, starts, starts[1:]), strict=True))
+        return groups
 
     def _as_keys(self, columns: Any) -> list:
         if columns is None:

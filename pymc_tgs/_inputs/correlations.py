@@ -97,23 +97,38 @@ def _refuse_beyond_rounding(data: Correlations) -> None:
 
 def _warn_of_flips(data: Correlations) -> None:
     """Only warn: large opposite effects of two correlated predictors give the same numbers."""
-    r = data.joint[:-1, -1]
-    strong = np.flatnonzero(np.abs(r) * np.sqrt(data.n) > _STRONG_Z)
-    signs = np.sign(r[strong])
-    agreement = data.joint[np.ix_(strong, strong)] * signs * signs[:, None]
+    matrix, z = data.joint[:-1, :-1], data.joint[:-1, -1] * np.sqrt(data.n)
+    strong = np.flatnonzero(np.abs(z) > _STRONG_Z)
+    signs = np.sign(z[strong])
+    agreement = matrix[np.ix_(strong, strong)] * signs * signs[:, None]
     conflicts = (agreement < -_TIGHT_LD).sum(axis=1)
+    if not conflicts.any():
+        return
+    # Signs also change between two real, opposite effects, but there the other predictors account
+    # for each z-score. A flipped one lies far from what they predict, on the other side of zero.
+    residual, sd = _leave_one_out(matrix, z)
+    excess = residual[strong] * signs
+    conflicts[(excess < 5 * sd[strong]) | (excess < 0.75 * np.abs(z[strong]))] = 0
     if conflicts.any():
         i = conflicts.argmax()
         j, k = strong[i], strong[agreement[i].argmin()]
         warnings.warn(
             f"{data.matrix_name} may contradict {data.vector_name}: {quote(data.names[j])} and "
-            f"{quote(data.names[k])} have correlation {data.joint[j, k]:.3f}, but strong "
+            f"{quote(data.names[k])} have correlation {matrix[j, k]:.3f}, but strong "
             "associations whose signs disagree with it. The predictors with most such conflicts "
             f"are {_worst(conflicts, data.names[strong])}. Check for allele flips and a mismatched "
             "reference panel. If the signs are right, the predictors have large opposing effects.",
             UserWarning,
             stacklevel=5,
         )
+
+
+def _leave_one_out(matrix: np.ndarray, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return each z-score less its mean given the others, and its sd if it has no effect."""
+    eigenvalues, vectors = np.linalg.eigh(matrix)
+    inverse = 1 / (eigenvalues + _noise(eigenvalues) + 1e-3)  # a ridge, as LD is often singular
+    precision = vectors**2 @ inverse
+    return vectors @ (inverse * (vectors.T @ z)) / precision, precision**-0.5
 
 
 def _worst(scores: np.ndarray, names: pd.Index) -> str:
