@@ -45,6 +45,7 @@ def warn_about(
     disagree: np.ndarray,
     imprecise: np.ndarray,
     severity: np.ndarray,
+    too_short: bool = False,
 ) -> None:
     """Warn the caller of a public function, naming the rows of the highest `severity`."""
 
@@ -56,7 +57,7 @@ def warn_about(
 
     messages = []
     draws, carrying = weights.shape[1], weighty_draws(weights).min()
-    if draws < MIN_DRAWS or (mcse.size and np.isnan(mcse).all() and len(weights) == 1):
+    if draws < MIN_DRAWS or too_short:
         messages.append("The run is too short to estimate its Monte Carlo error. Take more draws.")
     elif carrying < min(WEIGHTY_DRAWS_LIMIT, draws / 2):
         messages.append(

@@ -59,6 +59,7 @@ def inclusion_probabilities(idata: Trace, var_name: str | None = None) -> pd.Dat
         disagree=disagree,
         imprecise=imprecise,
         severity=mcse,
+        too_short=bool(np.isnan(mcse).any()),
     )
     return table
 

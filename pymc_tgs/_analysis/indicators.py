@@ -72,7 +72,7 @@ def draw_probabilities(idata: Trace, variable: Variable) -> np.ndarray:
 
 def _default_name(idata: Trace) -> str:
     arrays = stored_variables(idata)
-    stats, inclusion = get_group(idata, "sample_stats") or {}, inclusion_of(idata) or {}
+    stats, inclusion = get_group(idata, "sample_stats") or (), inclusion_of(idata) or ()
     names = [name for name in arrays if name in inclusion or f"{name}_probability" in stats]
     if not names:
         names = [

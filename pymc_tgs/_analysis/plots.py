@@ -64,8 +64,8 @@ def plot_inclusion(
     rings = []
     for index, (name, members) in enumerate(sets):
         points = (pip[members], members) if as_rows else (members, pip[members])
-        style = {"markersize": 10, "fillstyle": "none", "markeredgewidth": 1.5}
-        rings += ax.plot(*points, "o", color=f"C{index}", label=f"set {_text(name)}", **style)
+        label = f"set {_text(name)}"
+        rings += ax.plot(*points, "o", color=f"C{index}", label=label, ms=10, mew=1.5, mfc="none")
     if rings:
         # The colours repeat after ten sets.
         ax.legend(handles=rings[:10], loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
