@@ -1,0 +1,26 @@
+"""Checks of scalar arguments."""
+
+from collections.abc import Sequence
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+
+def require_count(value: Any, argument: str, least: int = 1) -> None:
+    if isinstance(value, bool) or not isinstance(value, Integral) or value < least:
+        raise ValueError(f"{argument} must be an integer of at least {least}, not {value!r}.")
+
+
+def require_positive(value: Any, argument: str, or_zero: bool = False) -> None:
+    is_number = isinstance(value, Real) and not isinstance(value, bool)
+    if not (is_number and value < np.inf and (value > 0 or (or_zero and value == 0))):
+        kind = "zero or a positive" if or_zero else "a positive"
+        raise ValueError(f"{argument} must be {kind} finite number, not {value!r}.")
+
+
+def require_choice(value: Any, argument: str, choices: Sequence[str]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(
+            f"{argument} must be one of {', '.join(map(repr, choices))}, not {value!r}."
+        )

@@ -1,0 +1,1 @@
+"""Sources of conditionals, one module for each structure that a model may have."""

@@ -1,0 +1,156 @@
+"""Conditionals of real variables from a logp that is quadratic in each coordinate.
+
+Coordinates that are jointly normal share one precision matrix, read from the logp's derivatives.
+If they are normal only one variable or one element at a time, each such group is drawn in turn.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.gradient import grad
+
+from pymc_tgs._conditionals.source import MEMORY_BUDGET, Draw, Source
+from pymc_tgs._graph.layout import Layout, Point
+from pymc_tgs._graph.polynomial import is_polynomial
+from pymc_tgs._graph.target import Target
+from pymc_tgs._jump import draws, normals
+from pymc_tgs._jump.normals import NormalTable
+from pymc_tgs._jump.pace import Pace
+
+LARGEST = int(np.sqrt(MEMORY_BUDGET / 64))
+_DIRECTION = "(direction)"
+
+
+class Gaussian(NamedTuple):
+    """Coordinate i has the conditional mean ``base[i] + slopes[i] @ x``."""
+
+    base: np.ndarray
+    slopes: np.ndarray  # zero on the diagonal
+
+
+def gaussian(
+    precision: np.ndarray, shift: np.ndarray, form: str, power: float | None
+) -> tuple[Gaussian, NormalTable]:
+    """The source and table for log f = shift @ x - x @ precision @ x / 2."""
+    diagonal, table = np.diag(precision), normals.normal_table(len(shift), form)
+    table.sd[:] = diagonal**-0.5
+    if power is None:  # flatten each conditional to the width of its marginal
+        inflation = np.diag(np.linalg.inv(precision * table.sd * table.sd[:, None]))
+        table.power[:] = np.minimum(1 / inflation, 1.0)
+    else:
+        table.power[:] = power
+    slopes = np.ascontiguousarray(np.eye(len(shift)) - precision / diagonal[:, None])
+    table.head["moved"] = -1
+    return Gaussian(shift / diagonal, slopes), table
+
+
+@draws.refresh.register(Gaussian)
+def _refresh(source: Gaussian, table: NormalTable) -> int:
+    moved, previous, x = table.head[0].moved, table.head[0].previous, table.x
+    # Taking an astronomical value back out of a mean would take the mean's digits with it.
+    afresh = moved < 0 or abs(previous - table.mean[moved]) > 1e4 * table.sd[moved]
+    for i in range(len(x)):
+        if afresh:
+            mean = source.base[i]
+            for j in range(len(x)):
+                mean += source.slopes[i, j] * x[j]
+            table.mean[i] = mean
+        elif source.slopes[i, moved] != 0:
+            table.mean[i] += source.slopes[i, moved] * (x[moved] - previous)
+        elif i != moved:
+            continue
+        normals.fill(table, i)
+    return draws.DONE
+
+
+class GaussianSource(Source):
+    def __init__(self, target: Target, form: str, power: float | None):
+        self.target, layout, snapshot = target, target.layout, target.snapshot
+        self._form, self._power = form, power
+        if layout.size > LARGEST:
+            raise ValueError(f"vars has {layout.size} elements, above the limit of {LARGEST}.")
+        for var in layout.vars:
+            for name, graph in target.factors.items():
+                if not is_polynomial(graph, var):
+                    raise _not_normal(var.name, f"the logp of {name!r} is not quadratic in it")
+        total = sum(graph.sum() for graph in target.factors.values())
+        direction = pt.tensor(_DIRECTION, shape=(layout.size,), dtype="float64")
+
+        def gradient(of: Any) -> Any:
+            parts = grad(of, layout.vars, disconnected_inputs="ignore")
+            return pt.concatenate([part.ravel() for part in parts])
+
+        slope = gradient(total)
+        outputs = [slope, -gradient((slope * direction).sum())]
+        state = Layout(
+            [*layout.vars, direction], snapshot.point | {_DIRECTION: np.zeros(layout.size)}
+        )
+        self._groups = self._find_groups(snapshot.evaluator(outputs, state, 2 * layout.size, False))
+        hot = len(self._groups) > 1 or snapshot.varies([total], layout.vars)
+        self._derivatives = snapshot.evaluator(outputs, state, 2 * layout.size, hot)
+        self._fixed: list = [] if hot else [self._build(snapshot.point, self._groups[0])]
+        self.can_weight = len(self._groups) == 1
+        self.default_flips = max(20 * layout.size, 200) if self.can_weight else 4 * layout.size
+        self.description = f"normal conditionals ({form})"
+        if not self.can_weight:
+            self.description += f", in {len(self._groups)} jointly normal groups"
+
+    def stat_shapes(self) -> dict[str, tuple[int, ...]]:
+        return {}
+
+    def _find_groups(self, derivatives: Any) -> list[np.ndarray]:
+        """The logp is a polynomial, so a curvature that is equal at random points is constant."""
+        layout, rng = self.target.layout, np.random.default_rng(0)
+        context = derivatives.context.pack(self.target.snapshot.jittered(rng))
+
+        def is_normal(group: np.ndarray) -> bool:
+            rows = np.tile(np.append(rng.normal(size=layout.size), np.zeros(layout.size)), (3, 1))
+            rows[:, layout.size + group] = rng.normal(size=len(group))
+            rows[:, group] = rng.normal(size=(3, len(group))) * [[1], [30], [1e4]]
+            curvature = derivatives(rows, context)[:, layout.size + group]
+            return np.allclose(curvature, curvature[0], rtol=1e-9, atol=0)
+
+        every = np.arange(layout.size)
+        if is_normal(every):
+            return [every]
+        groups = []
+        for name, place in layout.slices.items():
+            parts = [every[place]] if is_normal(every[place]) else list(every[place, None])
+            if not all(map(is_normal, parts)):
+                raise _not_normal(name, "the logp has a power of it above the second")
+            groups += parts
+        return groups
+
+    def _build(self, point: Point, group: np.ndarray) -> tuple[Gaussian, NormalTable]:
+        layout, size = self.target.layout, len(group)
+        rows = np.tile(np.append(layout.pack(point), np.zeros(layout.size)), (size, 1))
+        rows[:, group], rows[np.arange(size), layout.size + group] = 0.0, 1.0
+        out = self._derivatives(rows, self._derivatives.context.pack(point))
+        precision, shift = out[:, layout.size + group], out[0, group]
+        try:
+            np.linalg.cholesky(np.asarray_chkfinite(precision + 0 * shift))
+        except (np.linalg.LinAlgError, ValueError):
+            names = ", ".join(layout.slices)
+            raise _not_normal(names, "its precision matrix is not positive definite") from None
+        return gaussian((precision + precision.T) / 2, shift, self._form, self._power)
+
+    def draw(self, point: Point, pace: Pace, memory: dict[str, Any], rng: Any) -> Draw:
+        layout, progress = self.target.layout, draws.new_progress()
+        x = layout.pack(point)
+        for group in self._groups:
+            source, table = (
+                self._fixed[0] if self._fixed else self._build(point | layout.unpack(x), group)
+            )
+            table.x[:] = table.reported[:] = x[group]
+            table.head["moved"], progress["elapsed"] = -1, 0.0
+            pace.run(source, table, progress, rng)
+            x[group] = table.x
+        return Draw.of(layout, pace, progress, x, table.reported, {})
+
+
+def _not_normal(name: str, reason: str) -> ValueError:
+    return ValueError(
+        f"The full conditional of {name} is not normal: {reason}. Leave it out of vars, and "
+        "pm.sample will give it to NUTS."
+    )

@@ -1,0 +1,132 @@
+"""Conditionals from tables of local terms: a jump recomputes only its coordinate's neighbours.
+
+This serves mixture labels, imputed values, Markov chains and fields, and any small model.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from pymc_tgs._conditionals.source import Draw, Settings, Source, agree, probe_states
+from pymc_tgs._conditionals.tabulation import Tabulation
+from pymc_tgs._graph.layout import Point
+from pymc_tgs._graph.linear import Unrecognised
+from pymc_tgs._graph.target import Target
+from pymc_tgs._jump import draws, values
+from pymc_tgs._jump.pace import Pace
+from pymc_tgs._jump.values import ValueTable
+from pymc_tgs._numba import inline, scalars
+
+
+class _Tables(NamedTuple):
+    values: np.ndarray
+    entry: np.ndarray  # by table: where its current value is
+    link_ends: np.ndarray  # coordinate i is in the tables link_table[link_ends[i]:link_ends[i + 1]]
+    link_table: np.ndarray
+    link_stride: np.ndarray
+    neighbour_ends: np.ndarray
+    neighbours: np.ndarray  # likewise; a coordinate is its own neighbour
+    head: np.ndarray
+
+
+class LocalSource(Source):
+    def __init__(self, target: Target, settings: Settings):
+        self.target, space = target, target.layout
+        terms = target.terms()
+        if not terms:
+            raise Unrecognised
+        self._tabulation = tabulation = Tabulation(target, terms)
+        tables, places = np.nonzero(tabulation.scopes >= 0)
+        where = (tabulation.scopes[tables, places], tables)
+        shape = (space.size, len(tabulation.scopes))
+        links = sp.csr_array((tabulation.strides[tables, places], where), shape=shape)
+        shared = links.astype(bool) @ links.astype(bool).T + sp.eye_array(space.size, dtype=bool)
+        shared = sp.csr_array(shared)
+        indices = (links.indptr, links.indices, links.data, shared.indptr, shared.indices)
+        self._tables = _Tables(
+            tabulation.values,
+            np.zeros(shape[1], np.int64),
+            *(array.astype(np.int64) for array in indices),  # type: ignore[arg-type]
+            scalars(violated=np.int64),
+        )
+        self._table = values.value_table(space.counts, settings.attention(space.size))
+        most = np.diff(shared.indptr).max() - 1
+        self.description = (
+            f"local tables (at most {most} neighbours each)"
+            if most
+            else "tables of independent coordinates"
+        )
+        # Beside NUTS a draw costs about as much as a thousand flips. Large supports cost more.
+        budget = 20_000 * space.size // max(space.counts[shared.indices].sum(), 1)
+        self.default_flips = int(max(4 * space.size, min(1000, max(budget, 20))))
+        self._check()
+
+    def _check(self) -> None:
+        space, point = self.target.layout, self.target.snapshot.point
+        states = probe_states(space, point)
+        plain = np.array([self.target.logp(point | space.decode(x)) for x in states])
+        finite = np.isfinite(plain)
+        if finite.any():
+            self._tabulation.update(point | space.decode(states[finite.argmax()]))
+            fast = np.array(
+                [self._tables.values[self._tabulation.entries(x)].sum() for x in states]
+            )
+            gaps = fast[finite] - plain[finite]
+            if not agree(gaps, gaps[0], plain[finite][0]) or (fast[~finite] > -np.inf).any():
+                raise Unrecognised("the tables differ from the logp")
+
+    def draw(self, point: Point, pace: Pace, memory: dict[str, Any], rng: Any) -> Draw:
+        space, table, progress = self.target.layout, self._table, draws.new_progress()
+        self._tabulation.update(point)
+        table.x[:] = space.encode(point)
+        self._tables.entry[:] = self._tabulation.entries(table.x)
+        values.restart(table)
+        pace.run(self._tables, table, progress, rng)
+        probability = np.empty(space.slots)
+        values.average(table, probability)
+        return Draw.of(space, pace, progress, table.x, table.reported, space.stats(probability))
+
+
+@draws.refresh.register(_Tables)
+def _refresh(tables: _Tables, table: ValueTable) -> int:
+    head, moved = tables.head[0], table.head[0].moved
+    if moved < 0:
+        head.violated = 0
+        for entry in tables.entry:
+            head.violated += tables.values[entry] == -np.inf
+        first, last = 0, len(table.x)
+    else:
+        change = table.x[moved] - table.head[0].previous
+        for link in range(tables.link_ends[moved], tables.link_ends[moved + 1]):
+            t = tables.link_table[link]
+            head.violated -= tables.values[tables.entry[t]] == -np.inf
+            tables.entry[t] += change * tables.link_stride[link]
+            head.violated += tables.values[tables.entry[t]] == -np.inf
+        first, last = tables.neighbour_ends[moved], tables.neighbour_ends[moved + 1]
+        table.head[0].previous = table.x[moved]
+    table.rates.head[0].forbidden = head.violated > 0
+    for k in range(first, last):
+        _condition(tables, table, k if moved < 0 else tables.neighbours[k])
+    return draws.DONE
+
+
+@inline
+def _condition(tables: _Tables, table: ValueTable, i: int) -> None:
+    log_mass = table.log_mass[table.starts[i] : table.starts[i] + table.counts[i]]
+    for v in range(len(log_mass)):
+        log_mass[v] = 0.0
+    violated = 0
+    for link in range(tables.link_ends[i], tables.link_ends[i + 1]):
+        entry, stride = tables.entry[tables.link_table[link]], tables.link_stride[link]
+        here = tables.values[entry]
+        if here == -np.inf:
+            violated, here = violated + 1, 0.0
+        for v in range(len(log_mass)):
+            log_mass[v] += tables.values[entry + (v - table.x[i]) * stride] - here
+    # Only a coordinate that is in every violated table can end a forbidden state. Those in none
+    # keep their rates for later: they cannot compete with an infinite one.
+    if 0 < violated < tables.head[0].violated:
+        for v in range(len(log_mass)):
+            log_mass[v] = -np.inf
+    values.fill(table, i)

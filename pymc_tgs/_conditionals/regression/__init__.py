@@ -1,0 +1,1 @@
+"""Conditionals of inclusion indicators, with the coefficients integrated out."""

@@ -1,0 +1,120 @@
+"""A Cholesky factor of the active columns, kept up to date as columns come and go.
+
+With A the active block of the Gram matrix (plus the slab's ridge) and W Wᵀ = A⁻¹, the rows of
+``basis = Wᵀ Gram[active]`` are every column's coordinates in an orthonormal basis of the active
+ones. Adding a column appends a row. Dropping one rotates it into the last row, which stays
+there, so either move is undone by changing ``size`` alone.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_tgs._numba import inline, scalars
+
+
+class Factor(NamedTuple):
+    active: np.ndarray
+    inverse: np.ndarray  # W, upper triangular
+    basis: np.ndarray
+    fitted: np.ndarray  # the response's coordinates in the basis
+    norm: np.ndarray  # by page: each column's squared norm, the active ones projected out
+    dot: np.ndarray  # by page: likewise its product with the response
+    head: np.ndarray
+
+
+def new_factor(width: int, capacity: int) -> Factor:
+    return Factor(
+        active=np.zeros(capacity, np.int64),
+        inverse=np.zeros((capacity, capacity)),
+        basis=np.zeros((capacity, width)),
+        fitted=np.zeros(capacity),
+        norm=np.zeros((2, width)),
+        dot=np.zeros((2, width)),
+        head=scalars(size=np.int64),
+    )
+
+
+@inline
+def add(factor: Factor, k: int, gram_row: np.ndarray, ridge: float, old: int, new: int) -> None:
+    """Append column k, reading page ``old`` of norm and dot and writing page ``new``."""
+    size, basis, inverse = factor.head[0].size, factor.basis, factor.inverse
+    pivot = gram_row[k] + ridge
+    for m in range(size):
+        pivot -= basis[m, k] ** 2
+    scale, row = 1 / np.sqrt(pivot), basis[size]
+    for j in range(len(row)):
+        row[j] = scale * gram_row[j]
+    row[k] += scale * ridge
+    for m in range(0, size - 3, 4):  # four rows at a time, for fewer passes over `row`
+        a, b, c, d = basis[m], basis[m + 1], basis[m + 2], basis[m + 3]
+        wa, wb, wc, wd = scale * a[k], scale * b[k], scale * c[k], scale * d[k]
+        for j in range(len(row)):
+            row[j] -= wa * a[j] + wb * b[j] + wc * c[j] + wd * d[j]
+    for m in range(size - size % 4, size):
+        a, wa = basis[m], scale * basis[m, k]
+        for j in range(len(row)):
+            row[j] -= wa * a[j]
+    for m in range(size):
+        total = 0.0
+        for other in range(m, size):
+            total += inverse[m, other] * basis[other, k]
+        inverse[m, size], inverse[size, m] = -scale * total, 0.0
+    inverse[size, size] = scale
+    factor.fitted[size] = scale * factor.dot[old, k]
+    factor.active[size] = k
+    factor.head[0].size = size + 1
+    _project(factor, size, -1.0, old, new)
+
+
+@inline
+def drop(factor: Factor, k: int, old: int, new: int) -> None:
+    last, inverse, fitted = factor.head[0].size - 1, factor.inverse, factor.fitted
+    position = 0
+    while factor.active[position] != k:
+        position += 1
+    for m in range(position, last):
+        # Swap rows m and m + 1 of W, and rotate its columns to make it triangular again.
+        for column in range(m, last + 1):
+            inverse[m, column], inverse[m + 1, column] = inverse[m + 1, column], inverse[m, column]
+        factor.active[m], factor.active[m + 1] = factor.active[m + 1], k
+        radius = np.sqrt(inverse[m + 1, m] ** 2 + inverse[m + 1, m + 1] ** 2)
+        cos, sin = inverse[m + 1, m + 1] / radius, inverse[m + 1, m] / radius
+        for row in range(m + 2):
+            u, v = inverse[row, m], inverse[row, m + 1]
+            inverse[row, m], inverse[row, m + 1] = cos * u - sin * v, sin * u + cos * v
+        inverse[m + 1, m] = 0.0
+        u, v = fitted[m], fitted[m + 1]
+        fitted[m], fitted[m + 1] = cos * u - sin * v, sin * u + cos * v
+        upper, lower = factor.basis[m], factor.basis[m + 1]
+        for j in range(len(upper)):
+            u, v = upper[j], lower[j]
+            upper[j], lower[j] = cos * u - sin * v, sin * u + cos * v
+    factor.head[0].size = last
+    _project(factor, last, 1.0, old, new)
+
+
+@inline
+def _project(factor: Factor, m: int, sign: float, old: int, new: int) -> None:
+    row, along = factor.basis[m], sign * factor.fitted[m]
+    norm, dot = factor.norm[new], factor.dot[new]
+    if old == new:  # in place, apart, because loops over arrays that overlap do not vectorise
+        for j in range(len(row)):
+            norm[j] += sign * row[j] * row[j]
+            dot[j] += along * row[j]
+    else:
+        old_norm, old_dot = factor.norm[old], factor.dot[old]
+        for j in range(len(row)):
+            norm[j] = old_norm[j] + sign * row[j] * row[j]
+        for j in range(len(row)):
+            dot[j] = old_dot[j] + along * row[j]
+
+
+@inline
+def without(factor: Factor, m: int) -> tuple[float, float]:
+    """The norm and dot that the m-th active column would have if it were dropped."""
+    variance, coefficient = 0.0, 0.0
+    for column in range(m, factor.head[0].size):
+        variance += factor.inverse[m, column] ** 2
+        coefficient += factor.inverse[m, column] * factor.fitted[column]
+    return 1 / variance, coefficient / variance

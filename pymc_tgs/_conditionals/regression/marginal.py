@@ -1,0 +1,104 @@
+"""Conditionals for `MarginalRegression`, whose coefficients and noise are integrated out."""
+
+from typing import Any
+
+import numpy as np
+from pytensor.graph.basic import Variable
+from pytensor.tensor.subtensor import Subtensor
+
+from pymc_tgs._conditionals.regression.block import Problem
+from pymc_tgs._conditionals.regression.prior import IndicatorPrior
+from pymc_tgs._conditionals.regression.scan import WholeScan, WindowScan
+from pymc_tgs._conditionals.source import Draw, Settings, Source, agree, probe_states
+from pymc_tgs._graph.layout import Layout, Point, probability_stat
+from pymc_tgs._graph.linear import Unrecognised
+from pymc_tgs._graph.target import Target, depends_on
+from pymc_tgs._graph.terms import strip
+from pymc_tgs._jump.pace import Pace
+from pymc_tgs._regression.gram import Gram
+from pymc_tgs._regression.ops import MarginalLogp
+
+
+def marginal_inputs(factor: Variable) -> tuple[MarginalLogp, list[Variable]] | None:
+    """The op and its inputs, if the factor is a `MarginalRegression` and nothing more."""
+    node = strip(factor).owner
+    if node is None or not isinstance(node.op, Subtensor):
+        return None
+    node = node.inputs[0].owner
+    return (node.op, node.inputs) if node and isinstance(node.op, MarginalLogp) else None
+
+
+class MarginalSource(Source):
+    def __init__(self, target: Target, settings: Settings):
+        self.target, space, snapshot = target, target.layout, target.snapshot
+        found = [(name, marginal_inputs(graph)) for name, graph in target.factors.items()]
+        name, match = next(((name, match) for name, match in found if match), ("", None))
+        if match is None or len(space.vars) != 1 or not space.is_binary(space.vars[0].name):
+            raise Unrecognised
+        op, (gamma, variance, *data) = match
+        if strip(gamma) is not space.vars[0] or depends_on(variance, space.vars):
+            raise Unrecognised
+        if not all(target.facts[part].constant for part in data):
+            raise Unrecognised
+        self.model = model = op.model([target.facts[part].value for part in data])
+        if model.design.p != space.size:
+            raise Unrecognised
+        self._variance = None
+        self._constant_variance = float(target.facts[variance].value)
+        if not target.facts[variance].constant:
+            self._variance = snapshot.evaluator([variance], Layout([], {}), 1, hot=True)
+        self._prior = IndicatorPrior(target, [name])
+        self.gram = Gram.shared(model.design, settings.cache_bytes)
+        weighted = model.response * model.design.row_scale
+        self._response = model.design.products(weighted[None])[0]
+        self._squares = float(np.square(model.response).sum())
+        self.can_weight = settings.whole or self.gram.is_whole
+        self._scan = (WholeScan if self.can_weight else WindowScan)(self._prior, settings)
+        self.description = "the compiled regression kernel" + self._scan.description
+        self.default_flips = int(np.clip(2_000_000 // space.size, 100, 1000))
+        if not self.can_weight:
+            self.default_flips = 1000 * self._scan.windows
+        if self._prior.general is not None:
+            self.description += ", with the compiled logp for the other factors"
+            self.default_flips = int(np.clip(20_000 // space.size, 10, 500))
+        self._check()
+        if self.gram.is_whole:
+            self.gram.whole()  # now, so that forked chains share it
+
+    def _problem(self, point: Point) -> Problem:
+        self._prior.update(point)
+        variance = self._variance.at(point)[0] if self._variance else self._constant_variance
+        ridge, g = (0.0, variance) if self.model.g_prior else (1 / variance, 0.0)
+        diagonal, log_odds = self.gram.diagonal, self._prior.log_odds
+        ridges = np.broadcast_to(ridge, len(diagonal))
+        return Problem(
+            self.gram, diagonal, self._response, ridges, log_odds, self._squares, self.model.dof, g
+        )
+
+    @property
+    def expected_rate(self) -> float:
+        return self._scan.expected_rate
+
+    def _check(self) -> None:
+        """Compare a few of the kernel's conditionals with the plain logp's."""
+        space, point, rng = self.target.layout, self.target.snapshot.point, np.random.default_rng(0)
+        for x in probe_states(space, point, 2):
+            there = point | space.decode(x)
+            here = self.target.logp(there)
+            if np.isfinite(here):
+                chosen = np.union1d(rng.integers(space.size, size=2), np.flatnonzero(x)[:2])
+                fast = self._scan.log_ratios(self._problem(there), x, chosen)
+                flipped = [x ^ (np.arange(len(x)) == j) for j in chosen]
+                plain = (
+                    np.array([self.target.logp(point | space.decode(y)) for y in flipped]) - here
+                )
+                known = np.isfinite(plain) & (fast > -1e100)
+                # Nearly collinear columns cost the Gram matrix digits that the plain logp keeps.
+                if not agree(fast[known], plain[known], 1e3 * here):
+                    raise Unrecognised("the regression kernel differs from the logp")
+
+    def draw(self, point: Point, pace: Pace, memory: dict[str, Any], rng: Any) -> Draw:
+        space = self.target.layout
+        result = self._scan.draw(self._problem(point), space.encode(point), pace, memory, rng)
+        stats = {probability_stat(space.vars[0].name): result.probability.astype(np.float32)}
+        return Draw.of(space, pace, result.progress, result.x, result.reported, stats)

@@ -1,0 +1,1 @@
+"""What can be read, and proved, from a model's PyTensor graph."""

@@ -1,0 +1,168 @@
+"""Compile pieces of a model's graph, for Python and for kernels to call."""
+
+import ctypes
+import logging
+import threading
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numba
+import numpy as np
+import pytensor
+import pytensor.tensor as pt
+from pytensor.compile.mode import Mode, get_mode
+from pytensor.graph.basic import Variable
+from pytensor.graph.replace import graph_replace
+from pytensor.graph.rewriting.db import RewriteDatabaseQuery
+from pytensor.graph.traversal import ancestors
+from pytensor.link.numba.linker import NumbaLinker
+
+from pymc_tgs._graph.layout import Layout
+from pymc_tgs._numba import call_address, kernel
+
+_log = logging.getLogger("pymc.tgs")
+_POINTER = numba.types.CPointer(numba.float64)
+_CALLBACK = ctypes.CFUNCTYPE(None, *[ctypes.POINTER(ctypes.c_double)] * 3)
+
+# For graphs that run a few times. The stabilising rewrites stay, or log(1 - sigmoid(40)) is -inf.
+INTERPRETED = Mode(
+    linker="py",
+    optimizer=RewriteDatabaseQuery(
+        include=["fast_run"], exclude=["cxx_only", "BlasOpt", "fusion", "inplace", "scan"]
+    ),
+)
+COMPILING = threading.RLock()
+"""PyTensor's compiler keeps global state, so threads take turns."""
+
+
+@kernel
+def _call_on_rows(address: int, rows: np.ndarray, context: np.ndarray, out: np.ndarray) -> None:
+    for k in range(len(rows)):
+        call_address(address, rows[k], context, out[k])
+
+
+class Evaluator:
+    """Graphs as one function from two flat vectors, the state and the context, to a third.
+
+    The context holds the other value variables that the graphs use. With ``hot=True`` it is
+    compiled by numba, unless ``compile_kwargs`` names another mode or numba cannot do it.
+    """
+
+    def __init__(
+        self,
+        outputs: Sequence[Variable],
+        state: Layout,
+        point: Mapping[str, np.ndarray],
+        *,
+        size: int,
+        hot: bool,
+        check_bounds: bool,
+        compile_kwargs: Mapping[str, Any],
+    ):
+        used = [var for var in ancestors(outputs) if var.owner is None and var.name in point]
+        used = [var for var in used if not hasattr(var, "data") and var not in state.vars]
+        self.state, self.context = state, Layout(sorted(used, key=lambda v: v.name), point)
+        self.size = size
+        self._inputs = [
+            pt.tensor(shape=(part.size,), dtype=float) for part in (state, self.context)
+        ]
+        views = state.views(self._inputs[0]) | self.context.views(self._inputs[1])
+        flat = pt.concatenate([pt.as_tensor(out).ravel().astype(float) for out in outputs])
+        self._output = graph_replace(flat, views, strict=False)
+        self._hot, self._check_bounds, self._options = hot, check_bounds, dict(compile_kwargs)
+        self._function: Any = None
+        self._entry: Any = None
+        self._error: BaseException | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_function": None, "_entry": None, "_error": None}
+
+    def __call__(self, states: np.ndarray, context: np.ndarray) -> np.ndarray:
+        """Evaluate each row of ``states``."""
+        states = np.ascontiguousarray(states, float)
+        out = np.full((len(states), self.size), np.nan)
+        if self.is_native:
+            _call_on_rows(self.address, states, context, out)
+        else:
+            with np.errstate(all="ignore"):
+                for k, state in enumerate(states):
+                    out[k] = self._function(state, context)
+        return out
+
+    def at(self, point: Mapping[str, np.ndarray]) -> np.ndarray:
+        return self(self.state.pack(point)[None], self.context.pack(point))[0]
+
+    @property
+    def is_native(self) -> bool:
+        self._compile()
+        return hasattr(self._entry, "address")
+
+    @property
+    def address(self) -> int:
+        """A C function ``(state, context, out)`` that leaves ``out`` alone if it fails."""
+        if self.is_native:
+            return self._entry.address
+        if self._entry is None:
+            self._entry = _CALLBACK(self._call_back)
+        return ctypes.cast(self._entry, ctypes.c_void_p).value or 0
+
+    def raise_pending(self) -> None:
+        """Raise what the Python function raised while a kernel was calling it."""
+        error, self._error = self._error, None
+        if error is not None:
+            raise error
+
+    def _call_back(self, state: Any, context: Any, out: Any) -> None:
+        try:
+            with np.errstate(all="ignore"):
+                arguments = (
+                    np.array(state[: self.state.size]),
+                    np.array(context[: self.context.size]),
+                )
+                np.ctypeslib.as_array(out, (self.size,))[:] = self._function(*arguments)
+        except BaseException as error:  # ctypes would print and drop it, Ctrl-C included
+            self._error = error
+
+    def _compile(self) -> None:
+        if self._function is not None:
+            return
+        with COMPILING:
+            mode = self._options.get("mode")
+            if self._hot and (mode is None or isinstance(get_mode(mode).linker, NumbaLinker)):
+                try:
+                    return self._compile_native()
+                except Exception as error:
+                    _log.info("The logp runs from Python, as numba declined it: %.200s", error)
+                    mode = Mode("cvm", "fast_run") if pytensor.config.cxx else INTERPRETED
+            self._function = self._pytensor_function(mode if self._hot else INTERPRETED)
+
+    def _pytensor_function(self, mode: Any) -> Any:
+        checks = (
+            "check_parameter_to_ninf_switch" if self._check_bounds else "remove_check_parameter"
+        )
+        options = self._options | {"mode": get_mode(mode).including(f"local_{checks}")}
+        options |= {"on_unused_input": "ignore", "trust_input": True}
+        with np.errstate(all="ignore"):
+            return pytensor.function(self._inputs, self._output, **options)
+
+    def _compile_native(self) -> None:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("error", "Numba will use object mode")
+            warnings.simplefilter("ignore", numba.NumbaWarning)
+            function = self._pytensor_function(self._options.get("mode") or "NUMBA")
+            inner, sizes = function.vm.jit_fn, (self.state.size, self.context.size, self.size)
+            state_size, context_size, size = sizes
+
+            @numba.cfunc(numba.void(_POINTER, _POINTER, _POINTER))
+            def entry(state: Any, context: Any, out: Any) -> None:
+                try:
+                    (result,) = inner(
+                        numba.carray(state, (state_size,)), numba.carray(context, (context_size,))
+                    )
+                except Exception:
+                    return
+                for k in range(min(size, len(result))):
+                    out[k] = result[k]
+
+        self._function, self._entry = function, entry

@@ -1,0 +1,102 @@
+"""Which coordinates each element of a graph depends on.
+
+The answer is derived op by op and can only err towards too much dependence: an op without a
+rule makes all of its output depend on all of its input. Values at a reference point supply
+shapes and constants, and nothing else.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+from pytensor.compile.ops import ViewOp
+from pytensor.graph.basic import Apply, Constant, Variable
+from pytensor.graph.traversal import toposort
+from pytensor.raise_op import CheckAndRaise
+from pytensor.tensor import basic, subtensor
+from pytensor.tensor.blockwise import Blockwise
+from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
+from pytensor.tensor.extra_ops import CumOp
+from pytensor.tensor.math import Argmax, Dot
+from pytensor.tensor.shape import Reshape, Shape, Shape_i, SpecifyShape
+from pytensor.tensor.special import LogSoftmax, Softmax
+
+from pymc_tgs._graph import rules
+
+IDENTITIES = (ViewOp, SpecifyShape, basic.ScalarFromTensor, basic.TensorFromScalar)
+_SHAPE_FROM_SHAPES = (
+    *IDENTITIES,
+    *(Elemwise, DimShuffle, CAReduce, Dot, CumOp, Argmax, Softmax, LogSoftmax, CheckAndRaise),
+    *(basic.MakeVector, basic.Join, basic.ExtractDiag, Shape, Shape_i),
+    *(subtensor.IncSubtensor, subtensor.AdvancedIncSubtensor),
+)
+
+
+class Fact(NamedTuple):
+    value: Any
+    constant: bool  # the same at every point
+    fixed_shape: bool
+    uses: sp.csr_array | None  # elements × coordinates; a single row stands for every element
+
+    @property
+    def width(self) -> int:
+        """The largest number of coordinates that one element depends on."""
+        return 0 if self.uses is None else int(np.diff(self.uses.indptr).max(initial=0))
+
+
+class Facts:
+    """Facts about any variable computed from the model's value variables, derived on demand."""
+
+    def __init__(self, values: Mapping[Variable, np.ndarray], coordinates: Sequence[Variable]):
+        self._known = {var: Fact(value, False, True, None) for var, value in values.items()}
+        total, start = sum(values[var].size for var in coordinates), 0
+        for var in coordinates:
+            uses = sp.eye_array(values[var].size, total, k=start, dtype=bool, format="csr")
+            self._known[var] = Fact(values[var], False, True, uses)
+            start += values[var].size
+
+    def __getitem__(self, var: Variable) -> Fact:
+        if isinstance(var, Constant):
+            return Fact(var.data, True, True, None)
+        if var not in self._known:
+            for node in toposort([var], blockers=self._known):
+                self._known.update(zip(node.outputs, self._derive(node), strict=True))
+        return self._known[var]
+
+    def shape(self, var: Variable) -> tuple[int, ...]:
+        return np.shape(self[var].value)
+
+    def _derive(self, node: Apply) -> list[Fact]:
+        inputs = [self[var] for var in node.inputs]
+        values = [fact.value for fact in inputs]
+        results = values[:1] if isinstance(node.op, CheckAndRaise) else rules.run(node, values)
+        fixed_inputs = all(fact.fixed_shape for fact in inputs)
+        is_shape = isinstance(node.op, Shape | Shape_i)
+        if all(fact.constant for fact in inputs) or (is_shape and fixed_inputs):
+            return [Fact(result, True, True, None) for result in results]
+        regular = fixed_inputs and _shape_follows(node, inputs)
+        uses = None
+        if any(fact.uses is not None for fact in inputs):
+            if regular and len(results) == 1:
+                uses = rules.propagate(node, inputs, np.shape(results[0]))
+            if uses is None:
+                uses = rules.lump([fact.uses for fact in inputs])
+        return [
+            Fact(result, False, regular or None not in getattr(var.type, "shape", [None]), uses)
+            for var, result in zip(node.outputs, results, strict=True)
+        ]
+
+
+def _shape_follows(node: Apply, inputs: list[Fact]) -> bool:
+    """Whether inputs of fixed shape give this node outputs of fixed shape."""
+    op = node.op.core_op if isinstance(node.op, Blockwise) else node.op
+    if isinstance(op, _SHAPE_FROM_SHAPES) or "linalg" in type(op).__module__:
+        return True
+    if isinstance(op, basic.Alloc | Reshape | basic.Split):
+        return all(fact.constant for fact in inputs[1:])
+    if isinstance(node.op, rules.GATHERS):
+        return all(
+            inputs[k].constant or k in rules.integer_indices(node) for k in range(1, len(inputs))
+        )
+    return False

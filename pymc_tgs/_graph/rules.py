@@ -1,0 +1,228 @@
+"""How dependence on the coordinates passes through one PyTensor op."""
+
+from collections.abc import Sequence
+from math import prod
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from pytensor.compile.ops import ViewOp
+from pytensor.graph.basic import Apply
+from pytensor.raise_op import CheckAndRaise
+from pytensor.tensor import basic, subtensor
+from pytensor.tensor.blockwise import Blockwise
+from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
+from pytensor.tensor.math import Dot
+from pytensor.tensor.shape import Reshape, SpecifyShape
+from pytensor.tensor.special import LogSoftmax, Softmax
+
+GATHERS = (subtensor.Subtensor, subtensor.AdvancedSubtensor)
+MOST_LINKS = 8_000_000
+"""A tensor with more (element, coordinate) pairs than this is treated as dense."""
+
+Uses = sp.csr_array
+
+
+class _TooDense(Exception):
+    pass
+
+
+def run(node: Apply, values: Sequence[Any]) -> list[Any]:
+    """Apply one node to arrays, in Python."""
+    storage = {var: [value] for var, value in zip(node.inputs, values, strict=True)}
+    storage |= {var: [None] for var in node.outputs}
+    computed = {var: [var not in node.outputs] for var in storage}
+    with np.errstate(all="ignore"):
+        node.op.make_thunk(node, storage, computed, [], impl="py")()
+    return [storage[var][0] for var in node.outputs]
+
+
+def is_matrix_product(node: Apply) -> bool:
+    op = node.op.core_op if isinstance(node.op, Blockwise) else node.op
+    return isinstance(op, Dot) and all(var.ndim == 2 for var in node.inputs)
+
+
+def integer_indices(node: Apply) -> dict[int, int]:
+    """For an indexing node: the position of each integer index among the inputs, and its axis."""
+    entries = getattr(node.op, "idx_list", None) or [None] * (len(node.inputs) - 1)
+    found, position, axis = {}, 1, 0
+    for entry in entries:
+        if isinstance(entry, slice):
+            position += sum(part is not None for part in (entry.start, entry.stop, entry.step))
+            axis += 1
+            continue
+        kind = node.inputs[position].type
+        dtype = getattr(kind, "dtype", "")
+        if "int" in dtype:
+            found[position] = axis
+        axis += kind.ndim if dtype == "bool" else type(kind).__name__ != "NoneTypeT"
+        position += 1
+    return found
+
+
+def lump(parts: Sequence[Uses | None]) -> Uses:
+    """One row with every coordinate that any part uses."""
+    given = [part for part in parts if part is not None]
+    used = np.zeros((1, given[0].shape[1]), bool)
+    for part in given:
+        used[0, part.indices] = True
+    return sp.csr_array(used)
+
+
+def propagate(node: Apply, inputs: Sequence[Any], out_shape: tuple[int, ...]) -> Uses | None:
+    """What each element of the output depends on, or None where no rule applies."""
+    op = node.op
+    try:
+        if isinstance(op, Elemwise):
+            return _union([_broadcast(_ids(f), f.uses, out_shape) for f in inputs])
+        if isinstance(op, CheckAndRaise):
+            conditions = [lump([f.uses]) for f in inputs[1:] if f.uses is not None]
+            return _union([inputs[0].uses, *conditions])
+        if isinstance(op, CAReduce):
+            return _reduce(inputs[0], op.axis)[1]
+        if isinstance(op, Softmax | LogSoftmax):
+            return _broadcast(*_reduce(inputs[0], op.axis), out_shape)
+        if is_matrix_product(node):
+            return _product(*inputs)
+        if isinstance(op, GATHERS):
+            return _gather(node, inputs)
+        if isinstance(op, subtensor.IncSubtensor | subtensor.AdvancedIncSubtensor):
+            return _scatter(node, inputs)
+        return _rearrange(node, inputs)
+    except _TooDense:
+        return None
+
+
+def _ids(fact: Any) -> np.ndarray:
+    return np.arange(np.size(fact.value)).reshape(np.shape(fact.value))
+
+
+def _take(uses: Uses | None, ids: np.ndarray) -> Uses | None:
+    if uses is None or uses.shape[0] == 1:
+        return uses
+    ids = np.ravel(ids).astype(np.int64, copy=False)
+    if np.diff(uses.indptr)[ids].sum() > MOST_LINKS:
+        raise _TooDense
+    return uses[ids]
+
+
+def _broadcast(ids: np.ndarray, uses: Uses | None, out_shape: tuple[int, ...]) -> Uses | None:
+    same = uses is None or ids.size == prod(out_shape)
+    return uses if same else _take(uses, np.broadcast_to(ids, out_shape))
+
+
+def _spread(uses: Uses, rows: int) -> Uses:
+    if uses.shape[0] == rows:
+        return uses
+    if uses.nnz * rows > MOST_LINKS:
+        raise _TooDense
+    return uses[np.zeros(rows, int)]
+
+
+def _union(parts: Sequence[Uses | None]) -> Uses:
+    given = list({id(part): part for part in parts if part is not None}.values())
+    rows = max((part.shape[0] for part in given), key=lambda count: count != 1)
+    return sum((_spread(part, rows) for part in given[1:]), _spread(given[0], rows))
+
+
+def _collect(uses: Uses | None, sources: np.ndarray, sinks: np.ndarray, rows: int) -> Uses | None:
+    """Row ``sinks[k]`` of the result uses what row ``sources[k]`` does."""
+    if uses is None or uses.shape[0] == 1:
+        return uses
+    if np.diff(uses.indptr)[sources].sum() > MOST_LINKS:
+        raise _TooDense
+    links = (np.ones(sources.size, bool), (sinks.ravel(), sources.ravel()))
+    return sp.csr_array(links, shape=(rows, uses.shape[0])) @ uses
+
+
+def _reduce(fact: Any, axes: Any) -> tuple[np.ndarray, Uses | None]:
+    """Merge along axes. Returns the new rows' ids, with the axes kept, and their uses."""
+    ids = _ids(fact)
+    axes = range(ids.ndim) if axes is None else [int(a) % ids.ndim for a in np.ravel(axes)]
+    kept = [1 if axis in axes else length for axis, length in enumerate(ids.shape)]
+    sinks = np.arange(prod(kept)).reshape(kept)
+    return sinks, _collect(fact.uses, ids, np.broadcast_to(sinks, ids.shape), sinks.size)
+
+
+def _product(left: Any, right: Any) -> Uses:
+    rows, columns = left.value.shape[0], right.value.shape[1]
+    out = np.arange(rows * columns).reshape(rows, columns)
+    parts = []
+    for fact, other, axis in ((left, right, 1), (right, left, 0)):
+        if fact.uses is None:
+            continue
+        if not other.constant:
+            parts.append(_broadcast(*_reduce(fact, axis), out.shape))
+            continue
+        # Zeros in a constant matrix cut links: this is what makes s @ W @ s sparse.
+        if np.count_nonzero(other.value) * out.shape[1 - axis] > MOST_LINKS:
+            raise _TooDense
+        a, b = np.nonzero(other.value)
+        sources, sinks = (_ids(fact)[:, a], out[:, b]) if axis else (_ids(fact)[b], out[a])
+        parts.append(_collect(fact.uses, sources, sinks, out.size))
+    return _union(parts)
+
+
+def _apply(node: Apply, values: Sequence[Any]) -> np.ndarray:
+    """Run an op that only moves elements on arrays of ids, whatever its dtypes."""
+    out: list[Any] = [None]
+    node.op.perform(node, list(values), [out])
+    return np.asarray(out[0])
+
+
+def _gather(node: Apply, inputs: Sequence[Any]) -> Uses:
+    """Indexing. An index that varies may pick anything along its axis."""
+    varying = {k: axis for k, axis in integer_indices(node).items() if not inputs[k].constant}
+    ids, uses = _reduce(inputs[0], list(varying.values()))
+    indices = [np.zeros_like(f.value) if k in varying else f.value for k, f in enumerate(inputs)]
+    parts = [_take(uses, _apply(node, [ids, *indices[1:]]))]
+    for k, axis in varying.items():
+        if inputs[k].uses is None:
+            continue
+        # Index an array that counts along this axis, to see where each index element lands.
+        index, lengths = _ids(inputs[k]), list(ids.shape)
+        lengths[axis] = index.size
+        along = index.reshape([-1 if a == axis else 1 for a in range(ids.ndim)])
+        values = [np.broadcast_to(along, lengths), *indices[1:k], index, *indices[k + 1 :]]
+        parts.append(_take(inputs[k].uses, _apply(node, values)))
+    return _union(parts)
+
+
+def _scatter(node: Apply, inputs: Sequence[Any]) -> Uses | None:
+    target, update, *indices = inputs
+    if not all(fact.constant for fact in indices):
+        return None
+    values = [fact.value for fact in indices]
+    if hasattr(node.op, "idx_list"):
+        values = subtensor.indices_from_subtensor(values, node.op.idx_list)
+    sinks = _ids(target)[tuple(values)]
+    sources = np.broadcast_to(_ids(update), sinks.shape)
+    return _union([target.uses, _collect(update.uses, sources, sinks, target.value.size)])
+
+
+def _rearrange(node: Apply, inputs: Sequence[Any]) -> Uses | None:
+    op = node.op
+    in_order = (ViewOp, SpecifyShape, Reshape, basic.ScalarFromTensor)
+    if isinstance(op, (*in_order, basic.TensorFromScalar)):
+        return inputs[0].uses
+    if isinstance(op, DimShuffle):
+        order = [*op.shuffle, *op.drop]
+        return _take(inputs[0].uses, _ids(inputs[0]).transpose(order))
+    if isinstance(op, basic.Alloc):
+        return _broadcast(_ids(inputs[0]), inputs[0].uses, tuple(int(f.value) for f in inputs[1:]))
+    if not isinstance(op, basic.MakeVector | basic.Join):
+        return None
+    axis = getattr(op, "axis", 0)
+    if isinstance(op, basic.Join) and not hasattr(op, "axis"):
+        if not inputs[0].constant:
+            return None
+        axis, inputs = int(inputs[0].value), inputs[1:]
+    width = next(f.uses.shape[1] for f in inputs if f.uses is not None)
+    blocks, ids, start = [], [], 0
+    for fact in inputs:
+        size = np.size(fact.value)
+        empty = sp.csr_array((size, width), dtype=bool)
+        blocks.append(empty if fact.uses is None else _spread(fact.uses, size))
+        ids.append(np.atleast_1d(_ids(fact)) + start)
+        start += size
+    return _take(sp.vstack(blocks, format="csr"), np.concatenate(ids, axis))

@@ -1,0 +1,159 @@
+"""The part of a model's logp that depends on the variables being sampled."""
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import Any, NoReturn
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.exceptions import SamplingError
+from pytensor.compile.sharedvalue import SharedVariable
+from pytensor.graph.basic import Variable
+from pytensor.graph.replace import graph_replace
+from pytensor.graph.traversal import ancestors
+
+from pymc_tgs._graph.evaluate import Evaluator
+from pymc_tgs._graph.facts import Facts
+from pymc_tgs._graph.layout import Layout, Point
+from pymc_tgs._graph.terms import split_terms
+
+
+def depends_on(graph: Variable, vars: Sequence[Variable]) -> bool:
+    return not set(vars).isdisjoint(ancestors([graph]))
+
+
+class Snapshot:
+    """A model with its data as they are now, and a reference point that gives the shapes."""
+
+    def __init__(self, model: pm.Model, point: Point, compile_kwargs: Mapping[str, Any] | None):
+        self.model, self.point, self.compile_kwargs = model, point, dict(compile_kwargs or {})
+        self._data: dict[SharedVariable, Any] = {}
+        self._constants: dict[Variable, Variable] = {}
+        sources = [*model.basic_RVs, *model.potentials]
+        graphs = self._freeze(model.logp(sources, sum=False))
+        self.factors = {rv.name: graph for rv, graph in zip(sources, graphs, strict=True)}
+
+    def in_values(self, *graphs: Variable) -> list[Variable]:
+        """Model expressions as functions of the value variables."""
+        return self._freeze(self.model.replace_rvs_by_values(list(graphs)))
+
+    def _freeze(self, graphs: list[Variable]) -> list[Variable]:
+        for var in ancestors(graphs):
+            is_data = isinstance(var, SharedVariable) and isinstance(var.type, pt.TensorType)
+            if is_data and var not in self._data:
+                self._data[var] = var.container.storage[0]
+                self._constants[var] = pt.TensorConstant(var.type, var.get_value())
+        if not self._constants:
+            return graphs
+        return graph_replace(graphs, self._constants, strict=False)
+
+    def is_stale(self, thorough: bool) -> bool:
+        """Whether ``pm.set_data`` has been called; if ``thorough``, or data edited in place."""
+        for var, array in self._data.items():
+            if var.container.storage[0] is not array:
+                return True
+            if thorough and not np.array_equal(array, self._constants[var].data, equal_nan=True):
+                return True
+        return False
+
+    def invalidate(self) -> None:
+        self._data = dict.fromkeys(self._data)
+
+    def jittered(self, rng: np.random.Generator) -> Point:
+        """The reference point with its continuous variables moved a little."""
+        return {
+            name: (value + rng.normal(0, 0.05, value.shape)).astype(value.dtype)
+            if value.dtype.kind == "f"
+            else value
+            for name, value in self.point.items()
+        }
+
+    def facts(self, coordinates: Sequence[Variable] = ()) -> Facts:
+        return Facts({var: self.point[var.name] for var in self.model.value_vars}, coordinates)
+
+    def evaluator(
+        self, outputs: Sequence[Variable], state: Layout, size: int, hot: bool
+    ) -> Evaluator:
+        return Evaluator(
+            outputs,
+            state,
+            self.point,
+            size=size,
+            hot=hot,
+            check_bounds=self.model.check_bounds,
+            compile_kwargs=self.compile_kwargs,
+        )
+
+    def varies(self, graphs: Sequence[Variable], apart_from: Sequence[Variable]) -> bool:
+        """Whether the graphs use any value variable but those given."""
+        others = set(self.model.value_vars) - set(apart_from)
+        return not others.isdisjoint(ancestors(graphs))
+
+
+class Target:
+    """The factors that depend on the variables of ``layout``, as a function of those."""
+
+    def __init__(self, snapshot: Snapshot, layout: Any):
+        self.snapshot, self.layout = snapshot, layout
+        self.factors = {
+            name: graph
+            for name, graph in snapshot.factors.items()
+            if depends_on(graph, layout.vars)
+        }
+        sums = [graph.sum() for graph in self.factors.values()]
+        self._by_factor = snapshot.evaluator(sums, layout, len(sums), hot=False)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: value for key, value in self.__dict__.items() if key != "facts"}
+
+    @cached_property
+    def facts(self) -> Facts:
+        return self.snapshot.facts(self.layout.vars)
+
+    def release(self) -> None:
+        """Free the values and sparse matrices that the analysis of the graph has collected."""
+        self.__dict__.pop("facts", None)
+
+    def terms(self, without: Sequence[str] = ()) -> list[Variable]:
+        check_bounds = self.snapshot.model.check_bounds
+        graphs = [graph for name, graph in self.factors.items() if name not in without]
+        return [term for graph in graphs for term in split_terms(graph, self.facts, check_bounds)]
+
+    def logp(self, point: Point) -> float:
+        """The plain logp, which every fast path is checked against."""
+        with np.errstate(invalid="ignore"):
+            return float(self._by_factor.at(point).sum())
+
+    def check_start(self, point: Point) -> None:
+        self.check_defined(point)
+        values = self._by_factor.at(point)
+        if not np.isfinite(values).all():
+            raise SamplingError(
+                f"The starting point is impossible: the logp of {self._name(~np.isfinite(values))} "
+                f"is -inf at {self._show(point)}. Pass a possible one as pm.sample(initvals=...)."
+            )
+
+    def check_defined(self, point: Point) -> None:
+        values = self._by_factor.at(point)
+        if not (values < np.inf).all():
+            raise SamplingError(
+                f"The logp of {self._name(~(values < np.inf))} is "
+                f"{'NaN' if np.isnan(values).any() else '+inf'} at {self._show(point)}. "
+                "It must be defined for every value: use -inf to forbid a state."
+            )
+
+    def fail(self, point: Point) -> NoReturn:
+        """Explain why compiled code got no usable logp at this point."""
+        self.check_defined(point)
+        raise SamplingError(
+            f"The compiled logp failed at {self._show(point)}, where the interpreted one does "
+            "not. Try compile_kwargs={'mode': 'FAST_COMPILE'}."
+        )
+
+    def _name(self, chosen: np.ndarray) -> str:
+        return ", ".join(repr(name) for name, bad in zip(self.factors, chosen, strict=True) if bad)
+
+    def _show(self, point: Point) -> str:
+        with np.printoptions(threshold=30):
+            return ", ".join(f"{name} = {point[name]}" for name in list(self.layout.slices)[:6])

@@ -1,0 +1,129 @@
+"""Write a log-density as a sum of terms that each involve as few coordinates as possible."""
+
+from math import prod
+
+import numpy as np
+import pytensor.scalar as ps
+import pytensor.tensor as pt
+from pymc.logprob.utils import CheckParameterValue
+from pytensor.graph.basic import Variable
+from pytensor.tensor.basic import Alloc, MakeVector
+from pytensor.tensor.elemwise import DimShuffle, Elemwise
+from pytensor.tensor.math import All, Dot, Sum
+from pytensor.tensor.shape import Reshape
+
+from pymc_tgs._graph.facts import IDENTITIES, Facts
+from pymc_tgs._graph.rules import is_matrix_product
+
+_REARRANGEMENTS = (*IDENTITIES, DimShuffle, Reshape)
+
+
+def scalar_op(var: Variable) -> object:
+    """The scalar op of an elementwise variable, or None."""
+    return var.owner.op.scalar_op if var.owner and isinstance(var.owner.op, Elemwise) else None
+
+
+def split_terms(var: Variable, facts: Facts, check_bounds: bool) -> list[Variable]:
+    """Tensors whose elements add up to ``var.sum()``, apart from what no coordinate affects."""
+    fact = facts[var]
+    if fact.uses is None:
+        return []
+    whole = [var if fact.fixed_shape else var.sum()]
+    if fact.width <= 1 or var.owner is None:
+        return whole
+    if not all(facts[part].fixed_shape for part in (var, *var.owner.inputs)):
+        return whole
+    parts = [
+        scaled
+        for coefficient, summand in _summands(var, facts, check_bounds)
+        for term in split_terms(summand, facts, check_bounds)
+        for scaled in [term if coefficient is None else coefficient * term]
+    ]
+    narrower = parts and max(facts[part].width for part in parts) < fact.width
+    return parts if narrower or (parts and _separates(parts, facts, fact.width)) else whole
+
+
+def _separates(parts: list[Variable], facts: Facts, width: int) -> bool:
+    """A wide part remains, but others are narrow enough for a cheaper treatment."""
+    return width > 8 and any(facts[part].width <= 1 for part in parts)
+
+
+def _summands(
+    var: Variable, facts: Facts, check_bounds: bool
+) -> list[tuple[Variable | None, Variable]]:
+    """One step of the split: pairs of a scalar coefficient (None for 1) and a tensor."""
+    op, inputs, scalar = var.owner.op, var.owner.inputs, scalar_op(var)
+
+    def repeats(part: Variable, sign: float = 1.0) -> Variable | None:
+        times = sign * prod(facts.shape(var)) / max(prod(facts.shape(part)), 1)
+        return None if times == 1 else pt.constant(times, dtype="float64")
+
+    if isinstance(op, CheckParameterValue):
+        if not op.can_be_replaced_by_ninf:
+            return []
+        conditions = [c for test in inputs[1:] for c in _conjuncts(test) if check_bounds]
+        return [(None, inputs[0]), *((None, pt.switch(c, 0.0, -np.inf)) for c in conditions)]
+    if isinstance(op, (*_REARRANGEMENTS, Alloc)):
+        return [(repeats(inputs[0]), inputs[0])]
+    if var.dtype in ("bool", "int8", "int16") or var.dtype.startswith("uint"):
+        return []  # sums of these wrap around or saturate
+    if isinstance(op, Sum | MakeVector) or isinstance(scalar, ps.Add | ps.Identity):
+        return [(repeats(part) if scalar else None, part) for part in inputs]
+    if isinstance(scalar, ps.Cast) and var.dtype == "float64":
+        return [(None, inputs[0])]
+    if isinstance(scalar, ps.Sub):
+        return [(repeats(inputs[0]), inputs[0]), (repeats(inputs[1], -1), inputs[1])]
+    if isinstance(scalar, ps.Neg):
+        return [(repeats(inputs[0], -1), inputs[0])]
+    if isinstance(scalar, ps.Mul | ps.TrueDiv):
+        varying = [part for part in inputs if facts[part].uses is not None]
+        others = [part for part in inputs if facts[part].uses is None]
+        if len(varying) > 1 or any(prod(facts.shape(part)) != 1 for part in others):
+            return []
+        factor = pt.mul(np.float64(1), *(part.sum() for part in others))
+        if isinstance(scalar, ps.Mul):
+            return [(factor, varying[0])]
+        return [(1 / factor, varying[0])] if varying[0] is inputs[0] else []
+    if (is_matrix_product(var.owner) or isinstance(op, Dot)) and prod(facts.shape(var)) == 1:
+        return [(None, inputs[0].ravel().astype("float64") * inputs[1].ravel())]
+    return []
+
+
+def _conjuncts(test: Variable) -> list[Variable]:
+    """Tensors whose elements are all true exactly when those of ``test`` are."""
+    op = test.owner.op if test.owner else None
+    if isinstance(op, (*_REARRANGEMENTS, All)):
+        return _conjuncts(test.owner.inputs[0])
+    if isinstance(op, MakeVector) or (isinstance(scalar_op(test), ps.AND) and test.dtype == "bool"):
+        return [part for var in test.owner.inputs for part in _conjuncts(var)]
+    return [pt.as_tensor(test)]
+
+
+def uses_only_the_sum(term: Variable, var: Variable, facts: Facts) -> bool:
+    """Whether ``term`` sees ``var`` only through ``var.sum()``."""
+    stack, seen = [term], set()
+    while stack:
+        current = stack.pop()
+        if current in seen or facts[current].uses is None:
+            continue
+        seen.add(current)
+        if current.owner is None:
+            return False
+        if isinstance(current.owner.op, Sum) and current.ndim == 0:
+            if strip(current.owner.inputs[0]) is var:
+                continue
+        stack.extend(current.owner.inputs)
+    return True
+
+
+def strip(var: Variable) -> Variable:
+    """``var`` without the Deterministics, shape hints and exact casts around it."""
+    while var.owner is not None:
+        scalar, inner = scalar_op(var), var.owner.inputs[0] if var.owner.inputs else None
+        exact_cast = isinstance(scalar, ps.Cast) and np.can_cast(inner.dtype, var.dtype)
+        if not (
+            isinstance(var.owner.op, IDENTITIES) or isinstance(scalar, ps.Identity) or exact_cast
+        ):
+            break
+        var = inner
+    return var

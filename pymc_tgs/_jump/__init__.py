@@ -1,0 +1,1 @@
+"""The jump rule and the two kinds of draw. Nothing here knows of PyMC."""

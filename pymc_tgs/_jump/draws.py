@@ -1,0 +1,105 @@
+"""Weighted and exact draws, for any source of conditionals (Zanella and Roberts 2019).
+
+A *table* holds a state and the rates of the jumps out of it. A *source* fills the table with
+the conditionals of one kind of model. Both are NamedTuples of arrays that implement the
+operations below.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from pymc_tgs._numba import kernel, operation, scalars
+
+DONE = 0
+"""A source's other statuses suspend the draw. Calling again with the same progress resumes it."""
+
+
+@operation
+def refresh(source: Any, table: Any) -> int:
+    """Bring the table up to date with its state, and return a status."""
+    raise NotImplementedError
+
+
+@operation
+def total_rate(table: Any) -> tuple[float, float]:
+    """Z(x) as ``(total, log_scale)``, Z = total · exp(log_scale). A forbidden x has Z = inf."""
+    raise NotImplementedError
+
+
+@operation
+def jump(table: Any, rng: np.random.Generator) -> None:
+    """Choose a coordinate in proportion to its rate and give it a new value."""
+    raise NotImplementedError
+
+
+@operation
+def credit(table: Any, weight: float) -> None:
+    """Add the current conditionals to the Rao-Blackwellised sums."""
+    raise NotImplementedError
+
+
+def new_progress() -> np.ndarray:
+    """How far a draw has come. Its summed weight is ``weight · exp(-log_scale)``."""
+    progress = scalars(flips=np.int64, elapsed=float, weight=float, log_scale=float)
+    progress["log_scale"] = np.inf
+    return progress
+
+
+def log_mean_weight(progress: np.ndarray) -> float:
+    flips, _, weight, log_scale = progress.item()
+    return float(np.log(weight / flips) - log_scale) if weight > 0 else -np.inf
+
+
+@kernel
+def weighted_draw(
+    source: Any, table: Any, progress: np.ndarray, flips: int, rng: np.random.Generator
+) -> int:
+    """Jump ``flips`` times, and report a visited state chosen in proportion to 1 / Z."""
+    done = progress[0]
+    while True:
+        status = refresh(source, table)
+        if status != DONE:
+            return status
+        total, log_scale = total_rate(table)
+        trapped = total == 0  # no other state can be reached, so any weight will do
+        if done.flips > 0 and log_scale < np.inf:
+            weight = 1.0 if trapped else 1 / total
+            credit(table, weight if log_scale == 0 else weight * np.exp(-log_scale))
+            if log_scale < done.log_scale:
+                done.weight *= np.exp(log_scale - done.log_scale)
+                done.log_scale = log_scale
+            elif log_scale > done.log_scale:
+                weight *= np.exp(done.log_scale - log_scale)
+            done.weight += weight
+            if rng.random() * done.weight < weight:
+                for i in range(len(table.x)):
+                    table.reported[i] = table.x[i]
+        if done.flips == flips:
+            return DONE
+        if not trapped:
+            jump(table, rng)
+        done.flips += 1
+
+
+@kernel
+def exact_draw(
+    source: Any, table: Any, progress: np.ndarray, duration: float, rng: np.random.Generator
+) -> int:
+    """Run the jumps in continuous time for ``duration``. This leaves the target invariant."""
+    done = progress[0]
+    while True:
+        status = refresh(source, table)
+        if status != DONE:
+            return status
+        total, log_scale = total_rate(table)
+        stay = rng.standard_exponential() / total if total > 0 else np.inf
+        if log_scale > 0 and total > 0:
+            stay *= np.exp(-log_scale)
+        left = duration - done.elapsed
+        credit(table, min(stay, left))
+        if stay > left:
+            return DONE
+        done.elapsed += stay
+        jump(table, rng)
+        done.flips += 1

@@ -1,0 +1,34 @@
+"""How long one draw lasts."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pymc_tgs._jump.draws import exact_draw, weighted_draw
+
+
+@dataclass
+class Pace:
+    """A number of flips for weighted draws, or a duration for exact ones."""
+
+    weighted: bool
+    flips: int
+    duration: float
+    adaptive: bool = False
+    tuning: bool = False
+    flips_seen: float = 0.0
+    time_seen: float = 0.0
+
+    def run(self, source: Any, table: Any, progress: np.ndarray, rng: np.random.Generator) -> int:
+        """Start or resume a draw, and return the source's status."""
+        if self.weighted:
+            return weighted_draw(source, table, progress, self.flips, rng)
+        return exact_draw(source, table, progress, self.duration, rng)
+
+    def adapt(self, flips_made: int) -> None:
+        """Aim the duration at ``flips``. Only while tuning: afterwards it would bias the chain."""
+        if self.adaptive and self.tuning and not self.weighted:
+            self.flips_seen = 0.98 * self.flips_seen + flips_made
+            self.time_seen = 0.98 * self.time_seen + self.duration
+            self.duration = self.flips / max(self.flips_seen / self.time_seen, 0.25)

@@ -1,0 +1,128 @@
+"""The table for coordinates with any finite number of values, refreshed one at a time."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_tgs._jump import draws, tree
+from pymc_tgs._jump.rule import Attention, binary_flow, flattened
+from pymc_tgs._numba import inline, kernel, scalars
+
+
+class ValueTable(NamedTuple):
+    x: np.ndarray  # coordinate i takes the values 0, ..., counts[i] - 1
+    reported: np.ndarray
+    counts: np.ndarray
+    starts: np.ndarray  # value v of coordinate i has the slot starts[i] + v
+    log_mass: np.ndarray  # the source's input by slot: log f(x with x_i = v) - log f(x)
+    attention: Attention
+    rates: tree.RateTree
+    probability: np.ndarray  # by slot: f(v | x_-i)
+    credited: np.ndarray  # by slot
+    paid_until: np.ndarray  # the clock when coordinate i was last credited
+    head: np.ndarray
+
+
+def value_table(counts: np.ndarray, attention: Attention) -> ValueTable:
+    size, slots = len(counts), int(counts.sum())
+    return ValueTable(
+        x=np.zeros(size, np.int64),
+        reported=np.zeros(size, np.int64),
+        counts=counts.astype(np.int64),
+        starts=np.cumsum(counts) - counts,
+        log_mass=np.zeros(slots),
+        attention=attention,
+        rates=tree.rate_tree(size),
+        probability=np.zeros(slots),
+        credited=np.zeros(slots),
+        paid_until=np.zeros(size),
+        head=scalars(moved=np.int64, previous=np.int64, clock=float),
+    )
+
+
+@kernel
+def restart(table: ValueTable) -> None:
+    """Ask the source for every conditional, and forget the Rao-Blackwellised sums."""
+    head = table.head[0]
+    head.moved, head.clock = -1, 0.0
+    for slot in range(len(table.credited)):
+        table.credited[slot] = 0.0
+    for i in range(len(table.x)):
+        table.paid_until[i] = 0.0
+        table.reported[i] = table.x[i]
+
+
+@kernel
+def average(table: ValueTable, out: np.ndarray) -> None:
+    """The Rao-Blackwellised probability of each slot since the restart."""
+    clock = table.head[0].clock
+    for i in range(len(table.x)):
+        _pay(table, i)
+        for v in range(table.counts[i]):
+            slot = table.starts[i] + v
+            known = clock > 1e-290
+            out[slot] = min(table.credited[slot] / clock, 1.0) if known else table.reported[i] == v
+
+
+@inline
+def _pay(table: ValueTable, i: int) -> None:
+    unpaid = table.head[0].clock - table.paid_until[i]
+    table.paid_until[i] = table.head[0].clock
+    for slot in range(table.starts[i], table.starts[i] + table.counts[i]):
+        table.credited[slot] += unpaid * table.probability[slot]
+
+
+@inline
+def fill(table: ValueTable, i: int) -> None:
+    """Turn coordinate i's ``log_mass`` into its rate.
+
+    At a forbidden state the current value's entry is -inf, and the rest may share any reference.
+    """
+    _pay(table, i)
+    start, count = table.starts[i], table.counts[i]
+    log_mass = table.log_mass[start : start + count]
+    probability = table.probability[start : start + count]
+    largest = -np.inf
+    for v in range(count):
+        largest = max(largest, log_mass[v])
+    rate = 0.0
+    if largest > -np.inf:
+        mass = 0.0
+        for v in range(count):
+            probability[v] = 1.0 if log_mass[v] == largest else np.exp(log_mass[v] - largest)
+            mass += probability[v]
+        if count == 2:
+            rate = binary_flow(table.attention, probability[1], mass)
+        elif count > 2:
+            stay = flattened(probability[table.x[i]] / mass, count)
+            rate = mass * stay * (1 - stay)
+        for v in range(count):
+            probability[v] /= mass
+    tree.set_rate(table.rates, i, rate, largest, log_mass[table.x[i]] == -np.inf)
+
+
+@draws.total_rate.register(ValueTable)
+def _total_rate(table: ValueTable) -> tuple[float, float]:
+    return tree.total(table.rates)
+
+
+@draws.jump.register(ValueTable)
+def _jump(table: ValueTable, rng: np.random.Generator) -> None:
+    i = tree.choose(table.rates, rng)
+    start, count, old = table.starts[i], table.counts[i], table.x[i]
+    new = 1 - old
+    if count > 2:
+        target = rng.random() * (1 - flattened(table.probability[start + old], count))
+        for v in range(count):
+            if v != old:
+                new = v
+                target -= flattened(table.probability[start + v], count)
+                if target < 0:
+                    break
+    table.x[i] = new
+    table.head[0].moved, table.head[0].previous = i, old
+
+
+@draws.credit.register(ValueTable)
+def _credit(table: ValueTable, weight: float) -> None:
+    table.head[0].clock += weight

@@ -1,0 +1,1 @@
+"""Regression models: their data, likelihoods and coefficients."""

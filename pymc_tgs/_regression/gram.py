@@ -1,0 +1,93 @@
+"""The Gram matrix of a design, whole or in pieces, within a memory budget."""
+
+import threading
+import weakref
+from collections import OrderedDict
+
+import numpy as np
+from scipy.linalg.blas import dsyrk
+from threadpoolctl import ThreadpoolController
+
+from pymc_tgs._regression.design import Design
+
+DEFAULT_CACHE_BYTES = 2**30
+_CHUNK_BYTES = 2**25
+_BLAS = ThreadpoolController()
+_lock = threading.Lock()
+_shared: "weakref.WeakValueDictionary[tuple[str, int], Gram]" = weakref.WeakValueDictionary()
+
+
+class Gram:
+    """XᵀWX. It is kept whole if it fits in ``budget`` bytes; otherwise recent rows are."""
+
+    def __init__(self, design: Design, weights: np.ndarray | None, budget: int):
+        self.design, self.weights, self.budget = design, weights, budget
+        own = weights is design.weights or weights is None
+        self.diagonal = design.squares if own else design.weighted_squares(weights)
+        self.is_whole = 8 * design.p**2 <= budget
+        self._whole: np.ndarray | None = None
+        self._rows: OrderedDict[tuple[int, int, int], np.ndarray] = OrderedDict()
+        self._bytes = 0
+        self._lock = threading.Lock()
+
+    @staticmethod
+    def shared(design: Design, budget: int) -> "Gram":
+        """The design's own Gram matrix, one for all the chains and responses in this process."""
+        with _lock:
+            gram = _shared.get((design.token, budget))
+            if gram is None:
+                gram = _shared[design.token, budget] = Gram(design, design.weights, budget)
+            return gram
+
+    def __reduce__(self) -> tuple:
+        return Gram.shared, (self.design, self.budget)  # faster to compute again than to send
+
+    def weigh(self, columns: np.ndarray) -> np.ndarray:
+        return columns if self.weights is None else columns * self.weights
+
+    def whole(self) -> np.ndarray:
+        with self._lock:
+            if self._whole is None:
+                self._whole = self._multiply()
+            return self._whole
+
+    def _multiply(self) -> np.ndarray:
+        n, p = self.design.n, self.design.p
+        out, step = np.zeros((p, p), order="F"), max(_CHUNK_BYTES // (8 * p), 1)
+        # One thread, because the rounding must not depend on how many cores a chain is given.
+        with _BLAS.limit(limits=1, user_api="blas"):
+            for start in range(0, n, step):
+                rows = self.design.rows(start, start + step)
+                if self.weights is not None:
+                    rows *= np.sqrt(self.weights[start : start + step, None])
+                out = dsyrk(1.0, rows.T, beta=1.0, c=out, overwrite_c=True)
+        for low in range(0, p, 256):
+            high = low + 256
+            out[high:, low:high] = out[low:high, high:].T
+            out[low:high, low:high] += np.triu(out[low:high, low:high], 1).T
+        return out.T
+
+    def rows(self, positions: list[int], weighted: np.ndarray, start: int, stop: int) -> list:
+        """Part of the rows at ``positions``, whose weighted columns the caller has at hand."""
+        keys = [(j, start, stop) for j in positions]
+        with self._lock:
+            found = [self._rows.get(key) for key in keys]
+        missing = [k for k, row in enumerate(found) if row is None]
+        if missing:
+            computed = self.design.products(weighted[missing], start, stop)
+            for k, row in zip(missing, computed, strict=True):
+                found[k] = row.copy()
+        if self.budget:
+            self._keep(keys, found)
+        return found
+
+    def _keep(self, keys: list, rows: list) -> None:
+        with self._lock:
+            for key, row in zip(keys, rows, strict=True):
+                if key in self._rows:
+                    self._rows.move_to_end(key)
+                else:
+                    self._rows[key] = row
+                    self._bytes += row.nbytes
+            while self._bytes > self.budget:
+                self._bytes -= self._rows.popitem(last=False)[1].nbytes

@@ -1,0 +1,199 @@
+"""What the discrete and the continuous step share: PyMC's step protocol over a list of sources."""
+
+import logging
+from abc import abstractmethod
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from pymc.exceptions import SamplingError
+from pymc.step_methods.compound import BlockedStep, StepMethodState
+from pymc.step_methods.state import dataclass_state
+from pymc.util import get_random_generator
+from pytensor.graph.basic import Variable
+from rich.progress import TextColumn
+from rich.table import Column
+
+from pymc_tgs._arguments import require_count
+from pymc_tgs._conditionals.source import Source
+from pymc_tgs._graph.layout import Point
+from pymc_tgs._graph.target import Snapshot
+from pymc_tgs._jump.pace import Pace
+
+_log = logging.getLogger("pymc.tgs")
+_MIXTURE = (
+    "Weighted draws are wrong beside any other step method, because the jumps leave a different "
+    "distribution invariant. Use weighted=False, which gives exact draws."
+)
+
+
+@dataclass_state
+class TemperedState(StepMethodState):
+    tune: bool
+    _paces: list[Pace]
+    _memories: list[dict[str, Any]]
+    _last: Point
+    _reported: Point
+    _restarts: int | None
+
+
+class TemperedStep(BlockedStep):
+    _state_class = TemperedState
+    default_blocked = True
+
+    def __init__(
+        self,
+        flips_per_draw: int | None,
+        weighted: bool | None,
+        model: pm.Model | None,
+        rng: Any,
+        initial_point: Point | None,
+        compile_kwargs: dict | None,
+    ):
+        if flips_per_draw is not None:
+            require_count(flips_per_draw, "flips_per_draw")
+        if weighted not in (None, True, False):
+            raise ValueError(f"weighted must be True, False or None, not {weighted!r}.")
+        self._model, self._compile_kwargs = pm.modelcontext(model), compile_kwargs
+        self._flips, self._asked_weighted = flips_per_draw, weighted
+        self.rng = get_random_generator(rng)
+        self._build(initial_point)
+        self.stats_dtypes_shapes = {"log_weight": (np.float64, []), "n_flips": (np.int64, [])}
+        self.stats_dtypes = [{"log_weight": np.float64, "n_flips": np.int64}]
+        for name, shape in self._stat_shapes.items():
+            self.stats_dtypes_shapes[name] = (np.float32, list(shape))
+            # The default trace reads only the dtype, so the shape has to be part of it.
+            self.stats_dtypes[0][name] = np.dtype((np.float32, shape))  # type: ignore[assignment]
+        self._start_chain()
+        self._restarts: int | None = None  # counted only inside pm.sample
+
+    @abstractmethod
+    def _find_sources(self, snapshot: Snapshot) -> list[Source]: ...
+
+    def _value_vars(self, vars: Any) -> list[Variable]:
+        model, found = self._model, []
+        for var in vars if isinstance(vars, list | tuple) else [vars]:
+            rv = model.values_to_rvs.get(var, var) if isinstance(var, Variable) else None
+            if rv not in model.free_RVs:
+                names = ", ".join(rv.name for rv in model.free_RVs[:8])
+                raise ValueError(
+                    f"vars must hold free variables of the model, and {var!r} is not one. Pass "
+                    f"the variables themselves, not their names. The model has: {names}."
+                )
+            found.append(model.rvs_to_values[rv])
+        return list(dict.fromkeys(found))
+
+    def _build(self, point: Point | None) -> None:
+        model = self._model
+        if point is None or any(var.name not in point for var in model.value_vars):
+            point = model.initial_point(random_seed=0) | dict(point or {})
+        point = {var.name: np.asarray(point[var.name], var.dtype) for var in model.value_vars}
+        self._snapshot = Snapshot(model, point, self._compile_kwargs)
+        self._sources = sources = self._find_sources(self._snapshot)
+        self.vars = [var for source in sources for var in source.vars]
+        self._stat_shapes = {k: v for source in sources for k, v in source.stat_shapes().items()}
+        left = [var.name for var in model.value_vars if var not in self.vars]
+        possible = not left and len(sources) == 1 and sources[0].can_weight
+        if self._asked_weighted and left:
+            raise ValueError(
+                f"weighted=True, but the step leaves out {', '.join(left)}. {_MIXTURE}"
+            )
+        if self._asked_weighted and not possible:
+            raise ValueError("weighted=True needs jointly normal variables. Use weighted=False.")
+        self.weighted = possible if self._asked_weighted is None else bool(self._asked_weighted)
+        for source in sources:
+            names = [var.name for var in source.target.layout.vars]
+            shown = ", ".join(names[:5]) + (", ..." if len(names) > 5 else "")
+            kind = "weighted" if self.weighted else "exact"
+            _log.info(
+                "%s: %s draws of %s from %s", type(self).__name__, kind, shown, source.description
+            )
+
+    def _start_chain(self) -> None:
+        self.tune = True
+        self._paces = [self._pace(source) for source in self._sources]
+        self._memories: list[dict[str, Any]] = [{} for _ in self._sources]
+        self._last: Point = {}
+        self._reported: Point = {}
+        self._restarts = 0
+
+    def _pace(self, source: Source) -> Pace:
+        flips = int(self._flips or source.default_flips)
+        if self._flips is None and source.default_duration is not None:
+            return Pace(self.weighted, flips, source.default_duration)
+        return Pace(self.weighted, flips, flips / source.expected_rate, adaptive=True)
+
+    def _follow_data(self, thorough: bool) -> None:
+        if not self._snapshot.is_stale(thorough):
+            return
+        before = self._snapshot.point, self.vars, self._stat_shapes, self.weighted
+        self._build(None)
+        point = self._snapshot.point
+        same_shapes = all(before[0][var.name].shape == point[var.name].shape for var in self.vars)
+        if not same_shapes or before[1:] != (self.vars, self._stat_shapes, self.weighted):
+            self._snapshot.invalidate()
+            self.vars, self._stat_shapes, self.weighted = before[1:]
+            self._snapshot.point = before[0]
+            raise SamplingError(
+                "pm.set_data has changed the shape or support of the step's variables. Create "
+                f"{type(self).__name__} again after setting the data."
+            )
+        tune, restarts = self.tune, self._restarts
+        self._start_chain()
+        self.tune, self._restarts = tune, restarts
+
+    def set_rng(self, rng: Any) -> None:
+        """Start a chain (PyMC 5)."""
+        self.rng = get_random_generator(rng, copy=False)
+        self._follow_data(thorough=True)
+        self._start_chain()
+
+    def setup_chain(self, rng: Any, tune: int, draws: int) -> None:
+        """Start a chain (PyMC 6)."""
+        self.set_rng(rng)
+
+    def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
+        """Make one draw."""
+        self._follow_data(thorough=False)
+        if not self._reported:
+            for source in self._sources:
+                source.target.check_start(point)
+        elif self.weighted:
+            point = self._resume(point)
+        stats: dict[str, Any] = {"log_weight": 0.0, "n_flips": 0}
+        given, self._reported = self._reported, {}
+        for source, pace, memory in zip(self._sources, self._paces, self._memories, strict=True):
+            pace.tuning = self.tune
+            brief = self.weighted and self.tune and self._flips is None  # it is only burn-in
+            now = replace(pace, flips=-(-pace.flips // 4)) if brief else pace
+            draw = source.draw(point, now, memory, self.rng)
+            pace.adapt(draw.flips)
+            # A draw that met only forbidden states has no weight, and repeats the one before.
+            values = given if given and draw.log_weight == -np.inf else draw.values
+            point = point | values
+            self._reported |= values
+            self._last = draw.last
+            stats |= draw.stats | {"log_weight": draw.log_weight}
+            stats["n_flips"] += draw.flips
+        return point, [stats]
+
+    def _resume(self, point: Point) -> Point:
+        """Go on from the last state, unless the caller has moved the reported one."""
+        if all(np.array_equal(point[name], value) for name, value in self._reported.items()):
+            return point | self._last
+        if self._restarts is not None:
+            self._restarts += 1
+            if self._restarts > 3:
+                raise SamplingError(f"Another step also updates {self.vars[0].name}. {_MIXTURE}")
+        self._sources[0].target.check_start(point)
+        return point
+
+    @staticmethod
+    def _progressbar_config(n_chains: int = 1) -> tuple[list, dict[str, list]]:
+        column = TextColumn("{task.fields[n_flips]}", table_column=Column("Flips", ratio=1))
+        return [column], {"n_flips": [0] * n_chains}
+
+    @staticmethod
+    def _make_progressbar_update_functions() -> tuple:
+        return (lambda stats: {"n_flips": stats["n_flips"]},)
