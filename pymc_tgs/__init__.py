@@ -9,7 +9,33 @@ from pymc_tgs._analysis import (
     summary,
     top_models,
 )
+from pymc_tgs._regression.coefficients import draw_coefficients
 from pymc_tgs._regression.factory import spike_and_slab, spike_and_slab_from_summary
+from pymc_tgs._regression.fine_mapping import credible_sets
 from pymc_tgs._regression.likelihood import MarginalRegression
+from pymc_tgs._regression.prediction import predict
+from pymc_tgs._sampling.many import sample_many
+from pymc_tgs._sampling.single import sample
 from pymc_tgs._steps.continuous import ContinuousTemperedGibbs
 from pymc_tgs._steps.discrete import TemperedGibbs
+
+__version__ = "0.1.0"
+__all__ = [
+    "ContinuousTemperedGibbs",
+    "MarginalRegression",
+    "TemperedGibbs",
+    "credible_sets",
+    "draw_coefficients",
+    "inclusion_probabilities",
+    "plot_inclusion",
+    "plot_models",
+    "plot_running",
+    "predict",
+    "resample",
+    "sample",
+    "sample_many",
+    "spike_and_slab",
+    "spike_and_slab_from_summary",
+    "summary",
+    "top_models",
+]

@@ -46,7 +46,7 @@ def resample(
         draws = weights.shape[1]
     check_count(draws, "draws")
     rng = np.random.default_rng(random_seed)
-    picks = np.stack([_systematic(chain, draws, rng) for chain in weights])
+    picks = systematic_picks(weights, draws, rng)
 
     groups = {}
     for name in group_names(idata):
@@ -64,6 +64,11 @@ def resample(
     if "log_weight" in groups.get("sample_stats", ()):
         groups["sample_stats"]["log_weight"] = xr.zeros_like(groups["sample_stats"]["log_weight"])
     return with_groups(idata, **groups)
+
+
+def systematic_picks(weights: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Return the (chain, count) draws that resampling keeps, in order."""
+    return np.stack([_systematic(chain, count, rng) for chain in weights])
 
 
 def _systematic(weights: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:

@@ -10,12 +10,12 @@ import numpy as np
 
 from pymc_tgs._jump import draws, elementary
 from pymc_tgs._jump.rule import LOG_HUGE, Attention, binary_flow
-from pymc_tgs._numba import inline, kernel, scalars
+from pymc_tgs._numba import inline, kernel, scalars, summing_kernel
 
 CLOSED = -1e300
 """A log ratio that marks a flip as never made. -inf marks a forbidden state, which is crossed."""
 
-_LANES = 16
+_CHUNK = 64
 _HUGE = float(np.exp(LOG_HUGE))
 
 
@@ -24,8 +24,8 @@ class FlipTable(NamedTuple):
     reported: np.ndarray
     log_ratio: np.ndarray  # the source's input: log f(x with i flipped) - log f(x)
     attention: Attention
-    rates: np.ndarray  # by page, padded with zeros to a multiple of _LANES
-    lane_sums: np.ndarray  # by page: the sums of every _LANES-th rate
+    rates: np.ndarray  # by page, padded with zeros to a multiple of _CHUNK
+    chunk_sums: np.ndarray  # by page: the sum of each chunk of rates
     probability: np.ndarray  # by page: f(x_i = 1 | x_-i)
     pages: np.ndarray
     credited: np.ndarray
@@ -38,8 +38,8 @@ def flip_table(size: int, attention: Attention) -> FlipTable:
         reported=np.zeros(size, np.int64),
         log_ratio=np.zeros(size),
         attention=attention,
-        rates=np.zeros((2, -(-size // _LANES) * _LANES)),
-        lane_sums=np.zeros((2, _LANES)),
+        rates=np.zeros((2, -(-size // _CHUNK) * _CHUNK)),
+        chunk_sums=np.zeros((2, -(-size // _CHUNK))),
         probability=np.zeros((2, size)),
         pages=np.tile(scalars(total=float, log_scale=float, unpaid=float), 2),
         credited=np.zeros(size),
@@ -81,13 +81,16 @@ def _pay(table: FlipTable, page: int) -> None:
 
 
 @inline
-def fill(table: FlipTable, forbidden: bool) -> None:
-    """Turn ``log_ratio`` into rates. At a forbidden state the ratios may share any reference."""
+def fill(table: FlipTable, ones: np.ndarray, forbidden: bool) -> None:
+    """Turn ``log_ratio`` into rates. ``ones`` lists the coordinates that are 1.
+
+    At a forbidden state the ratios may share any reference.
+    """
     page = table.head[0].page
     _pay(table, page)
     shift = _largest(table.log_ratio) if forbidden else 0.0
     while True:
-        total = _fill_page(table, page, shift, 0.0 if forbidden else np.exp(-shift))
+        total = _fill_page(table, ones, page, shift, 0.0 if forbidden else np.exp(-shift))
         if total < _HUGE or shift > 0:
             break
         shift = _largest(table.log_ratio)
@@ -104,23 +107,35 @@ def _largest(values: np.ndarray) -> float:
 
 
 @inline
-def _fill_page(table: FlipTable, page: int, shift: float, here: float) -> float:
-    rates, probability, sums = table.rates[page], table.probability[page], table.lane_sums[page]
-    x, log_ratio = table.x, table.log_ratio
-    for i in range(len(x)):
-        there = elementary.exp(log_ratio[i] - shift)
-        one, both = here if x[i] else there, here + there
-        probability[i] = one / (both + 1e-305)
-        rates[i] = 0.0 if log_ratio[i] == CLOSED else binary_flow(table.attention, one, both)
-    for lane in range(_LANES):
-        sums[lane] = 0.0
-    for row in range(len(rates) // _LANES):
-        chunk = rates[row * _LANES : (row + 1) * _LANES]
-        for lane in range(len(sums)):
-            sums[lane] += chunk[lane]
+def _fill_page(table: FlipTable, ones: np.ndarray, page: int, shift: float, here: float) -> float:
+    rates, probability, sums = table.rates[page], table.probability[page], table.chunk_sums[page]
+    log_ratio, attention = table.log_ratio, table.attention
+    # All as if they were zeros, in short loops without branches; then the few ones.
+    for i in range(len(log_ratio)):
+        rates[i] = elementary.exp(log_ratio[i] - shift)
+    for i in range(len(log_ratio)):
+        there = rates[i] if log_ratio[i] > shift - 700 else 0.0
+        probability[i] = there / (there + here)
+        rates[i] = 0.0 if log_ratio[i] == CLOSED else binary_flow(attention, there, there + here)
+    for i in ones:
+        both = here + np.exp(min(log_ratio[i] - shift, 700.0))
+        probability[i] = here / both
+        rates[i] = 0.0 if log_ratio[i] == CLOSED else binary_flow(attention, here, both)
+    if here == 0:  # the state has no weight, but 0 / 0 must not reach the sums
+        for i in range(len(log_ratio)):
+            probability[i] = table.x[i]
+    return _sum_chunks(rates, sums)
+
+
+@summing_kernel
+def _sum_chunks(rates: np.ndarray, sums: np.ndarray) -> float:
     total = 0.0
-    for lane in range(_LANES):
-        total += sums[lane]
+    for k in range(len(sums)):
+        chunk, part = rates[k * _CHUNK : (k + 1) * _CHUNK], 0.0
+        for i in range(len(chunk)):
+            part += chunk[i]
+        sums[k] = part
+        total += part
     return total
 
 
@@ -133,10 +148,10 @@ def refuse(table: FlipTable) -> None:
 
 
 @inline
-def _search(values: np.ndarray, start: int, stride: int, target: float) -> tuple[int, float]:
+def _search(values: np.ndarray, start: int, stop: int, target: float) -> tuple[int, float]:
     """The entry at which the running sum passes ``target``, never a zero, and what is left."""
     found = start
-    for i in range(start, len(values), stride):
+    for i in range(start, stop):
         if values[i] > 0:
             found = i
             if target < values[i]:
@@ -155,8 +170,9 @@ def _total_rate(table: FlipTable) -> tuple[float, float]:
 def _jump(table: FlipTable, rng: np.random.Generator) -> None:
     head = table.head[0]
     target = rng.random() * table.pages[head.page].total
-    lane, target = _search(table.lane_sums[head.page], 0, 1, target)
-    i, _ = _search(table.rates[head.page], lane, _LANES, target)
+    sums = table.chunk_sums[head.page]
+    k, target = _search(sums, 0, len(sums), target)
+    i, _ = _search(table.rates[head.page], k * _CHUNK, (k + 1) * _CHUNK, target)
     head.pending, head.undone = True, i == head.flipped
     table.x[i] ^= 1
     head.page, head.flipped = 1 - head.page, i

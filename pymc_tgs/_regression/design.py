@@ -55,6 +55,10 @@ class Design:
                 f"{bad[0]}. Drop or impute them."
             )
 
+    @property
+    def predictors(self) -> Predictors:
+        return Predictors(self.values, self.names, self.index, self.coding)
+
     def label(self, j: int) -> str:
         return repr(self.names[j : j + 1].tolist()[0])
 
@@ -65,11 +69,14 @@ class Design:
 
     def columns(self, positions: np.ndarray) -> np.ndarray:
         """The chosen columns as the rows of a dense array."""
-        out = passes.take_columns(self.values, positions)
+        out = self.raw_columns(positions)
         out -= self.mean[positions, None]
         if self.standardized:
             out /= self.scale[positions, None]
         return out
+
+    def raw_columns(self, positions: np.ndarray) -> np.ndarray:
+        return passes.take_columns(self.values, positions)
 
     def rows(self, start: int, stop: int) -> np.ndarray:
         out = passes.take_rows(self.values, start, stop)

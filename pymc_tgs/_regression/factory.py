@@ -1,5 +1,7 @@
 """Ready-made variable selection models."""
 
+import inspect
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -9,10 +11,16 @@ from pytensor.graph.basic import Variable
 from scipy.special import betaln
 
 from pymc_tgs._arguments import require_choice, require_positive
-from pymc_tgs._inputs import read_predictors, read_response, read_rows, read_summary_statistics
+from pymc_tgs._inputs import read_response, read_rows, read_summary_statistics
 from pymc_tgs._regression import polya_gamma
 from pymc_tgs._regression.design import Design
-from pymc_tgs._regression.likelihood import SLABS, add_likelihood, describe_columns, read_normal
+from pymc_tgs._regression.likelihood import (
+    SLABS,
+    add_likelihood,
+    describe_columns,
+    read_design,
+    read_normal,
+)
 from pymc_tgs._regression.normal import NormalModel
 from pymc_tgs._regression.ops import DesignProduct, MarginalLogp
 
@@ -96,7 +104,7 @@ def spike_and_slab(
         regression = read_normal(
             X, y, slab=slab, intercept=intercept, weights=weights, standardize=standardize
         )
-        return normal_model(regression, slab_variance, prior_inclusion, always)
+        return _normal_model(regression, slab_variance, prior_inclusion, always)
 
     if family == "binomial" and trials is None:
         raise ValueError("family='binomial' needs trials: a number, or one for each row.")
@@ -104,13 +112,11 @@ def spike_and_slab(
         raise ImportError(f"family={family!r} needs polyagamma: install pymc-tgs[counts].")
     slab_variance = 1.0 if slab_variance is None else slab_variance
     require_positive(slab_variance, "slab_variance")
-    predictors = read_predictors(X)
-    n, index = predictors.values.shape[0], predictors.index
+    design = read_design(X, slab, intercept, None, standardize)
+    n, index = design.n, design.index
     trials = None if trials is None else read_rows(trials, n, index, "trials")
     offset = None if offset is None else read_rows(offset, n, index, "offset")
-    y = read_response(y, predictors, family, trials).values.astype(np.int64)
-    design = Design(predictors, centred=bool(intercept), standardize=standardize)
-    describe_columns(design, slab)
+    y = read_response(y, design.predictors, family, trials).values.astype(np.int64)
     with _new_model(design) as model:
         gamma = _indicators(design, prior_inclusion, always)
         coefficients = pm.Normal("slab", 0.0, np.sqrt(np.float64(slab_variance)), dims="predictor")
@@ -124,7 +130,12 @@ def spike_and_slab(
         if family == "bernoulli":
             pm.Bernoulli("y", logit_p=predictor, observed=y)
         elif family == "binomial":
-            pm.Binomial("y", trials.astype(np.int64), logit_p=predictor, observed=y)
+            pm.Binomial(
+                "y",
+                pt.constant(trials.astype(np.int64), name="trials"),
+                logit_p=predictor,
+                observed=y,
+            )
         else:
             dispersion = pm.LogNormal("dispersion", 1.0, 1.5)
             failure = pm.math.sigmoid(pt.log(dispersion) - predictor)
@@ -170,10 +181,19 @@ def spike_and_slab_from_summary(
     design = Design(predictors, centred=False)
     describe_columns(design, slab)
     regression = NormalModel(design, y, slab == "g-prior", int(n) - 1, from_summary=True)
-    return normal_model(regression, slab_variance, prior_inclusion, always)
+    return _normal_model(regression, slab_variance, prior_inclusion, always)
 
 
-def normal_model(
+def shared_design(X: Any, options: Mapping[str, Any]) -> Design:
+    """The design of ``spike_and_slab(X, y, **options)``, which may then stand for X with any y."""
+    bound = inspect.signature(spike_and_slab).bind(X, None, **options)
+    bound.apply_defaults()
+    given = bound.arguments
+    slab = given["slab"] or SLABS[given["family"] != "normal"]
+    return read_design(X, slab, given["intercept"], given["weights"], given["standardize"])
+
+
+def _normal_model(
     regression: NormalModel, slab_variance: Any, prior_inclusion: Any, always: Any
 ) -> pm.Model:
     design = regression.design
@@ -214,7 +234,7 @@ def _indicators(design: Design, prior: Any, always: Any) -> Variable:
     if shapes:  # the inclusion probability is integrated out, which leaves a prior on the size
         (a, b), size = shapes, gamma.sum() - len(forced)
         constant = free * np.log(2) - betaln(a, b)
-        pm.Potential("size_prior", pt.betaln(a + size, b + free - size) + constant)
+        pm.Potential("size_prior", pt.special.betaln(a + size, b + free - size) + constant)
     return gamma
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.linalg.blas import dsyrk
 from threadpoolctl import ThreadpoolController
 
+from pymc_tgs._numba import kernel
 from pymc_tgs._regression.design import Design
 
 DEFAULT_CACHE_BYTES = 2**30
@@ -15,6 +16,7 @@ _CHUNK_BYTES = 2**25
 _BLAS = ThreadpoolController()
 _lock = threading.Lock()
 _shared: "weakref.WeakValueDictionary[tuple[str, int], Gram]" = weakref.WeakValueDictionary()
+_warm: list["Gram"] = []
 
 
 class Gram:
@@ -39,6 +41,12 @@ class Gram:
                 gram = _shared[design.token, budget] = Gram(design, design.weights, budget)
             return gram
 
+    @staticmethod
+    def keep_warm(keep: bool = True) -> None:
+        """In a worker: hold on to the newest matrix, for the next task on its design."""
+        with _lock:
+            _warm[:] = list(_shared.values())[-1:] if keep else []
+
     def __reduce__(self) -> tuple:
         return Gram.shared, (self.design, self.budget)  # faster to compute again than to send
 
@@ -61,10 +69,7 @@ class Gram:
                 if self.weights is not None:
                     rows *= np.sqrt(self.weights[start : start + step, None])
                 out = dsyrk(1.0, rows.T, beta=1.0, c=out, overwrite_c=True)
-        for low in range(0, p, 256):
-            high = low + 256
-            out[high:, low:high] = out[low:high, high:].T
-            out[low:high, low:high] += np.triu(out[low:high, low:high], 1).T
+        _mirror(out.T)
         return out.T
 
     def rows(self, positions: list[int], weighted: np.ndarray, start: int, stop: int) -> list:
@@ -91,3 +96,14 @@ class Gram:
                     self._bytes += row.nbytes
             while self._bytes > self.budget:
                 self._bytes -= self._rows.popitem(last=False)[1].nbytes
+
+
+@kernel
+def _mirror(matrix: np.ndarray) -> None:
+    """Copy the lower triangle to the upper, in tiles that fit the cache."""
+    size = len(matrix)
+    for top in range(0, size, 128):
+        for left in range(top, size, 128):
+            for i in range(top, min(top + 128, size)):
+                for j in range(max(left, i + 1), min(left + 128, size)):
+                    matrix[i, j] = matrix[j, i]

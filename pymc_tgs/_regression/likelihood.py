@@ -78,10 +78,17 @@ def _read_named(names: list[str], *values: Any, **arguments: Any) -> NormalModel
 def read_normal(
     X: Any, y: Any, *, slab: str, intercept: bool, weights: Any, standardize: bool
 ) -> NormalModel:
+    design = read_design(X, slab, intercept, weights, standardize)
+    y = read_response(y, design.predictors, "normal").values
+    return NormalModel(design, y, slab == "g-prior", len(y) - bool(intercept))
+
+
+def read_design(X: Any, slab: str, intercept: bool, weights: Any, standardize: bool) -> Design:
+    if isinstance(X, Design):  # shared by the tasks of sample_many
+        return X
     predictors = read_predictors(X)
-    y = read_response(y, predictors, "normal").values
     if weights is not None:
-        weights = read_rows(weights, len(y), predictors.index, "weights")
+        weights = read_rows(weights, predictors.values.shape[0], predictors.index, "weights")
         if not (weights > 0).all():
             raise ValueError(
                 f"weights must be positive, and is not in row {np.argmin(weights > 0)}. To leave "
@@ -89,7 +96,7 @@ def read_normal(
             )
     design = Design(predictors, centred=bool(intercept), weights=weights, standardize=standardize)
     describe_columns(design, slab)
-    return NormalModel(design, y, slab == "g-prior", len(y) - bool(intercept))
+    return design
 
 
 def describe_columns(design: Design, slab: str) -> None:
@@ -98,7 +105,7 @@ def describe_columns(design: Design, slab: str) -> None:
     if len(empty):
         names = ", ".join(design.label(j) for j in empty[:5]) + (", ..." if len(empty) > 5 else "")
         fate = "never included" if slab == "g-prior" else "included with its prior probability"
-        warnings.warn(f"X has constant columns: {names}. Such a column is {fate}.", stacklevel=4)
+        warnings.warn(f"X has constant columns: {names}. Such a column is {fate}.", stacklevel=5)
     if slab == "independent" and design.standardized:
         _log.info("The independent slab applies to columns scaled to unit standard deviation.")
     elif slab == "independent" and len(spread):

@@ -166,7 +166,7 @@ class TemperedStep(BlockedStep):
         for source, pace, memory in zip(self._sources, self._paces, self._memories, strict=True):
             pace.tuning = self.tune
             brief = self.weighted and self.tune and self._flips is None  # it is only burn-in
-            now = replace(pace, flips=-(-pace.flips // 4)) if brief else pace
+            now = replace(pace, flips=-(-pace.flips // 8)) if brief else pace
             draw = source.draw(point, now, memory, self.rng)
             pace.adapt(draw.flips)
             # A draw that met only forbidden states has no weight, and repeats the one before.

@@ -43,18 +43,18 @@ def add(factor: Factor, k: int, gram_row: np.ndarray, ridge: float, old: int, ne
     for m in range(size):
         pivot -= basis[m, k] ** 2
     scale, row = 1 / np.sqrt(pivot), basis[size]
-    for j in range(len(row)):
-        row[j] = scale * gram_row[j]
+    for m in range(0, max(size, 1), 4):  # four rows at a time, for fewer passes over `row`
+        a, wa = _term(basis, gram_row, m, size, k, scale)
+        b, wb = _term(basis, gram_row, m + 1, size, k, scale)
+        c, wc = _term(basis, gram_row, m + 2, size, k, scale)
+        d, wd = _term(basis, gram_row, m + 3, size, k, scale)
+        if m == 0:
+            for j in range(len(row)):
+                row[j] = scale * gram_row[j] - wa * a[j] - wb * b[j] - wc * c[j] - wd * d[j]
+        else:
+            for j in range(len(row)):
+                row[j] = row[j] - wa * a[j] - wb * b[j] - wc * c[j] - wd * d[j]
     row[k] += scale * ridge
-    for m in range(0, size - 3, 4):  # four rows at a time, for fewer passes over `row`
-        a, b, c, d = basis[m], basis[m + 1], basis[m + 2], basis[m + 3]
-        wa, wb, wc, wd = scale * a[k], scale * b[k], scale * c[k], scale * d[k]
-        for j in range(len(row)):
-            row[j] -= wa * a[j] + wb * b[j] + wc * c[j] + wd * d[j]
-    for m in range(size - size % 4, size):
-        a, wa = basis[m], scale * basis[m, k]
-        for j in range(len(row)):
-            row[j] -= wa * a[j]
     for m in range(size):
         total = 0.0
         for other in range(m, size):
@@ -65,6 +65,16 @@ def add(factor: Factor, k: int, gram_row: np.ndarray, ridge: float, old: int, ne
     factor.active[size] = k
     factor.head[0].size = size + 1
     _project(factor, size, -1.0, old, new)
+
+
+@inline
+def _term(
+    basis: np.ndarray, filler: np.ndarray, m: int, size: int, k: int, scale: float
+) -> tuple[np.ndarray, float]:
+    """A row of the basis and column k's part along it; past the last, a row that is in cache."""
+    if m < size:
+        return basis[m], scale * basis[m, k]
+    return basis[size - 1] if size else filler, 0.0
 
 
 @inline

@@ -115,7 +115,7 @@ def _weigh(model: Regression, table: FlipTable) -> int:
                 flips.refuse(table)
                 return draws.DONE
         loss = shrink / left * dot * dot / norm
-        ratio = -half_dof * elementary.log(1 + loss) if half_dof > 0 else -0.5 * loss
+        ratio = -half_dof * np.log1p(loss) if half_dof > 0 else -0.5 * loss
         ratio += penalty if g > 0 else 0.5 * elementary.log(norm / model.ridge[j])
         is_open = abs(model.prior_odds[j]) < np.inf
         out[j] = ratio + smaller - model.prior_odds[j] if is_open else CLOSED
@@ -124,7 +124,7 @@ def _weigh(model: Regression, table: FlipTable) -> int:
         if not here < np.inf:
             return UNDEFINED
         forbidden |= here == -np.inf
-    flips.fill(table, forbidden)
+    flips.fill(table, factor.active[:size], forbidden)
     return draws.DONE
 
 
@@ -136,28 +136,40 @@ def _additions(
     head, page, out, x = model.head[0], table.head[0].page, table.log_ratio, table.x
     norm, dot = model.factor.norm[page], model.factor.dot[page]
     prior, diagonal, ridge = model.prior_odds, model.diagonal, model.ridge
-    half_dof, least, spoilt = head.dof / 2, _RESOLUTION * head.squares / left, 0
-    if head.g > 0:
-        floor = head.squares / (1 + head.g) / left
-        for j in range(len(out)):
-            kept = max(1 - scale * dot[j] * dot[j] / norm[j], floor)
-            is_open = (norm[j] > COLLINEAR * diagonal[j]) & (abs(prior[j]) < np.inf)
-            spoilt += is_open & (kept < least)
-            out[j] = prior[j] + constant - half_dof * elementary.log(kept) if is_open else CLOSED
-        return spoilt > 0
+    half_dof, g, spoilt = head.dof / 2, head.g, 0
     if half_dof > 0:
+        # Adding j multiplies the residual by (1 - s) / (1 + s), and nearly every s is small.
         for j in range(len(out)):
-            kept = 1 - scale * dot[j] * dot[j] / norm[j]
-            spoilt += (kept < least) & (x[j] == 0) & (abs(prior[j]) < np.inf)
-            out[j] = -half_dof * elementary.log(kept)
+            explained = scale * dot[j] * dot[j]
+            out[j] = explained / (2 * norm[j] - explained)
+        for m in range(model.factor.head[0].size):
+            out[model.factor.active[m]] = 0.0
+        large = 0
+        for j in range(len(out)):
+            large += abs(out[j]) > elementary.SERIES_LIMIT
+            out[j] = half_dof * elementary.log_quotient(out[j])
+        limit = half_dof * elementary.log_quotient(elementary.SERIES_LIMIT * 0.999)
+        for j in range(len(out) if large else 0):
+            if abs(out[j]) > limit and abs(prior[j]) < np.inf:
+                kept = 1 - scale * dot[j] * dot[j] / norm[j]
+                kept = max(kept, head.squares / (1 + g) / left) if g > 0 else kept
+                is_open = g == 0 or norm[j] > COLLINEAR * diagonal[j]
+                spoilt += is_open and kept < _RESOLUTION * head.squares / left
+                out[j] = -half_dof * np.log(kept)
     else:
         for j in range(len(out)):
             out[j] = 0.5 * scale * dot[j] * dot[j] / norm[j]
+    if g > 0:
+        for j in range(len(out)):
+            is_open = (norm[j] > COLLINEAR * diagonal[j]) & (abs(prior[j]) < np.inf)
+            out[j] = out[j] + prior[j] + constant if is_open else CLOSED
+        return spoilt > 0
+    for j in range(len(out)):
+        out[j] -= 0.5 * elementary.log(norm[j] / ridge[j])
     for j in range(len(out)):
         is_open = (x[j] == 0) & (abs(prior[j]) < np.inf)
         spoilt += is_open & (not norm[j] > _RESOLUTION * diagonal[j])
-        ratio = out[j] + prior[j] + constant - 0.5 * elementary.log(norm[j] / ridge[j])
-        out[j] = ratio if is_open else CLOSED
+        out[j] = out[j] + prior[j] + constant if is_open else CLOSED
     return spoilt > 0
 
 

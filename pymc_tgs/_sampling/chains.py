@@ -1,0 +1,155 @@
+"""Run chains in rounds, in threads or on any executor."""
+
+import logging
+from collections.abc import Callable, Iterator
+from concurrent.futures import FIRST_EXCEPTION, Executor, ThreadPoolExecutor, wait
+from typing import Any
+
+import numpy as np
+
+from pymc_tgs._analysis.batches import batch_estimates
+from pymc_tgs._regression.gram import Gram
+from pymc_tgs._sampling.plan import Plan
+from pymc_tgs._sampling.record import Record, stack_batches
+from pymc_tgs._sampling.transport import Designs, pack, share, unpack
+
+_log = logging.getLogger("pymc.tgs")
+_FIRST_CHECK = 64  # draws; fewer give an error estimate too rough to stop on
+
+
+class Chain:
+    def __init__(self, plan: Plan, rng: np.random.Generator, tune: int, draws: int):
+        self.plan, self.point, self.record = plan, plan.point, Record()
+        self.done = self.limit = -tune  # draws count from the end of tuning
+        if hasattr(plan.step, "setup_chain"):
+            plan.step.setup_chain(rng, tune, draws)
+        else:
+            plan.step.set_rng(rng)
+
+    def advance(self) -> None:
+        """Step up to ``limit``, which another thread may lower meanwhile."""
+        while self.done < self.limit:
+            if self.done == 0:
+                self.plan.step.stop_tuning()
+            self.point, stats = self.plan.step.step(self.point)
+            if self.done >= 0:
+                self.plan.keep(self.record, self.point, stats)
+            self.done += 1
+
+
+def _advance_packed(payload: bytes, designs: Designs, limit: int) -> tuple[bytes, Record]:
+    chain = unpack(payload, designs)
+    chain.limit = limit
+    chain.advance()
+    Gram.keep_warm()
+    return pack(chain)[0], chain.record
+
+
+def _round_ends(draws: int) -> Iterator[int]:
+    """The same for every executor, so that a run stops at the same draw on all of them."""
+    end = 0
+    while end < draws:
+        end = min(max(end * 3 // 2, end + _FIRST_CHECK // 2), draws)
+        yield end
+
+
+def run_chains(
+    plan: Plan,
+    rngs: list[np.random.Generator],
+    tune: int,
+    draws: int,
+    target_mcse: float | None,
+    executor: Executor | None,
+    report: Callable[[int], None],
+) -> list[Record]:
+    """Records of equal length. Without an executor the chains take turns in this thread."""
+    payload, designs = pack(plan)
+    chains = [Chain(unpack(payload, designs), rng, tune, draws) for rng in rngs]
+    local = executor is None or isinstance(executor, ThreadPoolExecutor)
+    runner = (_Threads if local else _Remote)(chains, executor, report, tune)
+    error = np.inf
+    try:
+        for end in _round_ends(draws):
+            runner.advance(end)
+            if target_mcse is not None and end >= min(_FIRST_CHECK, draws):
+                error = batch_estimates(*stack_batches(runner.records))[1].max()
+                if error < target_mcse:
+                    _log.info("Stopped after %d draws: the largest MCSE is %.2g.", end, error)
+                    break
+        else:
+            if target_mcse is not None:
+                _log.warning(
+                    "After %d draws the largest MCSE is %.2g, above target_mcse. Raise draws.",
+                    *(draws, error),
+                )
+    except KeyboardInterrupt:
+        if executor is None or not runner.settle():
+            raise
+        _log.warning("Interrupted: keeping %d draws of each chain.", len(runner.records[0].active))
+    return runner.records
+
+
+class _Threads:
+    def __init__(self, chains: list[Chain], executor: Any, report: Callable, tune: int):
+        self._chains, self._executor, self._report, self._tune = chains, executor, report, tune
+        self._futures: list = []
+        self.records = [chain.record for chain in chains]
+
+    def advance(self, end: int) -> None:
+        for chain in self._chains:
+            chain.limit = end
+        if self._executor is None:
+            for chain in self._chains:
+                chain.advance()
+            return
+        self._futures = []
+        for chain in self._chains:
+            self._futures.append(self._executor.submit(chain.advance))
+        while True:
+            finished, running = wait(self._futures, 0.1, FIRST_EXCEPTION)
+            self._report(sum(chain.done + self._tune for chain in self._chains))
+            for future in finished:
+                if future.exception() is not None:
+                    self._stop_at(-self._tune)
+                    future.result()
+            if not running:
+                return
+
+    def _stop_at(self, limit: int) -> None:
+        for chain in self._chains:
+            chain.limit = min(chain.limit, limit)
+
+    def settle(self) -> bool:
+        """Let the chains that lag catch up, and say whether there are draws to keep."""
+        furthest = max(chain.done for chain in self._chains)
+        self._stop_at(furthest + 1 if furthest > 0 else -self._tune)
+        try:
+            wait(self._futures)
+            if furthest > 0:
+                self.advance(max(chain.done for chain in self._chains))
+        finally:
+            self._stop_at(-self._tune)  # a second Ctrl-C must not leave threads running
+        return furthest > 0
+
+
+class _Remote:
+    def __init__(self, chains: list[Chain], executor: Any, report: Callable, tune: int):
+        self._executor, self._report, self._tune = executor, report, tune
+        packed = [pack(chain) for chain in chains]
+        self._payloads = [payload for payload, _ in packed]
+        self._designs = share(executor, packed[0][1])
+        self._futures: list = []
+        self.records: list[Record] = []
+
+    def advance(self, end: int) -> None:
+        submit = self._executor.submit
+        self._futures = [submit(_advance_packed, p, self._designs, end) for p in self._payloads]
+        self._payloads, self.records = map(
+            list, zip(*(f.result() for f in self._futures), strict=True)
+        )
+        self._report(len(self.records) * (self._tune + end))
+
+    def settle(self) -> bool:
+        for future in self._futures:
+            future.cancel()
+        return bool(self.records)

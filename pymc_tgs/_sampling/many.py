@@ -1,0 +1,152 @@
+"""`sample_many`: many responses or loci, as independent tasks."""
+
+import hashlib
+import logging
+from collections.abc import Hashable, Iterator, Mapping
+from concurrent.futures import FIRST_COMPLETED, Future, wait
+from itertools import islice
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+
+from pymc_tgs._compat import Trace
+from pymc_tgs._graph.evaluate import COMPILING
+from pymc_tgs._regression.factory import shared_design, spike_and_slab
+from pymc_tgs._regression.gram import Gram
+from pymc_tgs._sampling.single import Run, executor_or_threads, progress_bar
+from pymc_tgs._sampling.transport import as_executor, dask_client, pack, share, unpack
+
+_log = logging.getLogger("pymc.tgs")
+_QUEUED = 64  # tasks submitted ahead, besides two for each Dask thread
+
+
+class Result(NamedTuple):
+    key: Hashable
+    idata: Trace | None
+    error: BaseException | None
+
+
+def sample_many(
+    data: Any,
+    X: Any = None,
+    *,
+    model_kwargs: Mapping[str, Any] | None = None,
+    draws: int = 1000,
+    tune: int | None = None,
+    chains: int = 2,
+    random_seed: int | None = None,
+    progressbar: bool = True,
+    executor: Any = None,
+    target_mcse: float | None = None,
+    **step_kwargs: Any,
+) -> Iterator[Result]:
+    """Run `sample` on many data sets, and yield each result as it finishes.
+
+    Parameters
+    ----------
+    data : mapping, DataFrame or 2-D array
+        With ``X``: the responses, by key or as columns. Without: a mapping from keys to
+        ``(X, y)`` pairs or to models.
+    X : array, DataFrame or sparse matrix, optional
+        One design for all the responses. They share its Gram matrix.
+    model_kwargs : dict, optional
+        For `spike_and_slab`.
+    draws, tune, chains, progressbar, target_mcse, **step_kwargs
+        As for `sample`.
+    random_seed : int, optional
+        A task's result depends on this and its key, and not on the executor or the other tasks.
+    executor : concurrent.futures.Executor or dask.distributed.Client, optional
+        Runs the tasks. By default they run in threads.
+
+    Yields
+    ------
+    key, idata, error
+        A named tuple. If the task failed, ``idata`` is None and ``error`` is the exception.
+
+    Examples
+    --------
+    >>> for key, idata, error in pymc_tgs.sample_many(traits, X, executor=client):
+    ...     if error is None:
+    ...         idata.to_netcdf(f"{key}.nc")
+    """
+    run, options = Run(draws, tune, chains, target_mcse, step_kwargs), dict(model_kwargs or {})
+    tasks = _as_mapping(data, X is not None)
+    executor = None if executor is None else as_executor(executor)
+    design = None if X is None else shared_design(X, options)
+    if isinstance(random_seed, np.random.Generator):
+        random_seed = int(random_seed.integers(2**63))
+    entropy = np.random.SeedSequence(random_seed).entropy
+    return _results(tasks, design, options, run, entropy, executor, progressbar)
+
+
+def _as_mapping(data: Any, has_design: bool) -> Mapping:
+    if isinstance(data, Mapping):
+        return data
+    if has_design and hasattr(data, "columns"):
+        for name in pd.Index(data.columns)[pd.Index(data.columns).duplicated()]:
+            raise ValueError(f"data has more than one column named {name!r}. Rename them.")
+        return {name: data[name] for name in data.columns}
+    if has_design and isinstance(data, np.ndarray) and data.ndim == 2:
+        return dict(enumerate(data.T))
+    raise TypeError(
+        "data must be a mapping from keys to (X, y) pairs or to models. With X= it may be a "
+        "mapping, DataFrame or 2-D array of responses."
+    )
+
+
+def _results(
+    tasks: Mapping, design: Any, options: dict, run: Run, entropy: Any, executor: Any, show: bool
+) -> Iterator[Result]:
+    waiting, finished = iter(tasks), 0
+    running: dict[Future, Hashable] = {}
+    with executor_or_threads(executor) as pool, progress_bar(len(tasks), show) as report:
+        shared, client = share(pool, design), dask_client(pool)
+        queued = _QUEUED + (2 * sum(client.nthreads().values()) if client else 0)
+        try:
+            while finished < len(tasks):
+                for key in islice(waiting, queued - len(running)):
+                    try:
+                        payload = pack((tasks[key], options, run, _seed(entropy, key)))
+                        future = pool.submit(_run_task, *payload, shared)
+                    except Exception as error:  # such as a broken pool, or data that won't pickle
+                        future = Future()
+                        future.set_exception(error)
+                    running[future] = key
+                for future in wait(running, return_when=FIRST_COMPLETED).done:
+                    finished += 1
+                    report(finished)
+                    yield _result(running.pop(future), future)
+        finally:
+            for future in running:
+                future.cancel()
+            Gram.keep_warm(False)
+
+
+def _seed(entropy: Any, key: Hashable) -> np.random.SeedSequence:
+    text = repr(key.item() if isinstance(key, np.generic) else key)
+    digest = hashlib.sha256(text.encode()).digest()
+    return np.random.SeedSequence(entropy, spawn_key=np.frombuffer(digest, "<u4").tolist())
+
+
+def _result(key: Hashable, future: Future) -> Result:
+    try:
+        return Result(key, future.result(), None)
+    except Exception as error:
+        _log.warning("Task %r failed: %s", key, error)
+        return Result(key, None, error)
+
+
+def _run_task(payload: bytes, designs: dict, design: Any) -> Trace:
+    task, options, run, seed = unpack(payload, designs)
+    with COMPILING:
+        if design is not None:
+            task = spike_and_slab(design, task, **options)
+        elif isinstance(task, tuple) and len(task) == 2:
+            task = spike_and_slab(*task, **options)
+        elif not isinstance(task, pm.Model):
+            raise TypeError("Without X=, each value of data must be an (X, y) pair or a model.")
+        elif options:
+            raise TypeError("model_kwargs cannot apply to a model that is already built.")
+    return run(task, seed, None, None, False)

@@ -1,0 +1,166 @@
+"""How a model is sampled and stored, and whether that fits in memory."""
+
+import os
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor
+import xarray as xr
+from pymc.initial_point import make_initial_point_fn
+from pymc.sampling.mcmc import assign_step_methods, instantiate_steppers
+from pymc.step_methods import CompoundStep
+from pymc.util import is_transformed_name
+from pytensor.graph.traversal import ancestors
+
+from pymc_tgs._compat import Trace, make_container
+from pymc_tgs._graph.evaluate import INTERPRETED
+from pymc_tgs._graph.layout import Point, probability_stat
+from pymc_tgs._regression.find import regressions_in
+from pymc_tgs._regression.gram import DEFAULT_CACHE_BYTES
+from pymc_tgs._sampling.record import MOST_BATCHES, Record, stack_batches, stack_padded
+from pymc_tgs._steps.discrete import TemperedGibbs
+
+FORMAT = 1
+_WORKING_BYTES = 400  # for each indicator and chain, measured at p = 10^6
+_DRAW_BYTES = 500
+
+
+class _QuietStep(TemperedGibbs):
+    _warns_of_size = False
+
+
+_QuietStep.__name__ = "TemperedGibbs"  # as the log calls it
+
+
+class Plan:
+    """The model's steps, and which of its variables is stored sparsely."""
+
+    def __init__(self, model: pm.Model, initvals: Any, step_kwargs: dict[str, Any]):
+        self.model, self._step_kwargs = model, step_kwargs
+        start = make_initial_point_fn(model=model, overrides=initvals, return_transformed=True)
+        self.point: Point = start(0)
+        vectors = [rv for rv in model.free_RVs if rv.ndim == 1 and rv.owner.op.name == "bernoulli"]
+        if not vectors:
+            raise ValueError(
+                "model has no vector of Bernoulli indicators to store sparsely. Use "
+                "pm.sample(step=TemperedGibbs())."
+            )
+        self.name = max(vectors, key=lambda rv: self.point[rv.name].size).name
+        self.size = self.point[self.name].size
+        # The factory's `slab` matters only where gamma is 1, so it is stored there, as beta.
+        factory = [found for found in regressions_in(model) if found.normal is None]
+        self._scale = factory[0].design.scale if factory and self.name == "gamma" else None
+        skipped = {self.name, "slab" if self._scale is not None else self.name}
+        self._dense = [
+            var
+            for var in model.unobserved_value_vars
+            if var.name not in skipped and not is_transformed_name(var.name)
+        ]
+        inputs = [var for var in ancestors(self._dense) if var in model.value_vars]
+        self._inputs = [var.name for var in inputs]
+        self._evaluate = pytensor.function(inputs, self._dense, mode=INTERPRETED)
+
+    def _dense_values(self, point: Point) -> dict[str, np.ndarray]:
+        values = self._evaluate(*(point[name] for name in self._inputs)) if self._dense else []
+        return {var.name: np.array(value) for var, value in zip(self._dense, values, strict=True)}
+
+    def require_memory(self, chains: int, draws: int) -> None:
+        dense = sum(value.nbytes for value in self._dense_values(self.point).values())
+        cache = self._step_kwargs.get("cache_bytes", DEFAULT_CACHE_BYTES)
+        needs = {
+            "the Gram cache (lower cache_bytes)": min(cache, 8 * self.size**2),
+            "the chains (lower chains)": chains * self.size * (_WORKING_BYTES + 8 * MOST_BATCHES),
+            "the draws (lower draws, and raise flips_per_draw)": chains
+            * draws
+            * (_DRAW_BYTES + 2 * dense),
+        }
+        available = available_memory()
+        if sum(needs.values()) > available:
+            parts = ", ".join(f"{size / 1e9:,.1f} GB for {what}" for what, size in needs.items())
+            raise MemoryError(
+                f"This run needs about {sum(needs.values()) / 1e9:,.1f} GB, and "
+                f"{available / 1e9:,.1f} GB are available: {parts}."
+            )
+
+    def build_steps(self) -> None:
+        own = _QuietStep(model=self.model, initial_point=self.point, **self._step_kwargs)
+        if probability_stat(self.name) not in own.stats_dtypes_shapes:
+            raise ValueError(f"vars must include {self.name}, which sample stores sparsely.")
+        steps: Any = [own]
+        if len(own.vars) < len(self.model.value_vars):
+            _, rest = assign_step_methods(self.model, own)
+            steps = instantiate_steppers(self.model, steps, rest, initial_point=self.point)
+        self.step = CompoundStep(steps)
+
+    def keep(self, record: Record, point: Point, stats: list[dict[str, Any]]) -> None:
+        active = np.flatnonzero(point[self.name])
+        scalars = {
+            name: value
+            for group in stats
+            for name, value in group.items()
+            if isinstance(value, int | float | np.generic)
+        }
+        record.add(
+            active, stats[0][probability_stat(self.name)], self._dense_values(point), scalars
+        )
+        if self._scale is not None:
+            record.effects.append(point["slab"][active] / self._scale[active])
+
+    def container(self, records: list[Record]) -> Trace:
+        draws = ("chain", "draw")
+        coords = {"chain": np.arange(len(records)), "draw": np.arange(len(records[0].active))}
+        slots, active = (*draws, f"{self.name}_slot"), f"{self.name}_active"
+        posterior = xr.Dataset(coords=coords)
+        positions = stack_padded([record.active for record in records], -1)
+        posterior[active] = (slots, positions, {"sparse_of": self.name})
+        if self._scale is not None:
+            effects = stack_padded([record.effects for record in records], 0.0)
+            posterior["beta_active"] = (slots, effects, {"sparse_of": "beta", "positions": active})
+        for name in records[0].values:
+            values = np.array([record.values[name] for record in records])
+            labels = self._coords(name, values.shape[2:])
+            posterior[name] = xr.DataArray(values, dims=(*draws, *labels), coords=labels)
+        stats = {
+            name: (draws, np.array([record.stats[name] for record in records]))
+            for name in records[0].stats
+            if all(len(record.stats[name]) == len(coords["draw"]) for record in records)
+        }
+        batches, log_weight = stack_batches(records)
+        labels = self._coords(self.name, (self.size,))
+        inclusion = xr.Dataset(
+            {
+                self.name: (("chain", "batch", *labels), batches),
+                "log_weight": (("chain", "batch"), log_weight),
+            },
+            {"chain": coords["chain"], "batch": np.arange(batches.shape[1]), **labels},
+            {"pymc_tgs_format": FORMAT},
+        )
+        sample_stats = xr.Dataset(stats, coords)
+        return make_container(posterior=posterior, sample_stats=sample_stats, inclusion=inclusion)
+
+    def _coords(self, name: str, shape: tuple[int, ...]) -> dict[str, np.ndarray]:
+        dims = self.model.named_vars_to_dims.get(name) or [None] * len(shape)
+        coords = {}
+        for axis, (dim, length) in enumerate(zip(dims, shape, strict=True)):
+            labels = self.model.coords.get(dim)
+            coords[dim or f"{name}_dim_{axis}"] = np.array(
+                range(length) if labels is None else labels
+            )
+        return coords
+
+
+def available_memory() -> float:
+    """Bytes, as far as the system tells."""
+    limits = [np.inf]
+    with suppress(AttributeError, ValueError, OSError):
+        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    with suppress(OSError, IndexError):
+        limits.append(
+            1024 * int(Path("/proc/meminfo").read_text().split("MemAvailable:")[1].split()[0])
+        )
+    with suppress(OSError, ValueError):
+        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    return min(limits)

@@ -1,0 +1,139 @@
+"""`sample`: one model, without a dense trace."""
+
+import os
+from collections.abc import Callable, Iterator
+from concurrent.futures import Executor, ThreadPoolExecutor
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from rich.progress import MofNCompleteColumn, Progress, TimeElapsedColumn
+
+from pymc_tgs._arguments import require_count, require_positive
+from pymc_tgs._compat import Trace
+from pymc_tgs._graph.evaluate import COMPILING
+from pymc_tgs._regression.gram import Gram
+from pymc_tgs._sampling.chains import run_chains
+from pymc_tgs._sampling.plan import Plan
+from pymc_tgs._sampling.transport import as_executor
+
+
+@dataclass(frozen=True)
+class Run:
+    """How long to sample, and with which step."""
+
+    draws: int
+    tune: int | None
+    chains: int
+    target_mcse: float | None
+    step_kwargs: dict[str, Any]
+
+    def __post_init__(self) -> None:
+        require_count(self.draws, "draws")
+        require_count(self.chains, "chains")
+        require_count(self.step_kwargs.get("cache_bytes", 0), "cache_bytes", least=0)
+        if self.tune is not None:
+            require_count(self.tune, "tune", least=0)
+        if self.target_mcse is not None:
+            require_positive(self.target_mcse, "target_mcse")
+        for name in set(self.step_kwargs) - _STEP_KEYWORDS:
+            raise TypeError(
+                f"{name} is not an argument here. The step takes {', '.join(sorted(_STEP_KEYWORDS))}."
+            )
+
+    def __call__(
+        self, model: pm.Model, seed: Any, initvals: Any, executor: Executor | None, show: bool
+    ) -> Trace:
+        with COMPILING:
+            plan = Plan(model, initvals, self.step_kwargs)
+            plan.require_memory(self.chains, self.draws)
+            plan.build_steps()
+        if executor is None:  # a task of sample_many
+            Gram.keep_warm()
+        tune = self.tune if self.tune is not None else 200 if len(plan.step.methods) == 1 else 1000
+        rngs = np.random.default_rng(seed).spawn(self.chains)
+        with progress_bar(self.chains * (tune + self.draws), show) as report:
+            records = run_chains(plan, rngs, tune, self.draws, self.target_mcse, executor, report)
+        return plan.container(records)
+
+
+_STEP_KEYWORDS = {
+    *("vars", "variant", "explore", "flips_per_draw", "weighted", "compile_kwargs", "cache_bytes")
+}
+
+
+@contextmanager
+def progress_bar(total: int, show: bool) -> Iterator[Callable[[int], None]]:
+    if not show:
+        yield lambda done: None
+        return
+    columns = *Progress.get_default_columns(), MofNCompleteColumn(), TimeElapsedColumn()
+    with Progress(*columns) as progress:
+        task = progress.add_task("Sampling", total=total)
+        yield lambda done: progress.update(task, completed=done)
+
+
+@contextmanager
+def executor_or_threads(executor: Any) -> Iterator[Executor]:
+    if executor is not None:
+        yield as_executor(executor)
+        return
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    with ThreadPoolExecutor(cores) as threads:  # the kernels release the GIL
+        yield threads
+
+
+def sample(
+    model: pm.Model | None = None,
+    draws: int = 1000,
+    *,
+    tune: int | None = None,
+    chains: int = 2,
+    random_seed: Any = None,
+    progressbar: bool = True,
+    executor: Any = None,
+    target_mcse: float | None = None,
+    initvals: dict | None = None,
+    **step_kwargs: Any,
+) -> Trace:
+    """Sample a variable selection model, storing only the predictors that each draw includes.
+
+    The kernels are those of ``pm.sample(step=TemperedGibbs())``, and PyMC's steps take any other
+    variables. Ctrl-C ends the run and returns the draws so far.
+
+    Parameters
+    ----------
+    model : pymc.Model, optional
+        Its longest Bernoulli vector is stored sparsely.
+    draws : int
+        For each chain. With very many predictors, a draw is one sweep over all of them.
+    tune : int, optional
+        By default 200, or 1,000 if another step takes part.
+    chains : int
+    random_seed : int or numpy.random.Generator, optional
+        One seed gives one result, with any executor.
+    progressbar : bool
+    executor : concurrent.futures.Executor or dask.distributed.Client, optional
+        Runs the chains. By default they run in threads, on one copy of X.
+    target_mcse : float, optional
+        Stop before ``draws`` once every inclusion probability has a smaller standard error.
+    initvals : dict, optional
+        Starting values, as in ``pm.sample``.
+    **step_kwargs
+        For `TemperedGibbs`, such as ``flips_per_draw`` and ``cache_bytes``.
+
+    Returns
+    -------
+    InferenceData or DataTree
+        Every function of this package accepts it, and it saves to netCDF.
+
+    Raises
+    ------
+    MemoryError
+        Before any work, if the run would not fit.
+    """
+    run = Run(draws, tune, chains, target_mcse, step_kwargs)
+    with executor_or_threads(executor) as pool:
+        return run(pm.modelcontext(model), random_seed, initvals, pool, progressbar)

@@ -1,0 +1,118 @@
+"""Exact answers that share no code with the samplers, and the comparison with them."""
+
+from itertools import product
+
+import numpy as np
+import pymc as pm
+from scipy.special import softmax
+
+import pymc_tgs as tgs
+
+INTERPRET = {"mode": "FAST_COMPILE"}
+Z = 4.5  # standard errors: a right sampler fails one comparison in 150,000
+
+
+def run(model, step=None, draws=1000, tune=100, chains=2, seed=1, cores=1, **kwargs):
+    return pm.sample(
+        draws,
+        step=step or tgs.TemperedGibbs(model=model),
+        model=model,
+        tune=tune,
+        chains=chains,
+        cores=cores,
+        random_seed=seed,
+        progressbar=False,
+        compute_convergence_checks=False,
+        **kwargs,
+    )
+
+
+def path_of(step):
+    return " + ".join(source.description for source in step._sources)
+
+
+def values(idata, name, group="posterior"):
+    return idata[group][name].values
+
+
+def estimate(idata, series, weighted=True):
+    """A weighted mean of (chain, draw, ...) values, and its error from 25 batches a chain."""
+    log_weight = values(idata, "log_weight", "sample_stats").reshape(*series.shape[:2], -1).sum(-1)
+    weights = softmax(log_weight * weighted if weighted else np.zeros_like(log_weight), axis=1)
+    weights = weights.reshape(*weights.shape, *[1] * (series.ndim - 2)) * series.shape[1]
+    mean = (weights * series).mean(axis=(0, 1))
+    batches = (weights * (series - mean)).reshape(25 * len(series), -1, *series.shape[2:]).mean(1)
+    return mean, batches.std(axis=0, ddof=1) / np.sqrt(len(batches))
+
+
+def is_close(mean, error, exact, floor=1e-5):
+    """``floor`` covers single-precision stats, and events too rare to show in the error."""
+    return bool(np.all(np.abs(np.asarray(mean) - exact) <= Z * np.asarray(error) + floor))
+
+
+def assert_mean(idata, series, exact, floor=1e-5, largest_error=0.03):
+    mean, error = estimate(idata, np.asarray(series, float))
+    assert np.max(error) < largest_error, "too noisy to show anything"
+    assert is_close(mean, error, exact, floor), (mean, exact, error)
+
+
+def assert_pips(idata, exact, name="gamma", floor=1e-4, largest_error=0.02):
+    table = tgs.inclusion_probabilities(idata, name)
+    assert table["mcse"].max() < largest_error, "too noisy to show anything"
+    assert is_close(table["pip"], table["mcse"], exact, floor), (table, exact)
+
+
+def enumerate_model(model, **supports):
+    """Every state of the named variables, by variable, and its probability from PyMC's logp."""
+    start, logp = model.initial_point(), model.compile_logp(**INTERPRET)
+    axes = [
+        [
+            np.reshape(v, start[k].shape).astype(start[k].dtype)
+            for v in product(s, repeat=start[k].size)
+        ]
+        for k, s in supports.items()
+    ]
+    points = [dict(zip(supports, state, strict=True)) for state in product(*axes)]
+    with np.errstate(all="ignore"):
+        probability = softmax([logp(start | point) for point in points])
+    return {k: np.array([point[k] for point in points]) for k in supports}, probability
+
+
+def all_models(p):
+    return np.array(list(product([0, 1], repeat=p)))
+
+
+def marginal_logp(X, y, gamma, c, slab="g-prior", intercept=True):
+    """The textbook formulas, on the Gram matrix."""
+    if intercept:
+        X, y = X - X.mean(axis=0), y - y.mean()
+    active, dof = X[:, np.asarray(gamma, bool)], len(y) - intercept
+    size, gram, b = active.shape[1], active.T @ active, active.T @ y
+    if slab == "independent":
+        left = y @ y - b @ np.linalg.solve(gram + np.eye(size) / c, b)
+        return -np.linalg.slogdet(np.eye(size) + c * gram)[1] / 2 - dof / 2 * np.log(left)
+    if size and np.linalg.matrix_rank(active) < size:
+        return -np.inf
+    left = y @ y - c / (1 + c) * b @ np.linalg.solve(gram, b)
+    return -size / 2 * np.log1p(c) - dof / 2 * np.log(left)
+
+
+def model_probabilities(X, y, c, log_prior=lambda gamma: 0.0, **kwargs):
+    models = all_models(X.shape[1])
+    return models, softmax([marginal_logp(X, y, g, c, **kwargs) + log_prior(g) for g in models])
+
+
+def exact_pips(X, y, c, log_prior=lambda gamma: 0.0, **kwargs):
+    models, probability = model_probabilities(X, y, c, log_prior, **kwargs)
+    return probability @ models
+
+
+def independent(h):
+    return lambda gamma: np.log(np.where(gamma, h, 1 - np.asarray(h))).sum()
+
+
+def correlated_data(n=40, p=6, seed=0):
+    rng = np.random.default_rng(seed)
+    X = rng.normal(size=(n, p))
+    X[:, 1] = X[:, 0] + 0.3 * X[:, 1]
+    return X + 2, 1 + X[:, 0] + 0.4 * X[:, 2] + rng.normal(size=n)

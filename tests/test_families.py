@@ -1,0 +1,142 @@
+"""Binary and count responses against quadrature and simulation-based calibration."""
+
+from itertools import product
+
+import numpy as np
+import pymc as pm
+import pytest
+from scipy import optimize, stats
+from scipy.special import expit, logsumexp, softmax
+
+import pymc_tgs as tgs
+from pymc_tgs._conditionals.regression import scan
+from pymc_tgs._regression.polya_gamma import draw_polya_gamma
+from tests.exact import INTERPRET, Z, all_models, assert_mean, assert_pips, path_of, run, values
+
+FAMILIES = ["bernoulli", "binomial", "negative-binomial"]
+N = 30
+RNG = np.random.default_rng(0)
+X = RNG.normal(size=(N, 2)) @ [[1, 0.7], [0, 0.7]]
+X -= X.mean(axis=0)
+TRIALS, OFFSET = RNG.integers(0, 25, N), RNG.normal(0, 0.3, N)
+
+
+def response(family, predictor, dispersion):
+    if family == "negative-binomial":
+        return stats.nbinom(dispersion, 1 / (1 + np.exp(predictor) / dispersion))
+    return stats.binom(TRIALS if family == "binomial" else 1, expit(predictor))
+
+
+def build(family, y, design=X, **kwargs):
+    trials = TRIALS if family == "binomial" else None
+    return tgs.spike_and_slab(design, y, family=family, trials=trials, offset=OFFSET, **kwargs)
+
+
+def quadrature(family, y, gamma):
+    """Log evidence and the posterior mean of (intercept, log dispersion, beta), by Gauss-Hermite."""
+    counts = family == "negative-binomial"
+    free = np.flatnonzero([1, counts, *gamma])
+    prior = stats.norm(np.array([0, 1.0, 0, 0])[free], np.array([10, 1.5, 1, 1])[free])
+
+    def expand(theta):
+        full = np.zeros((len(theta), 4))
+        full[:, free] = theta
+        return full
+
+    def logp(theta):
+        full = expand(theta)
+        fit = response(family, full[:, :1] + full[:, 2:] @ X.T + OFFSET, np.exp(full[:, 1:2]))
+        return fit.logpmf(y).sum(axis=1) + prior.logpdf(theta).sum(axis=1)
+
+    mode = optimize.minimize(lambda t: -logp(t[None])[0], np.zeros(len(free)))
+    root = np.linalg.cholesky(mode.hess_inv) * 1.2
+    nodes, weights = np.polynomial.hermite_e.hermegauss(17)
+    index = np.array(list(product(range(17), repeat=len(free))))
+    theta = mode.x + nodes[index] @ root.T
+    terms = logp(theta) + (np.log(weights) + nodes**2 / 2)[index].sum(axis=1)
+    return logsumexp(terms) + np.log(np.diag(root)).sum(), softmax(terms) @ expand(theta)
+
+
+@pytest.mark.parametrize(
+    ("family", "windows"), [*((f, False) for f in FAMILIES), ("binomial", True)]
+)
+def test_against_quadrature(family, windows, monkeypatch):
+    monkeypatch.setattr(scan, "WINDOW", 1)
+    monkeypatch.setattr(scan, "ANCHORS", 1)
+    y = response(family, 0.8 + 0.3 * X[:, 0] + OFFSET, 3.0).rvs(random_state=1)
+    models = all_models(2)
+    evidence, means = map(np.array, zip(*(quadrature(family, y, g) for g in models), strict=True))
+    model, mean = build(family, y, X + 5), softmax(evidence) @ means
+    step = tgs.TemperedGibbs(
+        model=model, **({"cache_bytes": 0, "flips_per_draw": 20} if windows else {})
+    )
+    assert "Pólya-Gamma" in path_of(step)
+    idata = tgs.draw_coefficients(run(model, step, 1000, 200), model)
+    assert_pips(idata, softmax(evidence) @ models, floor=5e-4)
+    assert_mean(idata, values(idata, "beta"), mean[2:])
+    assert_mean(idata, values(idata, "intercept"), mean[0] - 5 * mean[2:].sum(), largest_error=0.06)
+    if family == "negative-binomial":
+        assert_mean(idata, np.log(values(idata, "dispersion")), mean[1])
+    pointwise = values(idata, "y", "log_likelihood")[0, 0]
+    point = {var.name: values(idata, var.name)[0, 0] for var in model.free_RVs}
+    if "dispersion" in point:
+        point["dispersion_log__"] = np.log(point.pop("dispersion"))
+    np.testing.assert_allclose(
+        model.compile_logp(model["y"], sum=False, **INTERPRET)(point)[0], pointwise, atol=1e-9
+    )
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_simulation_based_calibration(family):
+    """The rank of a prior draw among posterior draws, given data made from it, is uniform."""
+    rng, ranks, surprises = np.random.default_rng(2), [], []
+    design = np.c_[X, X[:, 0] ** 2 - 1]
+    with pm.Model() as model:  # one model for all the data sets, through pm.Data
+        gamma, beta = pm.Bernoulli("gamma", 0.5, shape=3), pm.Normal("beta", 0, 0.5, shape=3)
+        predictor, data = design @ (gamma * beta) + OFFSET, pm.Data("data", np.zeros(N, int))
+        if family == "negative-binomial":
+            pm.NegativeBinomial(
+                "y", n=2.5, p=pm.math.sigmoid(np.log(2.5) - predictor), observed=data
+            )
+        else:
+            pm.Binomial(
+                "y", TRIALS if family == "binomial" else 1, logit_p=predictor, observed=data
+            )
+    step, start = tgs.TemperedGibbs(model=model, rng=3), model.initial_point()
+    assert "Pólya-Gamma" in path_of(step)
+    for _ in range(150):
+        truth = rng.integers(2, size=3) * rng.normal(0, 0.5, 3)
+        # The step's copy of y is all that a rebuild would change, and rebuilding is slow.
+        step._sources[0]._slab.y[:] = response(family, design @ truth + OFFSET, 2.5).rvs(
+            random_state=rng
+        )
+        point = start
+        draws = [(point := step.step(point)[0])["gamma"] * point["beta"] for _ in range(24)][5:]
+        below, ties = (draws < truth).sum(axis=0), (draws == truth).sum(axis=0)
+        ranks.append(below + rng.integers(ties + 1))
+        pip = np.not_equal(draws, 0).mean(axis=0)
+        surprises.append(((truth != 0) - pip).sum())
+    for column in np.transpose(ranks):
+        assert stats.chisquare(np.bincount(column // 4, minlength=5)).pvalue > 1e-4
+    assert abs(np.mean(surprises)) < Z * stats.sem(surprises)
+
+
+@pytest.mark.parametrize(
+    ("family", "y"), [("bernoulli", X[:, 0] > 0), ("negative-binomial", np.zeros(N))]
+)
+def test_separation_and_all_zero_counts_give_finite_answers(family, y):
+    model = build(family, y, 100 * X)
+    idata = tgs.sample(model, 50, tune=50, random_seed=1, progressbar=False)
+    assert np.isfinite(values(idata, "gamma", "inclusion")).all()
+    assert np.isfinite(tgs.predict(idata, X, model, offset=0.0)["mean"]).all()
+
+
+@pytest.mark.parametrize("shape", [0.0005, 0.3, 1, 2.7, 9.3, 80])
+@pytest.mark.parametrize("tilt", [0, 1, -6, 60, 300])
+def test_polya_gamma_has_the_right_laplace_transform(shape, tilt):
+    size = 100_000 if abs(tilt) < 10 else 20_000
+    draws = draw_polya_gamma(np.full(size, shape), np.full(size, tilt), np.random.default_rng(0))
+    for t in np.array([0.3, 2.0]) * max(4, 2 * abs(tilt)) / max(shape, 1):
+        exact = (np.cosh(tilt / 2) / np.cosh(np.sqrt(tilt**2 / 4 + t / 2))) ** shape
+        square = (np.cosh(tilt / 2) / np.cosh(np.sqrt(tilt**2 / 4 + t))) ** shape
+        assert abs(np.exp(-t * draws).mean() - exact) < Z * np.sqrt((square - exact**2) / size)

@@ -1,0 +1,170 @@
+"""The step as a citizen of PyMC: seeds, processes, state, data and errors."""
+
+import pickle
+from pathlib import Path
+
+import arviz as az
+import cloudpickle
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+from pymc.exceptions import SamplingError
+
+import pymc_tgs as tgs
+from tests.exact import INTERPRET, assert_pips, correlated_data, exact_pips, run, values
+
+
+def regression():
+    return tgs.spike_and_slab(*correlated_data())
+
+
+def beside_metropolis():
+    with pm.Model() as model:
+        z = pm.Bernoulli("z", 0.4, shape=40)
+        pm.Normal("y", pm.Normal("mu") + pt.sqrt(z.sum()), observed=4.0)
+    return model, [tgs.TemperedGibbs(model=model), pm.Metropolis([model["mu"]], model=model)]
+
+
+@pytest.mark.parametrize("start", ["fork", "spawn"])
+@pytest.mark.parametrize("general", [False, True])
+def test_one_seed_gives_one_trace(start, general):
+    model, step = beside_metropolis() if general else (regression(), None)
+    step = step or tgs.TemperedGibbs(model=model)
+    one = run(model, step, draws=30, tune=20)
+    two = run(model, step, draws=30, tune=20, cores=2, mp_ctx=start)
+    name = "z" if general else "gamma"
+    assert not np.array_equal(*values(one, name))
+    np.testing.assert_array_equal(values(one, name), values(two, name))
+    for stat in ("log_weight", "n_flips", f"{name}_probability"):
+        np.testing.assert_array_equal(*(values(t, stat, "sample_stats") for t in (one, two)))
+
+
+@pytest.mark.parametrize("weighted", [True, False])
+def test_state_and_pickle_resume_the_chain(weighted):
+    model = regression()
+    step = tgs.TemperedGibbs(model=model, rng=1, weighted=weighted, flips_per_draw=7)
+    point = model.initial_point()
+    for _ in range(5):
+        point, _ = step.step(point)
+
+    def continued(step, point=point):
+        return [(point := step.step(point)[0])["gamma"] for _ in range(20)]
+
+    state, copy = step.sampling_state, pickle.loads(cloudpickle.dumps(step))
+    expected = continued(step)
+    step.sampling_state = state
+    np.testing.assert_array_equal(continued(step), expected)
+    np.testing.assert_array_equal(continued(copy), expected)
+
+
+def test_netcdf_round_trip(tmp_path):
+    idata = run(regression(), draws=200)
+    idata.to_netcdf(tmp_path / "trace.nc")
+    loaded = az.from_netcdf(tmp_path / "trace.nc")
+    for function in (tgs.inclusion_probabilities, lambda t: tgs.top_models(t, 3)):
+        pd.testing.assert_frame_equal(function(loaded), function(idata))
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("kind", ["dense", "sparse"])
+def test_stored_traces_of_format_1(kind):
+    folder = Path(__file__).parent / "traces"
+    idata = az.from_netcdf(folder / f"format1_{kind}.nc")
+    expected = pd.read_csv(folder / f"format1_{kind}.csv", index_col=0)
+    pips, means = tgs.inclusion_probabilities(idata), tgs.summary(idata, ["beta"])
+    np.testing.assert_allclose(pips["pip"], expected["pip"], rtol=1e-6)
+    np.testing.assert_allclose(means[["mean", "sd"]], expected[["mean", "sd"]], rtol=1e-6)
+    # ArviZ 0.x and 1 truncate the autocorrelations slightly differently.
+    np.testing.assert_allclose(pips[["mcse", "r_hat"]], expected[["mcse", "r_hat"]], rtol=0.02)
+
+
+def test_an_interrupted_run_keeps_its_draws():
+    def interrupt(trace, draw):
+        if draw.draw_idx == 299:
+            raise KeyboardInterrupt
+
+    idata = run(regression(), chains=1, callback=interrupt)
+    assert values(idata, "gamma").shape[1] == 200
+    assert_pips(idata, exact_pips(*correlated_data(), 40))
+
+
+def test_progress_bar_and_convergence_checks(capsys):
+    with regression():
+        pm.sample(100, tune=10, chains=2, cores=1, step=tgs.TemperedGibbs(), random_seed=1)
+    assert "Flips" in "".join(capsys.readouterr())
+
+
+def test_set_data_is_used_or_refused():
+    X, y = correlated_data()
+    with pm.Model() as model:
+        design, response = pm.Data("X", X), pm.Data("response", y)
+        gamma = pm.Bernoulli("gamma", pm.Data("h", np.full(6, 0.5)))
+        tgs.MarginalRegression("y", gamma, design, observed=response)
+        step = tgs.TemperedGibbs()
+        pm.set_data({"X": X[:30, ::-1], "response": y[:30]})
+        assert_pips(run(model, step, draws=200), exact_pips(X[:30, ::-1], y[:30], 30))
+        pm.set_data({"X": X[:30, :4], "h": np.full(4, 0.5)})
+        with pytest.raises(SamplingError, match="set_data has changed the shape"):
+            step.step(model.initial_point())
+
+
+def test_importing_changes_nothing_in_pymc():
+    assert tgs.TemperedGibbs not in pm.STEP_METHODS
+
+
+def test_variables_that_the_step_cannot_take(log):
+    with pm.Model():
+        x, real, count = pm.Bernoulli("x", 0.5), pm.Normal("real"), pm.Poisson("count", 3)
+        wide = pm.DiscreteUniform("wide", 0, 10**9)
+        assert [var.name for var in tgs.TemperedGibbs().vars] == ["x"]
+        assert "leaves wide to PyMC" in log.text
+        for vars, message in [
+            ([x, real], "real: it is continuous"),
+            ([count], "count: its support is unbounded"),
+            ([wide], "wide: .* limit of 2048"),
+            (["x"], "not their names"),
+        ]:
+            with pytest.raises(ValueError, match=message):
+                tgs.TemperedGibbs(vars)
+        with pytest.raises(ValueError, match=r"leaves out real.* weighted=False"):
+            tgs.TemperedGibbs(weighted=True)
+
+
+@pytest.mark.parametrize(
+    "bad", [{"variant": "x"}, {"explore": -1}, {"flips_per_draw": 0.5}, {"weighted": "yes"}]
+)
+def test_bad_arguments(bad):
+    with regression(), pytest.raises(ValueError, match=next(iter(bad))):
+        tgs.TemperedGibbs(**bad)
+
+
+def test_weighted_draws_notice_a_second_step_on_their_variables():
+    with regression() as model, pytest.raises(SamplingError, match="weighted=False"):
+        run(model, [tgs.TemperedGibbs(), tgs.TemperedGibbs()])
+
+
+def test_impossible_start():
+    with pm.Model() as model:
+        x = pm.Bernoulli("x", 0.1, shape=4)
+        pm.Potential("two", pt.switch(pt.eq(x.sum(), 2), 0.0, -np.inf))
+        step = tgs.TemperedGibbs()
+    with pytest.raises(SamplingError, match=r"'two' is -inf.*initvals"):
+        step.step(model.initial_point())
+    assert (values(run(model, step, 5, initvals={"x": [1, 0, 1, 0]}), "x").sum(-1) == 2).all()
+
+
+@pytest.mark.parametrize("size", [3, 20])
+def test_nan_names_the_variable_and_the_factor(size):
+    with pm.Model() as model:
+        x = pm.Bernoulli("x", 0.1, shape=size)
+        pm.Potential("root", pt.sqrt(1.5 - x.sum()))
+    with pytest.raises(SamplingError, match="'root' is NaN at x ="):
+        run(model, tgs.TemperedGibbs(model=model, compile_kwargs=INTERPRET), draws=20)
+
+
+def test_a_very_large_trace_is_announced():
+    with pm.Model(), pytest.warns(UserWarning, match=r"pymc_tgs\.sample"):
+        pm.Bernoulli("x", 0.1, shape=30_000)
+        tgs.TemperedGibbs()
