@@ -10,6 +10,7 @@ from scipy.special import expit, logsumexp, softmax
 
 import pymc_tgs as tgs
 from pymc_tgs._conditionals.regression import scan
+from pymc_tgs._conditionals.regression import windows as window_scan
 from pymc_tgs._regression.polya_gamma import draw_polya_gamma
 from tests.exact import INTERPRET, Z, all_models, assert_mean, assert_pips, path_of, run, values
 
@@ -61,15 +62,14 @@ def quadrature(family, y, gamma):
     ("family", "windows"), [*((f, False) for f in FAMILIES), ("binomial", True)]
 )
 def test_against_quadrature(family, windows, monkeypatch):
-    monkeypatch.setattr(scan, "WINDOW", 1)
-    monkeypatch.setattr(scan, "ANCHORS", 1)
+    monkeypatch.setattr(scan, "FEW_COLUMNS", 0 if windows else 2)
+    monkeypatch.setattr(window_scan, "WINDOW", 1)
+    monkeypatch.setattr(window_scan, "ANCHORS", 1)
     y = response(family, 0.8 + 0.3 * X[:, 0] + OFFSET, 3.0).rvs(random_state=1)
     models = all_models(2)
     evidence, means = map(np.array, zip(*(quadrature(family, y, g) for g in models), strict=True))
     model, mean = build(family, y, X + 5), softmax(evidence) @ means
-    step = tgs.TemperedGibbs(
-        model=model, **({"cache_bytes": 0, "flips_per_draw": 20} if windows else {})
-    )
+    step = tgs.TemperedGibbs(model=model, **({"flips_per_draw": 40} if windows else {}))
     assert "Pólya-Gamma" in path_of(step)
     idata = tgs.draw_coefficients(run(model, step, 1000, 200), model)
     assert_pips(idata, softmax(evidence) @ models, floor=5e-4)

@@ -13,7 +13,7 @@ from scipy import sparse, stats
 from scipy.special import betaln, expit, logsumexp, softmax
 
 import pymc_tgs as tgs
-from pymc_tgs._conditionals.regression import scan
+from pymc_tgs._conditionals.regression import windows as window_scan
 from tests.exact import (
     INTERPRET,
     all_models,
@@ -41,8 +41,8 @@ def kernel_run(model, draws=300, **kwargs):
 
 @pytest.fixture
 def tiny_windows(monkeypatch):
-    monkeypatch.setattr(scan, "WINDOW", 3)
-    monkeypatch.setattr(scan, "ANCHORS", 2)
+    monkeypatch.setattr(window_scan, "WINDOW", 3)
+    monkeypatch.setattr(window_scan, "ANCHORS", 2)
 
 
 @pytest.mark.parametrize("slab", ["g-prior", "independent"])

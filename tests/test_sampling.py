@@ -18,7 +18,7 @@ from scipy import sparse
 from scipy.special import betaln, softmax
 
 import pymc_tgs as tgs
-from pymc_tgs._conditionals.regression import scan
+from pymc_tgs._conditionals.regression import windows as window_scan
 from pymc_tgs._inputs import read_predictors
 from pymc_tgs._regression.design import Design
 from pymc_tgs._regression.gram import Gram
@@ -81,8 +81,8 @@ def test_batches_keep_the_weighted_mean(draws):
 
 @pytest.mark.parametrize("cache_bytes", [100, 2**20])
 def test_results_do_not_depend_on_the_executor(cache_bytes, client, monkeypatch):
-    monkeypatch.setattr(scan, "WINDOW", 3)
-    monkeypatch.setattr(scan, "ANCHORS", 2)
+    monkeypatch.setattr(window_scan, "WINDOW", 3)
+    monkeypatch.setattr(window_scan, "ANCHORS", 2)
     model, options = tgs.spike_and_slab(X, y), QUICK | {"cache_bytes": cache_bytes}
     expected = tgs.sample(model, 70, **options)
     with (

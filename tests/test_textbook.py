@@ -10,7 +10,7 @@ from scipy import stats
 from scipy.special import softmax
 
 import pymc_tgs as tgs
-from pymc_tgs._conditionals.regression import scan
+from pymc_tgs._conditionals.regression import windows as window_scan
 from tests.exact import (
     INTERPRET,
     all_models,
@@ -77,8 +77,8 @@ def test_random_spikes_slabs_and_noise(seed, n, windows):
     off, on = rng.choice([0.05, 0.3, 1.0, 2.0], size=(2, 5))
     noise, h = rng.uniform(0.5, 1.5, n), rng.uniform(0.2, 0.8, 5)
     with pm.Model() as model, pytest.MonkeyPatch.context() as patch:
-        patch.setattr(scan, "WINDOW", 2)
-        patch.setattr(scan, "ANCHORS", 2)
+        patch.setattr(window_scan, "WINDOW", 2)
+        patch.setattr(window_scan, "ANCHORS", 2)
         gamma = pm.Bernoulli("gamma", h)
         beta = pm.Normal("beta", 0, pm.math.switch(gamma, on, off))
         pm.Normal("y", X[:n] @ beta, noise, observed=y[:n])

@@ -74,6 +74,6 @@ def _first(builders: Iterable[Callable], target: Target, settings: Settings) -> 
                 _log.warning("TemperedGibbs passes over a faster path, because %s.", reason)
         except SamplingError:
             raise
-        except Exception:  # an op that the analysis cannot run; the plain logp still can
-            _log.debug("The analysis of the graph failed.", exc_info=True)
+        except Exception as error:  # an op that the analysis cannot run; the plain logp still can
+            _log.warning("TemperedGibbs could not analyse the model's graph: %.200r", error)
     return None

@@ -6,14 +6,13 @@ from collections import OrderedDict
 
 import numpy as np
 from scipy.linalg.blas import dsyrk
-from threadpoolctl import ThreadpoolController
 
+from pymc_tgs._blas import one_blas_thread
 from pymc_tgs._numba import kernel
 from pymc_tgs._regression.design import Design
 
 DEFAULT_CACHE_BYTES = 2**30
 _CHUNK_BYTES = 2**25
-_BLAS = ThreadpoolController()
 _lock = threading.Lock()
 _shared: "weakref.WeakValueDictionary[tuple[str, int], Gram]" = weakref.WeakValueDictionary()
 _warm: list["Gram"] = []
@@ -62,8 +61,7 @@ class Gram:
     def _multiply(self) -> np.ndarray:
         n, p = self.design.n, self.design.p
         out, step = np.zeros((p, p), order="F"), max(_CHUNK_BYTES // (8 * p), 1)
-        # One thread, because the rounding must not depend on how many cores a chain is given.
-        with _BLAS.limit(limits=1, user_api="blas"):
+        with one_blas_thread():
             for start in range(0, n, step):
                 rows = self.design.rows(start, start + step)
                 if self.weights is not None:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from pymc_tgs._analysis.batches import batch_estimates
+from pymc_tgs._blas import one_blas_thread
 from pymc_tgs._regression.gram import Gram
 from pymc_tgs._sampling.plan import Plan
 from pymc_tgs._sampling.record import Record, stack_batches
@@ -26,6 +27,7 @@ class Chain:
         else:
             plan.step.set_rng(rng)
 
+    @one_blas_thread()
     def advance(self) -> None:
         """Step up to ``limit``, which another thread may lower meanwhile."""
         while self.done < self.limit:

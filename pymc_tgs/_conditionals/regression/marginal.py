@@ -8,7 +8,8 @@ from pytensor.tensor.subtensor import Subtensor
 
 from pymc_tgs._conditionals.regression.block import Problem
 from pymc_tgs._conditionals.regression.prior import IndicatorPrior
-from pymc_tgs._conditionals.regression.scan import WholeScan, WindowScan
+from pymc_tgs._conditionals.regression.scan import WholeScan
+from pymc_tgs._conditionals.regression.windows import WindowScan
 from pymc_tgs._conditionals.source import Draw, Settings, Source, agree, probe_states
 from pymc_tgs._graph.layout import Layout, Point, probability_stat
 from pymc_tgs._graph.linear import Unrecognised

@@ -1,0 +1,171 @@
+"""`sample` and `sample_many` on large problems."""
+
+import argparse
+import os
+import signal
+import time
+import warnings
+from functools import partial
+from typing import Any
+
+import distributed
+import numpy as np
+import pymc as pm
+from scipy.special import softmax
+
+import pymc_tgs as tgs
+from examples.benchmarks import data
+from examples.benchmarks.measure import (
+    Runs,
+    advantage,
+    header,
+    in_fresh_process,
+    millipede,
+    peak_gb,
+    repeat,
+    row,
+)
+from examples.benchmarks.subset_wtgs import subset_wtgs
+
+sample = partial(tgs.sample, progressbar=False)
+
+
+def problem(n: int, p: int, effect: float = 0.35) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    rng = np.random.default_rng(0)
+    X = data.genotypes(n, p, rng)
+    return X, *data.trait(X, 10, effect, rng)
+
+
+def chain_pips(idata: Any) -> np.ndarray:
+    group = idata["inclusion"]
+    weights = softmax(group["log_weight"].values, axis=1).astype(np.float32)
+    return np.einsum("cb,cbp->cp", weights, group["gamma"].values)
+
+
+def _whole_run(n: int, p: int) -> tuple[str, ...]:
+    warnings.simplefilter("ignore")
+    X, y, causal = problem(n, p)
+    sample(tgs.spike_and_slab(X[:50, :30].copy(), y[:50]), 1, tune=1, cache_bytes=0)
+    start = time.perf_counter()
+    with tgs.spike_and_slab(X, y):
+        idata = sample(draws=100, tune=30, random_seed=1)
+        sets = tgs.credible_sets(idata)["predictors"]
+    seconds, gap = time.perf_counter() - start, np.ptp(chain_pips(idata), axis=0).max()
+    found = sum(any(j in members for members in sets) for j in causal)
+    return f"{seconds:.1f}", f"{peak_gb():.2f}", f"{gap:.3f}", f"{found} of 10"
+
+
+def growth() -> None:
+    header("n", "p", "wall s", "peak GB", "largest gap between chains", "effects in a credible set")
+    for n, p in [(1000, 10**5), (1000, 10**6), (10**4, 1000), (10**5, 1000)]:
+        row(f"{n:,}", f"{p:,}", *in_fresh_process(_whole_run, n, p))
+
+
+def rivals(python: str, seeds: int) -> None:
+    X, y, _ = problem(500, 10**5, 0.5)
+
+    def ours(seed: int, draws: int = 100) -> np.ndarray:
+        return chain_pips(
+            sample(tgs.spike_and_slab(X, y), draws, tune=draws // 5, chains=1, random_seed=seed)
+        )[0]
+
+    ours(0, 5)
+    windows = repeat(ours, range(seeds))
+    header("sampler", "CPU s a run", "error × time", "lead of the windows")
+
+    def show(name: str, runs: Runs) -> None:
+        row(
+            name,
+            f"{runs.seconds:.1f}",
+            f"{runs.cost:.2g}",
+            "" if runs is windows else advantage(windows, runs),
+        )
+
+    show("pymc-tgs: windows and anchors", windows)
+    anchors = np.argsort(-windows.estimates.mean(axis=0))[:224]  # a head start for the rival
+    subset_wtgs(X, y, anchors, 256, 10, 0)
+    for size in (256, 2048):
+        run = partial(subset_wtgs, X, y, anchors, size, 50_000_000 // (size + 224))
+        show(f"compiled subset wTGS, {size} besides the anchors", repeat(run, range(seeds)))
+    for size, flips in ((256, 6000), (1024, 4000), (4096, 1500)):
+        options = {"prior": "gprior", "c": 500.0, "S": 5.0, "subset_size": size}
+        job = {"flips": flips, "burn_in": flips // 2, "seeds": seeds // 2}
+        show(
+            f"millipede, subset_size={size}",
+            millipede(python, X, y, family="Normal", options=options, **job),
+        )
+
+
+def dense_and_sparse() -> None:
+    X, y, _ = problem(262, 10_172, 0.6)
+    options = {"draws": 1000, "tune": 100, "chains": 2, "progressbar": False}
+    with tgs.spike_and_slab(X, y):
+        dense = pm.sample(
+            step=tgs.TemperedGibbs(), random_seed=1, compute_convergence_checks=False, **options
+        )
+        sparse = tgs.sample(random_seed=2, **options)
+    one, other = map(tgs.inclusion_probabilities, (dense, sparse))
+    z = ((one["pip"] - other["pip"]) / np.hypot(one["mcse"], other["mcse"]))[one["pip"] > 0.01]
+    groups = ("posterior", "sample_stats", "inclusion")
+    sizes = [sum(t[g].nbytes for g in groups if g in t) / 1e6 for t in (dense, sparse)]
+    header(
+        "MB, pm.sample",
+        "MB, sample",
+        "largest PIP gap",
+        "PIPs above 0.01",
+        "their gaps in MCSE: rms",
+        "largest",
+    )
+    gap = (one["pip"] - other["pip"]).abs().max()
+    row(
+        *(f"{s:.1f}" for s in sizes),
+        f"{gap:.3f}",
+        len(z),
+        f"{np.sqrt((z**2).mean()):.2f}",
+        f"{z.abs().max():.2f}",
+    )
+
+
+def cluster() -> None:
+    rng = np.random.default_rng(0)
+    X = data.genotypes(1000, 1000, rng)
+    traits = {k: data.trait(X, 3, 0.2, rng)[0] for k in range(200)}
+    options = {
+        "draws": 100,
+        "tune": 20,
+        "flips_per_draw": 200,
+        "random_seed": 1,
+        "progressbar": False,
+    }
+    header("Dask workers", "wall s", "results", "same as the first run")
+    first = None
+    for workers, kill in ((1, False), (2, False), (2, True)):
+        local = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
+        with (
+            distributed.LocalCluster(n_workers=workers, **local) as machines,
+            distributed.Client(machines) as client,
+        ):
+            list(tgs.sample_many({k: traits[k] for k in range(6)}, X, executor=client, **options))
+            start, pips = time.perf_counter(), {}
+            for key, idata, error in tgs.sample_many(traits, X, executor=client, **options):
+                if error is None:
+                    pips[key] = chain_pips(idata)
+                if kill and len(pips) == 100:
+                    os.kill(next(iter(machines.workers.values())).pid, signal.SIGKILL)
+            seconds, first = time.perf_counter() - start, first or pips
+        same = all(np.array_equal(pips[key], first[key]) for key in pips)
+        row(f"{workers}{', one killed midway' * kill}", f"{seconds:.1f}", len(pips), same)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="+", choices=["growth", "rivals", "sparse", "cluster"])
+    parser.add_argument("--millipede", help="a Python that has millipede, for 'rivals'")
+    parser.add_argument("--seeds", type=int, default=10)
+    given = parser.parse_args()
+    if "rivals" in given.parts and not given.millipede:
+        parser.error("'rivals' needs --millipede")
+    warnings.simplefilter("ignore")
+    parts = {"growth": growth, "sparse": dense_and_sparse, "cluster": cluster}
+    for part in given.parts:
+        parts.get(part, partial(rivals, given.millipede, given.seeds))()
