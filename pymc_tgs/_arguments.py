@@ -24,3 +24,10 @@ def require_choice(value: Any, argument: str, choices: Sequence[str]) -> None:
         raise ValueError(
             f"{argument} must be one of {', '.join(map(repr, choices))}, not {value!r}."
         )
+
+
+def require_fraction(value: float, argument: str, *, closed: bool = False) -> None:
+    """Refuse anything but a number between 0 and 1, with the ends allowed if `closed`."""
+    if not isinstance(value, Real) or not (0 <= value <= 1 if closed else 0 < value < 1):
+        span = "from 0 to 1" if closed else "above 0 and below 1"
+        raise ValueError(f"{argument} must be a number {span}, not {value!r}.")

@@ -1,5 +1,6 @@
 import logging
 
+import pytensor
 import pytest
 from hypothesis import settings
 
@@ -7,8 +8,17 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 
 
+@pytest.fixture(autouse=True)
+def interpret_pymcs_own_functions(request):
+    """Compiling them would take most of the time. The package's kernels are compiled regardless."""
+    if request.node.get_closest_marker("default_backend"):
+        yield
+    else:
+        with pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""):
+            yield
+
+
 @pytest.fixture
 def log(caplog):
-    """What the package logs. PyMC's logger has a handler of its own."""
     caplog.set_level(logging.DEBUG, logger="pymc.tgs")
     return caplog

@@ -62,6 +62,7 @@ def test_astronomical_draws_cost_the_other_coordinates_no_precision():
     )
 
 
+@pytest.mark.default_backend
 def test_beside_nuts():
     rng = np.random.default_rng(0)
     X = rng.normal(size=(12, 1)) + 0.1 * rng.normal(size=(12, 2))
@@ -116,3 +117,14 @@ def test_conditionals_that_are_not_normal_are_refused(spoil):
 def test_bad_arguments(bad):
     with bivariate(0.5) as model, pytest.raises(ValueError, match=next(iter(bad))):
         tgs.ContinuousTemperedGibbs([model["x"]], **bad)
+
+
+def test_an_indicator_at_zero_hides_nothing():
+    with pm.Model() as model:
+        z, a, b = pm.Bernoulli("z", 0.3), pm.Normal("a"), pm.Normal("b")
+        pm.Normal("y", z * a * b, observed=0.8)
+        pm.Normal("w", z * pm.Normal("c") ** 2, observed=0.8)
+        assert "2 jointly" in path_of(tgs.ContinuousTemperedGibbs([a, b], compile_kwargs=INTERPRET))
+        step = tgs.ContinuousTemperedGibbs([model["c"]], compile_kwargs=INTERPRET)
+    with pytest.raises(ValueError, match="conditional of c is not normal"):
+        step.step(model.initial_point() | {"z": np.array(1)})

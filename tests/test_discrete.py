@@ -2,10 +2,11 @@
 
 import numpy as np
 import pymc as pm
+import pytensor.sparse
 import pytensor.tensor as pt
 import pytest
 from pytensor.graph.op import Op
-from scipy import stats
+from scipy import sparse, stats
 from scipy.special import softmax
 
 import pymc_tgs as tgs
@@ -158,6 +159,7 @@ def test_imputed_values():
 
 
 @pytest.mark.parametrize("first", ["nuts", "tempered"])
+@pytest.mark.default_backend
 def test_beside_nuts(first):
     y = np.array([0.3, 1.9, 2.2, -0.4])
     with pm.Model() as model:
@@ -190,7 +192,7 @@ def test_two_steps_in_one_model():
 
 
 class BlackBox(Op):
-    itypes, otypes = [pt.lvector], [pt.dscalar]  # noqa: RUF012
+    itypes, otypes = [pt.lvector], [pt.dscalar]
 
     def __init__(self, function):
         self.function = function
@@ -273,3 +275,44 @@ def test_standard_errors_are_calibrated():
         covered.append([np.abs(mean.values - exact) < 2 * error.values for mean, error in errors])
     coverage = np.mean(covered, axis=(0, 2))
     assert ((coverage >= 0.90) & (coverage <= 0.99)).all(), coverage
+
+
+def test_a_linear_predictor_of_zero_stays_zero():
+    """Rounding left over from earlier flips would make the Poisson rate negative."""
+    rates = np.random.default_rng(0).uniform(0.05, 0.4, (6, 14))
+    with pm.Model() as model:
+        pm.Poisson("y", pt.dot(rates, pm.Bernoulli("z", 0.2, shape=14)), observed=np.zeros(6, int))
+        step = tgs.TemperedGibbs(flips_per_draw=100)
+    assert "linear predictor" in path_of(step)
+    odds = np.exp(-rates.sum(axis=0)) / 4
+    assert_mean(idata := run(model, step), values(idata, "z").sum(-1) == 0, np.prod(1 / (1 + odds)))
+
+
+def test_a_linear_predictor_at_a_threshold_takes_the_plain_logp():
+    with pm.Model():
+        cost = pt.dot(np.full((2, 14), 0.1), pm.Bernoulli("z", 0.1, shape=14))
+        pm.Potential("budget", pt.switch(0.3 - cost >= 0, 0.0, -np.inf))
+        assert "linear" not in path_of(tgs.TemperedGibbs(compile_kwargs=INTERPRET))
+
+
+@pytest.mark.parametrize("undefined", ["index", "nan"])
+def test_factors_may_be_undefined_outside_a_dependent_support(undefined):
+    with pm.Model() as model:
+        a = pm.DiscreteUniform("a", 0, 3)
+        b = pm.DiscreteUniform("b", 0, 3 - a)
+        mean = pt.as_tensor(np.sqrt(3.0 - np.arange(4)))[a + b]
+        pm.Normal("y", mean if undefined == "index" else pt.sqrt(3.0 - a - b), observed=0.3)
+    states = np.array([(a, b) for a in range(4) for b in range(4 - a)])
+    probability = softmax(-np.log(4 - states[:, 0]) - (np.sqrt(3 - states.sum(1)) - 0.3) ** 2 / 2)
+    idata = run(model, draws=2000)
+    assert_mean(idata, np.stack([values(idata, name) for name in "ab"], -1), probability @ states)
+
+
+def test_sparse_data():
+    design = sparse.csr_matrix(np.eye(3) + np.eye(3, k=1))
+    with pm.Model() as model:
+        z = pm.Bernoulli("z", 0.4, shape=3)
+        mean = pytensor.sparse.dot(pm.Data("design", design), z * 1.0)
+        pm.Normal("y", mean, observed=[2.0, 0.0, 1.0])
+    states, probability = enumerate_model(model, z=[0, 1])
+    assert_pips(run(model, draws=100), probability @ states["z"], "z")

@@ -34,7 +34,7 @@ def build(family, y, design=X, **kwargs):
 
 
 def quadrature(family, y, gamma):
-    """Log evidence and the posterior mean of (intercept, log dispersion, beta), by Gauss-Hermite."""
+    """Log evidence and the mean of (intercept, log dispersion, beta), by Gauss-Hermite."""
     counts = family == "negative-binomial"
     free = np.flatnonzero([1, counts, *gamma])
     prior = stats.norm(np.array([0, 1.0, 0, 0])[free], np.array([10, 1.5, 1, 1])[free])
@@ -61,6 +61,7 @@ def quadrature(family, y, gamma):
 @pytest.mark.parametrize(
     ("family", "windows"), [*((f, False) for f in FAMILIES), ("binomial", True)]
 )
+@pytest.mark.default_backend
 def test_against_quadrature(family, windows, monkeypatch):
     monkeypatch.setattr(scan, "FEW_COLUMNS", 0 if windows else 2)
     monkeypatch.setattr(window_scan, "WINDOW", 1)

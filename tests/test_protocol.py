@@ -29,6 +29,7 @@ def beside_metropolis():
 
 @pytest.mark.parametrize("start", ["fork", "spawn"])
 @pytest.mark.parametrize("general", [False, True])
+@pytest.mark.default_backend
 def test_one_seed_gives_one_trace(start, general):
     model, step = beside_metropolis() if general else (regression(), None)
     step = step or tgs.TemperedGibbs(model=model)

@@ -94,6 +94,7 @@ def test_potentials_enter_the_kernel(potential, windows, tiny_windows):
     assert_pips(idata, exact_pips(X, y, 40, lambda g: potential(g, np)))
 
 
+@pytest.mark.default_backend
 def test_two_responses_share_their_indicators():
     other = X[:, 3] + np.random.default_rng(1).normal(size=40) * 2
     with pm.Model() as model:
@@ -104,6 +105,7 @@ def test_two_responses_share_their_indicators():
     assert_pips(kernel_run(model, 200, flips_per_draw=10), exact)
 
 
+@pytest.mark.default_backend
 def test_hyperparameters_under_nuts():
     annotation, models = np.array([1.0, 0, 1, 0, -1, 0]), all_models(6)
     with pm.Model() as model:
@@ -133,6 +135,7 @@ def test_gradient_in_the_slab_variance(slab):
     np.testing.assert_allclose(slope, np.diff(near) / 2e-5, rtol=1e-5)
 
 
+@pytest.mark.default_backend
 def test_pymcs_own_step_samples_the_model():
     with tgs.spike_and_slab(X, y) as model:
         assert_pips(

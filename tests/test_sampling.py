@@ -58,6 +58,7 @@ def test_every_post_processor_takes_the_saved_result(tmp_path):
         assert plot(idata).has_data()
 
 
+@pytest.mark.default_backend
 def test_other_variables_go_to_pymcs_steps():
     with pm.Model():
         gamma = pm.Bernoulli("gamma", pm.Beta("h", 2, 3), shape=6)

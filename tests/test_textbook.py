@@ -91,6 +91,7 @@ def test_random_spikes_slabs_and_noise(seed, n, windows):
 
 
 @pytest.mark.parametrize("spike", [0.0, 0.2])
+@pytest.mark.default_backend
 def test_beside_nuts_on_sigma(spike):
     with pm.Model() as model:
         gamma, sigma = pm.Bernoulli("gamma", 0.5, shape=5), pm.HalfNormal("sigma", 2)

@@ -87,7 +87,7 @@ def marginals(idata: Any, name: str, values: Iterable[int]) -> np.ndarray:
     """Each chain's estimate of P(element = value): Rao-Blackwellised where the trace allows."""
     draws, stats = (
         idata["posterior"][name].values,
-        idata["sample_stats"] if "sample_stats" in idata else {},
+        getattr(idata, "sample_stats", {}),
     )
     stat = next(
         (s for s in (f"{name}_probability", f"{name}_value_probability") if s in stats), None

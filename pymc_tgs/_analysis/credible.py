@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from pymc_tgs._analysis.arguments import check_fraction
 from pymc_tgs._analysis.inclusion import inclusion_table
 from pymc_tgs._analysis.indicators import read_indicator
 from pymc_tgs._analysis.weights import draw_weights, weighty_draws
+from pymc_tgs._arguments import require_fraction
 from pymc_tgs._compat import Trace
 
 # These two bound the correlation matrix, at 72 MB.
@@ -65,8 +65,8 @@ def find_credible_sets(
         One row for each set, by falling ``lead_pip``: ``predictors`` (a tuple of labels, the
         most probable first), ``size``, ``coverage``, ``purity``, ``lead`` and ``lead_pip``.
     """
-    check_fraction(coverage, "coverage")
-    check_fraction(min_purity, "min_purity", closed=True)
+    require_fraction(coverage, "coverage")
+    require_fraction(min_purity, "min_purity", closed=True)
     if not callable(correlation):
         raise TypeError("correlation must be a function from positions to a correlation matrix.")
     variable = read_indicator(idata, var_name)

@@ -3,11 +3,11 @@
 import numpy as np
 import pandas as pd
 
-from pymc_tgs._analysis.arguments import check_count
 from pymc_tgs._analysis.estimates import estimate
 from pymc_tgs._analysis.indicators import read_indicator, sorted_positions
 from pymc_tgs._analysis.variables import Variable
 from pymc_tgs._analysis.weights import draw_weights
+from pymc_tgs._arguments import require_count
 from pymc_tgs._compat import Trace
 
 
@@ -49,7 +49,7 @@ def rank_models(
     variable: Variable, weights: np.ndarray, n: int
 ) -> tuple[list[np.ndarray], np.ndarray, np.ndarray]:
     """Return the positions in each of the `n` best models, their probabilities and errors."""
-    check_count(n, "n")
+    require_count(n, "n")
     positions = sorted_positions(variable).reshape(weights.size, -1)
     models, which = np.unique(positions, axis=0, return_inverse=True)
     which = which.reshape(weights.shape)

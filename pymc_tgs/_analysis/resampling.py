@@ -3,9 +3,9 @@
 import numpy as np
 import xarray as xr
 
-from pymc_tgs._analysis.arguments import check_count
 from pymc_tgs._analysis.variables import inclusion_of
 from pymc_tgs._analysis.weights import draw_weights
+from pymc_tgs._arguments import require_count
 from pymc_tgs._compat import Trace, get_group, group_names, with_groups
 
 
@@ -44,7 +44,7 @@ def resample(
     weights = draw_weights(idata)
     if draws is None:
         draws = weights.shape[1]
-    check_count(draws, "draws")
+    require_count(draws, "draws")
     rng = np.random.default_rng(random_seed)
     picks = systematic_picks(weights, draws, rng)
 

@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 
 from pymc_tgs._analysis import alarms
-from pymc_tgs._analysis.arguments import check_fraction
 from pymc_tgs._analysis.estimates import estimate, interval_bounds
 from pymc_tgs._analysis.indicators import read_indicator
 from pymc_tgs._analysis.variables import Variable, read_variable, stored_variables
 from pymc_tgs._analysis.weights import draw_weights
+from pymc_tgs._arguments import require_fraction
 from pymc_tgs._compat import Interval, Trace, summary_interval
 
 
@@ -59,7 +59,7 @@ def summary(
     >>> tgs.summary(tgs.draw_coefficients(idata, model), "beta", given="gamma")  # doctest: +SKIP
     """
     if ci_prob is not None:
-        check_fraction(ci_prob, "ci_prob")
+        require_fraction(ci_prob, "ci_prob")
     interval = summary_interval(ci_prob)
     indicator = None if given is None else read_indicator(idata, given, "given")
     variables = _select(idata, var_names, indicator)

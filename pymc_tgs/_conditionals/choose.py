@@ -39,11 +39,13 @@ def choose_sources(
 
     for var, (low, high) in bounds.items():
         is_indicator = var.ndim == 1 and np.all(low == 0) and np.all(high == 1)
-        if not is_indicator or (
-            len(bounds) > 1 and (settings.whole or _tied(snapshot, var, bounds))
-        ):
+        stays_joint = len(bounds) > 1 and (settings.whole or _tied(snapshot, var, bounds))
+        if not is_indicator or stays_joint:
             continue
-        regressions = [MarginalSource, partial(CollapsedSource, allowed=coefficients)]
+        regressions: list[Callable] = [
+            MarginalSource,
+            partial(CollapsedSource, allowed=coefficients),
+        ]
         source = _first(regressions[: 1 if settings.whole else 2], target_of([var]), settings)
         if source is not None:
             sources.append(source)
@@ -59,7 +61,7 @@ def choose_sources(
 
 
 def _tied(snapshot: Snapshot, var: Variable, among: Iterable[Variable]) -> bool:
-    """Whether a Potential joins it to another variable. Only joint jumps cross such a constraint."""
+    """Whether a Potential joins it to another variable, in a tie that only joint jumps cross."""
     graphs = (snapshot.factors[potential.name] for potential in snapshot.model.potentials)
     others = [other for other in among if other is not var]
     return any(depends_on(graph, [var]) and depends_on(graph, others) for graph in graphs)

@@ -12,7 +12,7 @@ from pytensor.gradient import grad
 
 from pymc_tgs._conditionals.source import MEMORY_BUDGET, Draw, Source
 from pymc_tgs._graph.layout import Layout, Point
-from pymc_tgs._graph.polynomial import is_polynomial
+from pymc_tgs._graph.polynomial import degree
 from pymc_tgs._graph.target import Target
 from pymc_tgs._jump import draws, normals
 from pymc_tgs._jump.normals import NormalTable
@@ -70,11 +70,7 @@ class GaussianSource(Source):
         self._form, self._power = form, power
         if layout.size > LARGEST:
             raise ValueError(f"vars has {layout.size} elements, above the limit of {LARGEST}.")
-        for var in layout.vars:
-            for name, graph in target.factors.items():
-                if not is_polynomial(graph, var):
-                    raise _not_normal(var.name, f"the logp of {name!r} is not quadratic in it")
-        total = sum(graph.sum() for graph in target.factors.values())
+        self._groups, total = self._find_groups(), target.total
         direction = pt.tensor(_DIRECTION, shape=(layout.size,), dtype="float64")
 
         def gradient(of: Any) -> Any:
@@ -86,10 +82,11 @@ class GaussianSource(Source):
         state = Layout(
             [*layout.vars, direction], snapshot.point | {_DIRECTION: np.zeros(layout.size)}
         )
-        self._groups = self._find_groups(snapshot.evaluator(outputs, state, 2 * layout.size, False))
         hot = len(self._groups) > 1 or snapshot.varies([total], layout.vars)
         self._derivatives = snapshot.evaluator(outputs, state, 2 * layout.size, hot)
         self._fixed: list = [] if hot else [self._build(snapshot.point, self._groups[0])]
+        for group in self._groups if hot else []:  # so that a refusal comes before sampling
+            self._build(snapshot.jittered(np.random.default_rng(0)), group)
         self.can_weight = len(self._groups) == 1
         self.default_flips = max(20 * layout.size, 200) if self.can_weight else 4 * layout.size
         self.description = f"normal conditionals ({form})"
@@ -99,39 +96,39 @@ class GaussianSource(Source):
     def stat_shapes(self) -> dict[str, tuple[int, ...]]:
         return {}
 
-    def _find_groups(self, derivatives: Any) -> list[np.ndarray]:
-        """The logp is a polynomial, so a curvature that is equal at random points is constant."""
-        layout, rng = self.target.layout, np.random.default_rng(0)
-        context = derivatives.context.pack(self.target.snapshot.jittered(rng))
-
-        def is_normal(group: np.ndarray) -> bool:
-            rows = np.tile(np.append(rng.normal(size=layout.size), np.zeros(layout.size)), (3, 1))
-            rows[:, layout.size + group] = rng.normal(size=len(group))
-            rows[:, group] = rng.normal(size=(3, len(group))) * [[1], [30], [1e4]]
-            curvature = derivatives(rows, context)[:, layout.size + group]
-            return np.allclose(curvature, curvature[0], rtol=1e-9, atol=0)
-
-        every = np.arange(layout.size)
-        if is_normal(every):
+    def _find_groups(self) -> list[np.ndarray]:
+        """Groups in which the logp is provably quadratic, or else single elements."""
+        layout, every = self.target.layout, np.arange(self.target.layout.size)
+        if degree(self.target.total, layout.vars) <= 2:
             return [every]
         groups = []
-        for name, place in layout.slices.items():
-            parts = [every[place]] if is_normal(every[place]) else list(every[place, None])
-            if not all(map(is_normal, parts)):
-                raise _not_normal(name, "the logp has a power of it above the second")
-            groups += parts
+        for var, place in zip(layout.vars, layout.slices.values(), strict=True):
+            for name, graph in self.target.factors.items():
+                if degree(graph, [var]) == np.inf:
+                    raise _not_normal(var.name, f"the logp of {name!r} is not quadratic in it")
+            is_quadratic = degree(self.target.total, [var]) <= 2
+            groups += [every[place]] if is_quadratic else list(every[place, None])
         return groups
 
     def _build(self, point: Point, group: np.ndarray) -> tuple[Gaussian, NormalTable]:
         layout, size = self.target.layout, len(group)
         rows = np.tile(np.append(layout.pack(point), np.zeros(layout.size)), (size, 1))
         rows[:, group], rows[np.arange(size), layout.size + group] = 0.0, 1.0
+        if (
+            size == 1
+        ):  # a polynomial whose curvature is the same at unremarkable points is quadratic
+            rows = np.repeat(rows, 3, axis=0)
+            rows[1:, group[0]] = 0.8414709848, -7389.056099
         out = self._derivatives(rows, self._derivatives.context.pack(point))
-        precision, shift = out[:, layout.size + group], out[0, group]
+        precision, shift = out[:size, layout.size + group], out[0, group]
+        names = ", ".join(
+            k for k, at in layout.slices.items() if at.start <= group[-1] and group[0] < at.stop
+        )
+        if not np.allclose(out[size:, layout.size + group[0]], precision[0, 0], rtol=1e-9, atol=0):
+            raise _not_normal(names, "the logp has a power of it above the second")
         try:
             np.linalg.cholesky(np.asarray_chkfinite(precision + 0 * shift))
         except (np.linalg.LinAlgError, ValueError):
-            names = ", ".join(layout.slices)
             raise _not_normal(names, "its precision matrix is not positive definite") from None
         return gaussian((precision + precision.T) / 2, shift, self._form, self._power)
 

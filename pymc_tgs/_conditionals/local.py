@@ -43,12 +43,15 @@ class LocalSource(Source):
         links = sp.csr_array((tabulation.strides[tables, places], where), shape=shape)
         shared = links.astype(bool) @ links.astype(bool).T + sp.eye_array(space.size, dtype=bool)
         shared = sp.csr_array(shared)
-        indices = (links.indptr, links.indices, links.data, shared.indptr, shared.indices)
         self._tables = _Tables(
-            tabulation.values,
-            np.zeros(shape[1], np.int64),
-            *(array.astype(np.int64) for array in indices),  # type: ignore[arg-type]
-            scalars(violated=np.int64),
+            values=tabulation.values,
+            entry=np.zeros(shape[1], np.int64),
+            link_ends=links.indptr.astype(np.int64),
+            link_table=links.indices.astype(np.int64),
+            link_stride=links.data.astype(np.int64),
+            neighbour_ends=shared.indptr.astype(np.int64),
+            neighbours=shared.indices.astype(np.int64),
+            head=scalars(violated=np.int64),
         )
         self._table = values.value_table(space.counts, settings.attention(space.size))
         most = np.diff(shared.indptr).max() - 1

@@ -33,8 +33,7 @@ class _Logp(NamedTuple):
     places: np.ndarray  # a block's state has the number Σ places · x
     remembered: np.ndarray
     epochs: np.ndarray  # `remembered` counts where this equals head.epoch
-    columns: np.ndarray  # the linear predictor is Σ_i effects[i, x_i] · columns[i]
-    effects: np.ndarray
+    parts: np.ndarray  # the linear predictor, if there is one, is Σ_i parts[i, x_i]
     predictor: np.ndarray
     head: np.ndarray
 
@@ -44,10 +43,9 @@ class LogpSource(Source):
 
     def __init__(self, target: Target, settings: Settings):
         self.target, space = target, target.layout
-        total = sum(graph.sum() for graph in target.factors.values())
-        self._prepare(total, space, np.zeros((space.size, 0)), settings)
+        self._prepare(target.total, space, settings)
 
-    def _prepare(self, total: Any, state: Layout, columns: np.ndarray, settings: Settings) -> None:
+    def _prepare(self, total: Any, state: Layout, settings: Settings) -> None:
         space = self.target.layout
         self._evaluate = self.target.snapshot.evaluator([total], state, 1, hot=True)
         self.can_weight = settings.whole or space.size <= LARGEST_WHOLE
@@ -66,9 +64,8 @@ class LogpSource(Source):
             places=np.zeros(size, np.int64),
             remembered=np.zeros(capacity),
             epochs=np.zeros(capacity, np.int64),
-            columns=columns,
-            effects=np.zeros((space.size, space.counts.max() if columns.size else 0)),
-            predictor=np.zeros(columns.shape[1]),
+            parts=np.zeros((space.size, space.counts.max(), state.size - space.size)),
+            predictor=np.zeros(state.size - space.size),
             head=scalars(epoch=np.int64),
         )
         static = self._evaluate.context.size == 0
@@ -86,7 +83,7 @@ class LogpSource(Source):
         space, table, progress = self.target.layout, self._table, draws.new_progress()
         logp = self._logp._replace(address=self._evaluate.address)
         context, x = self._evaluate.context.pack(point), space.encode(point)
-        if logp.head["epoch"] == 0 or logp.columns.size or (context != logp.context).any():
+        if logp.head["epoch"] == 0 or logp.parts.size or (context != logp.context).any():
             logp.context[:] = context
             logp.head["epoch"] += 1
         self._load(point, x)
@@ -150,10 +147,9 @@ def _evaluate(logp: _Logp, i: int, old: int, new: int, number: int) -> float:
         return logp.remembered[number]
     logp.state[i] = logp.low[i] + new
     if len(logp.predictor):
-        change, column = logp.effects[i, new] - logp.effects[i, old], logp.columns[i]
-        shifted = logp.state[len(logp.low) :]
-        for row in range(len(column)):
-            shifted[row] = logp.predictor[row] + change * column[row]
+        gained, lost, shifted = logp.parts[i, new], logp.parts[i, old], logp.state[len(logp.low) :]
+        for row in range(len(shifted)):
+            shifted[row] = logp.predictor[row] - lost[row] + gained[row]
     logp.result[0] = np.nan
     call_address(logp.address, logp.state, logp.context, logp.result)
     if logp.result[0] < np.inf:
@@ -169,10 +165,9 @@ def _refresh(logp: _Logp, table: ValueTable) -> int:
     if head.moved >= 0:
         i, new = logp.members[head.moved], table.x[head.moved]
         logp.state[i] = logp.low[i] + new
-        if len(logp.predictor):
-            change = logp.effects[i, new] - logp.effects[i, head.previous]
-            for row in range(len(logp.predictor)):
-                logp.predictor[row] += change * logp.columns[i, row]
+        for row in range(len(logp.predictor)):
+            logp.predictor[row] -= logp.parts[i, head.previous, row]
+            logp.predictor[row] += logp.parts[i, new, row]
         head.previous = new
     number = 0
     for k in range(len(table.x)):

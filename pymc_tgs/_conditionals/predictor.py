@@ -6,10 +6,12 @@ The logp is cut at the product. A neighbouring state then costs one column of X,
 from contextlib import suppress
 
 import numpy as np
+import pytensor.scalar as ps
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import toposort
+from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.math import Sum
 
 from pymc_tgs._conditionals.logp import LogpSource
@@ -17,9 +19,11 @@ from pymc_tgs._conditionals.source import MEMORY_BUDGET, Settings, agree, probe_
 from pymc_tgs._graph.layout import Layout, Point
 from pymc_tgs._graph.linear import Unrecognised, as_linear
 from pymc_tgs._graph.rules import is_matrix_product
-from pymc_tgs._graph.target import Target
+from pymc_tgs._graph.target import Target, depends_on
+from pymc_tgs._graph.terms import scalar_op
 
 _NAME = "(linear predictor)"
+_STEPS = (ps.Floor, ps.Ceil, ps.Trunc, ps.RoundHalfToEven, ps.IntDiv, ps.Mod, ps.Sign)
 
 
 class PredictorSource(LogpSource):
@@ -27,28 +31,37 @@ class PredictorSource(LogpSource):
 
     def __init__(self, target: Target, settings: Settings):
         self.target, space, snapshot = target, target.layout, target.snapshot
-        total = sum(graph.sum() for graph in target.factors.values())
-        product, matrix, effects, self._coordinates = _find_product(target, total)
+        product, matrix, effects, self._coordinates = _find_product(target)
         rows, levels = matrix.shape[0], np.arange(space.counts.max())
-        if 8 * space.size * max(rows, 3 * len(levels)) > MEMORY_BUDGET:
+        if 16 * space.size * rows * len(levels) > MEMORY_BUDGET or _meets_a_threshold(
+            target, product
+        ):
             raise Unrecognised
-        columns = np.zeros((space.size, rows))
-        columns[self._coordinates] = matrix.T
+        self._columns = np.zeros((space.size, rows))
+        self._columns[self._coordinates] = matrix.T
         predictor = pt.tensor(_NAME, shape=(rows,), dtype="float64")
         stand_in = predictor.reshape(target.facts.shape(product)).astype(product.dtype)
         state = Layout([*space.vars, predictor], snapshot.point | {_NAME: np.zeros(rows)})
         self._levels = np.minimum(levels[:, None], space.counts - 1) + space.low
         hot = snapshot.varies([effects], space.vars)
         self._effects = snapshot.evaluator([effects], space, matrix.shape[1], hot)
-        self._prepare(graph_replace(total, {product: stand_in}), state, columns, settings)
+        self._prepare(graph_replace(target.total, {product: stand_in}), state, settings)
         self._check()
 
     def _load(self, point: Point, x: np.ndarray) -> None:
         super()._load(point, x)
         logp = self._logp
         context = self._effects.context.pack(point)
-        logp.effects[self._coordinates] = self._effects(self._levels, context).T
-        logp.predictor[:] = np.einsum("i,ij", logp.effects[np.arange(len(x)), x], logp.columns)
+        effects, parts = np.zeros(logp.parts.shape[:2]), logp.parts
+        effects[self._coordinates] = self._effects(self._levels, context).T
+        np.multiply(effects[:, :, None], self._columns[:, None], out=parts)
+        # Rounded to one grid for each row, the parts add exactly. The predictor then depends on
+        # the state and not on the path to it, and a row that should be 0 is.
+        bound = np.einsum("i,ij", np.abs(effects).max(axis=1), np.abs(self._columns))
+        rounder = np.ldexp(3.0, np.frexp(bound)[1])
+        parts += rounder
+        parts -= rounder
+        logp.predictor[:] = parts[np.arange(len(x)), x].sum(axis=0)
 
     def _check(self) -> None:
         space, rng = self.target.layout, np.random.default_rng(0)
@@ -62,12 +75,32 @@ class PredictorSource(LogpSource):
                 raise Unrecognised("the linear predictor differs from the logp")
 
 
-def _find_product(
-    target: Target, total: Variable
-) -> tuple[Variable, np.ndarray, Variable, np.ndarray]:
+def _meets_a_threshold(target: Target, product: Variable) -> bool:
+    """Whether the logp jumps at some value of the product, so that its last digit could matter.
+
+    A distribution's parameter checks and its comparisons with zero do not count.
+    """
+    potentials = {potential.name for potential in target.snapshot.model.potentials}
+    for name, graph in target.factors.items():
+        checks = [node for node in toposort([graph]) if isinstance(node.op, CheckAndRaise)]
+        for node in toposort([graph], blockers=[c for check in checks for c in check.inputs[1:]]):
+            out = node.outputs[0]
+            is_step = isinstance(scalar_op(out), _STEPS) or (
+                scalar_op(out) is not None and not out.dtype.startswith("float")
+            )
+            if is_step and depends_on(out, [product]):
+                sides = [target.facts[part] for part in node.inputs]
+                at_zero = any(side.constant and not np.any(side.value) for side in sides)
+                is_logic = all(part.dtype == "bool" for part in node.inputs)
+                if name in potentials or not (at_zero or is_logic):
+                    return True
+    return False
+
+
+def _find_product(target: Target) -> tuple[Variable, np.ndarray, Variable, np.ndarray]:
     """A product, its matrix and vector, and the one coordinate behind each column."""
     facts = target.facts
-    for node in toposort([total]):
+    for node in toposort([] if target.has_loose_bounds else [target.total]):
         product = node.outputs[0]
         if not (is_matrix_product(node) or isinstance(node.op, Sum)) or facts[product].width < 2:
             continue

@@ -5,6 +5,7 @@ depends on the number of colours and not on the number of coordinates.
 """
 
 from collections.abc import Sequence
+from contextlib import suppress
 from math import prod
 
 import numpy as np
@@ -46,6 +47,16 @@ class Tabulation:
         self._evaluate = target.snapshot.evaluator(terms, space, sum(sizes), hot)
         self._context: np.ndarray | None = None
         self.values = np.zeros(self.starts[-1])
+        if target.has_loose_bounds:
+            self._require_defined_everywhere()
+
+    def _require_defined_everywhere(self) -> None:
+        """Probes may leave a variable's support, where only the guarded logp is safe."""
+        context = self._evaluate.context.pack(self.target.snapshot.point)
+        with suppress(IndexError):
+            if (self._evaluate(self._states, context) < np.inf).all():
+                return
+        raise Unrecognised
 
     def entries(self, x: np.ndarray) -> np.ndarray:
         """Where each table holds its value at the state x."""

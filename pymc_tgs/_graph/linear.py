@@ -5,6 +5,7 @@ that does not expand is not recognised.
 """
 
 from collections.abc import Callable
+from functools import reduce
 from itertools import count, product
 from math import prod
 from typing import Any, NamedTuple
@@ -68,7 +69,7 @@ def as_linear(var: Variable, facts: Facts, coefficients: Variable | None = None)
         return Linear(matrices[0], multiplier, has_offset)
     if not matrices or not all(isinstance(matrix, np.ndarray) for matrix in matrices):
         raise Unrecognised
-    matrix = matrices[0] if len(matrices) == 1 else prod(m.astype(float) for m in matrices)
+    matrix: Any = matrices[0] if len(matrices) == 1 else reduce(np.multiply, matrices, 1.0)
     if matrix.shape != (prod(shape), expansion.lengths[summed[0]]):
         raise Unrecognised
     return Linear(matrix, multiplier, has_offset)

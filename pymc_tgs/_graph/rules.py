@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from math import prod
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
@@ -20,7 +20,7 @@ GATHERS = (subtensor.Subtensor, subtensor.AdvancedSubtensor)
 MOST_LINKS = 8_000_000
 """A tensor with more (element, coordinate) pairs than this is treated as dense."""
 
-Uses = sp.csr_array
+Uses: TypeAlias = sp.csr_array
 
 
 class _TooDense(Exception):

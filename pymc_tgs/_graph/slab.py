@@ -78,7 +78,7 @@ def _likelihood(target: Target, rv: Variable) -> tuple[str, Variable, Variable]:
         raise Unrecognised
     parameters = _parameters(target, rv)
     if family == "normal":
-        return family, *parameters
+        return family, parameters[0], parameters[1]
     probability = strip(parameters[-1])
     if not isinstance(scalar_op(probability), ps.Sigmoid):
         raise Unrecognised
@@ -101,7 +101,7 @@ def _match(target: Target, beta_rv: Variable, allowed: set[Variable]) -> Slab:
     matrix, multiplier, _ = as_linear(predictor, facts, beta)
     p, n = facts.shape(beta)[0], facts.shape(y)[0]
     sd = pt.broadcast_to(sd, (p,))
-    links = [facts[part].uses for part in (multiplier, sd) if facts[part].uses is not None]
+    links = [uses for part in (multiplier, sd) if (uses := facts[part].uses) is not None]
     diagonal = (u.shape[0] == p and np.array_equal(*u.nonzero()) for u in links)
     if not links or not all(diagonal):
         raise Unrecognised

@@ -29,7 +29,7 @@ def _is_random(var: Variable) -> bool:
 def support_bounds(rv: Variable, fact_of: Callable[[Variable], Fact]) -> Bounds:
     """Bounds, by element, that hold whatever the other variables are. They may be infinite.
 
-    Bounds that are too wide cost time only: the logp gives the extra values no mass.
+    They may be too wide: the variable's own logp gives the extra values no mass.
     """
     op, inputs = rv.owner.op, rv.owner.inputs
     name = getattr(op, "name", None)
@@ -42,7 +42,7 @@ def support_bounds(rv: Variable, fact_of: Callable[[Variable], Fact]) -> Bounds:
         return low.min(), high.max()
     if isinstance(op, CensoredRV | TruncatedRV):
         if isinstance(op, CensoredRV):
-            (low, high), lower, upper = bounds(inputs[0]), *inputs[1:3]
+            (low, high), (lower, upper) = bounds(inputs[0]), inputs[1:3]
         else:
             *base_inputs, lower, upper = inputs
             base = op.base_rv_op.make_node(*base_inputs).default_output()

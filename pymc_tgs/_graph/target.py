@@ -12,6 +12,7 @@ from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Variable
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
+from scipy.sparse import issparse
 
 from pymc_tgs._graph.evaluate import Evaluator
 from pymc_tgs._graph.facts import Facts
@@ -43,7 +44,7 @@ class Snapshot:
             is_data = isinstance(var, SharedVariable) and isinstance(var.type, pt.TensorType)
             if is_data and var not in self._data:
                 self._data[var] = var.container.storage[0]
-                self._constants[var] = pt.TensorConstant(var.type, var.get_value())
+                self._constants[var] = var.type.make_constant(var.get_value())
         if not self._constants:
             return graphs
         return graph_replace(graphs, self._constants, strict=False)
@@ -53,7 +54,11 @@ class Snapshot:
         for var, array in self._data.items():
             if var.container.storage[0] is not array:
                 return True
-            if thorough and not np.array_equal(array, self._constants[var].data, equal_nan=True):
+            frozen = self._constants[var].data
+            if thorough and issparse(array):
+                if (array != frozen).nnz:
+                    return True
+            elif thorough and not np.array_equal(array, frozen, equal_nan=True):
                 return True
         return False
 
@@ -101,8 +106,29 @@ class Target:
             for name, graph in snapshot.factors.items()
             if depends_on(graph, layout.vars)
         }
-        sums = [graph.sum() for graph in self.factors.values()]
-        self._by_factor = snapshot.evaluator(sums, layout, len(sums), hot=False)
+        sums = {name: graph.sum() for name, graph in self.factors.items()}
+        limited = self._limited_by_others()
+        self.has_loose_bounds = bool(limited)
+        if limited:
+            # Outside a variable's support the other factors may be undefined, or fail. There
+            # they are evaluated at the reference point instead, and count for nothing.
+            inside = pt.neq(sum(sums[name] for name in limited), -np.inf)
+            safe = {var: pt.switch(inside, var, snapshot.point[var.name]) for var in layout.vars}
+            for name in sums.keys() - limited:
+                sums[name] = pt.switch(inside, graph_replace(sums[name], safe, strict=False), 0.0)
+        self.total = sum(sums.values())
+        self._by_factor = snapshot.evaluator(list(sums.values()), layout, len(sums), hot=False)
+
+    def _limited_by_others(self) -> list[str]:
+        """The priors of variables whose range may move with another discrete variable."""
+        model, names = self.snapshot.model, []
+        discrete = [var for var in model.value_vars if not var.dtype.startswith("float")]
+        for var in set(discrete).intersection(self.layout.vars):
+            rv, others = model.values_to_rvs[var], [other for other in discrete if other is not var]
+            is_fixed = getattr(rv.owner.op, "name", None) in ("bernoulli", "categorical")
+            if not is_fixed and depends_on(self.factors[rv.name], others):
+                names.append(rv.name)
+        return sorted(names)
 
     def __getstate__(self) -> dict[str, Any]:
         return {key: value for key, value in self.__dict__.items() if key != "facts"}

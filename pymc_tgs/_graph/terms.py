@@ -109,17 +109,16 @@ def uses_only_the_sum(term: Variable, var: Variable, facts: Facts) -> bool:
         seen.add(current)
         if current.owner is None:
             return False
-        if isinstance(current.owner.op, Sum) and current.ndim == 0:
-            if strip(current.owner.inputs[0]) is var:
-                continue
-        stack.extend(current.owner.inputs)
+        is_total = isinstance(current.owner.op, Sum) and current.ndim == 0
+        if not (is_total and strip(current.owner.inputs[0]) is var):
+            stack.extend(current.owner.inputs)
     return True
 
 
 def strip(var: Variable) -> Variable:
     """``var`` without the Deterministics, shape hints and exact casts around it."""
-    while var.owner is not None:
-        scalar, inner = scalar_op(var), var.owner.inputs[0] if var.owner.inputs else None
+    while var.owner is not None and var.owner.inputs:
+        scalar, inner = scalar_op(var), var.owner.inputs[0]
         exact_cast = isinstance(scalar, ps.Cast) and np.can_cast(inner.dtype, var.dtype)
         if not (
             isinstance(var.owner.op, IDENTITIES) or isinstance(scalar, ps.Identity) or exact_cast

@@ -10,7 +10,8 @@ _ROUNDER = 1.5 * 2.0**52  # adding it leaves the nearest integer in the low bits
 _LOG2_E = float(np.log2(np.e))
 _SQRT_HALF_BITS = int(np.float64(np.sqrt(0.5)).view(np.int64))
 _ROUNDER_BITS = int(np.float64(_ROUNDER).view(np.int64))
-_EXP2 = tuple(Chebyshev.interpolate(np.exp2, 7, (-0.5, 0.5)).convert(kind=Polynomial).coef)
+_EXP2_FIT = Chebyshev.interpolate(np.exp2, 7, (-0.5, 0.5)).convert(kind=Polynomial)
+_EXP2 = tuple(_EXP2_FIT.coef.tolist())
 _ATANH = tuple(2 / (2 * k + 1) for k in range(7))
 
 

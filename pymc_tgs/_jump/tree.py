@@ -1,4 +1,4 @@
-"""Rates that change a few at a time: a binary tree of sums, and a list of those too large for it."""
+"""Rates that change a few at a time: a tree of sums, and a list of those too large for it."""
 
 from typing import NamedTuple
 

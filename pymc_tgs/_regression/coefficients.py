@@ -78,8 +78,8 @@ def draw_coefficients(
         A new container. ``idata`` is left as it was.
     """
     regression = find_regression(model)
-    for name in {"beta", "intercept", "sigma"}.intersection(regression.model.named_vars):
-        raise ValueError(f"The model has a variable {name!r}, which this would replace. Rename it.")
+    for own in {"beta", "intercept", "sigma"}.intersection(regression.model.named_vars):
+        raise ValueError(f"The model has a variable {own!r}, which this would replace. Rename it.")
     if log_likelihood and regression.from_summary:
         raise ValueError("log_likelihood needs the observations, and summary statistics lack them.")
     drawn = coefficients(idata, regression, np.random.default_rng(random_seed), reuse=False)
@@ -154,7 +154,7 @@ def _draw_normal(
     fit = lru_cache(4096)(lambda active, variance: normal.fit(np.array(active, int), variance))
     for index in np.ndindex(shape):
         slots = np.flatnonzero(positions[index] >= 0)
-        _, _, mean, root, residual = fit(tuple(positions[index][slots]), variances[index])
+        _, _, mean, root, residual = fit(tuple(positions[index][slots]), float(variances[index]))
         sigma[index] = np.sqrt(residual / rng.chisquare(normal.dof))
         beta[index][slots] = mean + sigma[index] * (root @ rng.standard_normal(len(slots)))
     total = design.n if design.weights is None else design.weights.sum()

@@ -36,7 +36,7 @@ class Design:
         row_weights = np.ones(self.n) if weights is None else weights
         with np.errstate(all="ignore"):
             if centred:
-                # Measured from the first row, a large mean keeps its digits and a constant is exact.
+                # Counted from the first row, a large mean keeps its digits and a constant is exact
                 self.mean = passes.take_rows(values, 0, 1)[0]
                 self.mean = self.mean + self.products(row_weights[None])[0] / row_weights.sum()
             self.squares = self.weighted_squares(row_weights)

@@ -199,8 +199,9 @@ def _normal_model(
     design = regression.design
     forced = design.coding.positions(always, "always")
     if regression.g_prior and len(forced) and regression.fit(forced, 1.0).logp == -np.inf:
+        names = ", ".join(design.label(j) for j in forced[:8])
         raise ValueError(
-            f"The columns in always ({', '.join(design.label(j) for j in forced[:8])}) are constant "
+            f"The columns in always ({names}) are constant "
             "or collinear, which the g-prior forbids. Remove the redundant ones."
         )
     with _new_model(design) as model:

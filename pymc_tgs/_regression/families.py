@@ -16,7 +16,7 @@ def distribution(
 ) -> Any:
     """A frozen SciPy distribution over (chain, draw, row).
 
-    ``rows`` may hold weights, trials and offset; ``scalars`` holds the draws of sigma or dispersion.
+    ``rows`` may hold weights, trials and offset; ``scalars`` the draws of sigma or dispersion.
     """
     predictor = predictor + rows.get("offset", 0.0)
     if family == "normal":

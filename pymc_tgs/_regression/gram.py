@@ -23,8 +23,9 @@ class Gram:
 
     def __init__(self, design: Design, weights: np.ndarray | None, budget: int):
         self.design, self.weights, self.budget = design, weights, budget
-        own = weights is design.weights or weights is None
-        self.diagonal = design.squares if own else design.weighted_squares(weights)
+        self.diagonal = design.squares
+        if weights is not None and weights is not design.weights:
+            self.diagonal = design.weighted_squares(weights)
         self.is_whole = 8 * design.p**2 <= budget
         self._whole: np.ndarray | None = None
         self._rows: OrderedDict[tuple[int, int, int], np.ndarray] = OrderedDict()

@@ -48,7 +48,7 @@ class Record:
         if log_weight > -np.inf:
             self.log_weights[k] = np.logaddexp(self.log_weights[k], log_weight)
             # The open batch is summed in double precision, as it may hold very many draws.
-            mean = self.batches[k].astype(np.float64 if k == -1 else np.float32)
+            mean: np.ndarray = self.batches[k].astype(np.float64 if k == -1 else np.float32)
             mean += float(np.exp(log_weight - self.log_weights[k])) * (probability - mean)
             self.batches[k] = mean
 

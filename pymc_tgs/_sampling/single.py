@@ -40,7 +40,7 @@ class Run:
             require_positive(self.target_mcse, "target_mcse")
         for name in set(self.step_kwargs) - _STEP_KEYWORDS:
             raise TypeError(
-                f"{name} is not an argument here. The step takes {', '.join(sorted(_STEP_KEYWORDS))}."
+                f"{name} is not an argument. The step takes {', '.join(sorted(_STEP_KEYWORDS))}."
             )
 
     def __call__(

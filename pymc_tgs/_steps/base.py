@@ -59,12 +59,13 @@ class TemperedStep(BlockedStep):
         self._flips, self._asked_weighted = flips_per_draw, weighted
         self.rng = get_random_generator(rng)
         self._build(initial_point)
-        self.stats_dtypes_shapes = {"log_weight": (np.float64, []), "n_flips": (np.int64, [])}
-        self.stats_dtypes = [{"log_weight": np.float64, "n_flips": np.int64}]
+        dtypes: dict[str, Any] = {"log_weight": np.float64, "n_flips": np.int64}
+        self.stats_dtypes = [dtypes]
+        self.stats_dtypes_shapes: dict[str, tuple] = {k: (v, []) for k, v in dtypes.items()}
         for name, shape in self._stat_shapes.items():
             self.stats_dtypes_shapes[name] = (np.float32, list(shape))
             # The default trace reads only the dtype, so the shape has to be part of it.
-            self.stats_dtypes[0][name] = np.dtype((np.float32, shape))  # type: ignore[assignment]
+            dtypes[name] = np.dtype((np.float32, shape))
         self._start_chain()
         self._restarts: int | None = None  # counted only inside pm.sample
 

@@ -101,7 +101,7 @@ class TemperedGibbs(TemperedStep):
                 map(np.prod, self._stat_shapes.values())
             )
             warnings.warn(
-                f"pm.sample will store {per_draw / 1e6:.2f} GB for every 1,000 steps of each chain, "
+                f"pm.sample will store {per_draw / 1e6:.2f} GB for every 1,000 steps of a chain, "
                 "and check the convergence of every element. For variable selection, "
                 "pymc_tgs.sample(model) stores only the included predictors.",
                 stacklevel=2,

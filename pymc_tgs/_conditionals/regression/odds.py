@@ -106,14 +106,14 @@ def _weigh(model: Regression, table: FlipTable) -> int:
     for m in range(size):
         j = factor.active[m]
         norm, dot = factors.without(factor, m)
-        if g > 0 and not norm >= COLLINEAR * model.diagonal[j] and turn.flipped >= 0:
+        is_collinear = g > 0 and not norm >= COLLINEAR * model.diagonal[j]
+        if is_collinear and turn.flipped >= 0 and table.x[turn.flipped]:
             # The new column passed, but it makes an older one collinear with the rest.
-            if table.x[turn.flipped]:
-                if head.address:
-                    model.state[model.positions[turn.flipped]] = 0.0
-                factor.head[0].size -= 1
-                flips.refuse(table)
-                return draws.DONE
+            if head.address:
+                model.state[model.positions[turn.flipped]] = 0.0
+            factor.head[0].size -= 1
+            flips.refuse(table)
+            return draws.DONE
         loss = shrink / left * dot * dot / norm
         ratio = -half_dof * np.log1p(loss) if half_dof > 0 else -0.5 * loss
         ratio += penalty if g > 0 else 0.5 * elementary.log(norm / model.ridge[j])
