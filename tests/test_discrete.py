@@ -312,7 +312,7 @@ def test_sparse_data():
     design = sparse.csr_matrix(np.eye(3) + np.eye(3, k=1))
     with pm.Model() as model:
         z = pm.Bernoulli("z", 0.4, shape=3)
-        mean = pytensor.sparse.dot(pm.Data("design", design), z * 1.0)
+        mean = pytensor.sparse.dot(pytensor.shared(design), z * 1.0)
         pm.Normal("y", mean, observed=[2.0, 0.0, 1.0])
     states, probability = enumerate_model(model, z=[0, 1])
     assert_pips(run(model, draws=100), probability @ states["z"], "z")

@@ -112,7 +112,7 @@ def test_set_data_is_used_or_refused():
 
 
 def test_importing_changes_nothing_in_pymc():
-    assert tgs.TemperedGibbs not in pm.STEP_METHODS
+    assert tgs.TemperedGibbs not in pm.step_methods.STEP_METHODS
 
 
 def test_variables_that_the_step_cannot_take(log):

@@ -78,7 +78,7 @@ class PredictorSource(LogpSource):
 def _meets_a_threshold(target: Target, product: Variable) -> bool:
     """Whether the logp jumps at some value of the product, so that its last digit could matter.
 
-    A distribution's parameter checks and its comparisons with zero do not count.
+    A distribution's parameter checks and its comparisons with zero (or its log) do not count.
     """
     potentials = {potential.name for potential in target.snapshot.model.potentials}
     for name, graph in target.factors.items():
@@ -90,7 +90,7 @@ def _meets_a_threshold(target: Target, product: Variable) -> bool:
             )
             if is_step and depends_on(out, [product]):
                 sides = [target.facts[part] for part in node.inputs]
-                at_zero = any(side.constant and not np.any(side.value) for side in sides)
+                at_zero = any(s.constant and np.isin(s.value, (0, -np.inf)).all() for s in sides)
                 is_logic = all(part.dtype == "bool" for part in node.inputs)
                 if name in potentials or not (at_zero or is_logic):
                     return True

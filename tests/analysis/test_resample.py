@@ -54,7 +54,7 @@ def test_order_is_kept_and_counts_are_within_one(weights, draws):
 
 def test_bad_input():
     idata = dense(**tilted(draws=10))
-    with pytest.raises(ValueError, match="draws must be a positive integer"):
+    with pytest.raises(ValueError, match="draws must be an integer of at least 1"):
         resample(idata, 0)
     thinned = xr.Dataset({"y": (SAMPLE, np.zeros((4, 5)))})
     with pytest.raises(ValueError, match="in posterior_predictive"):
