@@ -126,3 +126,21 @@ def test_parameter_checks_do_not_couple_labels():
         mu, sd = pm.Normal("mu", shape=3), pm.HalfNormal("sd", shape=3)
         pm.Normal("y", mu[z], sd[z], observed=np.zeros(100))
         assert "independent" in path_of(tgs.TemperedGibbs(compile_kwargs=INTERPRET))
+
+
+@settings(max_examples=10)
+@given(st.integers(0, 1000), st.sampled_from([pm.Laplace, pm.Gumbel, pm.Logistic]))
+def test_linear_predictor_gives_the_conditionals_of_the_plain_logp(seed, likelihood):
+    rng = np.random.default_rng(seed)
+    design, effects, order = rng.normal(size=(5, 14)), rng.normal(size=(3, 14)), rng.permutation(14)
+    with pm.Model() as model:
+        x = pm.Categorical("x", [0.5, 0.3, 0.2], shape=14)
+        mean = design @ (pm.Normal("scale", 1) * pt.as_tensor(effects)[x[order], np.arange(14)])
+        likelihood("y", mean + x[0], 3.0, observed=rng.normal(size=5))
+        (source,) = tgs.TemperedGibbs(compile_kwargs=INTERPRET)._sources
+    assert "linear predictor" in source.description
+    plain, point = model.compile_logp(**INTERPRET), model.initial_point()
+    point |= source.draw(point, Pace(False, 0, 2.0), {}, rng).values
+    near = [np.where(np.arange(14) == i, v, point["x"]) for i in range(14) for v in range(3)]
+    expected = np.array([plain(point | {"x": x}) for x in near]) - plain(point)
+    np.testing.assert_allclose(source._table.log_mass, expected, atol=1e-8)
