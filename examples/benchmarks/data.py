@@ -29,16 +29,14 @@ def correlated(n: int, p: int, rho: float, rng: np.random.Generator) -> np.ndarr
     return X
 
 
-def genotypes(
-    n: int, p: int, rng: np.random.Generator, block: int = 20, least_loading: float = 0.9
-) -> np.ndarray:
+def genotypes(n: int, p: int, rng: np.random.Generator, block: int = 20) -> np.ndarray:
     """int8 allele counts in LD blocks: each haplotype thresholds a shared and an own normal."""
     X = np.zeros((n, p), np.int8)
     step = max(2_000_000 // n // block, 1) * block
     for start in range(0, p, step):
         width = min(step, p - start)
         blocks = -(-width // block)
-        loading = rng.uniform(least_loading, 1.0, width).astype(np.float32)
+        loading = rng.uniform(0.9, 1.0, width).astype(np.float32)
         frequency = np.repeat(rng.uniform(0.1, 0.5, blocks), block)[:width] * rng.uniform(
             0.9, 1, width
         )

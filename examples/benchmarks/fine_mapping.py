@@ -32,7 +32,7 @@ def susie(X: np.ndarray, y: np.ndarray, seed: int) -> list[set]:
 def main(loci: int) -> None:
     rng, problems = np.random.default_rng(0), []
     for k in range(loci):
-        X = data.genotypes(N, P, rng, block=30, least_loading=0.98).astype(float)
+        X = data.genotypes(N, P, rng, block=30).astype(float)
         problems.append((X, *data.trait(X, 1 + k % 3, 0.2, rng)))
     header("method", "sets", "coverage", "power", "median size", "mean size", "CPU s a locus")
     for name, method in {"pymc-tgs": ours, "SuSiE": susie}.items():

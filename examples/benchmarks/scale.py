@@ -61,7 +61,8 @@ def growth() -> None:
         row(f"{n:,}", f"{p:,}", *in_fresh_process(_whole_run, n, p))
 
 
-def rivals(python: str, seeds: int) -> None:
+def rivals(python: str | None, seeds: int) -> None:
+    """Beside millipede or, without its interpreter, beside subset wTGS."""
     X, y, _ = problem(500, 10**5, 0.5)
 
     def ours(seed: int, draws: int = 100) -> np.ndarray:
@@ -82,12 +83,12 @@ def rivals(python: str, seeds: int) -> None:
         )
 
     show("pymc-tgs: windows and anchors", windows)
-    anchors = np.argsort(-windows.estimates.mean(axis=0))[:224]  # a head start for the rival
-    subset_wtgs(X, y, anchors, 256, 10, 0)
-    for size in (256, 2048):
-        run = partial(subset_wtgs, X, y, anchors, size, 50_000_000 // (size + 224))
-        show(f"compiled subset wTGS, {size} besides the anchors", repeat(run, range(seeds)))
-    for size, flips in ((256, 6000), (1024, 4000), (4096, 1500)):
+    if python is None:
+        anchors = np.argsort(-windows.estimates.mean(axis=0))[:224]  # a head start for the rival
+        subset_wtgs(X, y, anchors, 256, 10, 0)
+        run = partial(subset_wtgs, X, y, anchors, 256, 50_000_000 // (256 + 224))
+        return show("compiled subset wTGS", repeat(run, range(seeds)))
+    for size, flips in ((256, 2000), (1024, 1500), (4096, 600)):
         options = {"prior": "gprior", "c": 500.0, "S": 5.0, "subset_size": size}
         job = {"flips": flips, "burn_in": flips // 2, "seeds": seeds // 2}
         show(
@@ -163,8 +164,6 @@ if __name__ == "__main__":
     parser.add_argument("--millipede", help="a Python that has millipede, for 'rivals'")
     parser.add_argument("--seeds", type=int, default=10)
     given = parser.parse_args()
-    if "rivals" in given.parts and not given.millipede:
-        parser.error("'rivals' needs --millipede")
     warnings.simplefilter("ignore")
     parts = {"growth": growth, "sparse": dense_and_sparse, "cluster": cluster}
     for part in given.parts:
