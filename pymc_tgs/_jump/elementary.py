@@ -11,7 +11,7 @@ _LOG2_E = float(np.log2(np.e))
 _SQRT_HALF_BITS = int(np.float64(np.sqrt(0.5)).view(np.int64))
 _ROUNDER_BITS = int(np.float64(_ROUNDER).view(np.int64))
 _EXP2_FIT = Chebyshev.interpolate(np.exp2, 7, (-0.5, 0.5)).convert(kind=Polynomial)
-_EXP2 = tuple(_EXP2_FIT.coef.tolist())
+_EXP2: tuple = tuple(_EXP2_FIT.coef.tolist())
 _ATANH = tuple(2 / (2 * k + 1) for k in range(7))
 
 

@@ -58,7 +58,7 @@ class NormalModel:
         stacked[: len(y), :size] = (self.design.columns(active) * self.design.row_scale).T / norms
         stacked[len(y) : -1, :size] = np.diag(ridge / norms)
         stacked[: len(y), size] = y
-        factor = np.linalg.qr(stacked, mode="r")
+        factor = np.asarray(np.linalg.qr(stacked, mode="r"))
         triangle, fitted, left = factor[:size, :size], factor[:size, size], factor[size, size] ** 2
         pivots = np.abs(np.diag(triangle))
         if self.g_prior and (pivots**2 < COLLINEAR).any():
