@@ -1,6 +1,7 @@
 """The step as a citizen of PyMC: seeds, processes, state, data and errors."""
 
 import pickle
+import sys
 from pathlib import Path
 
 import arviz as az
@@ -91,7 +92,9 @@ def test_an_interrupted_run_keeps_its_draws():
     assert_pips(idata, exact_pips(*correlated_data(), 40))
 
 
-def test_progress_bar_and_convergence_checks(capsys):
+def test_progress_bar_and_convergence_checks(capsys, monkeypatch):
+    # PyMC 5 binds the stream at import, before it is captured.
+    monkeypatch.setattr("pymc.progress_bar.rich_progress.stderr", sys.stderr, raising=False)
     with regression():
         pm.sample(100, tune=10, chains=2, cores=1, step=tgs.TemperedGibbs(), random_seed=1)
     assert "Flips" in "".join(capsys.readouterr())
