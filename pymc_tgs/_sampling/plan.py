@@ -24,7 +24,7 @@ from pymc_tgs._sampling.record import MOST_BATCHES, Record, stack_batches, stack
 from pymc_tgs._steps.discrete import TemperedGibbs
 
 FORMAT = 1
-_WORKING_BYTES = 400  # for each indicator and chain, measured at p = 10^6
+_WORKING_BYTES = 400  # for each indicator and chain: an estimate
 _DRAW_BYTES = 500
 
 
