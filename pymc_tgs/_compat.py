@@ -1,15 +1,20 @@
 """The differences between ArviZ 0.x (PyMC 5) and ArviZ 1 (PyMC 6)."""
 
+import sys
 from typing import Any, NamedTuple, TypeAlias
 
 import arviz as az
 import numpy as np
+import pymc as pm
 import xarray as xr
 
 # arviz.InferenceData or xarray.DataTree. No one environment can name both.
 Trace: TypeAlias = Any
 
 USES_DATATREE = int(az.__version__.split(".")[0]) >= 1
+_DATATREE: Any = getattr(xr, "DataTree", ())  # xarray has it from 2024.10
+# In PyMC 6 a frozen model is no pm.Model.
+MODEL: Any = getattr(pm.model.core, "BaseModel", pm.Model)
 
 # ArviZ needs four draws in each half of a chain.
 MIN_DRAWS = 8
@@ -25,7 +30,7 @@ class Interval(NamedTuple):
 
 def group_names(idata: Trace) -> list[str]:
     """Return the names of the groups in a trace."""
-    if isinstance(idata, xr.DataTree):
+    if isinstance(idata, _DATATREE):
         return list(idata.children)
     if not USES_DATATREE and isinstance(idata, az.InferenceData):
         return list(idata.groups())
@@ -39,7 +44,7 @@ def get_group(idata: Trace, name: str) -> xr.Dataset | None:
     """Return a group as a dataset that shares its arrays, or None if there is no such group."""
     if name not in group_names(idata):
         return None
-    if isinstance(idata, xr.DataTree):
+    if isinstance(idata, _DATATREE):
         return idata.children[name].to_dataset()
     return idata[name].copy(deep=False)
 
@@ -55,7 +60,7 @@ def with_groups(idata: Trace, **datasets: xr.Dataset) -> Trace:
     """Return a new container of the same type, with these groups replaced or added."""
     groups: dict[str, Any] = {name: get_group(idata, name) for name in group_names(idata)}
     groups.update(datasets)
-    if isinstance(idata, xr.DataTree):
+    if isinstance(idata, _DATATREE):
         return xr.DataTree.from_dict({"/": idata.to_dataset(), **groups}, name=idata.name)
     return az.InferenceData(attrs=idata.attrs, **groups)
 
@@ -85,3 +90,11 @@ def summary_interval(prob: float | None = None) -> Interval:
         return Interval(kind, prob, (f"{stem}_lb", f"{stem}_ub"))
     tail = 100 * (1 - prob) / 2
     return Interval("hdi", prob, (f"hdi_{tail:g}%", f"hdi_{100 - tail:g}%"))
+
+
+def predictive_request() -> dict[str, Any] | None:
+    """Return the arguments of the ``pm.sample_posterior_predictive`` that is calling, if one is."""
+    frame: Any = sys._getframe()
+    while frame is not None and frame.f_code is not pm.sample_posterior_predictive.__code__:
+        frame = frame.f_back
+    return None if frame is None else dict(frame.f_locals)

@@ -1,36 +1,108 @@
 """How this package compiles its kernels."""
 
 import hashlib
-from collections.abc import Callable
+import pickle
+import sys
+import uuid
+from collections.abc import Callable, Iterator
+from contextlib import suppress
 from pathlib import Path
+from types import CodeType, FunctionType, ModuleType
 from typing import Any
 
 import numba
 import numpy as np
 from llvmlite import ir
+from numba.core.caching import FunctionCache
+from numba.core.serialize import dumps
 from numba.extending import intrinsic, overload
 
 # Kernels never allocate, so reference counting (which costs more than a flip) is switched off.
 _OPTIONS = {"_nrt": False, "error_model": "numpy", "nogil": True}
 _STRICT = {"contract"}
 _ANY_ORDER = {"contract", "reassoc", "nsz"}  # never "ninf" or "nnan": both carry meaning here
+_OWN_SOURCE = Path(__file__).read_bytes()
+_PLAIN_DATA = (int, float, str, tuple, np.generic, np.ndarray, type(None))
 
 
-def _fingerprint() -> str:
-    """numba's cache watches only a kernel's own file, and ours call into one another."""
-    sources = (path.read_bytes() for path in sorted(Path(__file__).parent.rglob("*.py")))
-    return hashlib.sha256(b"".join(s for s in sources if b"pymc_tgs._numba" in s)).hexdigest()[:10]
+def _ingredients(value: Any, names: tuple[str, ...], types: set, seen: set) -> Iterator[Any]:
+    """The code and constants that compiling ``value`` reads, in whatever file they are.
+
+    ``names`` are those in the code that refers to it, and ``types`` the arguments' NamedTuples.
+    """
+    value = getattr(value, "py_func", value)
+    if isinstance(value, _PLAIN_DATA):
+        yield value.tolist() if isinstance(value, np.ndarray) else value
+    elif isinstance(value, ModuleType) and value.__name__.split(".")[0] not in ("numpy", "math"):
+        for name in names:
+            if not isinstance(member := vars(value).get(name), ModuleType):
+                yield from _ingredients(member, (), types, seen)
+    elif isinstance(value, FunctionType) and value not in seen:
+        seen.add(value)
+        code, registered = value.__code__, getattr(value, "implementations", {})
+        constants = [c.co_code if isinstance(c, CodeType) else c for c in code.co_consts]
+        yield code.co_code, code.co_names, constants
+        used = [value.__globals__.get(name) for name in code.co_names]
+        for part in used + [function for cls, function in registered.items() if cls in types]:
+            yield from _ingredients(part, code.co_names, types, seen)
 
 
-_FINGERPRINT = _fingerprint()
+def _named_tuples(kinds: Any) -> Iterator[Any]:
+    for kind in kinds:
+        if isinstance(kind, numba.types.BaseNamedTuple):
+            yield kind.instance_class
+            yield from _named_tuples(kind.types)
+
+
+def _digest(*parts: Any) -> str:
+    return hashlib.sha256(repr(parts).encode()).hexdigest()[:20]
+
+
+class _KernelCache(FunctionCache):
+    """One file for each signature, valid while nothing that went into it has changed.
+
+    numba's own cache watches only a kernel's file, and ours call into one another. It also numbers
+    its files in a shared index, so two cold processes can file one signature's code under another.
+    """
+
+    def __init__(self, function: Callable, fastmath: set[str]):
+        super().__init__(function)
+        self._fastmath = sorted(fastmath)
+
+    def _locate(self, signature: Any, codegen: Any) -> tuple[Path, str]:
+        """The file, and the fingerprint that it must start with."""
+        types = list(_named_tuples(signature))
+        name = _digest(signature, codegen.magic_tuple(), numba.__version__)
+        code = list(_ingredients(self._py_func, (), set(types), set()))
+        fingerprint = _digest(code, [cls._fields for cls in types], self._fastmath, _OWN_SOURCE)
+        stem = f"{self._py_func.__module__}.{self._py_func.__name__}"
+        return Path(
+            self.cache_path, f"{stem}.{sys.implementation.cache_tag}.{name}.nbc"
+        ), fingerprint
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        context.refresh()
+        path, fingerprint = self._locate(signature, context.codegen())
+        with suppress(OSError, EOFError, pickle.UnpicklingError), path.open("rb") as file:
+            if pickle.load(file) == fingerprint:
+                return self._impl.rebuild(context, pickle.load(file))
+        return None
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        if not self._impl.check_cachable(compiled):
+            return
+        path, fingerprint = self._locate(signature, compiled.codegen)
+        partial = path.with_suffix(f".{uuid.uuid4().hex[:8]}")
+        with suppress(OSError):  # a full or read-only disk costs only the next start its time
+            partial.write_bytes(pickle.dumps(fingerprint) + dumps(self._impl.reduce(compiled)))
+            partial.replace(path)
 
 
 def _cached(function: Callable, fastmath: set[str]) -> Any:
-    function.__qualname__ += f"_{_FINGERPRINT}"
-    try:
-        return numba.njit(cache=True, fastmath=fastmath, **_OPTIONS)(function)
-    except RuntimeError:  # no writable cache directory
-        return numba.njit(fastmath=fastmath, **_OPTIONS)(function)
+    dispatcher = numba.njit(fastmath=fastmath, **_OPTIONS)(function)
+    with suppress(RuntimeError):  # no writable cache directory
+        dispatcher._cache = _KernelCache(function, fastmath)
+    return dispatcher
 
 
 def kernel(function: Callable) -> Any:
@@ -65,7 +137,7 @@ def operation(stub: Callable) -> Any:
     def select(*arguments: Any) -> Callable:
         return implementations[arguments[0].instance_class]
 
-    stub.register = register  # type: ignore[attr-defined]
+    vars(stub).update(register=register, implementations=implementations)
     return stub
 
 

@@ -11,7 +11,6 @@ from scipy.special import expit, logsumexp, softmax
 import pymc_tgs as tgs
 from pymc_tgs._conditionals.regression import scan
 from pymc_tgs._conditionals.regression import windows as window_scan
-from pymc_tgs._regression.polya_gamma import draw_polya_gamma
 from tests.exact import INTERPRET, Z, all_models, assert_mean, assert_pips, path_of, run, values
 
 FAMILIES = ["bernoulli", "binomial", "negative-binomial"]
@@ -132,12 +131,30 @@ def test_separation_and_all_zero_counts_give_finite_answers(family, y):
     assert np.isfinite(tgs.predict(idata, X, model, offset=0.0)["mean"]).all()
 
 
-@pytest.mark.parametrize("shape", [0.0005, 0.3, 1, 2.7, 9.3, 80])
-@pytest.mark.parametrize("tilt", [0, 1, -6, 60, 300])
-def test_polya_gamma_has_the_right_laplace_transform(shape, tilt):
-    size = 100_000 if abs(tilt) < 10 else 20_000
-    draws = draw_polya_gamma(np.full(size, shape), np.full(size, tilt), np.random.default_rng(0))
-    for t in np.array([0.3, 2.0]) * max(4, 2 * abs(tilt)) / max(shape, 1):
-        exact = (np.cosh(tilt / 2) / np.cosh(np.sqrt(tilt**2 / 4 + t / 2))) ** shape
-        square = (np.cosh(tilt / 2) / np.cosh(np.sqrt(tilt**2 / 4 + t))) ** shape
-        assert abs(np.exp(-t * draws).mean() - exact) < Z * np.sqrt((square - exact**2) / size)
+def test_negative_binomial_with_a_small_dispersion():
+    """Every zero count needs a draw of shape 1/2, and 20,000 rows magnify any bias in it."""
+    rng, n, dispersion = np.random.default_rng(0), 20_000, 0.5
+    y = rng.negative_binomial(dispersion, expit(1.5), n)
+    with pm.Model() as model:
+        effect = pm.Bernoulli("gamma", [1.0, 1e-12]) * pm.Normal("beta", 0, 3, shape=2)
+        predictor = np.c_[np.ones(n), rng.normal(size=n)] @ effect
+        pm.NegativeBinomial("y", n=dispersion, p=pm.math.sigmoid(-predictor), observed=y)
+    grid = np.linspace(-2, -1, 4001)
+    logp = y.sum() * grid - (y.sum() + n * dispersion) * np.logaddexp(0, grid) - grid**2 / 18
+    idata = run(model, tgs.TemperedGibbs(model=model, flips_per_draw=2), 1000, 30, chains=1)
+    assert_mean(idata, values(idata, "beta")[..., 0], softmax(logp) @ grid, largest_error=0.0015)
+
+
+@pytest.mark.default_backend
+def test_negative_binomial_with_a_free_intercept_and_dispersion():
+    y = np.random.default_rng(0).negative_binomial(0.4, 0.4 / (0.4 + 0.3), 4000)
+    design = np.random.default_rng(1).normal(size=(4000, 1))
+    model = tgs.spike_and_slab(design, y, family="negative-binomial", prior_inclusion=1e-12)
+    level, log_r = np.meshgrid(np.linspace(-1.6, -0.8, 200), np.linspace(-1.8, 0, 200))
+    counts, times = np.unique(y, return_counts=True)
+    fit = response("negative-binomial", level[..., None], np.exp(log_r[..., None])).logpmf(counts)
+    density = softmax(fit @ times - level**2 / 200 - (log_r - 1) ** 2 / 4.5)
+    idata = run(model, tgs.TemperedGibbs(model=model, flips_per_draw=2), 1000, 200)
+    drawn = values(idata, "centred_intercept"), np.log(values(idata, "dispersion"))
+    exact = (density * level).sum(), (density * log_r).sum()
+    assert_mean(idata, np.stack(drawn, axis=-1), exact, largest_error=0.005)

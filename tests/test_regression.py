@@ -76,6 +76,18 @@ def test_beta_prior_with_a_column_always_in():
     assert tgs.inclusion_probabilities(idata).loc["e"].tolist() == [1, 0, 1]
 
 
+def test_a_size_prior_may_be_undefined_at_sizes_that_no_model_has():
+    exact = exact_pips(X, y, 40, lambda g: betaln(g.sum(), 11 - g.sum()) if g[3] else -np.inf)
+    assert_pips(
+        kernel_run(tgs.spike_and_slab(X, y, prior_inclusion=pm.Beta.dist(1, 5), always=[3])), exact
+    )
+    with pm.Model() as model:
+        gamma = pm.Bernoulli("gamma", np.where(np.arange(6) == 3, 1, 0.5))
+        pm.Potential("size", pt.special.betaln(1.0 * gamma.sum(), 11.0 - gamma.sum()))
+        tgs.MarginalRegression("y", gamma, X, observed=y)
+    assert_pips(kernel_run(model), exact)
+
+
 @pytest.mark.parametrize("windows", [False, True])
 @pytest.mark.parametrize(
     "potential",

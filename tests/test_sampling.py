@@ -2,6 +2,7 @@
 
 import _thread
 import multiprocessing
+import signal
 import tracemalloc
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
@@ -102,7 +103,15 @@ def test_stops_at_the_requested_error():
     assert_pips(idata, exact_pips(X, y, 40), largest_error=0.002)
 
 
-def test_ctrl_c_keeps_the_draws(monkeypatch):
+@pytest.fixture
+def interruptible():
+    """A job in the background starts with Ctrl-C ignored."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
+def test_ctrl_c_keeps_the_draws(monkeypatch, interruptible):
     keep, calls = Plan.keep, iter(range(10**9))
 
     def keep_then_interrupt(*arguments):
@@ -176,3 +185,29 @@ def test_a_killed_dask_worker_loses_no_result(client):
         assert error is None
         assert_same(idata, expected.pop(key))
     assert not expected
+
+
+def test_a_design_made_in_a_worker_comes_back():
+    with pm.Model() as model:
+        scale = pm.math.switch(pm.Bernoulli("gamma", 0.3, shape=6), 1.0, 0.05)
+        pm.Normal("y", X @ pm.Normal("beta", 0, scale), 1.0, observed=y)
+    options = QUICK | {"flips_per_draw": 20}
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        assert_same(
+            tgs.sample(model, 70, executor=pool, **options), tgs.sample(model, 70, **options)
+        )
+
+
+def test_equal_keys_give_equal_results():
+    class Locus:
+        pass
+
+    def results(*keys):
+        tasks = dict.fromkeys(keys, y)
+        found = {r.key: r.idata for r in tgs.sample_many(tasks, X, draws=5, **QUICK)}
+        return [values(found[key], "gamma", "inclusion") for key in keys]
+
+    plain = results(("chr1", 7), 3, frozenset([0, 8]), Locus())
+    assert len({result.tobytes() for result in plain}) == 4
+    others = results((np.str_("chr1"), np.int64(7)), 3.0, frozenset([8, 0]), Locus())
+    np.testing.assert_array_equal(plain, others)

@@ -2,13 +2,15 @@
 
 import warnings
 from collections.abc import Sequence
+from enum import IntEnum
 
 import numpy as np
 import pandas as pd
 
 from pymc_tgs._analysis.estimates import R_HAT_LIMIT
+from pymc_tgs._analysis.variables import read_stat
 from pymc_tgs._analysis.weights import weighty_draws
-from pymc_tgs._compat import MIN_DRAWS
+from pymc_tgs._compat import MIN_DRAWS, Trace
 
 # Two standard errors are then 0.05.
 PROBABILITY_MCSE_LIMIT = 0.025
@@ -20,6 +22,42 @@ ESS_LIMIT = 100
 RARE = 0.05
 WEIGHTY_DRAWS_LIMIT = 10
 NAMED = 3
+
+
+class Alarm(IntEnum):
+    """The bits of the sampler stat ``alarms``: what the step has seen that R-hat can't."""
+
+    TRAPPED = 1
+    POOR_MODE = 2
+    OVERSIZED = 4
+
+
+ALARMS = {
+    Alarm.TRAPPED: (
+        "A chain is stuck: some values never moved, and only their ties to other variables hold "
+        "them, so an mcse of 0 means nothing. The step crosses only ties that two changes of its "
+        "own variables repair. Give it all the tied variables, write values that must change "
+        "together as one variable, or start the chains apart with initvals."
+    ),
+    Alarm.POOR_MODE: (
+        "A chain is stuck in a poor mode: a search found states of far higher probability. Do not "
+        "rely on these estimates. Leave out initvals and raise tune, so the search may move it."
+    ),
+    Alarm.OVERSIZED: (
+        "The models' size is far beyond what the prior allows: it makes so many predictors over a "
+        "billion times less likely than fewer. If many effects are plausible, raise "
+        "prior_inclusion or use pm.Beta.dist. Otherwise look for a leak of the response into X, "
+        "outliers, or summary statistics that don't fit their LD."
+    ),
+}
+
+
+def relay_alarms(idata: Trace) -> None:
+    """Warn the caller of a public function of the alarms that stood when a chain ended."""
+    stat = read_stat(idata, "alarms")
+    for alarm in Alarm if stat is not None else ():
+        if (stat[:, -1].astype(int) & alarm).any():  # type: ignore[index]
+            warnings.warn(ALARMS[alarm], UserWarning, stacklevel=3)
 
 
 def judge_probabilities(

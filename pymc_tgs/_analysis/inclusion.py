@@ -6,7 +6,7 @@ import pandas as pd
 from pymc_tgs._analysis import alarms
 from pymc_tgs._analysis.batches import BATCH_R_HAT_LIMIT, batch_estimates, to_batches
 from pymc_tgs._analysis.estimates import R_HAT_LIMIT, estimate
-from pymc_tgs._analysis.indicators import draw_probabilities, read_indicator, stored_batches
+from pymc_tgs._analysis.indicators import draw_probabilities, read_probable, stored_batches
 from pymc_tgs._analysis.variables import Variable, inclusion_of
 from pymc_tgs._analysis.weights import draw_weights
 from pymc_tgs._compat import MIN_DRAWS, Trace
@@ -39,13 +39,14 @@ def inclusion_probabilities(idata: Trace, var_name: str | None = None) -> pd.Dat
     Warns
     -----
     UserWarning
-        If the chains disagree or an error is large.
+        If the chains disagree or an error is large, or the step has raised an alarm.
 
     Examples
     --------
     >>> tgs.inclusion_probabilities(idata).nlargest(10, "pip")  # doctest: +SKIP
     """
-    variable = read_indicator(idata, var_name)
+    variable = read_probable(idata, var_name)
+    alarms.relay_alarms(idata)
     weights = draw_weights(idata)
     table = inclusion_table(idata, variable)
     mcse, r_hat = table["mcse"].to_numpy(), table["r_hat"].to_numpy()

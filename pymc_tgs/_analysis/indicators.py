@@ -4,8 +4,14 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from pymc_tgs._analysis.variables import Variable, inclusion_of, read_variable, stored_variables
-from pymc_tgs._compat import Trace, get_group
+from pymc_tgs._analysis.variables import (
+    Variable,
+    inclusion_of,
+    read_variable,
+    stat_arrays,
+    stored_variables,
+)
+from pymc_tgs._compat import Trace
 
 
 def read_indicator(
@@ -21,6 +27,28 @@ def read_indicator(
             "variable, or use summary(idata) for this one."
         )
     return variable
+
+
+def read_probable(idata: Trace, var_name: str | None) -> Variable:
+    """Read a binary variable for its probabilities, which outlast draws that were not stored."""
+    stored, stats = stored_variables(idata), stat_arrays(idata)
+    unstored = {
+        name: arrays[0].transpose("chain", "draw", ...)
+        for key, arrays in stats.items()
+        if (name := key.removesuffix("_probability")) != key and name not in stored
+        if not name.endswith("_value")
+    }
+    has_own = inclusion_of(idata) or any(f"{name}_probability" in stats for name in stored)
+    if var_name is None and unstored and not has_own:
+        var_name = _obvious(list(unstored))
+    if not isinstance(var_name, str) or var_name not in unstored:
+        return read_indicator(idata, var_name)
+    array = unstored[var_name]
+    axes = [
+        pd.RangeIndex(size, name=f"{var_name}_dim_{k}") for k, size in enumerate(array.shape[2:])
+    ]
+    chains, draws = array.shape[:2]
+    return Variable(var_name, axes, (chains, draws), array.to_numpy().reshape(chains * draws, -1))
 
 
 def active_sets(idata: Trace, var_name: str | None = None) -> tuple[np.ndarray, pd.Index]:
@@ -58,10 +86,10 @@ def stored_batches(idata: Trace, variable: Variable) -> tuple[np.ndarray, np.nda
 def draw_probabilities(idata: Trace, variable: Variable) -> np.ndarray:
     """Return a dense trace's (chain, draw, element) Rao-Blackwellised values, or else its draws."""
     shape = (*variable.sample_shape, variable.size)
-    stats = get_group(idata, "sample_stats")
-    if stats is None or (name := f"{variable.name}_probability") not in stats:
+    stats = stat_arrays(idata).get(f"{variable.name}_probability")
+    if stats is None:
         return variable.draws.reshape(shape)
-    values = stats[name].transpose("chain", "draw", ...).to_numpy()
+    values = stats[0].transpose("chain", "draw", ...).to_numpy()
     if values.size != np.prod(shape):
         raise ValueError(
             f"idata holds different parts of {variable.name!r} in posterior and in sample_stats. "
@@ -72,7 +100,7 @@ def draw_probabilities(idata: Trace, variable: Variable) -> np.ndarray:
 
 def _default_name(idata: Trace) -> str:
     arrays = stored_variables(idata)
-    stats, inclusion = get_group(idata, "sample_stats") or (), inclusion_of(idata) or ()
+    stats, inclusion = stat_arrays(idata), inclusion_of(idata) or ()
     names = [name for name in arrays if name in inclusion or f"{name}_probability" in stats]
     if not names:
         names = [
@@ -80,6 +108,10 @@ def _default_name(idata: Trace) -> str:
             for name, array in arrays.items()
             if array.dtype.kind in "biu" and read_variable(idata, name).is_binary()
         ]
+    return _obvious(names)
+
+
+def _obvious(names: list[str]) -> str:
     if "gamma" in names:
         return "gamma"
     if not names:

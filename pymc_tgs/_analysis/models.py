@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from pymc_tgs._analysis.alarms import relay_alarms
 from pymc_tgs._analysis.estimates import estimate
 from pymc_tgs._analysis.indicators import read_indicator, sorted_positions
 from pymc_tgs._analysis.variables import Variable
@@ -34,6 +35,7 @@ def top_models(idata: Trace, n: int = 10, var_name: str | None = None) -> pd.Dat
     """
     variable = read_indicator(idata, var_name)
     models, probability, mcse = rank_models(variable, draw_weights(idata), n)
+    relay_alarms(idata)
     labels = variable.labels()
     return pd.DataFrame(
         {

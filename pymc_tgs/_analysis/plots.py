@@ -7,7 +7,12 @@ import numpy as np
 import pandas as pd
 
 from pymc_tgs._analysis.inclusion import inclusion_table
-from pymc_tgs._analysis.indicators import draw_probabilities, read_indicator, stored_batches
+from pymc_tgs._analysis.indicators import (
+    draw_probabilities,
+    read_indicator,
+    read_probable,
+    stored_batches,
+)
 from pymc_tgs._analysis.models import rank_models
 from pymc_tgs._analysis.weights import draw_weights, normalise
 from pymc_tgs._compat import Trace
@@ -48,7 +53,7 @@ def plot_inclusion(
     -------
     matplotlib.axes.Axes
     """
-    table = inclusion_table(idata, read_indicator(idata, var_name))
+    table = inclusion_table(idata, read_probable(idata, var_name))
     pip, error = table["pip"].to_numpy(), 2 * table["mcse"].fillna(0).to_numpy()
     sets = _set_positions(credible_sets, table.index)
     bars = np.minimum(error, [pip, 1 - pip])
@@ -98,7 +103,7 @@ def plot_running(
     -------
     matplotlib.axes.Axes
     """
-    variable = read_indicator(idata, var_name)
+    variable = read_probable(idata, var_name)
     labels = variable.labels()
     if predictors is None:
         table = inclusion_table(idata, variable)

@@ -3,7 +3,7 @@
 import numpy as np
 import xarray as xr
 
-from pymc_tgs._analysis.variables import inclusion_of
+from pymc_tgs._analysis.variables import inclusion_of, stat_arrays
 from pymc_tgs._analysis.weights import draw_weights
 from pymc_tgs._arguments import require_count
 from pymc_tgs._compat import Trace, get_group, group_names, with_groups
@@ -61,8 +61,8 @@ def resample(
                 f"{name}. Delete that group, resample, and compute it from the result."
             )
         groups[name] = _take(group, picks)
-    if "log_weight" in groups.get("sample_stats", ()):
-        groups["sample_stats"]["log_weight"] = xr.zeros_like(groups["sample_stats"]["log_weight"])
+    for stat in stat_arrays(idata).get("log_weight", ()):
+        groups["sample_stats"][stat.name] = xr.zeros_like(groups["sample_stats"][stat.name])
     return with_groups(idata, **groups)
 
 

@@ -50,7 +50,7 @@ def summary(
     Warns
     -----
     UserWarning
-        If the chains disagree or an error is large.
+        If the chains disagree or an error is large, or the step has raised an alarm.
 
     Examples
     --------
@@ -64,6 +64,7 @@ def summary(
     indicator = None if given is None else read_indicator(idata, given, "given")
     variables = _select(idata, var_names, indicator)
     weights = draw_weights(idata)
+    alarms.relay_alarms(idata)
     parts = [_summarise(variable, weights, indicator, interval) for variable in variables]
     rows, disagree, imprecise = (np.concatenate(part) for part in zip(*parts, strict=True))
     table = pd.DataFrame(

@@ -1,6 +1,7 @@
 """One view of a posterior variable, whether the trace stores it densely or sparsely."""
 
 import itertools
+import re
 from dataclasses import dataclass
 
 import numpy as np
@@ -72,6 +73,21 @@ def posterior_of(idata: Trace) -> xr.Dataset:
             "idata has no posterior draws. Pass the result of a run that went on past tuning."
         )
     return posterior
+
+
+def stat_arrays(idata: Trace) -> dict[str, list[xr.DataArray]]:
+    """Return the sampler stats under their own names. Zarr traces prefix them with their step."""
+    found: dict[str, list[xr.DataArray]] = {}
+    for key, array in (get_group(idata, "sample_stats") or {}).items():
+        found.setdefault(re.sub(r"^sampler_\d+__", "", str(key)), []).append(array)
+    return found
+
+
+def read_stat(idata: Trace, name: str) -> np.ndarray | None:
+    """Return a scalar stat by (chain, draw, step), for all the steps that report it."""
+    arrays = [array.transpose("chain", "draw", ...) for array in stat_arrays(idata).get(name, ())]
+    parts = [array.to_numpy().reshape(*array.shape[:2], -1) for array in arrays]
+    return np.concatenate(parts, axis=2) if parts else None
 
 
 def inclusion_of(idata: Trace) -> xr.Dataset | None:

@@ -2,25 +2,23 @@
 
 import numpy as np
 
-from pymc_tgs._analysis.variables import posterior_of
-from pymc_tgs._compat import Trace, get_group
+from pymc_tgs._analysis.variables import posterior_of, read_stat
+from pymc_tgs._compat import Trace
 
 
 def draw_weights(idata: Trace) -> np.ndarray:
     """Return (chain, draw) weights that sum to 1, with the same total for every chain."""
     posterior = posterior_of(idata)
     shape = posterior.sizes["chain"], posterior.sizes["draw"]
-    stats = get_group(idata, "sample_stats")
-    if stats is None or "log_weight" not in stats:
+    log_weight = read_stat(idata, "log_weight")
+    if log_weight is None:
         return normalise(np.zeros(shape))
-    log_weight = stats["log_weight"].transpose("chain", "draw", ...).to_numpy()
     if log_weight.shape[:2] != shape:
         raise ValueError(
             f"idata has {shape} chains and draws in posterior but {log_weight.shape[:2]} in "
             "sample_stats. Select draws from all groups at once, with idata.sel or idata.isel."
         )
-    # Each step that reports a weight adds one entry to a trailing dimension.
-    return normalise(log_weight.reshape(*shape, -1).sum(axis=2, dtype=float))
+    return normalise(log_weight.sum(axis=2, dtype=float))
 
 
 def normalise(log_weight: np.ndarray) -> np.ndarray:

@@ -8,15 +8,17 @@ import numpy as np
 from pymc.exceptions import SamplingError
 from pytensor.graph.basic import Variable
 
+from pymc_tgs._conditionals.audit import check
 from pymc_tgs._conditionals.local import LocalSource
 from pymc_tgs._conditionals.logp import LogpSource
 from pymc_tgs._conditionals.predictor import PredictorSource
 from pymc_tgs._conditionals.regression.collapsed import CollapsedSource
 from pymc_tgs._conditionals.regression.marginal import MarginalSource
 from pymc_tgs._conditionals.source import Settings, Source
+from pymc_tgs._conditionals.ties import is_tied
 from pymc_tgs._graph.layout import Space
 from pymc_tgs._graph.linear import Unrecognised
-from pymc_tgs._graph.target import Snapshot, Target, depends_on
+from pymc_tgs._graph.target import Snapshot, Target
 
 _log = logging.getLogger("pymc.tgs")
 
@@ -37,40 +39,38 @@ def choose_sources(
             targets[key] = Target(snapshot, Space({v: bounds[v] for v in key}, snapshot.point))
         return targets[key]
 
-    for var, (low, high) in bounds.items():
+    for var, (low, high) in bounds.items() if settings.fast_paths else ():
         is_indicator = var.ndim == 1 and np.all(low == 0) and np.all(high == 1)
-        stays_joint = len(bounds) > 1 and (settings.whole or _tied(snapshot, var, bounds))
-        if not is_indicator or stays_joint:
+        if not is_indicator or (len(bounds) > 1 and settings.whole):
             continue
         regressions: list[Callable] = [
             MarginalSource,
             partial(CollapsedSource, allowed=coefficients),
         ]
         source = _first(regressions[: 1 if settings.whole else 2], target_of([var]), settings)
-        if source is not None:
-            sources.append(source)
-            coefficients -= set(source.vars)
-            del rest[var]
+        if source is None:
+            continue
+        if len(bounds) > 1 and is_tied(target_of(bounds), var, source.likelihoods):
+            _log.info("%s may be tied to another variable, so they jump together.", var.name)
+            continue
+        sources.append(source)
+        coefficients -= set(source.vars)
+        del rest[var]
     if rest:
         target = target_of(rest)
-        source = _first([LocalSource, PredictorSource], target, settings)
-        sources.append(source or LogpSource(target, settings))
+        builders = [LocalSource, PredictorSource] if settings.fast_paths else []
+        sources.append(_first(builders, target, settings) or LogpSource(target, settings))
     for target in targets.values():
         target.release()
     return sources
 
 
-def _tied(snapshot: Snapshot, var: Variable, among: Iterable[Variable]) -> bool:
-    """Whether a Potential joins it to another variable, in a tie that only joint jumps cross."""
-    graphs = (snapshot.factors[potential.name] for potential in snapshot.model.potentials)
-    others = [other for other in among if other is not var]
-    return any(depends_on(graph, [var]) and depends_on(graph, others) for graph in graphs)
-
-
 def _first(builders: Iterable[Callable], target: Target, settings: Settings) -> Source | None:
     for build in builders:
         try:
-            return build(target, settings)
+            source = build(target, settings)
+            check(source)
+            return source
         except Unrecognised as reason:
             if reason.args:
                 _log.warning("TemperedGibbs passes over a faster path, because %s.", reason)

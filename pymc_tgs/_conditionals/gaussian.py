@@ -65,6 +65,9 @@ def _refresh(source: Gaussian, table: NormalTable) -> int:
 
 
 class GaussianSource(Source):
+    may_be_tied = False
+    general_path = "Leave these variables out of vars, and pm.sample will give them to NUTS"
+
     def __init__(self, target: Target, form: str, power: float | None):
         self.target, layout, snapshot = target, target.layout, target.snapshot
         self._form, self._power = form, power
@@ -131,6 +134,22 @@ class GaussianSource(Source):
         except (np.linalg.LinAlgError, ValueError):
             raise _not_normal(names, "its precision matrix is not positive definite") from None
         return gaussian((precision + precision.T) / 2, shift, self._form, self._power)
+
+    def compare(self, point: Point, rng: Any) -> list[tuple[Point, float]]:
+        layout, group = self.target.layout, self._groups[rng.integers(len(self._groups))]
+        source, table = self._fixed[0] if self._fixed else self._build(point, group)
+
+        def logp(x: np.ndarray) -> float:
+            """Less its value at the point, in steps from there, so that a large mean cancels."""
+            step = x[group] - start[group]
+            pull = source.base + source.slopes @ start[group] - start[group]
+            return float(step / table.sd**2 @ (pull - (step - source.slopes @ step) / 2))
+
+        start = layout.pack(point)
+        moved = start.copy()
+        moved[group] += table.sd * rng.normal(0, 2, len(group))
+        other = point | layout.unpack(moved)
+        return [(other, logp(layout.pack(other)))]
 
     def draw(self, point: Point, pace: Pace, memory: dict[str, Any], rng: Any) -> Draw:
         layout, progress = self.target.layout, draws.new_progress()

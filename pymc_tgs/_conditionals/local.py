@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from pymc_tgs._conditionals.source import Draw, Settings, Source, agree, probe_states
+from pymc_tgs._conditionals.source import Draw, Settings, Source, neighbours
 from pymc_tgs._conditionals.tabulation import Tabulation
 from pymc_tgs._graph.layout import Point
 from pymc_tgs._graph.linear import Unrecognised
@@ -55,6 +55,7 @@ class LocalSource(Source):
         )
         self._table = values.value_table(space.counts, settings.attention(space.size))
         most = np.diff(shared.indptr).max() - 1
+        self.may_be_tied = most > 0 or target.shares_model
         self.description = (
             f"local tables (at most {most} neighbours each)"
             if most
@@ -63,21 +64,16 @@ class LocalSource(Source):
         # Beside NUTS a draw costs about as much as a thousand flips. Large supports cost more.
         budget = 20_000 * space.size // max(space.counts[shared.indices].sum(), 1)
         self.default_flips = int(max(4 * space.size, min(1000, max(budget, 20))))
-        self._check()
 
-    def _check(self) -> None:
-        space, point = self.target.layout, self.target.snapshot.point
-        states = probe_states(space, point)
-        plain = np.array([self.target.logp(point | space.decode(x)) for x in states])
-        finite = np.isfinite(plain)
-        if finite.any():
-            self._tabulation.update(point | space.decode(states[finite.argmax()]))
-            fast = np.array(
-                [self._tables.values[self._tabulation.entries(x)].sum() for x in states]
-            )
-            gaps = fast[finite] - plain[finite]
-            if not agree(gaps, gaps[0], plain[finite][0]) or (fast[~finite] > -np.inf).any():
-                raise Unrecognised("the tables differ from the logp")
+    def compare(self, point: Point, rng: Any) -> list[tuple[Point, float]]:
+        space, tabulation = self.target.layout, self._tabulation
+        tabulation.update(point)
+
+        def by_table(at: Point) -> np.ndarray:
+            return tabulation.values[tabulation.entries(space.encode(at))]
+
+        here = by_table(point)
+        return [(other, (by_table(other) - here).sum()) for other in neighbours(space, point, rng)]
 
     def draw(self, point: Point, pace: Pace, memory: dict[str, Any], rng: Any) -> Draw:
         space, table, progress = self.target.layout, self._table, draws.new_progress()

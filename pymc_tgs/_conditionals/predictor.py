@@ -4,9 +4,9 @@ The logp is cut at the product. A neighbouring state then costs one column of X,
 """
 
 from contextlib import suppress
+from typing import Any
 
 import numpy as np
-import pytensor.scalar as ps
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 from pytensor.graph.replace import graph_replace
@@ -15,15 +15,13 @@ from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.math import Sum
 
 from pymc_tgs._conditionals.logp import LogpSource
-from pymc_tgs._conditionals.source import MEMORY_BUDGET, Settings, agree, probe_states
+from pymc_tgs._conditionals.source import MEMORY_BUDGET, Settings, neighbours
 from pymc_tgs._graph.layout import Layout, Point
 from pymc_tgs._graph.linear import Unrecognised, as_linear
-from pymc_tgs._graph.rules import is_matrix_product
+from pymc_tgs._graph.ops import STEPS, is_matrix_product, scalar_op
 from pymc_tgs._graph.target import Target, depends_on
-from pymc_tgs._graph.terms import scalar_op
 
 _NAME = "(linear predictor)"
-_STEPS = (ps.Floor, ps.Ceil, ps.Trunc, ps.RoundHalfToEven, ps.IntDiv, ps.Mod, ps.Sign)
 
 
 class PredictorSource(LogpSource):
@@ -46,7 +44,6 @@ class PredictorSource(LogpSource):
         hot = snapshot.varies([effects], space.vars)
         self._effects = snapshot.evaluator([effects], space, matrix.shape[1], hot)
         self._prepare(graph_replace(target.total, {product: stand_in}), state, settings)
-        self._check()
 
     def _load(self, point: Point, x: np.ndarray) -> None:
         super()._load(point, x)
@@ -63,16 +60,15 @@ class PredictorSource(LogpSource):
         parts -= rounder
         logp.predictor[:] = parts[np.arange(len(x)), x].sum(axis=0)
 
-    def _check(self) -> None:
-        space, rng = self.target.layout, np.random.default_rng(0)
-        point = self.target.snapshot.jittered(rng)  # coefficients of zero would hide any error
-        for x in probe_states(space, point):
-            there = point | space.decode(x)
-            self._load(there, x)
-            plain = self.target.logp(there)
-            fast = self._evaluate.at(there | {_NAME: self._logp.predictor})[0]
-            if np.isfinite(plain) and not agree(fast, plain, plain):
-                raise Unrecognised("the linear predictor differs from the logp")
+    def compare(self, point: Point, rng: Any) -> list[tuple[Point, float]]:
+        space = self.target.layout
+
+        def logp(at: Point) -> float:
+            self._load(at, space.encode(at))
+            return float(self._evaluate.at(at | {_NAME: self._logp.predictor})[0])
+
+        here = logp(point)
+        return [(other, logp(other) - here) for other in neighbours(space, point, rng)]
 
 
 def _meets_a_threshold(target: Target, product: Variable) -> bool:
@@ -85,7 +81,7 @@ def _meets_a_threshold(target: Target, product: Variable) -> bool:
         checks = [node for node in toposort([graph]) if isinstance(node.op, CheckAndRaise)]
         for node in toposort([graph], blockers=[c for check in checks for c in check.inputs[1:]]):
             out = node.outputs[0]
-            is_step = isinstance(scalar_op(out), _STEPS) or (
+            is_step = isinstance(scalar_op(out), STEPS) or (
                 scalar_op(out) is not None and not out.dtype.startswith("float")
             )
             if is_step and depends_on(out, [product]):

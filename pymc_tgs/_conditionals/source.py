@@ -2,7 +2,8 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from pymc_tgs._graph.target import Target
 from pymc_tgs._jump.draws import log_mean_weight
 from pymc_tgs._jump.pace import Pace
 from pymc_tgs._jump.rule import Attention
+from pymc_tgs._jump.search import Effort, prefers
 
 MEMORY_BUDGET = 2**28
 """Bytes that tables of the logp may take."""
@@ -23,6 +25,7 @@ class Settings:
     explore: float
     whole: bool  # weighted draws were asked for, so blocks are not an option
     cache_bytes: int
+    fast_paths: bool
 
     def attention(self, size: int) -> Attention:
         return Attention.of(self.variant, self.explore, size)
@@ -54,6 +57,9 @@ class Source(ABC):
     default_flips: int
     default_duration: float | None = None  # None: as long as `default_flips` flips take
     extra_vars: Sequence[Any] = ()  # drawn along with the target's own
+    likelihoods: Sequence[str] = ()  # names of the factors that the regression kernel stands for
+    may_be_tied = True  # False if no term is known to join a coordinate to another discrete one
+    general_path = "Pass fast_paths=False to TemperedGibbs, which then uses the plain logp alone"
 
     @property
     def vars(self) -> list[Any]:
@@ -68,21 +74,44 @@ class Source(ABC):
     def draw(self, point: Point, pace: Pace, memory: dict[str, Any], rng: Any) -> Draw:
         """Make one draw from ``point``. What tuning learns goes in ``memory``, and nowhere else."""
 
+    @abstractmethod
+    def compare(self, point: Point, rng: Any) -> list[tuple[Point, float]]:
+        """A few points nearby, each with its logp less that of ``point`` as this source has it."""
+
+    def search(self, point: Point, pace: Pace, effort: Effort, rng: Any) -> Point:
+        """Try far-away starts, and return ``point`` or the state to which one of them led."""
+        if not (self.may_be_tied and effort.draws in (2, 32)):  # twice is enough, and costs little
+            return point
+        space, pace = self.target.layout, replace(pace, adaptive=False)
+        for x in (space.counts - 1, rng.integers(space.counts), 0 * space.counts):
+            # The model need not be defined that far from where the chain would ever go.
+            with suppress(Exception):
+                rival = point | space.decode(x)
+                if np.isfinite(self.target.logp(rival)):
+                    for _ in range(2):
+                        rival |= self.draw(rival, pace, {}, rng).values
+                    if prefers(self.advantage(point, rival, rng), rng):
+                        point = rival
+        return point
+
+    def advantage(self, point: Point, rival: Point, rng: Any) -> float:
+        """How much higher the logp is at ``rival``."""
+        return self.target.logp(rival) - self.target.logp(point)
+
+    def is_oversized(self, point: Point) -> bool:
+        """Whether the point has far more predictors than its prior allows."""
+        return False
+
     def stat_shapes(self) -> dict[str, tuple[int, ...]]:
         return self.target.layout.stat_shapes()
 
 
-def agree(fast: np.ndarray | float, plain: np.ndarray | float, magnitude: float) -> bool:
-    """Whether two differences of logp match, up to the rounding of a logp of this magnitude."""
-    return bool(np.allclose(fast, plain, rtol=1e-5, atol=1e-5 + 1e-9 * abs(magnitude)))
-
-
-def probe_states(space: Any, point: Point, number: int = 3) -> list[np.ndarray]:
-    """The reference state and a few near it, at which a fast path is checked."""
-    rng = np.random.default_rng(0)
-    states = [np.clip(space.encode(point), 0, space.counts - 1)]
-    for _ in range(number):
-        state, chosen = states[-1].copy(), rng.integers(space.size, size=2)
-        state[chosen] = (state[chosen] + 1) % space.counts[chosen]
-        states.append(state)
-    return states
+def neighbours(space: Any, point: Point, rng: Any) -> list[Point]:
+    """Two random points nearby: one differs in one coordinate, the other in up to eight."""
+    found = []
+    for changes in (1, 8):
+        x, chosen = space.encode(point), rng.integers(space.size, size=changes)
+        counts = space.counts[chosen]
+        x[chosen] = (x[chosen] + rng.integers(1, np.maximum(counts, 2))) % counts
+        found.append(point | space.decode(x))
+    return found

@@ -13,6 +13,7 @@ import scipy.sparse as sp
 from pytensor.graph.basic import Variable
 
 from pymc_tgs._conditionals.source import MEMORY_BUDGET
+from pymc_tgs._graph.facts import Facts
 from pymc_tgs._graph.layout import Point
 from pymc_tgs._graph.linear import Unrecognised
 from pymc_tgs._graph.target import Target
@@ -24,18 +25,17 @@ _CHEAP_PROBES = 4096  # interpreting this many takes no longer than compiling
 class Tabulation:
     """Tables, one for each distinct set of coordinates (its *scope*) that some term involves."""
 
-    def __init__(self, target: Target, terms: Sequence[Variable]):
+    def __init__(self, target: Target, terms: Sequence[Variable], is_brief: bool = False):
+        """With ``is_brief`` the tables are filled once, which is not worth compiling for."""
         self.target, space, facts = target, target.layout, target.facts
         if max(facts[term].width for term in terms) > _WIDEST:
             raise Unrecognised
-        self.is_static = not target.snapshot.varies(terms, space.vars)
-        sizes = [prod(facts.shape(term)) for term in terms]
-        parts = [_by_element(facts[t].uses, size) for t, size in zip(terms, sizes, strict=True)]
-        self.scopes, scope_of = _distinct_rows(_padded(sp.vstack(parts, format="csr")))
+        is_static = is_brief or not target.snapshot.varies(terms, space.vars)
+        self.scopes, scope_of = _distinct_rows(_padded(by_element(terms, facts)))
         counts = np.where(self.scopes < 0, 1, space.counts[self.scopes])
         # Against the logp itself, one sweep of which costs an evaluation for each slot.
-        most = max(2 * space.slots, _CHEAP_PROBES if self.is_static else 64)
-        most = min(most, max(MEMORY_BUDGET // (32 * max(sum(sizes), space.size)), 2))
+        most = max(2 * space.slots, _CHEAP_PROBES if is_static else 64)
+        most = min(most, max(MEMORY_BUDGET // (32 * max(len(scope_of), space.size)), 2))
         if counts.prod(axis=1, dtype=float).max() > most:
             raise Unrecognised
         self.strides = np.cumprod(counts, axis=1) // counts * (self.scopes >= 0)
@@ -43,8 +43,8 @@ class Tabulation:
         probes = _design_probes(self.scopes, space.counts, most)
         self._states = (probes + space.low).astype(float)
         self._sources, self._entries = self._plan(probes, scope_of)
-        hot = not self.is_static or len(probes) > _CHEAP_PROBES
-        self._evaluate = target.snapshot.evaluator(terms, space, sum(sizes), hot)
+        hot = not is_static or len(probes) > _CHEAP_PROBES
+        self._evaluate = target.snapshot.evaluator(terms, space, len(scope_of), hot)
         self._context: np.ndarray | None = None
         self.values = np.zeros(self.starts[-1])
         if target.has_loose_bounds:
@@ -102,8 +102,14 @@ class Tabulation:
             self.values[entry] = -np.inf
 
 
-def _by_element(uses: sp.csr_array, size: int) -> sp.csr_array:
-    return uses if uses.shape[0] == size else uses[np.zeros(size, int)]
+def by_element(terms: Sequence[Variable], facts: Facts) -> sp.csr_array:
+    """The coordinates that each element of the terms involves."""
+    parts = []
+    for term in terms:
+        uses, size = facts[term].uses, prod(facts.shape(term))
+        assert uses is not None
+        parts.append(uses if uses.shape[0] == size else uses[np.zeros(size, int)])
+    return sp.vstack(parts, format="csr")
 
 
 def _padded(uses: sp.csr_array) -> np.ndarray:

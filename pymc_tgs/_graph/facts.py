@@ -10,27 +10,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
-from pytensor.compile.ops import ViewOp
 from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.traversal import toposort
 from pytensor.raise_op import CheckAndRaise
-from pytensor.tensor import basic, subtensor
-from pytensor.tensor.blockwise import Blockwise
-from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
-from pytensor.tensor.extra_ops import CumOp
-from pytensor.tensor.math import Argmax, Dot
-from pytensor.tensor.shape import Reshape, Shape, Shape_i, SpecifyShape
-from pytensor.tensor.special import LogSoftmax, Softmax
 
 from pymc_tgs._graph import rules
-
-IDENTITIES = (ViewOp, SpecifyShape, basic.ScalarFromTensor, basic.TensorFromScalar)
-_SHAPE_FROM_SHAPES = (
-    *IDENTITIES,
-    *(Elemwise, DimShuffle, CAReduce, Dot, CumOp, Argmax, Softmax, LogSoftmax, CheckAndRaise),
-    *(basic.MakeVector, basic.Join, basic.ExtractDiag, Shape, Shape_i),
-    *(subtensor.IncSubtensor, subtensor.AdvancedIncSubtensor),
-)
+from pymc_tgs._graph.ops import SHAPES, op_of, shape_follows
 
 
 class Fact(NamedTuple):
@@ -68,14 +53,15 @@ class Facts:
         return np.shape(self[var].value)
 
     def _derive(self, node: Apply) -> list[Fact]:
+        op = op_of(node)
         inputs = [self[var] for var in node.inputs]
         values = [fact.value for fact in inputs]
-        results = values[:1] if isinstance(node.op, CheckAndRaise) else rules.run(node, values)
+        results = values[:1] if isinstance(op, CheckAndRaise) else rules.run(node, values)
         fixed_inputs = all(fact.fixed_shape for fact in inputs)
-        is_shape = isinstance(node.op, Shape | Shape_i)
+        is_shape = isinstance(op, SHAPES)
         if all(fact.constant for fact in inputs) or (is_shape and fixed_inputs):
             return [Fact(result, True, True, None) for result in results]
-        regular = fixed_inputs and _shape_follows(node, inputs)
+        regular = fixed_inputs and shape_follows(node, [fact.constant for fact in inputs])
         uses = None
         if any(fact.uses is not None for fact in inputs):
             if regular and len(results) == 1:
@@ -86,17 +72,3 @@ class Facts:
             Fact(result, False, regular or None not in getattr(var.type, "shape", [None]), uses)
             for var, result in zip(node.outputs, results, strict=True)
         ]
-
-
-def _shape_follows(node: Apply, inputs: list[Fact]) -> bool:
-    """Whether inputs of fixed shape give this node outputs of fixed shape."""
-    op = node.op.core_op if isinstance(node.op, Blockwise) else node.op
-    if isinstance(op, _SHAPE_FROM_SHAPES) or "linalg" in type(op).__module__:
-        return True
-    if isinstance(op, basic.Alloc | Reshape | basic.Split):
-        return all(fact.constant for fact in inputs[1:])
-    if isinstance(node.op, rules.GATHERS):
-        return all(
-            inputs[k].constant or k in rules.integer_indices(node) for k in range(1, len(inputs))
-        )
-    return False

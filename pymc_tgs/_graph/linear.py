@@ -18,9 +18,8 @@ from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.math import Sum
 
 from pymc_tgs._graph.facts import Facts
-from pymc_tgs._graph.rules import is_matrix_product
+from pymc_tgs._graph.ops import is_exact, is_matrix_product, op_of, scalar_op, strip
 from pymc_tgs._graph.target import depends_on
-from pymc_tgs._graph.terms import scalar_op, strip
 
 ROW = 0
 Axes = tuple[int | None, ...]  # a label for each axis; None where its length is 1
@@ -28,6 +27,12 @@ Axes = tuple[int | None, ...]  # a label for each axis; None where its length is
 
 class Unrecognised(Exception):
     """The graph does not certainly have the structure that a fast path needs."""
+
+
+class FixedProduct:
+    """The mark of an op that multiplies its one input by a matrix that it holds."""
+
+    fixed_matrix: Any
 
 
 class _Factor(NamedTuple):
@@ -38,7 +43,7 @@ class _Factor(NamedTuple):
 class Linear(NamedTuple):
     """``matrix @ (multiplier * coefficients)``, plus an offset that involves neither."""
 
-    matrix: Any  # a constant array, or whatever a ``fixed_matrix`` op holds
+    matrix: Any  # a constant array, or whatever a `FixedProduct` holds
     multiplier: Variable
     has_offset: bool
 
@@ -116,15 +121,17 @@ class _Expansion:
             return [[_Factor(var, axes)]]
         if var.owner is None:
             raise Unrecognised
-        op, inputs = var.owner.op, var.owner.inputs
+        op, inputs = op_of(var.owner), var.owner.inputs
         if isinstance(op, DimShuffle):
             inner = dict(zip(op.new_order, axes, strict=True))
             return self.expand(inputs[0], tuple(inner.get(k) for k in range(inputs[0].ndim)))
-        if hasattr(op, "fixed_matrix"):
+        if not is_exact(var.owner):
+            raise Unrecognised
+        if isinstance(var.owner.op, FixedProduct):
             label, marks = self._summed(facts.shape(inputs[0])[0])
             if axes != (ROW,):
                 raise Unrecognised
-            matrix = [[_Factor(op.fixed_matrix, (ROW, label)), *marks]]
+            matrix = [[_Factor(var.owner.op.fixed_matrix, (ROW, label)), *marks]]
             return _multiply(matrix, self.expand(inputs[0], (label,)))
         if is_matrix_product(var.owner):
             label, marks = self._summed(facts.shape(inputs[0])[1])

@@ -6,53 +6,47 @@ from pytensor.compile.builders import OpFromGraph
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.traversal import toposort
 from pytensor.raise_op import CheckAndRaise
-from pytensor.tensor import basic, subtensor
-from pytensor.tensor.blockwise import Blockwise
-from pytensor.tensor.elemwise import DimShuffle
+from pytensor.tensor import basic
 from pytensor.tensor.exceptions import NotScalarConstantError
-from pytensor.tensor.extra_ops import CumOp
-from pytensor.tensor.math import Dot, Prod, Sum
-from pytensor.tensor.shape import Reshape, Shape, Shape_i
+from pytensor.tensor.math import Dot
 
-from pymc_tgs._graph.facts import IDENTITIES
-from pymc_tgs._graph.rules import GATHERS
-from pymc_tgs._graph.terms import scalar_op
+from pymc_tgs._graph import ops
 
-_LINEAR = (
-    *(*IDENTITIES, *GATHERS, DimShuffle, Sum, CumOp, Reshape),
-    *(basic.Alloc, basic.Join, basic.Split, basic.MakeVector, basic.ExtractDiag),
-    *(subtensor.IncSubtensor, subtensor.AdvancedIncSubtensor),
-    *(ps.Add, ps.Sub, ps.Neg, ps.Identity, ps.Second),
-)
-_SOLVERS = ("Solve", "SolveTriangular", "CholeskySolve")
 _HIGH = 1000.0
 
 
 def degree(graph: Variable, vars: list[Variable]) -> float:
     """At least the total degree, whatever the other variables are. Infinite for no polynomial."""
-    return _degree_of([graph], dict.fromkeys(vars, 1.0))
+    return _degree_of([graph], dict.fromkeys(vars, 1.0), set())
 
 
-def _degree_of(graphs: list[Variable], degrees: dict[Variable, float]) -> float:
+def _degree_of(graphs: list[Variable], degrees: dict[Variable, float], ragged: set) -> float:
+    """``ragged`` collects the tensors whose very shape may depend on the variables."""
     for node in toposort(graphs):
         given = [degrees.get(part, 0.0) for part in node.inputs]
-        if any(given) and not isinstance(node.op, Shape | Shape_i):
-            found = np.inf if np.inf in given else _through(node, given)
-            degrees.update(dict.fromkeys(node.outputs, found))
+        from_ragged = not ragged.isdisjoint(node.inputs)
+        if not any(given) or (isinstance(ops.op_of(node), ops.SHAPES) and not from_ragged):
+            continue
+        found = np.inf if np.inf in given else _through(node, given)
+        degrees.update(dict.fromkeys(node.outputs, found))
+        if found == np.inf and (from_ragged or not ops.shape_follows(node, [not d for d in given])):
+            ragged.update(node.outputs)
     return max(degrees.get(graph, 0.0) for graph in graphs)
 
 
 def _through(node: Apply, given: list[float]) -> float:
-    op = scalar_op(node.outputs[0]) or (
-        node.op.core_op if isinstance(node.op, Blockwise) else node.op
-    )
-    only_first = given[0] if not any(given[1:]) else np.inf
+    if not all(getattr(out.type, "dtype", "").startswith("float") for out in node.outputs):
+        return np.inf
+    op = ops.scalar_op(node.outputs[0]) or ops.core_op(node)
     if isinstance(op, OpFromGraph):
-        return _degree_of(list(op.inner_outputs), dict(zip(op.inner_inputs, given, strict=True)))
+        inner = dict(zip(op.inner_inputs, given, strict=True))
+        return _degree_of(list(op.inner_outputs), inner, set())
     if isinstance(op, ps.Mul | Dot):
         return sum(given)
-    if isinstance(op, ps.Sqr | Prod):
-        return given[0] * (2 if isinstance(op, ps.Sqr) else _HIGH)
+    if isinstance(op, ps.Sqr):
+        return 2 * given[0]
+    if ops.multiplies_elements(op):
+        return _HIGH * given[0]
     if isinstance(op, ps.Pow):
         try:
             exponent = float(basic.get_underlying_scalar_constant_value(node.inputs[1]))
@@ -60,9 +54,7 @@ def _through(node: Apply, given: list[float]) -> float:
             return np.inf
         return given[0] * exponent if exponent >= 0 and exponent.is_integer() else np.inf
     if isinstance(op, ps.TrueDiv | CheckAndRaise):
-        return only_first
-    if isinstance(op, ps.Switch) or type(op).__name__ in _SOLVERS:
+        return np.inf if any(given[1:]) else given[0]
+    if isinstance(op, (ps.Switch, *ops.SOLVERS)):
         return np.inf if given[0] else max(given)
-    if isinstance(op, ps.Cast):
-        return given[0] if node.outputs[0].dtype.startswith("float") else np.inf
-    return max(given) if isinstance(op, _LINEAR) else np.inf
+    return max(given) if ops.is_linear(op) else np.inf

@@ -6,17 +6,22 @@ from typing import Any, TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
-from pytensor.compile.ops import ViewOp
 from pytensor.graph.basic import Apply
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor import basic, subtensor
-from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
-from pytensor.tensor.math import Dot
-from pytensor.tensor.shape import Reshape, SpecifyShape
+from pytensor.tensor.shape import Reshape
 from pytensor.tensor.special import LogSoftmax, Softmax
 
-GATHERS = (subtensor.Subtensor, subtensor.AdvancedSubtensor)
+from pymc_tgs._graph.ops import (
+    GATHERS,
+    IDENTITIES,
+    SCATTERS,
+    integer_indices,
+    is_matrix_product,
+    op_of,
+)
+
 MOST_LINKS = 8_000_000
 """A tensor with more (element, coordinate) pairs than this is treated as dense."""
 
@@ -37,29 +42,6 @@ def run(node: Apply, values: Sequence[Any]) -> list[Any]:
     return [storage[var][0] for var in node.outputs]
 
 
-def is_matrix_product(node: Apply) -> bool:
-    op = node.op.core_op if isinstance(node.op, Blockwise) else node.op
-    return isinstance(op, Dot) and all(var.ndim == 2 for var in node.inputs)
-
-
-def integer_indices(node: Apply) -> dict[int, int]:
-    """For an indexing node: the position of each integer index among the inputs, and its axis."""
-    entries = getattr(node.op, "idx_list", None) or [None] * (len(node.inputs) - 1)
-    found, position, axis = {}, 1, 0
-    for entry in entries:
-        if isinstance(entry, slice):
-            position += sum(part is not None for part in (entry.start, entry.stop, entry.step))
-            axis += 1
-            continue
-        kind = node.inputs[position].type
-        dtype = getattr(kind, "dtype", "")
-        if "int" in dtype:
-            found[position] = axis
-        axis += kind.ndim if dtype == "bool" else type(kind).__name__ != "NoneTypeT"
-        position += 1
-    return found
-
-
 def lump(parts: Sequence[Uses | None]) -> Uses:
     """One row with every coordinate that any part uses."""
     given = [part for part in parts if part is not None]
@@ -71,7 +53,7 @@ def lump(parts: Sequence[Uses | None]) -> Uses:
 
 def propagate(node: Apply, inputs: Sequence[Any], out_shape: tuple[int, ...]) -> Uses | None:
     """What each element of the output depends on, or None where no rule applies."""
-    op = node.op
+    op = op_of(node)
     try:
         if isinstance(op, Elemwise):
             return _union([_broadcast(_ids(f), f.uses, out_shape) for f in inputs])
@@ -86,7 +68,7 @@ def propagate(node: Apply, inputs: Sequence[Any], out_shape: tuple[int, ...]) ->
             return _product(*inputs)
         if isinstance(op, GATHERS):
             return _gather(node, inputs)
-        if isinstance(op, subtensor.IncSubtensor | subtensor.AdvancedIncSubtensor):
+        if isinstance(op, SCATTERS):
             return _scatter(node, inputs)
         return _rearrange(node, inputs)
     except _TooDense:
@@ -201,9 +183,8 @@ def _scatter(node: Apply, inputs: Sequence[Any]) -> Uses | None:
 
 
 def _rearrange(node: Apply, inputs: Sequence[Any]) -> Uses | None:
-    op = node.op
-    in_order = (ViewOp, SpecifyShape, Reshape, basic.ScalarFromTensor)
-    if isinstance(op, (*in_order, basic.TensorFromScalar)):
+    op = op_of(node)
+    if isinstance(op, (*IDENTITIES, Reshape)):
         return inputs[0].uses
     if isinstance(op, DimShuffle):
         order = [*op.shuffle, *op.drop]

@@ -8,11 +8,13 @@ import pytensor.scalar as ps
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 from pytensor.graph.replace import graph_replace
-from pytensor.tensor.random.op import RandomVariable
 
 from pymc_tgs._graph.linear import Unrecognised, as_linear
+from pymc_tgs._graph.ops import distribution_of, scalar_op, strip
 from pymc_tgs._graph.target import Target, depends_on
-from pymc_tgs._graph.terms import scalar_op, strip
+
+INTERCEPT = "centred_intercept"
+"""The factory's intercept, which is integrated out with the coefficients."""
 
 
 class Slab(NamedTuple):
@@ -32,7 +34,6 @@ class Slab(NamedTuple):
     intercept_sd: Variable
     offset: Variable
     parameter: Variable  # the noise's sd, the number of trials, or the dispersion
-    predictor: Variable  # the whole expression, as the model has it
 
 
 def find_slab(target: Target, allowed: set[Variable]) -> Slab:
@@ -41,14 +42,11 @@ def find_slab(target: Target, allowed: set[Variable]) -> Slab:
     shape = target.facts.shape(gamma)
     for beta in model.free_RVs:
         value = model.rvs_to_values[beta]
-        if _name(beta) == "normal" and value in allowed and target.facts.shape(value) == shape:
+        is_normal = distribution_of(beta) == "normal"
+        if is_normal and value in allowed and target.facts.shape(value) == shape:
             with suppress(Unrecognised):
                 return _match(target, beta, allowed)
     raise Unrecognised
-
-
-def _name(rv: Variable) -> str | None:
-    return rv.owner.op.name if isinstance(rv.owner.op, RandomVariable) else None
 
 
 def _parameters(target: Target, rv: Variable) -> list[Variable]:
@@ -73,7 +71,7 @@ def _normal_prior(target: Target, rv: Variable) -> tuple[Variable, Variable, Var
 
 def _likelihood(target: Target, rv: Variable) -> tuple[str, Variable, Variable]:
     """The family, its linear predictor and its other parameter."""
-    family = _name(rv)
+    family = distribution_of(rv)
     if family not in ("normal", "bernoulli", "binomial", "negative_binomial"):
         raise Unrecognised
     parameters = _parameters(target, rv)
@@ -107,8 +105,9 @@ def _match(target: Target, beta_rv: Variable, allowed: set[Variable]) -> Slab:
         raise Unrecognised
     factors, zeroed = [observed.name, beta_rv.name], [gamma, beta]
     intercept, intercept_sd = None, pt.constant(1.0)
+    is_factory = not isinstance(matrix, np.ndarray)
     for rv in model.free_RVs:
-        if getattr(rv.tag, "integrate_out", False) and model.rvs_to_values[rv] in allowed:
+        if is_factory and rv.name == INTERCEPT and model.rvs_to_values[rv] in allowed:
             with suppress(Unrecognised):
                 value, value_sd, user = _normal_prior(target, rv)
                 if user is observed:
@@ -129,5 +128,4 @@ def _match(target: Target, beta_rv: Variable, allowed: set[Variable]) -> Slab:
         intercept_sd=intercept_sd,
         offset=offset,
         parameter=pt.broadcast_to(parameter, (n,)),
-        predictor=predictor,
     )

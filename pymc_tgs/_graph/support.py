@@ -1,94 +1,153 @@
 """The range of values that a discrete random variable can take."""
 
-from collections.abc import Callable
+from contextlib import suppress
 from functools import reduce
+from itertools import product
 
 import numpy as np
+import pymc as pm
 import pytensor.scalar as ps
-from pymc.distributions.censored import CensoredRV
-from pymc.distributions.distribution import DiracDeltaRV, PartialObservedRV
-from pymc.distributions.truncated import TruncatedRV
-from pytensor.graph.basic import Variable
+import pytensor.tensor as pt
+from pymc.pytensorf import constant_fold
+from pytensor.graph.basic import Constant, Variable
+from pytensor.graph.traversal import ancestors
+from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.basic import Alloc
 from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.random.op import RandomVariable
 
 from pymc_tgs._graph.facts import Fact
-from pymc_tgs._graph.terms import scalar_op, strip
+from pymc_tgs._graph.layout import Layout
+from pymc_tgs._graph.ops import distribution_of, op_of, scalar_op, strip
+from pymc_tgs._graph.target import Snapshot
 
 Bounds = tuple[np.ndarray, np.ndarray]
 _UNBOUNDED = (np.array(-np.inf), np.array(np.inf))
 _ZERO, _ONE = np.array(0.0), np.array(1.0)
+_MOST_STATES = 4096  # of the variables that decide the number of categories
 
 
-def _is_random(var: Variable) -> bool:
-    op = var.owner.op if var.owner else None
-    return isinstance(op, RandomVariable) or hasattr(op, "extended_signature")
-
-
-def support_bounds(rv: Variable, fact_of: Callable[[Variable], Fact]) -> Bounds:
+class Supports:
     """Bounds, by element, that hold whatever the other variables are. They may be infinite.
 
     They may be too wide: the variable's own logp gives the extra values no mass.
     """
-    op, inputs = rv.owner.op, rv.owner.inputs
-    name = getattr(op, "name", None)
 
-    def bounds(var: Variable) -> Bounds:
-        return _expression_bounds(var, fact_of)
+    def __init__(self, snapshot: Snapshot):
+        self._snapshot, self._facts = snapshot, snapshot.facts()
+        self._assumed: list[Variable] = []
 
-    if isinstance(op, PartialObservedRV):
-        low, high = bounds(inputs[0])
-        return low.min(), high.max()
-    if isinstance(op, CensoredRV | TruncatedRV):
-        if isinstance(op, CensoredRV):
-            (low, high), (lower, upper) = bounds(inputs[0]), inputs[1:3]
-        else:
-            *base_inputs, lower, upper = inputs
-            base = op.base_rv_op.make_node(*base_inputs).default_output()
-            low, high = support_bounds(base, fact_of)
-        (least, lower_max), (upper_min, most) = bounds(lower), bounds(upper)
-        return np.clip(low, least, upper_min), np.clip(high, lower_max, most)
-    if type(op).__name__ in ("MarginalMixtureRV", "MixtureRV"):
-        parts = [bounds(component) for component in inputs[2:]]
-        return np.array(min(p[0].min() for p in parts)), np.array(max(p[1].max() for p in parts))
-    if isinstance(op, DiracDeltaRV):
-        return bounds(inputs[-1])
-    if name == "bernoulli":
-        return _ZERO, _ONE
-    if name in ("poisson", "negative_binomial", "geometric", "discrete_weibull"):
-        return _ZERO, _UNBOUNDED[1]
-    if name == "categorical":
-        return _ZERO, np.array(np.shape(fact_of(op.dist_params(rv.owner)[0]).value)[-1] - 1.0)
-    if name == "discrete_uniform":
-        lower, upper = op.dist_params(rv.owner)
-        return bounds(lower)[0], bounds(upper)[1]
-    if name in ("binomial", "beta_binomial"):
-        return _ZERO, bounds(op.dist_params(rv.owner)[0])[1]
-    if name in ("multinomial", "dirichlet_multinomial"):
-        return _ZERO, bounds(op.dist_params(rv.owner)[0])[1][..., None]
-    if name == "hypergeometric":
-        good, _, drawn = op.dist_params(rv.owner)
-        return _ZERO, np.minimum(bounds(good)[1], bounds(drawn)[1])
-    return _UNBOUNDED
+    def guarded(self, rv: Variable) -> Bounds:
+        """The bounds of a free variable. Where they are not proved, its logp now checks them."""
+        self._assumed = []
+        bounds = self._of(rv)
+        if self._assumed:
+            guard = CheckAndRaise(
+                ValueError,
+                f"The number of categories of {rv.name} changes in a way that TemperedGibbs can't "
+                "bound. Give p a fixed length, with zeros for the categories that are out of use.",
+            )
+            self._snapshot.factors[rv.name] = guard(self._snapshot.factors[rv.name], *self._assumed)
+        return bounds
 
-
-def _expression_bounds(var: Variable, fact_of: Callable[[Variable], Fact]) -> Bounds:
-    """Interval arithmetic, for a limit such as ``first_change + 1``."""
-    var = strip(var)
-    if _is_random(var):
-        return support_bounds(var, fact_of)
-    fact = fact_of(var)
-    if fact.constant:
-        value = np.asarray(fact.value, float)
-        return value, value
-    scalar, op = scalar_op(var), var.owner.op if var.owner else None
-    if isinstance(op, DimShuffle | Alloc) or isinstance(scalar, ps.Floor | ps.Cast):
-        low, high = _expression_bounds(var.owner.inputs[0], fact_of)
-        return np.floor(low.min()), np.ceil(high.max())
-    if not isinstance(scalar, ps.Add | ps.Sub):
+    def _of(self, rv: Variable) -> Bounds:
+        op, inputs, name, bounds = rv.owner.op, rv.owner.inputs, distribution_of(rv), self._bounds
+        if name == "partly_observed":
+            low, high = bounds(inputs[0])
+            return low.min(), high.max()
+        if name in ("censored", "truncated"):
+            if name == "censored":
+                base, lower, upper = inputs[:3]
+            else:
+                *base_inputs, lower, upper = inputs
+                base = op.base_rv_op.make_node(*base_inputs).default_output()
+            low, high = bounds(base)
+            (least, lower_max), (upper_min, most) = bounds(lower), bounds(upper)
+            return np.clip(low, least, upper_min), np.clip(high, lower_max, most)
+        if name == "mixture":
+            lows, highs = zip(*map(bounds, inputs[2:]), strict=True)
+            return np.array(min(map(np.min, lows))), np.array(max(map(np.max, highs)))
+        if name == "dirac_delta":
+            return bounds(inputs[-1])
+        if name == "bernoulli":
+            return _ZERO, _ONE
+        if name in ("poisson", "negative_binomial", "geometric", "discrete_weibull"):
+            return _ZERO, _UNBOUNDED[1]
+        if name == "categorical":
+            return _ZERO, np.array(self._most_categories(rv) - 1.0)
+        if name == "discrete_uniform":
+            lower, upper = op.dist_params(rv.owner)
+            return bounds(lower)[0], bounds(upper)[1]
+        if name in ("binomial", "beta_binomial"):
+            return _ZERO, bounds(op.dist_params(rv.owner)[0])[1]
+        if name in ("multinomial", "dirichlet_multinomial"):
+            return _ZERO, bounds(op.dist_params(rv.owner)[0])[1][..., None]
+        if name == "hypergeometric":
+            good, _, drawn = op.dist_params(rv.owner)
+            return _ZERO, np.minimum(bounds(good)[1], bounds(drawn)[1])
         return _UNBOUNDED
-    lows, highs = zip(*(_expression_bounds(v, fact_of) for v in var.owner.inputs), strict=True)
-    if isinstance(scalar, ps.Sub):
-        return lows[0] - highs[1], highs[0] - lows[1]
-    return reduce(np.add, lows), reduce(np.add, highs)
+
+    def _fact(self, var: Variable) -> Fact:
+        return self._facts[var if isinstance(var, Constant) else self._snapshot.in_values(var)[0]]
+
+    def _most_categories(self, rv: Variable) -> int:
+        """The greatest length of p, over every state of the discrete variables behind it."""
+        snapshot = self._snapshot
+        (p,) = snapshot.in_values(rv.owner.op.dist_params(rv.owner)[0])
+        most = self._facts.shape(p)[-1]
+        if self._facts[p].fixed_shape:
+            return most
+        (length,) = map(pt.as_tensor, constant_fold([p.shape[-1]], raise_not_constant=False))
+        settled = [var for var in ancestors([length]) if self._facts[var].constant]
+        deciding = [var for var in ancestors([length], settled) if var in snapshot.model.value_vars]
+        ranges: list[tuple] = []
+        for var in deciding:
+            shape = snapshot.point[var.name].shape
+            ends = self._of(snapshot.model.values_to_rvs[var])
+            ranges += zip(*(np.broadcast_to(end, shape).ravel() for end in ends), strict=True)
+        is_discrete = set(deciding) <= set(snapshot.discrete_vars)
+        if not (is_discrete and np.prod([high - low + 1 for low, high in ranges]) <= _MOST_STATES):
+            self._assumed.append(length <= most)
+            return most
+        layout = Layout(deciding, snapshot.point)
+        for state in product(*(range(int(low), int(high) + 1) for low, high in ranges)):
+            with suppress(ValueError, IndexError):  # the ranges may be too wide
+                there = snapshot.facts(point=layout.unpack(np.array(state)))
+                most = max(most, int(there[length].value))
+        return most
+
+    def _bounds(self, var: Variable) -> Bounds:
+        """Interval arithmetic, for a limit such as ``first_change + 1``."""
+        var = strip(var)
+        if var.owner and isinstance(var.owner.op, RandomVariable | pm.SymbolicRandomVariable):
+            return self._of(var)
+        fact = self._fact(var)
+        if fact.constant:
+            value = np.asarray(fact.value, float)
+            return value, value
+        scalar = scalar_op(var)
+        if isinstance(op_of(var.owner), DimShuffle | Alloc) or isinstance(
+            scalar, ps.Floor | ps.Cast
+        ):
+            lows, highs = self._bounds(var.owner.inputs[0])
+            low, high = np.floor(lows.min()), np.ceil(highs.max())
+        elif isinstance(scalar, ps.Add):
+            parts = [self._bounds(part) for part in var.owner.inputs]
+            low, high = (reduce(np.add, ends) for ends in zip(*parts, strict=True))
+        elif isinstance(scalar, ps.Sub):
+            left, right = map(self._bounds, var.owner.inputs)
+            low, high = left[0] - right[1], left[1] - right[0]
+        else:
+            return _UNBOUNDED
+        return _within_dtype(low, high, var.dtype)
+
+
+def _within_dtype(low: np.ndarray, high: np.ndarray, dtype: str) -> Bounds:
+    """A result that may not fit a small dtype can come out as anything that does."""
+    if dtype == "bool":
+        return _ZERO, _ONE
+    if "int" in dtype and np.dtype(dtype).itemsize < 4:
+        limits = np.iinfo(dtype)
+        if np.min(low) < limits.min or np.max(high) > limits.max:
+            return np.array(float(limits.min)), np.array(float(limits.max))
+    return low, high

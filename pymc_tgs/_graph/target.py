@@ -17,6 +17,7 @@ from scipy.sparse import issparse
 from pymc_tgs._graph.evaluate import Evaluator
 from pymc_tgs._graph.facts import Facts
 from pymc_tgs._graph.layout import Layout, Point
+from pymc_tgs._graph.ops import distribution_of
 from pymc_tgs._graph.terms import split_terms
 
 
@@ -74,8 +75,13 @@ class Snapshot:
             for name, value in self.point.items()
         }
 
-    def facts(self, coordinates: Sequence[Variable] = ()) -> Facts:
-        return Facts({var: self.point[var.name] for var in self.model.value_vars}, coordinates)
+    @property
+    def discrete_vars(self) -> list[Variable]:
+        return [var for var in self.model.value_vars if not var.dtype.startswith("float")]
+
+    def facts(self, coordinates: Sequence[Variable] = (), point: Point | None = None) -> Facts:
+        point = self.point | (point or {})
+        return Facts({var: point[var.name] for var in self.model.value_vars}, coordinates)
 
     def evaluator(
         self, outputs: Sequence[Variable], state: Layout, size: int, hot: bool
@@ -99,12 +105,13 @@ class Snapshot:
 class Target:
     """The factors that depend on the variables of ``layout``, as a function of those."""
 
-    def __init__(self, snapshot: Snapshot, layout: Any):
+    def __init__(self, snapshot: Snapshot, layout: Any, also: Sequence[Variable] = ()):
+        """The factors that depend on the variables in ``also`` are kept too."""
         self.snapshot, self.layout = snapshot, layout
         self.factors = {
             name: graph
             for name, graph in snapshot.factors.items()
-            if depends_on(graph, layout.vars)
+            if depends_on(graph, [*layout.vars, *also])
         }
         sums = {name: graph.sum() for name, graph in self.factors.items()}
         limited = self._limited_by_others()
@@ -121,14 +128,18 @@ class Target:
 
     def _limited_by_others(self) -> list[str]:
         """The priors of variables whose range may move with another discrete variable."""
-        model, names = self.snapshot.model, []
-        discrete = [var for var in model.value_vars if not var.dtype.startswith("float")]
+        model, discrete, names = self.snapshot.model, self.snapshot.discrete_vars, []
         for var in set(discrete).intersection(self.layout.vars):
             rv, others = model.values_to_rvs[var], [other for other in discrete if other is not var]
-            is_fixed = getattr(rv.owner.op, "name", None) in ("bernoulli", "categorical")
-            if not is_fixed and depends_on(self.factors[rv.name], others):
+            if depends_on(self.factors[rv.name], others) and not self._has_fixed_range(rv):
                 names.append(rv.name)
         return sorted(names)
+
+    def _has_fixed_range(self, rv: Variable) -> bool:
+        if distribution_of(rv) != "categorical":
+            return distribution_of(rv) == "bernoulli"
+        (p,) = self.snapshot.in_values(rv.owner.op.dist_params(rv.owner)[0])
+        return p.type.shape[-1] is not None or self.facts[p].fixed_shape
 
     def __getstate__(self) -> dict[str, Any]:
         return {key: value for key, value in self.__dict__.items() if key != "facts"}
@@ -137,14 +148,27 @@ class Target:
     def facts(self) -> Facts:
         return self.snapshot.facts(self.layout.vars)
 
+    @cached_property
+    def resolution(self) -> float:
+        """The relative error that rounding may put into the logp."""
+        graph = ancestors(self.factors.values())
+        is_single = any(getattr(var, "dtype", "") == "float32" and var.owner for var in graph)
+        return 1e-5 if is_single else 1e-8
+
+    @property
+    def shares_model(self) -> bool:
+        """Whether its factors involve discrete variables that are not its own."""
+        others = [var for var in self.snapshot.discrete_vars if var not in self.layout.vars]
+        return any(depends_on(graph, others) for graph in self.factors.values())
+
     def release(self) -> None:
         """Free the values and sparse matrices that the analysis of the graph has collected."""
         self.__dict__.pop("facts", None)
 
-    def terms(self, without: Sequence[str] = ()) -> list[Variable]:
-        check_bounds = self.snapshot.model.check_bounds
+    def terms(self, without: Sequence[str] = (), facts: Facts | None = None) -> list[Variable]:
+        check_bounds, facts = self.snapshot.model.check_bounds, facts or self.facts
         graphs = [graph for name, graph in self.factors.items() if name not in without]
-        return [term for graph in graphs for term in split_terms(graph, self.facts, check_bounds)]
+        return [term for graph in graphs for term in split_terms(graph, facts, check_bounds)]
 
     def logp(self, point: Point) -> float:
         """The plain logp, which every fast path is checked against."""
@@ -157,7 +181,7 @@ class Target:
         if not np.isfinite(values).all():
             raise SamplingError(
                 f"The starting point is impossible: the logp of {self._name(~np.isfinite(values))} "
-                f"is -inf at {self._show(point)}. Pass a possible one as pm.sample(initvals=...)."
+                f"is -inf at {self.show(point)}. Pass a possible one as pm.sample(initvals=...)."
             )
 
     def check_defined(self, point: Point) -> None:
@@ -165,7 +189,7 @@ class Target:
         if not (values < np.inf).all():
             raise SamplingError(
                 f"The logp of {self._name(~(values < np.inf))} is "
-                f"{'NaN' if np.isnan(values).any() else '+inf'} at {self._show(point)}. "
+                f"{'NaN' if np.isnan(values).any() else '+inf'} at {self.show(point)}. "
                 "It must be defined for every value: use -inf to forbid a state."
             )
 
@@ -173,13 +197,13 @@ class Target:
         """Explain why compiled code got no usable logp at this point."""
         self.check_defined(point)
         raise SamplingError(
-            f"The compiled logp failed at {self._show(point)}, where the interpreted one does "
+            f"The compiled logp failed at {self.show(point)}, where the interpreted one does "
             "not. Try compile_kwargs={'mode': 'FAST_COMPILE'}."
         )
 
     def _name(self, chosen: np.ndarray) -> str:
         return ", ".join(repr(name) for name, bad in zip(self.factors, chosen, strict=True) if bad)
 
-    def _show(self, point: Point) -> str:
+    def show(self, point: Point) -> str:
         with np.printoptions(threshold=30):
             return ", ".join(f"{name} = {point[name]}" for name in list(self.layout.slices)[:6])

@@ -8,19 +8,10 @@ import pytensor.tensor as pt
 from pymc.logprob.utils import CheckParameterValue
 from pytensor.graph.basic import Variable
 from pytensor.tensor.basic import Alloc, MakeVector
-from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.math import All, Dot, Sum
-from pytensor.tensor.shape import Reshape
 
-from pymc_tgs._graph.facts import IDENTITIES, Facts
-from pymc_tgs._graph.rules import is_matrix_product
-
-_REARRANGEMENTS = (*IDENTITIES, DimShuffle, Reshape)
-
-
-def scalar_op(var: Variable) -> object:
-    """The scalar op of an elementwise variable, or None."""
-    return var.owner.op.scalar_op if var.owner and isinstance(var.owner.op, Elemwise) else None
+from pymc_tgs._graph.facts import Facts
+from pymc_tgs._graph.ops import REARRANGEMENTS, is_exact, is_matrix_product, op_of, scalar_op, strip
 
 
 def split_terms(var: Variable, facts: Facts, check_bounds: bool) -> list[Variable]:
@@ -52,7 +43,7 @@ def _summands(
     var: Variable, facts: Facts, check_bounds: bool
 ) -> list[tuple[Variable | None, Variable]]:
     """One step of the split: pairs of a scalar coefficient (None for 1) and a tensor."""
-    op, inputs, scalar = var.owner.op, var.owner.inputs, scalar_op(var)
+    op, inputs, scalar = op_of(var.owner), var.owner.inputs, scalar_op(var)
 
     def repeats(part: Variable, sign: float = 1.0) -> Variable | None:
         times = sign * prod(facts.shape(var)) / max(prod(facts.shape(part)), 1)
@@ -63,10 +54,10 @@ def _summands(
             return []
         conditions = [c for test in inputs[1:] for c in _conjuncts(test) if check_bounds]
         return [(None, inputs[0]), *((None, pt.switch(c, 0.0, -np.inf)) for c in conditions)]
-    if isinstance(op, (*_REARRANGEMENTS, Alloc)):
+    if isinstance(op, (*REARRANGEMENTS, Alloc)):
         return [(repeats(inputs[0]), inputs[0])]
-    if var.dtype in ("bool", "int8", "int16") or var.dtype.startswith("uint"):
-        return []  # sums of these wrap around or saturate
+    if not is_exact(var.owner):
+        return []
     if isinstance(op, Sum | MakeVector) or isinstance(scalar, ps.Add | ps.Identity):
         return [(repeats(part) if scalar else None, part) for part in inputs]
     if isinstance(scalar, ps.Cast) and var.dtype == "float64":
@@ -91,8 +82,8 @@ def _summands(
 
 def _conjuncts(test: Variable) -> list[Variable]:
     """Tensors whose elements are all true exactly when those of ``test`` are."""
-    op = test.owner.op if test.owner else None
-    if isinstance(op, (*_REARRANGEMENTS, All)):
+    op = op_of(test.owner)
+    if isinstance(op, (*REARRANGEMENTS, All)):
         return _conjuncts(test.owner.inputs[0])
     if isinstance(op, MakeVector) or (isinstance(scalar_op(test), ps.AND) and test.dtype == "bool"):
         return [part for var in test.owner.inputs for part in _conjuncts(var)]
@@ -109,20 +100,7 @@ def uses_only_the_sum(term: Variable, var: Variable, facts: Facts) -> bool:
         seen.add(current)
         if current.owner is None:
             return False
-        is_total = isinstance(current.owner.op, Sum) and current.ndim == 0
+        is_total = isinstance(op_of(current.owner), Sum) and current.ndim == 0
         if not (is_total and strip(current.owner.inputs[0]) is var):
             stack.extend(current.owner.inputs)
     return True
-
-
-def strip(var: Variable) -> Variable:
-    """``var`` without the Deterministics, shape hints and exact casts around it."""
-    while var.owner is not None and var.owner.inputs:
-        scalar, inner = scalar_op(var), var.owner.inputs[0]
-        exact_cast = isinstance(scalar, ps.Cast) and np.can_cast(inner.dtype, var.dtype)
-        if not (
-            isinstance(var.owner.op, IDENTITIES) or isinstance(scalar, ps.Identity) or exact_cast
-        ):
-            break
-        var = inner
-    return var

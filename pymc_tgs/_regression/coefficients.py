@@ -14,7 +14,7 @@ from pytensor.graph.traversal import ancestors
 from pymc_tgs._analysis.indicators import active_sets
 from pymc_tgs._compat import Trace, get_group, with_groups
 from pymc_tgs._graph.evaluate import INTERPRETED
-from pymc_tgs._graph.terms import strip
+from pymc_tgs._graph.ops import strip
 from pymc_tgs._regression import families
 from pymc_tgs._regression.find import Regression, find_regression
 
@@ -85,6 +85,8 @@ def draw_coefficients(
     drawn = coefficients(idata, regression, np.random.default_rng(random_seed), reuse=False)
     posterior, design = _posterior(idata), regression.design
     posterior = posterior.assign({name: (_DRAWS, value) for name, value in drawn.scalars.items()})
+    if "sigma" in drawn.scalars:
+        posterior["sigma"].attrs["units_of_data"] = _units(regression)
     name = _indicator_name(regression)
     if f"{name}_active" in posterior:
         attrs = {"sparse_of": "beta", "positions": f"{name}_active"}
@@ -119,6 +121,7 @@ def coefficients(idata: Trace, regression: Regression, rng: Any, reuse: bool) ->
     """The coefficients of each draw: those in the trace if ``reuse`` allows, or new ones."""
     posterior, design = _posterior(idata), regression.design
     positions = _positions(idata, regression)
+    regression.require_data(idata)
     scalars = {
         k: posterior[k].values for k in ("intercept", "sigma", "dispersion") if k in posterior
     }
@@ -134,7 +137,7 @@ def coefficients(idata: Trace, regression: Regression, rng: Any, reuse: bool) ->
     if regression.normal is None:
         beta = stored("beta") if has_beta else stored("slab") / design.scale[positions]
         level = posterior["centred_intercept"].values if design.centred else None
-    elif reuse and has_beta and "sigma" in scalars:
+    elif reuse and has_beta and "sigma" in scalars and _same_units(posterior, regression):
         return Coefficients(positions, stored("beta"), scalars)
     else:
         beta, level, sigma = _draw_normal(posterior, regression, positions, rng)
@@ -142,6 +145,17 @@ def coefficients(idata: Trace, regression: Regression, rng: Any, reuse: bool) ->
     if design.centred:
         scalars["intercept"] = level - (beta * design.mean[positions]).sum(axis=-1)
     return Coefficients(positions, beta, scalars)
+
+
+def _units(regression: Regression) -> np.ndarray:
+    """What a change of the data's units would change. The indicators' posterior need not."""
+    design, y = regression.design, regression.y
+    return np.array([y.mean(), y.std(), design.mean.sum(), design.squares @ design.scale**2])
+
+
+def _same_units(posterior: xr.Dataset, regression: Regression) -> bool:
+    units = _units(regression)
+    return np.allclose(posterior["sigma"].attrs.get("units_of_data", units), units, 1e-6, 0)
 
 
 def _draw_normal(

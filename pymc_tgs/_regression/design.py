@@ -91,6 +91,14 @@ class Design:
         out /= self.scale[start:stop]
         return out
 
+    def times(self, coefficients: np.ndarray) -> np.ndarray:
+        """The linear predictor. It reads only the columns that matter."""
+        active, out = np.flatnonzero(coefficients), np.zeros(self.n)
+        for start in range(0, len(active), 256):
+            chosen = active[start : start + 256]
+            out += coefficients[chosen] @ self.columns(chosen)
+        return out
+
     def weighted_squares(self, weights: np.ndarray) -> np.ndarray:
         sums = passes.centred_sums(self.values, self.mean, weights[None], 0, self.p, True)[0]
         return sums / self.scale**2

@@ -11,8 +11,9 @@ from pytensor.graph.basic import Variable
 from scipy.special import betaln
 
 from pymc_tgs._arguments import require_choice, require_positive
+from pymc_tgs._graph.ops import distribution_of
+from pymc_tgs._graph.slab import INTERCEPT
 from pymc_tgs._inputs import read_response, read_rows, read_summary_statistics
-from pymc_tgs._regression import polya_gamma
 from pymc_tgs._regression.design import Design
 from pymc_tgs._regression.likelihood import (
     SLABS,
@@ -52,7 +53,7 @@ def spike_and_slab(
         copied, so do not change it while the model is in use.
     y : array or Series
     family : {"normal", "bernoulli", "binomial", "negative-binomial"}
-        The last three need the extra ``pymc-tgs[counts]``. Their links are logit, logit and log.
+        The links of the last three are logit, logit and log.
     slab : {"g-prior", "independent"}, optional
         The prior of the included coefficients. The g-prior, which does not depend on the units
         of X, is the normal family's default. The other families have only the independent slab.
@@ -108,8 +109,6 @@ def spike_and_slab(
 
     if family == "binomial" and trials is None:
         raise ValueError("family='binomial' needs trials: a number, or one for each row.")
-    if not polya_gamma.is_available():
-        raise ImportError(f"family={family!r} needs polyagamma: install pymc-tgs[counts].")
     slab_variance = 1.0 if slab_variance is None else slab_variance
     require_positive(slab_variance, "slab_variance")
     design = read_design(X, slab, intercept, None, standardize)
@@ -120,10 +119,11 @@ def spike_and_slab(
     with _new_model(design) as model:
         gamma = _indicators(design, prior_inclusion, always)
         coefficients = pm.Normal("slab", 0.0, np.sqrt(np.float64(slab_variance)), dims="predictor")
-        predictor = DesignProduct(design)(gamma * coefficients)
+        product = DesignProduct(design)
+        product.factory_start = model.rvs_to_initial_values[gamma]
+        predictor = product(gamma * coefficients)
         if intercept:
-            level = pm.Normal("centred_intercept", 0.0, _INTERCEPT_SD)
-            level.tag.integrate_out = True
+            level = pm.Normal(INTERCEPT, 0.0, _INTERCEPT_SD)
             predictor = predictor + level
         if offset is not None:
             predictor = predictor + pt.constant(offset, name="offset")
@@ -206,7 +206,9 @@ def _normal_model(
         )
     with _new_model(design) as model:
         gamma = _indicators(design, prior_inclusion, always)
-        add_likelihood("y", gamma, MarginalLogp(regression), slab_variance, [])
+        op = MarginalLogp(regression)
+        op.factory_start = model.rvs_to_initial_values[gamma]
+        add_likelihood("y", gamma, op, slab_variance, [])
     return model
 
 
@@ -233,16 +235,15 @@ def _indicators(design: Design, prior: Any, always: Any) -> Variable:
     start = (probability == 1).astype(np.int8)
     gamma = pm.Bernoulli("gamma", probability, dims="predictor", dtype="int8", initval=start)
     if shapes:  # the inclusion probability is integrated out, which leaves a prior on the size
-        (a, b), size = shapes, gamma.sum() - len(forced)
+        (a, b), size = shapes, pt.maximum(gamma.sum() - len(forced), 0)
         constant = free * np.log(2) - betaln(a, b)
         pm.Potential("size_prior", pt.special.betaln(a + size, b + free - size) + constant)
     return gamma
 
 
 def _beta_shapes(prior: Variable) -> tuple[float, float]:
-    op = prior.owner.op if prior.owner else None
-    if getattr(op, "name", None) == "beta" and prior.ndim == 0:
-        parameters = op.dist_params(prior.owner)  # type: ignore[union-attr]
+    if distribution_of(prior) == "beta" and prior.ndim == 0:
+        parameters = prior.owner.op.dist_params(prior.owner)
         if not pm.pytensorf.rvs_in_graph(parameters):
             a, b = (float(pm.pytensorf.constant_fold([value])[0]) for value in parameters)
             require_positive(min(a, b), "Each parameter of prior_inclusion")

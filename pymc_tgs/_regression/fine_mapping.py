@@ -4,9 +4,10 @@ import pandas as pd
 import pymc as pm
 
 from pymc_tgs._analysis import find_credible_sets
+from pymc_tgs._analysis.alarms import relay_alarms
 from pymc_tgs._analysis.indicators import active_sets
 from pymc_tgs._compat import Trace
-from pymc_tgs._graph.terms import strip
+from pymc_tgs._graph.ops import strip
 from pymc_tgs._regression.find import find_regression
 
 
@@ -32,8 +33,10 @@ def credible_sets(
         ``purity``, ``lead`` and ``lead_pip``. No predictor is in two sets.
     """
     regression = find_regression(model)
+    relay_alarms(idata)
     name = strip(regression.gamma).name
     regression.require_predictors(active_sets(idata, name)[1])
+    regression.require_data(idata)
     return find_credible_sets(
         idata,
         regression.design.correlation,

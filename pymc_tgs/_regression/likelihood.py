@@ -15,6 +15,7 @@ from pymc_tgs._inputs import read_predictors, read_response, read_rows
 from pymc_tgs._regression.design import Design
 from pymc_tgs._regression.normal import NormalModel
 from pymc_tgs._regression.ops import MarginalLogp
+from pymc_tgs._regression.predictive import GuardedPotentials
 
 _log = logging.getLogger("pymc.tgs")
 SLABS = ("g-prior", "independent")
@@ -136,4 +137,7 @@ def add_likelihood(
         variance = pt.constant(float(variance), dtype="float64")
     elif variance.ndim != 0:
         raise ValueError(f"slab_variance must be a scalar, not {variance.ndim}-dimensional.")
-    return pm.Potential(name, op(gamma, variance.astype("float64"), *data)[0])
+    potential = pm.Potential(name, op(gamma, variance.astype("float64"), *data)[0])
+    op.response_name, potential.tag.is_response = potential.name, True
+    pm.modelcontext(None).root.potentials.__class__ = GuardedPotentials
+    return potential

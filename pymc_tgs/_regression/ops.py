@@ -11,12 +11,18 @@ from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.op import Op
 from pytensor.link.numba.dispatch.basic import numba_funcify
 
+from pymc_tgs._graph.linear import FixedProduct
 from pymc_tgs._regression.design import Design
 from pymc_tgs._regression.normal import NormalModel
+from pymc_tgs._regression.predictive import refuse_prediction
 
 
 class _PythonOp(Op):
     """An op on float64 tensors with one float64 vector as its output."""
+
+    # The start that a factory gave the indicators, to tell it from a user's. It is kept on the op,
+    # which is the one thing that a frozen or cloned model shares with the original.
+    factory_start: np.ndarray | None = None
 
     def compute(self, *inputs: np.ndarray) -> np.ndarray:
         raise NotImplementedError
@@ -61,6 +67,7 @@ class MarginalLogp(_PythonOp):
 
     def __init__(self, model: NormalModel, read: Any = None):
         self.first_model, self._read = model, read
+        self.response_name = ""
         self._data: tuple[list[np.ndarray], NormalModel] = ([], model)
         self._last: tuple[Any, np.ndarray] = (None, np.zeros(2))
 
@@ -75,6 +82,7 @@ class MarginalLogp(_PythonOp):
         return model
 
     def compute(self, *inputs: np.ndarray) -> np.ndarray:
+        refuse_prediction(self.response_name)
         gamma, variance, *data = inputs
         model, active = self.model(data), np.flatnonzero(gamma)
         if len(gamma) != model.design.p:
@@ -96,8 +104,8 @@ class MarginalLogp(_PythonOp):
         return "MarginalLogp"
 
 
-class DesignProduct(_PythonOp):
-    """``X @ coefficients`` for the centred design. It reads only the columns that matter."""
+class DesignProduct(_PythonOp, FixedProduct):
+    """``X @ coefficients`` for the centred design."""
 
     def __init__(self, design: Design):
         self.fixed_matrix = design
@@ -106,12 +114,7 @@ class DesignProduct(_PythonOp):
         return self.apply([coefficients], self.fixed_matrix.n)
 
     def compute(self, *inputs: np.ndarray) -> np.ndarray:
-        design, active = self.fixed_matrix, np.flatnonzero(inputs[0])
-        out = np.zeros(design.n)
-        for start in range(0, len(active), 256):
-            chosen = active[start : start + 256]
-            out += inputs[0][chosen] @ design.columns(chosen)
-        return out
+        return self.fixed_matrix.times(inputs[0])
 
     def gradient(self, inputs: Sequence[Variable], outer: Variable) -> list[Variable]:
         return [_TransposedProduct(self.fixed_matrix)(outer)]

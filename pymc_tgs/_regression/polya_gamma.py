@@ -1,58 +1,95 @@
-"""Pólya-Gamma draws that are accurate for every shape and tilt.
+"""Pólya-Gamma draws for every shape and tilt.
 
-The default method of the ``polyagamma`` package (2.0.2) is not. Its "alternate" method is biased
-by up to 2% for shapes above 1 at small tilts, "saddle" is far off from a tilt of about 60 and
-"devroye" from about 200, and above a shape of 50 it returns a normal approximation. Shapes add,
-so a draw is put together here from the cases that each method gets right.
+PG(h, c) is J(h, z) / 4 with z = |c| / 2. The density of J is that of an inverse Gaussian with the
+mean h / z and the shape h², times (1 + exp(-2z))^h, times the series of `survival`. That series
+lies in [0, 1] for every h, because the inverse Gaussian is J plus an independent compound Poisson
+variable, which is 0 with the probability (1 + exp(-2z))^-h. So rejection gives exact draws.
 """
-
-import importlib.util
 
 import numpy as np
 
-_LARGE_TILT = 40.0
-_LARGE_SHAPE = 16.0
+from pymc_tgs._numba import inline, kernel
 
-
-def is_available() -> bool:
-    return importlib.util.find_spec("polyagamma") is not None
+_MOST_PIECES = 2  # beyond this many rejection draws, the defining sum is faster
 
 
 def draw_polya_gamma(shape: np.ndarray, tilt: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """One draw from PG(shape, tilt) for each element. A shape of 0 gives 0."""
-    from polyagamma import random_polyagamma
-
-    tilt, out = np.abs(tilt), np.zeros(len(shape))
-    steep, large = tilt > _LARGE_TILT, shape > _LARGE_SHAPE
-    whole = np.where(steep | large, 0.0, np.floor(shape))
-    rest = np.where(large, 0.0, shape - whole)
-    tiny = (rest > 0) & (rest < 1e-3)  # the package refuses these
-    for part, method in ((whole, "devroye"), (np.where(tiny, 0.0, rest), "alternate")):
-        chosen = np.flatnonzero(part)
-        if len(chosen):
-            h, z = part[chosen], tilt[chosen]
-            out[chosen] += random_polyagamma(
-                h, z, method=method, random_state=rng, disable_checks=True
-            )
-    chosen = np.flatnonzero(large | tiny)
-    if len(chosen):
-        out[chosen] += _series(np.where(large, shape, rest)[chosen], tilt[chosen], rng)
+    out = np.empty(len(shape))
+    _fill(np.array(shape, float), np.array(tilt, float), rng, out)
     return out
 
 
-def _series(shape: np.ndarray, tilt: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+@kernel
+def _fill(shape: np.ndarray, tilt: np.ndarray, rng: np.random.Generator, out: np.ndarray) -> None:
+    for i in range(len(out)):
+        h, z = shape[i], abs(tilt[i]) / 2
+        total = 0.0
+        if not (0 <= h < np.inf and z < np.inf):
+            total = np.nan
+        elif h > 0:
+            # Shapes add. A piece this small is accepted with a probability of at least 1 / e.
+            pieces = 1.0 if h <= 1 else max(np.ceil(h * np.log1p(np.exp(-2 * z))), 1.0)
+            if pieces > _MOST_PIECES:
+                total = _by_series(h, z, rng)
+            else:
+                for _ in range(int(pieces)):
+                    total += _by_rejection(h / pieces, z, rng)
+        out[i] = total / 4
+
+
+@inline
+def _by_rejection(h: float, z: float, rng: np.random.Generator) -> float:
+    while True:
+        # Michael, Schucany and Haas (1976), in a form that holds at z = 0 and loses no digits.
+        y = rng.standard_normal() ** 2
+        x = 2 * h * h / (y + 2 * h * z + np.sqrt(y * (y + 4 * h * z)))
+        if rng.random() * (h + z * x) > h:
+            x = (h / z) ** 2 / x
+        threshold = rng.random()
+        if survival(x, h, threshold) > threshold:
+            return x
+
+
+@kernel
+def survival(x: float, h: float, threshold: float) -> float:
+    """The chance to accept x, summed only until it is clear on which side of ``threshold`` it is.
+
+    It is Σ (-1)ⁿ Γ(n + h) / (Γ(h + 1) n!) · (2n + h) · exp(-2n (n + h) / x).
+    """
+    if not x < 50 + 4 * h:  # J has under 1e-20 of its mass here
+        return 0.0
+    total, previous, coefficient, n = 1.0, 1.0, 1.0, 1
+    while True:
+        term = coefficient * (2 * n + h) * np.exp(-2 * n * (n + h) / x)
+        total += -term if n % 2 else term
+        # Once the terms fall they keep falling, and the partial sums bracket the limit.
+        if term < previous and (total > threshold if n % 2 else total <= threshold):
+            return total
+        if term < 1e-17:
+            return total
+        coefficient *= (n + h) / (n + 1)
+        previous = term
+        n += 1
+
+
+@inline
+def _by_series(h: float, z: float, rng: np.random.Generator) -> float:
     """The defining sum of gamma variables, with its tail as one gamma of equal mean and variance.
 
-    Up to a tilt of 200 the tail holds under 0.1% of the variance, and the third cumulant is
-    right to 1e-4.
+    It serves large shapes at small tilts, where its skewness is right to 1e-5.
     """
-    terms = 16 + int(min(tilt.max(), 200))
-    scales = 1 / (2 * (np.pi * (np.arange(terms) + 0.5)) ** 2 + tilt[:, None] ** 2 / 2)
-    small, z = tilt < 0.02, np.maximum(tilt, 0.02)
-    half = np.tanh(z / 2)
-    mean = np.where(small, 1 / 4 - tilt**2 / 48 + tilt**4 / 480, half / (2 * z))
-    variance = (2 * half - z * (1 - half**2)) / (4 * z**3)
-    variance = np.where(small, 1 / 24 - tilt**2 / 120 + 17 * tilt**4 / 13440, variance)
-    mean, variance = mean - scales.sum(axis=1), variance - (scales**2).sum(axis=1)
-    head = (rng.standard_gamma(shape[:, None], scales.shape) * scales).sum(axis=1)
-    return head + rng.gamma(shape * mean**2 / variance, variance / mean)
+    if z < 0.01:
+        mean = 1 - z**2 / 3 + 2 * z**4 / 15
+        variance = 2 / 3 - 8 * z**2 / 15 + 34 * z**4 / 105
+    else:
+        tanh = np.tanh(z)
+        mean = tanh / z
+        variance = (tanh - z * (1 - tanh**2)) / z**3
+    total = 0.0
+    for k in range(5 + int(2 * z)):
+        scale = 2 / ((np.pi * (k + 0.5)) ** 2 + z**2)
+        total += scale * rng.standard_gamma(h)
+        mean -= scale
+        variance -= scale**2
+    return total + variance / mean * rng.standard_gamma(h * mean**2 / variance)

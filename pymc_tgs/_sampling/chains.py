@@ -19,8 +19,8 @@ _FIRST_CHECK = 64  # draws; fewer give an error estimate too rough to stop on
 
 
 class Chain:
-    def __init__(self, plan: Plan, rng: np.random.Generator, tune: int, draws: int):
-        self.plan, self.point, self.record = plan, plan.point, Record()
+    def __init__(self, plan: Plan, number: int, rng: np.random.Generator, tune: int, draws: int):
+        self.plan, self.point, self.record = plan, plan.begin(number), Record()
         self.done = self.limit = -tune  # draws count from the end of tuning
         if hasattr(plan.step, "setup_chain"):
             plan.step.setup_chain(rng, tune, draws)
@@ -44,7 +44,9 @@ def _advance_packed(payload: bytes, designs: Designs, limit: int) -> tuple[bytes
     chain.limit = limit
     chain.advance()
     Gram.keep_warm()
-    return pack(chain)[0], chain.record
+    return pack(chain, only=designs)[
+        0
+    ], chain.record  # the other side lacks any that were made here
 
 
 def _round_ends(draws: int) -> Iterator[int]:
@@ -66,7 +68,7 @@ def run_chains(
 ) -> list[Record]:
     """Records of equal length. Without an executor the chains take turns in this thread."""
     payload, designs = pack(plan)
-    chains = [Chain(unpack(payload, designs), rng, tune, draws) for rng in rngs]
+    chains = [Chain(unpack(payload, designs), k, rng, tune, draws) for k, rng in enumerate(rngs)]
     local = executor is None or isinstance(executor, ThreadPoolExecutor)
     runner = (_Threads if local else _Remote)(chains, executor, report, tune)
     error = np.inf
@@ -139,7 +141,7 @@ class _Remote:
         self._executor, self._report, self._tune = executor, report, tune
         packed = [pack(chain) for chain in chains]
         self._payloads = [payload for payload, _ in packed]
-        self._designs = share(executor, packed[0][1])
+        self._designs = share(executor, {k: v for _, found in packed for k, v in found.items()})
         self._futures: list = []
         self.records: list[Record] = []
 

@@ -5,13 +5,14 @@ import logging
 from collections.abc import Hashable, Iterator, Mapping
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from itertools import islice
+from numbers import Real
+from pathlib import PurePath
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-import pymc as pm
 
-from pymc_tgs._compat import Trace
+from pymc_tgs._compat import MODEL, Trace
 from pymc_tgs._graph.evaluate import COMPILING
 from pymc_tgs._regression.factory import shared_design, spike_and_slab
 from pymc_tgs._regression.gram import Gram
@@ -57,6 +58,7 @@ def sample_many(
         As for `sample`.
     random_seed : int, optional
         A task's result depends on this and its key, and not on the executor or the other tasks.
+        A key that prints as an address in memory counts by its position in ``data``.
     executor : concurrent.futures.Executor or dask.distributed.Client, optional
         Runs the tasks. By default they run in threads.
 
@@ -99,16 +101,16 @@ def _as_mapping(data: Any, has_design: bool) -> Mapping:
 def _results(
     tasks: Mapping, design: Any, options: dict, run: Run, entropy: Any, executor: Any, show: bool
 ) -> Iterator[Result]:
-    waiting, finished = iter(tasks), 0
+    waiting, finished = enumerate(tasks), 0
     running: dict[Future, Hashable] = {}
     with executor_or_threads(executor) as pool, progress_bar(len(tasks), show) as report:
         shared, client = share(pool, design), dask_client(pool)
         queued = _QUEUED + (2 * sum(client.nthreads().values()) if client else 0)
         try:
             while finished < len(tasks):
-                for key in islice(waiting, queued - len(running)):
+                for position, key in islice(waiting, queued - len(running)):
                     try:
-                        payload = pack((tasks[key], options, run, _seed(entropy, key)))
+                        payload = pack((tasks[key], options, run, _seed(entropy, key, position)))
                         future = pool.submit(_run_task, *payload, shared)
                     except Exception as error:  # such as a broken pool, or data that won't pickle
                         future = Future()
@@ -124,9 +126,23 @@ def _results(
             Gram.keep_warm(False)
 
 
-def _seed(entropy: Any, key: Hashable) -> np.random.SeedSequence:
-    text = repr(key.item() if isinstance(key, np.generic) else key)
-    digest = hashlib.sha256(text.encode()).digest()
+def _spelling(key: Hashable, position: int) -> str:
+    """The same text for equal keys, in every process and version of NumPy."""
+    if isinstance(key, np.generic):
+        key = key.item()
+    if isinstance(key, tuple | frozenset):
+        parts = [_spelling(part, position) for part in key]
+        return f"({', '.join(parts if isinstance(key, tuple) else sorted(parts))})"
+    if isinstance(key, Real) and float(key).is_integer():
+        return str(int(key))  # type: ignore[call-overload]
+    if isinstance(key, PurePath):
+        return repr(key.as_posix())
+    text = repr(key)
+    return f"task {position}" if " at 0x" in text else text  # an address differs from run to run
+
+
+def _seed(entropy: Any, key: Hashable, position: int) -> np.random.SeedSequence:
+    digest = hashlib.sha256(_spelling(key, position).encode()).digest()
     return np.random.SeedSequence(entropy, spawn_key=np.frombuffer(digest, "<u4").tolist())
 
 
@@ -145,7 +161,7 @@ def _run_task(payload: bytes, designs: dict, design: Any) -> Trace:
             task = spike_and_slab(design, task, **options)
         elif isinstance(task, tuple) and len(task) == 2:
             task = spike_and_slab(*task, **options)
-        elif not isinstance(task, pm.Model):
+        elif not isinstance(task, MODEL):
             raise TypeError("Without X=, each value of data must be an (X, y) pair or a model.")
         elif options:
             raise TypeError("model_kwargs cannot apply to a model that is already built.")

@@ -1,6 +1,7 @@
 """How a model is sampled and stored, and whether that fits in memory."""
 
 import os
+from collections.abc import Collection, Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -9,15 +10,17 @@ import numpy as np
 import pymc as pm
 import pytensor
 import xarray as xr
-from pymc.initial_point import make_initial_point_fn
+from pymc.initial_point import make_initial_point_fns_per_chain
 from pymc.sampling.mcmc import assign_step_methods, instantiate_steppers
 from pymc.step_methods import CompoundStep
 from pymc.util import is_transformed_name
+from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
 from pymc_tgs._compat import Trace, make_container
 from pymc_tgs._graph.evaluate import INTERPRETED
 from pymc_tgs._graph.layout import Point, probability_stat
+from pymc_tgs._graph.ops import distribution_of
 from pymc_tgs._regression.find import regressions_in
 from pymc_tgs._regression.gram import DEFAULT_CACHE_BYTES
 from pymc_tgs._sampling.record import MOST_BATCHES, Record, stack_batches, stack_padded
@@ -30,6 +33,17 @@ _DRAW_BYTES = 500
 
 class _QuietStep(TemperedGibbs):
     _warns_of_size = False
+    given: Collection[str] = ()  # the variables whose start the user has set for this chain
+
+    def __init__(self, *, initial_point: Point, **kwargs: Any):
+        self._start = initial_point
+        super().__init__(initial_point=initial_point, **kwargs)
+
+    def _model_start(self) -> Point:
+        return self._start
+
+    def _is_given(self, var: Variable, start: Point) -> bool:
+        return var.name in self.given or super()._is_given(var, self._start)
 
 
 _QuietStep.__name__ = "TemperedGibbs"  # as the log calls it
@@ -38,11 +52,20 @@ _QuietStep.__name__ = "TemperedGibbs"  # as the log calls it
 class Plan:
     """The model's steps, and which of its variables is stored sparsely."""
 
-    def __init__(self, model: pm.Model, initvals: Any, step_kwargs: dict[str, Any]):
+    def __init__(self, model: pm.Model, initvals: Any, chains: int, step_kwargs: dict[str, Any]):
         self.model, self._step_kwargs = model, step_kwargs
-        start = make_initial_point_fn(model=model, overrides=initvals, return_transformed=True)
-        self.point: Point = start(0)
-        vectors = [rv for rv in model.free_RVs if rv.ndim == 1 and rv.owner.op.name == "bernoulli"]
+        self._initvals = _by_chain(initvals, chains)
+        starts = make_initial_point_fns_per_chain(
+            model=model,
+            overrides=self._initvals if isinstance(initvals, list | tuple) else self._initvals[0],
+            jitter_rvs=set(),
+            chains=chains,
+        )
+        self._starts: list[Point] = [start(number) for number, start in enumerate(starts)]
+        self.point = self._starts[0]
+        vectors = [
+            rv for rv in model.free_RVs if rv.ndim == 1 and distribution_of(rv) == "bernoulli"
+        ]
         if not vectors:
             raise ValueError(
                 "model has no vector of Bernoulli indicators to store sparsely. Use "
@@ -94,6 +117,11 @@ class Plan:
             _, rest = assign_step_methods(self.model, own)
             steps = instantiate_steppers(self.model, steps, rest, initial_point=self.point)
         self.step = CompoundStep(steps)
+
+    def begin(self, chain: int) -> Point:
+        """Make this copy of the plan that of one chain, and return its start."""
+        self.step.methods[0].given = set(self._initvals[chain])
+        return self._starts[chain]
 
     def keep(self, record: Record, point: Point, stats: list[dict[str, Any]]) -> None:
         active = np.flatnonzero(point[self.name])
@@ -150,6 +178,21 @@ class Plan:
                 range(length) if labels is None else labels
             )
         return coords
+
+
+def _by_chain(initvals: Any, chains: int) -> list[dict[str, Any]]:
+    """Each chain's starting values, by name."""
+    listed = list(initvals) if isinstance(initvals, list | tuple) else [initvals] * chains
+    if not all(given is None or isinstance(given, Mapping) for given in listed):
+        raise TypeError(
+            "initvals must be a dict from variables to values, or a list of such dicts."
+        )
+    if len(listed) != chains:
+        raise ValueError(
+            f"initvals has {len(listed)} starts for {chains} chains. Give one for each chain, or "
+            f"set chains={len(listed)}."
+        )
+    return [{getattr(key, "name", key): v for key, v in (given or {}).items()} for given in listed]
 
 
 def available_memory() -> float:

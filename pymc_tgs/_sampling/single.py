@@ -1,7 +1,7 @@
 """`sample`: one model, without a dense trace."""
 
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -47,7 +47,7 @@ class Run:
         self, model: pm.Model, seed: Any, initvals: Any, executor: Executor | None, show: bool
     ) -> Trace:
         with COMPILING:
-            plan = Plan(model, initvals, self.step_kwargs)
+            plan = Plan(model, initvals, self.chains, self.step_kwargs)
             plan.require_memory(self.chains, self.draws)
             plan.build_steps()
         if executor is None:  # a task of sample_many
@@ -60,7 +60,8 @@ class Run:
 
 
 _STEP_KEYWORDS = {
-    *("vars", "variant", "explore", "flips_per_draw", "weighted", "compile_kwargs", "cache_bytes")
+    *("vars", "variant", "explore", "flips_per_draw", "weighted", "compile_kwargs"),
+    *("cache_bytes", "fast_paths"),
 }
 
 
@@ -95,7 +96,7 @@ def sample(
     progressbar: bool = True,
     executor: Any = None,
     target_mcse: float | None = None,
-    initvals: dict | None = None,
+    initvals: dict | Sequence[dict | None] | None = None,
     **step_kwargs: Any,
 ) -> Trace:
     """Sample a variable selection model, storing only the predictors that each draw includes.
@@ -119,8 +120,9 @@ def sample(
         Runs the chains. By default they run in threads, on one copy of X.
     target_mcse : float, optional
         Stop before ``draws`` once every inclusion probability has a smaller standard error.
-    initvals : dict, optional
-        Starting values, as in ``pm.sample``.
+    initvals : dict or list of dict, optional
+        Starting values, as in ``pm.sample``: for all the chains, or for each. A chain without any
+        uses its tuning to search for a good start.
     **step_kwargs
         For `TemperedGibbs`, such as ``flips_per_draw`` and ``cache_bytes``.
 

@@ -15,13 +15,13 @@ from pymc_tgs._regression.design import Design
 Designs = dict[str, Design]
 
 
-def pack(value: Any) -> tuple[bytes, Designs]:
-    """Pickle everything but the designs, which come back by reference."""
+def pack(value: Any, only: Designs | None = None) -> tuple[bytes, Designs]:
+    """Pickle everything but the designs, or ``only`` those, which come back by reference."""
     designs: Designs = {}
 
     class Pickler(cloudpickle.Pickler):
         def persistent_id(self, part: Any) -> str | None:
-            if type(part) is not Design:
+            if type(part) is not Design or (only is not None and part.token not in only):
                 return None
             designs[part.token] = part
             return part.token

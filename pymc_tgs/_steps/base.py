@@ -2,7 +2,11 @@
 
 import logging
 from abc import abstractmethod
+from collections.abc import Mapping
 from dataclasses import replace
+from functools import reduce
+from operator import or_
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -20,6 +24,7 @@ from pymc_tgs._conditionals.source import Source
 from pymc_tgs._graph.layout import Point
 from pymc_tgs._graph.target import Snapshot
 from pymc_tgs._jump.pace import Pace
+from pymc_tgs._steps.watch import LEAST_TUNING, Watch
 
 _log = logging.getLogger("pymc.tgs")
 _MIXTURE = (
@@ -33,6 +38,7 @@ class TemperedState(StepMethodState):
     tune: bool
     _paces: list[Pace]
     _memories: list[dict[str, Any]]
+    _watches: list[Watch]
     _last: Point
     _reported: Point
     _restarts: int | None
@@ -41,6 +47,8 @@ class TemperedState(StepMethodState):
 class TemperedStep(BlockedStep):
     _state_class = TemperedState
     default_blocked = True
+    _factory_start: Any = None
+    _constant_stats: Mapping[str, float] = MappingProxyType({})
 
     def __init__(
         self,
@@ -59,7 +67,8 @@ class TemperedStep(BlockedStep):
         self._flips, self._asked_weighted = flips_per_draw, weighted
         self.rng = get_random_generator(rng)
         self._build(initial_point)
-        dtypes: dict[str, Any] = {"log_weight": np.float64, "n_flips": np.int64}
+        dtypes: dict[str, Any] = {"log_weight": np.float64, "n_flips": np.int64, "alarms": np.int8}
+        dtypes |= dict.fromkeys(self._constant_stats, np.float64)
         self.stats_dtypes = [dtypes]
         self.stats_dtypes_shapes: dict[str, tuple] = {k: (v, []) for k, v in dtypes.items()}
         for name, shape in self._stat_shapes.items():
@@ -85,10 +94,13 @@ class TemperedStep(BlockedStep):
             found.append(model.rvs_to_values[rv])
         return list(dict.fromkeys(found))
 
+    def _model_start(self) -> Point:
+        return self._model.initial_point(random_seed=0)
+
     def _build(self, point: Point | None) -> None:
         model = self._model
-        if point is None or any(var.name not in point for var in model.value_vars):
-            point = model.initial_point(random_seed=0) | dict(point or {})
+        self._default_start = self._model_start()
+        point = self._default_start | dict(point or {})
         point = {var.name: np.asarray(point[var.name], var.dtype) for var in model.value_vars}
         self._snapshot = Snapshot(model, point, self._compile_kwargs)
         self._sources = sources = self._find_sources(self._snapshot)
@@ -115,6 +127,7 @@ class TemperedStep(BlockedStep):
         self.tune = True
         self._paces = [self._pace(source) for source in self._sources]
         self._memories: list[dict[str, Any]] = [{} for _ in self._sources]
+        self._watches = [Watch() for _ in self._sources]
         self._last: Point = {}
         self._reported: Point = {}
         self._restarts = 0
@@ -158,26 +171,59 @@ class TemperedStep(BlockedStep):
         """Make one draw."""
         self._follow_data(thorough=False)
         if not self._reported:
-            for source in self._sources:
+            for source, watch in zip(self._sources, self._watches, strict=True):
                 source.target.check_start(point)
+                watch.start_is_given = any(
+                    self._is_given(v, point) for v in source.target.layout.vars
+                )
         elif self.weighted:
             point = self._resume(point)
+        if not self.tune and self._watches[0].tuned < LEAST_TUNING:
+            self._tune_aside(point)
+        point, stats = self._advance(point, self.tune)
+        stats["alarms"] = reduce(or_, (watch.alarms for watch in self._watches))
+        return point, [{**stats, **self._constant_stats}]
+
+    def _advance(self, point: Point, tuning: bool) -> tuple[Point, dict[str, Any]]:
         stats: dict[str, Any] = {"log_weight": 0.0, "n_flips": 0}
         given, self._reported = self._reported, {}
-        for source, pace, memory in zip(self._sources, self._paces, self._memories, strict=True):
-            pace.tuning = self.tune
-            brief = self.weighted and self.tune and self._flips is None  # it is only burn-in
+        parts = zip(self._sources, self._paces, self._memories, self._watches, strict=True)
+        for source, pace, memory, watch in parts:
+            pace.tuning = tuning
+            brief = self.weighted and tuning and self._flips is None  # it is only burn-in
             now = replace(pace, flips=-(-pace.flips // 8)) if brief else pace
             draw = source.draw(point, now, memory, self.rng)
             pace.adapt(draw.flips)
             # A draw that met only forbidden states has no weight, and repeats the one before.
             values = given if given and draw.log_weight == -np.inf else draw.values
-            point = point | values
+            point, self._last = point | values, draw.last
+            if not tuning:
+                watch.after_kept_draw(source, point, pace, self.rng)
+            elif found := watch.after_tuning_draw(source, point, draw.flips, pace, self.rng):
+                point = point | found
+                values = self._last = found
             self._reported |= values
-            self._last = draw.last
             stats |= draw.stats | {"log_weight": draw.log_weight}
             stats["n_flips"] += draw.flips
-        return point, [stats]
+        return point, stats
+
+    def _tune_aside(self, point: Point) -> None:
+        """Make up for too little tuning on a copy of the state: the chain stays where it is."""
+        reported, last, aside = self._reported, self._last, point
+        while self._watches[0].tuned < LEAST_TUNING:
+            aside, _ = self._advance(aside, tuning=True)
+        self._reported, self._last = reported, last
+        for source, watch in zip(self._sources, self._watches, strict=True):
+            moved = {var.name: aside[var.name] for var in source.vars}
+            watch.challenge(source, point, point | moved, self.rng)
+
+    def _is_given(self, var: Variable, start: Point) -> bool:
+        """Whether the user chose this variable's start, in the model or through ``initvals``."""
+        rv = self._model.values_to_rvs[var]
+        in_model = self._model.rvs_to_initial_values.get(rv)
+        if in_model is not None and not np.array_equal(start[var.name], self._factory_start):
+            return True
+        return not np.array_equal(start[var.name], self._default_start[var.name])
 
     def _resume(self, point: Point) -> Point:
         """Go on from the last state, unless the caller has moved the reported one."""

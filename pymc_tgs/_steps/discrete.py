@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
-from pytensor.graph.basic import Constant, Variable
 
 from pymc_tgs._arguments import require_choice, require_count, require_positive
 from pymc_tgs._conditionals.choose import choose_sources
 from pymc_tgs._conditionals.source import Settings, Source
 from pymc_tgs._graph.layout import Point
-from pymc_tgs._graph.support import support_bounds
+from pymc_tgs._graph.support import Supports
 from pymc_tgs._graph.target import Snapshot
+from pymc_tgs._regression.find import SIGNATURE, regressions_in
 from pymc_tgs._regression.gram import DEFAULT_CACHE_BYTES
 from pymc_tgs._steps.base import TemperedStep
 
@@ -59,6 +59,9 @@ class TemperedGibbs(TemperedStep):
     cache_bytes : int
         The memory for a regression's Gram matrix, 1 GiB by default. If the whole matrix does not
         fit, recent rows are kept and the step works on blocks of columns.
+    fast_paths : bool
+        False makes the step use the plain logp, whatever the model's structure. That is slow, and
+        meant for when the step reports that a fast path differs from the logp.
 
     Examples
     --------
@@ -88,12 +91,15 @@ class TemperedGibbs(TemperedStep):
         initial_point: Point | None = None,
         compile_kwargs: dict | None = None,
         cache_bytes: int = DEFAULT_CACHE_BYTES,
+        fast_paths: bool = True,
     ):
         require_choice(variant, "variant", ("wtgs", "tgs"))
         require_positive(explore, "explore", or_zero=True)
         require_count(cache_bytes, "cache_bytes", least=0)
         self._asked_vars = vars
-        self._settings = Settings(variant, float(explore), bool(weighted), int(cache_bytes))
+        self._settings = Settings(
+            variant, float(explore), bool(weighted), int(cache_bytes), bool(fast_paths)
+        )
         super().__init__(flips_per_draw, weighted, model, rng, initial_point, compile_kwargs)
         values = [self._snapshot.point[var.name] for var in self.vars]
         if self._warns_of_size and sum(value.size for value in values) >= _LARGE_TRACE:
@@ -111,16 +117,12 @@ class TemperedGibbs(TemperedStep):
         model, asked = self._model, self._asked_vars is not None
         candidates = self._value_vars(self._asked_vars) if asked else model.value_vars
         continuous = [var for var in candidates if var.dtype.startswith("float")]
-        bounds, facts, slots = {}, snapshot.facts(), 0.0
-
-        def fact_of(var: Variable) -> Any:
-            return facts[var if isinstance(var, Constant) else snapshot.in_values(var)[0]]
-
+        bounds, supports, slots = {}, Supports(snapshot), 0.0
         for var in candidates:
             shape = snapshot.point[var.name].shape
             if var in continuous or 0 in shape:
                 continue
-            low, high = support_bounds(model.values_to_rvs[var], fact_of)
+            low, high = supports.guarded(model.values_to_rvs[var])
             counts = np.broadcast_to(np.floor(high) - np.ceil(low) + 1, shape)
             obstacle = _obstacle(counts, slots)
             if obstacle is None:
@@ -149,6 +151,10 @@ class TemperedGibbs(TemperedStep):
                 f"{MOST_VALUES} values, so TemperedGibbs has nothing to sample. Call pm.sample "
                 "without it."
             )
+        regressions = regressions_in(model)
+        if len(regressions) == 1:
+            self._constant_stats = {SIGNATURE: regressions[0].signature}
+            self._factory_start = regressions[0].factory_start
         return sources
 
 

@@ -4,12 +4,14 @@ Given the augmentation, either is a weighted normal regression. A draw is a few 
 which draws the augmentation, then the indicators, then the coefficients.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from pymc_tgs._conditionals.regression import scan
+from pymc_tgs._conditionals.regression.block import Problem
 from pymc_tgs._conditionals.regression.effects import State, draw_effects, pose
 from pymc_tgs._conditionals.regression.prior import IndicatorPrior
 from pymc_tgs._conditionals.regression.windows import WindowScan
@@ -39,15 +41,11 @@ class AugmentedLikelihood:
         self, state: State, pace: Pace, memory: dict, rng: Any
     ) -> tuple[scan.Result, np.ndarray]:
         """New indicators, and the effects given those."""
-        y, design, offset, x = self._slab.y, self._design, state.values.offset, state.x
-        shape = state.values.parameter + (y if self._slab.family == "negative_binomial" else 0.0)
-        active = np.flatnonzero(state.effects[: design.p])
-        fitted = state.effects[active] @ design.columns(active) + state.effects[design.p :].sum()
+        x, fitted = state.x, self._fitted(state)
         pace = replace(pace, duration=pace.duration / self._rounds)
         total, visits, flips = np.zeros(len(x)), np.zeros(len(x)), 0
         for number in range(self._rounds):
-            weights = draw_polya_gamma(shape, offset + fitted, rng)
-            problem = pose(state, Gram(design, weights, 0), y - shape / 2 - weights * offset, 1.0)
+            problem = self._augment(state, fitted, rng)
             # A column's Gram row costs a pass over X, so later rounds keep to the anchors.
             anchors = memory.get("anchors") if number else None
             draw = self.scan.draw if anchors is None else self.scan.draw_anchors
@@ -59,3 +57,18 @@ class AugmentedLikelihood:
             visits[moved] += 1
         result.progress["flips"] = flips
         return scan.Result(x, x, total / visits, result.progress), effects
+
+    def pose(self, state: State, rng: Any) -> tuple[Problem, Callable]:
+        """The regression on the indicators, and a function that draws the effects given them."""
+        problem = self._augment(state, self._fitted(state), rng)
+        return problem, lambda x: draw_effects(problem, x, rng)[0]
+
+    def _fitted(self, state: State) -> np.ndarray:
+        p = self._design.p
+        return self._design.times(state.effects[:p]) + state.effects[p:].sum()
+
+    def _augment(self, state: State, fitted: np.ndarray, rng: Any) -> Problem:
+        y, offset = self._slab.y, state.values.offset
+        shape = state.values.parameter + (y if self._slab.family == "negative_binomial" else 0.0)
+        weights = draw_polya_gamma(shape, offset + fitted, rng)
+        return pose(state, Gram(self._design, weights, 0), y - shape / 2 - weights * offset, 1.0)

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from pymc.exceptions import SamplingError
+from scipy.linalg.lapack import dpotrf, dtrtrs
 
 from pymc_tgs._conditionals.regression import odds
 from pymc_tgs._conditionals.regression.factor import new_factor
@@ -34,6 +35,30 @@ class Problem(NamedTuple):
         columns = self.gram.design.columns(np.minimum(positions, p - 1))
         columns[positions == p] = 1.0
         return columns
+
+    def products(self, positions: np.ndarray) -> np.ndarray:
+        """The Gram matrix of a few columns."""
+        if self.gram.is_whole and len(self.diagonal) == self.gram.design.p:
+            return self.gram.whole()[np.ix_(positions, positions)]
+        columns = self.columns(positions)
+        return self.gram.weigh(columns) @ columns.T
+
+    def log_evidence(self, active: np.ndarray, products: np.ndarray) -> float:
+        """log p(y | active), up to a constant, given the Gram matrix of the active columns."""
+        explained = penalty = 0.0
+        if len(active):
+            lower, failed = dpotrf(products + np.diag(self.ridge[active]), lower=True)
+            if failed:
+                return -np.inf
+            explained = np.square(dtrtrs(lower, self.response[active], lower=True)[0]).sum()
+            if self.g > 0:
+                explained *= self.g / (1 + self.g)
+                penalty = len(active) / 2 * np.log1p(self.g)
+            else:
+                penalty = np.log(np.diag(lower) / np.sqrt(self.ridge[active])).sum()
+        if self.dof == 0:
+            return explained / (2 * self.squares) - penalty
+        return -self.dof / 2 * np.log(max(self.squares - explained, 1e-14 * self.squares)) - penalty
 
 
 class Block:

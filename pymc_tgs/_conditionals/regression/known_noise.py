@@ -1,9 +1,11 @@
 """The textbook model's normal likelihood, given its noise and its offset."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
+from pymc_tgs._conditionals.regression.block import Problem
 from pymc_tgs._conditionals.regression.effects import State, draw_effects, pose
 from pymc_tgs._conditionals.regression.prior import IndicatorPrior
 from pymc_tgs._conditionals.regression.scan import Result, WholeScan
@@ -29,6 +31,12 @@ class NormalLikelihood:
 
     def draw(self, state: State, pace: Pace, memory: dict, rng: Any) -> tuple[Result, np.ndarray]:
         """New indicators, and the effects given those."""
+        problem, effects_given = self.pose(state, rng)
+        result = self.scan.draw(problem, state.x, pace, memory, rng)
+        return result, effects_given(result.x)
+
+    def pose(self, state: State, rng: Any) -> tuple[Problem, Callable]:
+        """The regression on the indicators, and a function that draws the effects given them."""
         noise, spike = state.values.parameter, state.values.spike
         response, gram, variance = self._y - state.values.offset, self._gram, 1.0
         if spike.any():
@@ -41,8 +49,11 @@ class NormalLikelihood:
         else:
             gram = Gram(gram.design, noise**-2, _CHEAP_GRAM)
         problem = pose(state, gram, gram.weigh(response), variance)
-        result = self.scan.draw(problem, state.x, pace, memory, rng)
-        effects, fitted = draw_effects(problem, result.x, rng)
-        if self._whitening is not None and spike.any():
-            effects += self._whitening.draw_spikes(response - fitted, noise, spike, rng)
-        return result, effects
+
+        def effects_given(x: np.ndarray) -> np.ndarray:
+            effects, fitted = draw_effects(problem, x, rng)
+            if self._whitening is not None and spike.any():
+                effects += self._whitening.draw_spikes(response - fitted, noise, spike, rng)
+            return effects
+
+        return problem, effects_given

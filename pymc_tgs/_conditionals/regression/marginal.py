@@ -6,18 +6,23 @@ import numpy as np
 from pytensor.graph.basic import Variable
 from pytensor.tensor.subtensor import Subtensor
 
+from pymc_tgs._conditionals.regression import search
 from pymc_tgs._conditionals.regression.block import Problem
 from pymc_tgs._conditionals.regression.prior import IndicatorPrior
 from pymc_tgs._conditionals.regression.scan import WholeScan
 from pymc_tgs._conditionals.regression.windows import WindowScan
-from pymc_tgs._conditionals.source import Draw, Settings, Source, agree, probe_states
+from pymc_tgs._conditionals.source import Draw, Settings, Source
 from pymc_tgs._graph.layout import Layout, Point, probability_stat
 from pymc_tgs._graph.linear import Unrecognised
+from pymc_tgs._graph.ops import strip
 from pymc_tgs._graph.target import Target, depends_on
-from pymc_tgs._graph.terms import strip
 from pymc_tgs._jump.pace import Pace
+from pymc_tgs._jump.search import Effort
 from pymc_tgs._regression.gram import Gram
 from pymc_tgs._regression.ops import MarginalLogp
+
+# Beyond it lie the closed flips, and perfect fits that the Gram matrix has too few digits for.
+_LARGEST_COMPARED = 1e4
 
 
 def marginal_inputs(factor: Variable) -> tuple[MarginalLogp, list[Variable]] | None:
@@ -49,6 +54,7 @@ class MarginalSource(Source):
         if not target.facts[variance].constant:
             self._variance = snapshot.evaluator([variance], Layout([], {}), 1, hot=True)
         self._prior = IndicatorPrior(target, [name])
+        self.likelihoods, self.may_be_tied = [name], self._prior.may_be_tied
         self.gram = Gram.shared(model.design, settings.cache_bytes)
         weighted = model.response * model.design.row_scale
         self._response = model.design.products(weighted[None])[0]
@@ -62,7 +68,6 @@ class MarginalSource(Source):
         if self._prior.general is not None:
             self.description += ", with the compiled logp for the other factors"
             self.default_flips = int(np.clip(20_000 // space.size, 10, 500))
-        self._check()
         if self.gram.is_whole:
             self.gram.whole()  # now, so that forked chains share it
 
@@ -80,23 +85,25 @@ class MarginalSource(Source):
     def expected_rate(self) -> float:
         return self._scan.expected_rate
 
-    def _check(self) -> None:
-        """Compare a few of the kernel's conditionals with the plain logp's."""
-        space, point, rng = self.target.layout, self.target.snapshot.point, np.random.default_rng(0)
-        for x in probe_states(space, point, 2):
-            there = point | space.decode(x)
-            here = self.target.logp(there)
-            if np.isfinite(here):
-                chosen = np.union1d(rng.integers(space.size, size=2), np.flatnonzero(x)[:2])
-                fast = self._scan.log_ratios(self._problem(there), x, chosen)
-                flipped = [x ^ (np.arange(len(x)) == j) for j in chosen]
-                plain = (
-                    np.array([self.target.logp(point | space.decode(y)) for y in flipped]) - here
-                )
-                known = np.isfinite(plain) & (fast > -1e100)
-                # Nearly collinear columns cost the Gram matrix digits that the plain logp keeps.
-                if not agree(fast[known], plain[known], 1e3 * here):
-                    raise Unrecognised("the regression kernel differs from the logp")
+    def compare(self, point: Point, rng: Any) -> list[tuple[Point, float]]:
+        space = self.target.layout
+        x = space.encode(point)
+        active = np.flatnonzero(x)
+        chosen = np.union1d(rng.integers(space.size, size=1), rng.permutation(active)[:1])
+        ratios = self._scan.log_ratios(self._problem(point), x, chosen)
+        return [
+            (point | space.decode(x ^ (np.arange(space.size) == j)), ratio)
+            for j, ratio in zip(chosen, ratios, strict=True)
+            if abs(ratio) < _LARGEST_COMPARED
+        ]
+
+    def search(self, point: Point, pace: Pace, effort: Effort, rng: Any) -> Point:
+        space = self.target.layout
+        x = search.search(self._problem(point), self._prior, space.encode(point), effort, rng)
+        return point | space.decode(x)
+
+    def is_oversized(self, point: Point) -> bool:
+        return self._prior.is_oversized(self.target.layout.encode(point))
 
     def draw(self, point: Point, pace: Pace, memory: dict[str, Any], rng: Any) -> Draw:
         space = self.target.layout

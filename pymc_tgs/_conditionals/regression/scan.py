@@ -39,13 +39,10 @@ class Scan:
     def log_ratios(self, problem: Problem, x: np.ndarray, chosen: np.ndarray) -> np.ndarray:
         """The kernel's log f(x with j flipped) - log f(x) for a few columns j."""
         positions = np.union1d(chosen, np.flatnonzero(x))
-        columns, block = (
-            problem.columns(positions),
-            Block(len(positions), self._attention, self._prior),
-        )
+        block = Block(len(positions), self._attention, self._prior)
         block.begin(problem, x)
         block.load(problem, slice(None), positions, x)
-        block.use_rows(problem.gram.weigh(columns) @ columns.T)
+        block.use_rows(problem.products(positions))
         block.run(Pace(True, 0, 0.0), np.random.default_rng(0), lambda j: None)
         return block.table.log_ratio[np.searchsorted(positions, chosen)]
 

@@ -3,6 +3,9 @@
 In a sweep each window of adjacent columns is joined by the *anchors*, the columns with the
 highest inclusion probability during tuning, and then the anchors get cheap flips of their own.
 No block depends on the state, so each exact draw leaves the posterior invariant.
+
+A window is two adjacent *tiles*. Which tiles pair up is drawn afresh for each sweep, so that no two
+neighbours stay apart, while the Gram rows of a tile can be kept.
 """
 
 from dataclasses import replace
@@ -61,9 +64,11 @@ class WindowScan(Scan):
     def __init__(self, prior: IndicatorPrior, settings: Settings, most_anchors: float = np.inf):
         super().__init__(prior, settings)
         self.windows = -(-self.p // WINDOW)
-        self._span, self._most_anchors = -(-self.p // self.windows), int(min(most_anchors, ANCHORS))
+        self._most_anchors = int(min(most_anchors, ANCHORS))
+        self._tile = -(-self.p // (2 * self.windows))
+        self._span = 2 * self._tile
         self._members: _Members | None = None
-        self.description = f", on windows of {self._span} with up to {self._most_anchors} anchors"
+        self.description = f", on windows of {self._span} with {self._most_anchors} anchors"
 
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"_members": None}
@@ -99,9 +104,8 @@ class WindowScan(Scan):
         in_window = replace(pace, duration=_WINDOW_DURATION)
         among_anchors = replace(pace, duration=pace.duration / self.windows)
         anchored = np.zeros(len(anchors))
-        for start in range(0, self.p, self._span):
-            window = slice(start, min(start + self._span, self.p))
-            total["flips"] += self._visit(problem, x, members, window, in_window, rng, probability)
+        for tiles in self._cut(rng):
+            total["flips"] += self._visit(problem, x, members, tiles, in_window, rng, probability)
             if len(anchors):
                 result = self._among_anchors(problem, x, members, among_anchors, rng)
                 total["flips"] += result.progress["flips"]
@@ -112,6 +116,15 @@ class WindowScan(Scan):
         if pace.tuning:
             self._choose_anchors(probability[: self.p], problem, memory)
         return Result(x, x, probability, total)
+
+    def _cut(self, rng: Any) -> list[list[range]]:
+        """The tiles of each window. The last tile may pair with the first."""
+        if self.windows == 1:
+            return [[range(self.p)]]
+        tiles = [range(self.p)[k * self._tile :][: self._tile] for k in range(2 * self.windows)]
+        shift = rng.integers(2)
+        pairs = ((tiles[k - shift], tiles[k + 1 - shift]) for k in range(0, len(tiles), 2))
+        return [[tile for tile in pair if tile] for pair in pairs]
 
     def _load(
         self, problem: Problem, x: np.ndarray, members: _Members, role: str, span: int
@@ -125,32 +138,43 @@ class WindowScan(Scan):
         return block
 
     def _visit(
-        self, problem: Problem, x: np.ndarray, members: _Members, window: slice, pace: Pace,
+        self, problem: Problem, x: np.ndarray, members: _Members, tiles: list[range], pace: Pace,
         rng: Any, probability: np.ndarray,
     ) -> np.ndarray:  # fmt: skip
         block = self._load(problem, x, members, "window", self._span)
         gram, positions, first = problem.gram, members.positions, len(members.gram)
-        place = slice(first, first + window.stop - window.start)
-        block.load(problem, place, window, x)
-        # A member inside the window moves as a member, and its second copy is closed.
-        inside = np.flatnonzero((positions >= window.start) & (positions < window.stop))
+        window, places, inside = np.zeros(0, np.int64), [], np.zeros(0, np.int64)
+        for tile in tiles:
+            start = first + len(window)
+            places.append(slice(start, start + len(tile)))
+            block.load(problem, places[-1], slice(tile.start, tile.stop), x)
+            # A member inside the window moves as a member, and its second copy is closed.
+            twice = np.flatnonzero((positions >= tile.start) & (positions < tile.stop))
+            block.close(start + positions[twice] - tile.start)
+            window, inside = (
+                np.append(window, np.arange(tile.start, tile.stop)),
+                np.append(inside, twice),
+            )
         block.model.prior_odds[inside] = problem.log_odds[positions[inside]]
-        block.close(first + positions[inside] - window.start)
+        place = slice(first, first + len(window))
 
         def fetch_members(chosen: np.ndarray) -> None:
-            weighted = gram.weigh(members.columns[chosen])
-            rows = gram.rows(positions[chosen].tolist(), weighted, window.start, window.stop)
-            for k, row in zip(chosen, rows, strict=True):
+            weighted, held = gram.weigh(members.columns[chosen]), positions[chosen].tolist()
+            rows = [gram.rows(held, weighted, tile.start, tile.stop) for tile in tiles]
+            for k, *parts in zip(chosen, *rows, strict=True):
                 out = block.new_row(k)
-                out[:first], out[place] = members.gram[k], row
+                out[:first] = members.gram[k]
+                for where, part in zip(places, parts, strict=True):
+                    out[where] = part
 
         def fetch(k: int) -> None:
             if k < first:
                 return fetch_members(np.array([k]))
-            weighted = gram.weigh(problem.columns(np.array([window.start + k - first])))
+            weighted = gram.weigh(problem.columns(window[[k - first]]))
             out = block.new_row(k)
             out[: len(positions)] = members.products(weighted)[0]
-            out[place] = gram.design.products(weighted, window.start, window.stop)[0]
+            for where, tile in zip(places, tiles, strict=True):
+                out[where] = gram.design.products(weighted, tile.start, tile.stop)[0]
 
         block.use_rows(None)
         fetch_members(np.flatnonzero(block.table.x[:first]))
@@ -160,13 +184,21 @@ class WindowScan(Scan):
         x[window], probability[window] = state[place], averages[place]
         x[positions], probability[positions[inside]] = state[: len(positions)], averages[inside]
         probability[members.anchors] = so_far + averages[:count] / self.windows
-        entered = window.start + np.flatnonzero(state[place])
+        entered = window[np.flatnonzero(state[place])]
         members.follow(problem, np.append(positions[np.flatnonzero(state[:first])], entered))
         return progress["flips"]
 
     def _choose_anchors(self, probability: np.ndarray, problem: Problem, memory: dict) -> None:
         sweeps = memory["sweeps"] = memory.get("sweeps", 0) + 1
         memory["scores"] = memory.get("scores", 0.0) + sweeps * probability.astype(np.float32)
+        free = np.flatnonzero(np.isfinite(problem.log_odds[: self.p]))
+        scores = memory["scores"][free]
+        # Every column that is usually in the model must be an anchor, or it can't change places
+        # with a twin in another window. Half of the usual number is left for their stand-ins.
+        size = int(scores.sum() / (sweeps * (sweeps + 1) / 2))
+        count = max(self._most_anchors, size + self._most_anchors // 2)
         # Dense copies of the anchors must stay small beside X, however long the columns are.
-        count = min(self._most_anchors, self.p, max(2**24 // problem.gram.design.n, 16))
-        memory["anchors"] = np.sort(np.argpartition(-memory["scores"], count - 1)[:count])
+        count = min(count, len(free), max(2**24 // problem.gram.design.n, 16))
+        memory["anchors"] = (
+            np.sort(free[np.argpartition(-scores, count - 1)[:count]]) if count else free
+        )

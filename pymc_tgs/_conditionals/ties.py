@@ -1,0 +1,119 @@
+"""Ties between discrete coordinates: where they must jump together, and where they trap a chain."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+from pytensor.graph.basic import Variable
+
+from pymc_tgs._conditionals.tabulation import Tabulation, by_element
+from pymc_tgs._graph.facts import Facts
+from pymc_tgs._graph.layout import Layout, Point
+from pymc_tgs._graph.target import Target, depends_on
+
+_LOOSE = 8.0  # others may shift an indicator's log odds by this much, and still take turns with it
+_WALL = -12.0  # a fall in logp that a run will hardly ever get across
+_FREE = -5.0  # and one that any run will
+_MOST_TRIED = 8  # coordinates, and values of each
+_MOST_REPAIRS = 100
+
+
+def is_tied(joint: Target, var: Variable, likelihoods: Sequence[str]) -> bool:
+    """Whether ``var`` may be bound so tightly to the target's other variables that, if they took
+    turns, neither would move. A regression's likelihood is finite everywhere, and binds nothing."""
+    space, rest = joint.layout, [other for other in joint.layout.vars if other is not var]
+    apart = [
+        name
+        for name, graph in joint.factors.items()
+        if name in likelihoods or not (depends_on(graph, [var]) and depends_on(graph, rest))
+    ]
+    if len(apart) == len(joint.factors):
+        return False
+    with suppress(Exception):  # whatever can't be tabulated can't be shown to be loose
+        tables = Tabulation(joint, joint.terms(apart), is_brief=True)
+        tables.update(joint.snapshot.jittered(np.random.default_rng(0)))
+        own = space.slices[var.name]
+        is_own = (tables.scopes >= own.start) & (tables.scopes < own.stop)
+        is_mixed = (~is_own & (tables.scopes >= 0)).any(axis=1)
+        for table, place in zip(*np.nonzero(is_own & is_mixed[:, None]), strict=True):
+            values = tables.values[tables.starts[table] : tables.starts[table + 1]]
+            off, on = np.moveaxis(values.reshape(-1, 2, tables.strides[table, place]), 1, 0)
+            fewer, more = sorted((off, on), key=np.max)
+            is_forced = fewer.max() == -np.inf and np.isfinite(more).all()
+            if not (is_forced or (np.isfinite(values).all() and np.ptp(on - off) <= _LOOSE)):
+                return True
+        return False
+    return True
+
+
+def trapped(
+    target: Target, likelihoods: Sequence[str], point: Point, still: np.ndarray, rng: Any
+) -> list[int]:
+    """Some of the coordinates that have not moved, if a tie is all that keeps them in place."""
+    snapshot = target.snapshot
+    # The target's coordinates come first. Ties to those of other steps count as well.
+    others = [var for var in snapshot.discrete_vars if var not in target.layout.vars]
+    facts = snapshot.facts([*target.layout.vars, *others])
+    try:
+        terms = target.terms(likelihoods, facts)
+    except Exception:  # an op that the analysis cannot run
+        return []
+    if all(facts[term].width <= 1 for term in terms):
+        return []
+    return _Walls(target, terms, facts).trapped(point, still, rng)
+
+
+class _Walls:
+    """Tells a coordinate that its own terms hold in place from one that only a tie does."""
+
+    def __init__(self, target: Target, terms: list[Variable], facts: Facts):
+        self._target, self._uses = target, by_element(terms, facts)
+        self._is_tie = np.diff(self._uses.indptr) > 1
+        self._terms = target.snapshot.evaluator(terms, Layout([], {}), len(self._is_tie), hot=False)
+
+    def trapped(self, point: Point, still: np.ndarray, rng: Any) -> list[int]:
+        tied = np.unique(self._uses[np.flatnonzero(self._is_tie)].indices)
+        tried = rng.permutation(np.intersect1d(tied, np.flatnonzero(still)))[:_MOST_TRIED]
+        here = self._terms.at(point)
+        walls = {i: self._wall(point, here, i) for i in tried.tolist()}
+        # A finite wall may be the evidence itself, so it counts only if nothing at all can move.
+        is_shut_in = still.all() and None not in walls.values()
+        return [i for i, wall in walls.items() if wall == -np.inf or (wall and is_shut_in)]
+
+    def _wall(self, point: Point, here: np.ndarray, i: int) -> float | None:
+        """The fall in logp by which ties keep i: 0 if its own terms do, None if it can move."""
+        wall = 0.0
+        for there in self._moves(point, i):
+            change = self._change(there, here)
+            own, tie = change[~self._is_tie].sum(), change[self._is_tie].sum()
+            if own + tie > _WALL:
+                return None
+            if own > _FREE:
+                broken = np.flatnonzero(self._is_tie & (change < 0))
+                if self._can_repair(there, here, i, broken):
+                    return None
+                wall = min(wall, tie)
+        return wall
+
+    def _can_repair(self, there: Point, here: np.ndarray, i: int, broken: np.ndarray) -> bool:
+        """Whether a second change leads out again, as it does for the tempered chain."""
+        partners = np.setdiff1d(self._uses[broken].indices, [i])
+        partners = partners[partners < self._target.layout.size]
+        if len(partners) > _MOST_REPAIRS:
+            return True  # too many to rule it out
+        moves = (beyond for j in partners for beyond in self._moves(there, j))
+        return any(self._change(beyond, here)[self._is_tie].sum() > _WALL for beyond in moves)
+
+    def _change(self, there: Point, here: np.ndarray) -> np.ndarray:
+        try:
+            return np.nan_to_num(self._terms.at(there) - here, nan=-np.inf, neginf=-np.inf)
+        except Exception:  # as outside a support that depends on another variable
+            return np.where(self._is_tie, -np.inf, 0.0)
+
+    def _moves(self, point: Point, i: int) -> Iterator[Point]:
+        space = self._target.layout
+        x = space.encode(point)
+        nearest = np.argsort(np.abs(np.arange(space.counts[i]) - x[i]), kind="stable")
+        for x[i] in nearest[1 : _MOST_TRIED + 1]:
+            yield point | space.decode(x)

@@ -1,0 +1,165 @@
+"""What is known about each PyTensor op and PyMC distribution. Every proof starts from here.
+
+A name proves nothing, and a class only together with the op's settings and dtypes. Whatever is
+not listed is unknown, which costs speed and never the answer.
+"""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.scalar as ps
+import pytensor.tensor as pt
+from pymc.distributions.distribution import PartialObservedRV
+from pytensor.compile.ops import ViewOp
+from pytensor.graph.basic import Apply, Variable
+from pytensor.raise_op import CheckAndRaise
+from pytensor.tensor import basic, subtensor
+from pytensor.tensor.blockwise import Blockwise
+from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
+from pytensor.tensor.extra_ops import CumOp
+from pytensor.tensor.math import Argmax, Dot, Prod, Sum
+from pytensor.tensor.shape import Reshape, Shape, Shape_i, SpecifyShape
+from pytensor.tensor.special import LogSoftmax, Softmax
+
+IDENTITIES = (ViewOp, SpecifyShape, basic.ScalarFromTensor, basic.TensorFromScalar)
+REARRANGEMENTS = (*IDENTITIES, DimShuffle, Reshape)
+SHAPES = (Shape, Shape_i)
+GATHERS = (subtensor.Subtensor, subtensor.AdvancedSubtensor)
+SCATTERS = (subtensor.IncSubtensor, subtensor.AdvancedIncSubtensor)
+STEPS = (
+    *(ps.Floor, ps.Ceil, ps.Trunc, ps.RoundHalfToEven, ps.RoundHalfAwayFromZero),
+    *(ps.IntDiv, ps.Mod, ps.Sign),
+)
+# Linear in the right-hand side. Their modules differ between versions of PyTensor.
+SOLVERS = tuple(
+    type(solved.owner.op.core_op)
+    for solved in (
+        pt.linalg.solve(pt.matrix(), pt.vector()),
+        pt.linalg.solve_triangular(pt.matrix(), pt.vector()),
+        pt.linalg.cho_solve((pt.matrix(), True), pt.vector()),
+    )
+)
+_LINEAR = (
+    *(*REARRANGEMENTS, *GATHERS, *SCATTERS, Sum),
+    *(basic.Alloc, basic.Join, basic.Split, basic.MakeVector, basic.ExtractDiag),
+    *(ps.Add, ps.Sub, ps.Neg, ps.Identity, ps.Second, ps.Cast),
+)
+_SHAPE_FROM_SHAPES = (
+    *(*IDENTITIES, *SHAPES, *SCATTERS, basic.MakeVector, basic.Join, basic.ExtractDiag),
+    *(Elemwise, DimShuffle, CAReduce, Dot, CumOp, Argmax, Softmax, LogSoftmax, CheckAndRaise),
+)
+_DISTRIBUTIONS = {
+    pm.Bernoulli.rv_type: "bernoulli",
+    pm.Beta.rv_type: "beta",
+    pm.BetaBinomial.rv_type: "beta_binomial",
+    pm.Binomial.rv_type: "binomial",
+    pm.Categorical.rv_type: "categorical",
+    pm.Censored.rv_type: "censored",
+    pm.DiracDelta.rv_type: "dirac_delta",
+    pm.DirichletMultinomial.rv_type: "dirichlet_multinomial",
+    pm.DiscreteUniform.rv_type: "discrete_uniform",
+    pm.DiscreteWeibull.rv_type: "discrete_weibull",
+    pm.Geometric.rv_type: "geometric",
+    pm.HyperGeometric.rv_type: "hypergeometric",
+    pm.Mixture.rv_type: "mixture",
+    pm.Multinomial.rv_type: "multinomial",
+    pm.NegativeBinomial.rv_type: "negative_binomial",
+    pm.Normal.rv_type: "normal",
+    pm.Poisson.rv_type: "poisson",
+    pm.Truncated.rv_type: "truncated",
+    PartialObservedRV: "partly_observed",
+}
+
+
+def distribution_of(var: Variable) -> str | None:
+    """Which of PyMC's own distributions this is. A subclass may have any other density."""
+    return _DISTRIBUTIONS.get(type(var.owner.op)) if var.owner else None
+
+
+def _if_built_in(op: Any) -> Any:
+    return op if type(op).__module__.split(".")[0] in ("pytensor", "pymc") else None
+
+
+def op_of(node: Apply | None) -> Any:
+    """The node's op, or None for a user's own, which may compute anything whatever its base."""
+    return None if node is None else _if_built_in(node.op)
+
+
+def core_op(node: Apply) -> Any:
+    """The op, or the one that it repeats over leading axes."""
+    op = op_of(node)
+    return _if_built_in(op.core_op) if isinstance(op, Blockwise) else op
+
+
+def scalar_op(var: Variable) -> Any:
+    """The scalar op of an elementwise variable, or None."""
+    op = op_of(var.owner)
+    return _if_built_in(op.scalar_op) if isinstance(op, Elemwise) else None
+
+
+def is_matrix_product(node: Apply) -> bool:
+    return isinstance(core_op(node), Dot) and all(var.ndim == 2 for var in node.inputs)
+
+
+def is_linear(op: Any) -> bool:
+    """Whether it is linear in its real inputs, and so is its gradient's account of it."""
+    if isinstance(op, ViewOp):
+        return type(op) is ViewOp  # the subclasses, such as zero_grad, falsify the gradient
+    return op.mode == "add" if isinstance(op, CumOp) else isinstance(op, _LINEAR)
+
+
+def multiplies_elements(op: Any) -> bool:
+    return op.mode == "mul" if isinstance(op, CumOp) else isinstance(op, Prod)
+
+
+def is_exact(node: Apply) -> bool:
+    """Whether its sums and products are those of real numbers: none wraps, saturates or is cut."""
+    dtype = np.dtype(getattr(node.outputs[0].type, "dtype", bool))
+    if dtype.kind == "f":
+        return True
+    has_reals = any(getattr(var.type, "dtype", "").startswith("float") for var in node.inputs)
+    return dtype.kind == "i" and dtype.itemsize >= 4 and not has_reals
+
+
+def shape_follows(node: Apply, constant: list[bool]) -> bool:
+    """Whether inputs of fixed shape, some of them constant, give outputs of fixed shape."""
+    op = core_op(node)
+    if isinstance(op, _SHAPE_FROM_SHAPES):
+        return True
+    if isinstance(op, basic.Alloc | Reshape | basic.Split):
+        return all(constant[1:])
+    if isinstance(op_of(node), GATHERS):
+        return all(constant[k] or k in integer_indices(node) for k in range(1, len(constant)))
+    # Least squares returns no residuals if the matrix is singular.
+    return "linalg" in type(op).__module__ and type(op).__name__ != "Lstsq"
+
+
+def integer_indices(node: Apply) -> dict[int, int]:
+    """For an indexing node: the position of each integer index among the inputs, and its axis."""
+    entries = getattr(node.op, "idx_list", None) or [None] * (len(node.inputs) - 1)
+    found, position, axis = {}, 1, 0
+    for entry in entries:
+        if isinstance(entry, slice):
+            position += sum(part is not None for part in (entry.start, entry.stop, entry.step))
+            axis += 1
+            continue
+        kind = node.inputs[position].type
+        dtype = getattr(kind, "dtype", "")
+        if "int" in dtype:
+            found[position] = axis
+        axis += kind.ndim if dtype == "bool" else type(kind).__name__ != "NoneTypeT"
+        position += 1
+    return found
+
+
+def strip(var: Variable) -> Variable:
+    """``var`` without the Deterministics, shape hints and exact casts around it."""
+    while var.owner is not None and var.owner.inputs:
+        scalar, inner = scalar_op(var), var.owner.inputs[0]
+        exact_cast = isinstance(scalar, ps.Cast) and np.can_cast(inner.dtype, var.dtype)
+        same = isinstance(op_of(var.owner), IDENTITIES) or isinstance(scalar, ps.Identity)
+        if not (same or exact_cast):
+            break
+        var = inner
+    return var

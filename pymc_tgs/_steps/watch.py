@@ -1,0 +1,102 @@
+"""Look after one source in one chain: search while it tunes, audit it, and raise its alarms.
+
+Everything here goes by the count of draws and never by the clock, so one seed gives one trace.
+"""
+
+import logging
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from pymc_tgs._analysis.alarms import ALARMS, Alarm
+from pymc_tgs._conditionals.audit import audit
+from pymc_tgs._conditionals.source import Source
+from pymc_tgs._conditionals.ties import trapped
+from pymc_tgs._graph.layout import Point
+from pymc_tgs._jump.pace import Pace
+from pymc_tgs._jump.search import Effort
+
+_log = logging.getLogger("pymc.tgs")
+LEAST_TUNING = 8
+_SEARCHES = (2, 8, 32, 128, 512)  # after these tuning draws
+_SETTLED = 16  # draws after which a chain has had its chance to move, or to catch up
+_AUDITS = (1, _SETTLED, 128)  # after these kept draws, and then
+_BETWEEN_AUDITS = 512
+_FAR_BELOW = 25.0  # in logp
+
+
+@dataclass
+class Watch:
+    start_is_given: bool = False
+    tuned: int = 0
+    flips: int = 0  # while tuning
+    kept: int = 0
+    rival: Point | None = None  # a far better state, which the chain was not free to move to
+    first: np.ndarray | None = None  # the first kept state, as long as `still` matters
+    still: np.ndarray | None = None  # the coordinates that have not left it
+    trapped: list[int] = field(default_factory=list)
+    oversized: bool = False
+    logged: int = 0
+
+    @property
+    def alarms(self) -> int:
+        return (
+            Alarm.TRAPPED * bool(self.trapped)
+            + Alarm.POOR_MODE * (self.rival is not None)
+            + Alarm.OVERSIZED * self.oversized
+        )
+
+    def after_tuning_draw(
+        self, source: Source, point: Point, flips: int, pace: Pace, rng: Any
+    ) -> Point | None:
+        """New values for the source's variables, if a search has moved the chain."""
+        self.tuned += 1
+        self.flips += flips
+        if self.tuned not in _SEARCHES:
+            return None
+        found = source.search(point, pace, Effort(self.tuned, self.flips), rng)
+        if found is point:
+            return None
+        if self.start_is_given:
+            self.challenge(source, point, found, rng)
+            return None
+        return {var.name: found[var.name] for var in source.vars}
+
+    def challenge(self, source: Source, point: Point, rival: Point, rng: Any) -> None:
+        """Remember a state if it is far better than the chain's."""
+        if source.advantage(point, rival, rng) > _FAR_BELOW:
+            self.rival = {var.name: rival[var.name] for var in source.vars}
+
+    def after_kept_draw(self, source: Source, point: Point, pace: Pace, rng: Any) -> None:
+        self.kept += 1
+        is_due = self.kept in _AUDITS or self.kept % _BETWEEN_AUDITS == 0
+        if self.rival is not None and (is_due or self.kept < _SETTLED):
+            # The rival runs too: an orderly state is high at first, and then comes down.
+            rival, self.rival = point | self.rival, None
+            rival |= source.draw(rival, replace(pace, adaptive=False), {}, rng).values
+            self.challenge(source, point, rival, rng)
+        if source.may_be_tied:
+            self._follow_still(source, point, is_due)
+        if is_due:
+            audit(source, point, self.kept)
+            self.oversized = source.is_oversized(point)
+            for alarm in Alarm if self.kept > _SETTLED else ():
+                if self.alarms & alarm & ~self.logged:
+                    _log.warning(ALARMS[alarm])
+                    self.logged |= alarm
+
+    def _follow_still(self, source: Source, point: Point, is_due: bool) -> None:
+        if self.kept == 1:
+            self.first = source.target.layout.encode(point)
+            self.still = np.ones(len(self.first), bool)
+        if self.still is None:
+            return
+        self.still &= source.target.layout.encode(point) == self.first
+        self.trapped = [i for i in self.trapped if self.still[i]]
+        if is_due and self.kept >= _SETTLED:
+            if self.still.any():
+                rng = np.random.default_rng(self.kept)
+                self.trapped = trapped(source.target, source.likelihoods, point, self.still, rng)
+            if not self.trapped:
+                self.first = self.still = None
