@@ -34,7 +34,7 @@ def test_us_crime_coefficients():
     first, second, _, _ = closed_form(frame.to_numpy(), crime.to_numpy(), 47)
     np.testing.assert_allclose(first[:2], [1.1652362, 0.031662947], rtol=1e-6)  # from BAS
     with tgs.spike_and_slab(frame, crime, prior_inclusion=0.5) as model:
-        idata = tgs.draw_coefficients(run(model, draws=2000), random_seed=1)
+        idata = tgs.draw_coefficients(run(model, draws=4000), random_seed=1)
     table, beta = tgs.summary(idata, ["beta"]), values(idata, "beta")
     assert table.index[0] == "beta[M]"
     assert is_close(table["mean"], table["mcse_mean"], first)

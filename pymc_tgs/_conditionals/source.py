@@ -80,7 +80,7 @@ class Source(ABC):
 
     def search(self, point: Point, pace: Pace, effort: Effort, rng: Any) -> Point:
         """Try far-away starts, and return ``point`` or the state to which one of them led."""
-        if not (self.may_be_tied and effort.draws in (2, 32)):  # twice is enough, and costs little
+        if not (self.may_be_tied and effort.draws <= 32):  # later searches would add little
             return point
         space, pace = self.target.layout, replace(pace, adaptive=False)
         for x in (space.counts - 1, rng.integers(space.counts), 0 * space.counts):

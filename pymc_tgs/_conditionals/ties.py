@@ -51,6 +51,8 @@ def trapped(
     target: Target, likelihoods: Sequence[str], point: Point, still: np.ndarray, rng: Any
 ) -> list[int]:
     """Some of the coordinates that have not moved, if a tie is all that keeps them in place."""
+    if not (still.all() or _meets_forbidden(target, point, still, rng)):
+        return []
     snapshot = target.snapshot
     # The target's coordinates come first. Ties to those of other steps count as well.
     others = [var for var in snapshot.discrete_vars if var not in target.layout.vars]
@@ -62,6 +64,20 @@ def trapped(
     if all(facts[term].width <= 1 for term in terms):
         return []
     return _Walls(target, terms, facts).trapped(point, still, rng)
+
+
+def _meets_forbidden(target: Target, point: Point, still: np.ndarray, rng: Any) -> bool:
+    """A quick look, which spares most models the analysis of their terms."""
+    space = target.layout
+    here = space.encode(point)
+    for moved in [(here + 1) % space.counts, *(rng.integers(space.counts) for _ in range(5))]:
+        x = np.where(still, moved, here)
+        try:
+            if not target.logp(point | space.decode(x)) > -np.inf:
+                return True
+        except Exception:
+            return True
+    return False
 
 
 class _Walls:

@@ -19,9 +19,9 @@ from pymc_tgs._jump.search import Effort
 
 _log = logging.getLogger("pymc.tgs")
 LEAST_TUNING = 8
-_SEARCHES = (2, 8, 32, 128, 512)  # after these tuning draws
+_SEARCHES = (4, 32, 128, 512)  # after these tuning draws
 _SETTLED = 16  # draws after which a chain has had its chance to move, or to catch up
-_AUDITS = (1, _SETTLED, 128)  # after these kept draws, and then
+_AUDITS = (_SETTLED, 128)  # after these kept draws, and then
 _BETWEEN_AUDITS = 512
 _FAR_BELOW = 25.0  # in logp
 
@@ -78,9 +78,10 @@ class Watch:
             self.challenge(source, point, rival, rng)
         if source.may_be_tied:
             self._follow_still(source, point, is_due)
+        if is_due or self.kept == 1:
+            self.oversized = source.is_oversized(point)
         if is_due:
             audit(source, point, self.kept)
-            self.oversized = source.is_oversized(point)
             for alarm in Alarm if self.kept > _SETTLED else ():
                 if self.alarms & alarm & ~self.logged:
                     _log.warning(ALARMS[alarm])
@@ -94,7 +95,7 @@ class Watch:
             return
         self.still &= source.target.layout.encode(point) == self.first
         self.trapped = [i for i in self.trapped if self.still[i]]
-        if is_due and self.kept >= _SETTLED:
+        if is_due:
             if self.still.any():
                 rng = np.random.default_rng(self.kept)
                 self.trapped = trapped(source.target, source.likelihoods, point, self.still, rng)

@@ -18,7 +18,7 @@ from pymc_tgs._jump.search import Effort, prefers
 
 _PULL = 60.0  # added to the prior log odds, it brings in every column that can be included
 _NARROW, _WIDE = 128, 512  # columns in one attempt, whose cost is their number cubed
-_FLIPS_AN_ATTEMPT = 3000  # so that searching stays a small part of tuning
+_FLIPS_AN_ATTEMPT = 4000  # so that searching stays a small part of tuning
 _SAMPLES = 3  # models whose mean logp is the height of a mode
 
 
