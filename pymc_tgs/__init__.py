@@ -9,11 +9,11 @@ from pymc_tgs._analysis import (
     summary,
     top_models,
 )
-from pymc_tgs._regression.coefficients import draw_coefficients
-from pymc_tgs._regression.factory import spike_and_slab, spike_and_slab_from_summary
-from pymc_tgs._regression.fine_mapping import credible_sets
-from pymc_tgs._regression.likelihood import MarginalRegression
-from pymc_tgs._regression.prediction import predict
+from pymc_tgs._effects.coefficients import draw_coefficients
+from pymc_tgs._effects.fine_mapping import credible_sets
+from pymc_tgs._effects.prediction import predict
+from pymc_tgs._models.factory import spike_and_slab, spike_and_slab_from_summary
+from pymc_tgs._models.marginal import MarginalRegression
 from pymc_tgs._sampling.many import sample_many
 from pymc_tgs._sampling.single import sample
 from pymc_tgs._steps.continuous import ContinuousTemperedGibbs

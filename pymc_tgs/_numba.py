@@ -6,6 +6,7 @@ import sys
 import uuid
 from collections.abc import Callable, Iterator
 from contextlib import suppress
+from functools import wraps
 from pathlib import Path
 from types import CodeType, FunctionType, ModuleType
 from typing import Any
@@ -13,6 +14,7 @@ from typing import Any
 import numba
 import numpy as np
 from llvmlite import ir
+from numba import NumbaWarning as NumbaWarning
 from numba.core.caching import FunctionCache
 from numba.core.serialize import dumps
 from numba.extending import intrinsic, overload
@@ -122,23 +124,26 @@ def inline(function: Callable) -> Any:
 
 
 def operation(stub: Callable) -> Any:
-    """Declare a compiled function that dispatches on the NamedTuple class of its first argument.
+    """Declare a function that dispatches on the NamedTuple class of its first argument.
 
-    ``@stub.register(cls)`` adds an implementation. The choice is made at compile time.
+    ``@stub.register(cls)`` adds an implementation. In a kernel the choice is made at compile time.
     """
     implementations: dict[type, Callable] = {}
+
+    def dispatch(*arguments: Any) -> Any:
+        return implementations[type(arguments[0])](*arguments)
 
     def register(cls: type) -> Callable:
         return lambda function: implementations.setdefault(cls, function)
 
-    options = {"forceinline": True, "fastmath": _STRICT, **_OPTIONS}
-
-    @overload(stub, strict=False, jit_options=options)
+    @overload(
+        dispatch, strict=False, jit_options={"forceinline": True, "fastmath": _STRICT, **_OPTIONS}
+    )
     def select(*arguments: Any) -> Callable:
         return implementations[arguments[0].instance_class]
 
-    vars(stub).update(register=register, implementations=implementations)
-    return stub
+    vars(dispatch).update(register=register, implementations=implementations)
+    return wraps(stub)(dispatch)
 
 
 def scalars(**fields: type) -> np.ndarray:
@@ -163,3 +168,34 @@ def call_address(typing_context: Any, address: Any, first: Any, second: Any, thi
         return context.get_dummy_value()
 
     return numba.void(address, first, second, third), generate
+
+
+def c_function(inner: Any, state_size: int, context_size: int, size: int) -> Any:
+    """A jitted ``(state, context) -> (result,)`` for `call_address`. A failure leaves ``out``."""
+    pointer = numba.types.CPointer(numba.float64)
+
+    def entry(state: Any, context: Any, out: Any) -> None:
+        try:
+            (result,) = inner(
+                numba.carray(state, (state_size,)), numba.carray(context, (context_size,))
+            )
+        except Exception:
+            return
+        for k in range(min(size, len(result))):
+            out[k] = result[k]
+
+    return numba.cfunc(numba.void(pointer, pointer, pointer))(entry)
+
+
+def call_python(function: Callable) -> Any:
+    """A jitted function that hands its arrays to Python, and gets a float64 vector back."""
+
+    def compute(inputs: tuple) -> np.ndarray:
+        return function(*inputs)
+
+    def call(*inputs: Any) -> np.ndarray:
+        with numba.objmode(out="float64[::1]"):
+            out = compute(inputs)
+        return out
+
+    return numba.njit(call)

@@ -9,8 +9,7 @@ from scipy import optimize, stats
 from scipy.special import expit, logsumexp, softmax
 
 import pymc_tgs as tgs
-from pymc_tgs._conditionals.regression import scan
-from pymc_tgs._conditionals.regression import windows as window_scan
+from pymc_tgs._linear import windows as window_scan
 from tests.exact import INTERPRET, Z, all_models, assert_mean, assert_pips, path_of, run, values
 
 FAMILIES = ["bernoulli", "binomial", "negative-binomial"]
@@ -62,7 +61,7 @@ def quadrature(family, y, gamma):
 )
 @pytest.mark.default_backend
 def test_against_quadrature(family, windows, monkeypatch):
-    monkeypatch.setattr(scan, "FEW_COLUMNS", 0 if windows else 2)
+    monkeypatch.setattr(window_scan, "FEW_COLUMNS", 0 if windows else 2)
     monkeypatch.setattr(window_scan, "WINDOW", 1)
     monkeypatch.setattr(window_scan, "ANCHORS", 1)
     y = response(family, 0.8 + 0.3 * X[:, 0] + OFFSET, 3.0).rvs(random_state=1)

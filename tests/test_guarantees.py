@@ -14,7 +14,7 @@ from scipy.stats import binom
 
 import pymc_tgs as tgs
 from pymc_tgs._conditionals.local import LocalSource
-from pymc_tgs._conditionals.regression.marginal import MarginalSource
+from pymc_tgs._conditionals.marginal import MarginalSource
 from pymc_tgs._jump.pace import Pace
 from pymc_tgs._jump.rule import flattened
 from tests import exact
@@ -52,7 +52,7 @@ def draw(source, x, flips, rng):
 
 
 def read_flip_table(table):
-    page = table.head["page"][0]
+    page = table.turn["page"][0]
     rates = table.rates[page, : len(table.x)] * np.exp(
         np.nan_to_num(table.pages["log_scale"][page], posinf=0)
     )
@@ -63,8 +63,8 @@ def read_flip_table(table):
 def read_value_table(table):
     tree, moves = table.rates, {}
     rates, total = tree.sums[len(tree.sums) // 2 :].copy(), tree.sums[1]
-    if tree.head["forbidden"][0]:
-        count, total = tree.head["count"][0], np.inf
+    if tree.urgency["forbidden"][0]:
+        count, total = tree.urgency["count"][0], np.inf
         rates[:] = 0.0
         rates[tree.urgent[:count]] = np.exp(tree.log_rates[:count])
     for i, (old, start, count) in enumerate(zip(table.x, table.starts, table.counts, strict=True)):

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from scipy import integrate
 
-from pymc_tgs._regression.polya_gamma import draw_polya_gamma, survival
+from pymc_tgs._linear.polya_gamma import draw_polya_gamma, survival
 from tests.exact import Z
 
 MOST_DRAWS = 10**8 if os.environ.get("PYMC_TGS_THOROUGH") else 2 * 10**6

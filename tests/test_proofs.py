@@ -191,7 +191,7 @@ def spoilt_predictor():
 
 def spoilt_marginal():
     tgs.MarginalRegression("y", pm.Bernoulli("z", 0.5, shape=3), X, observed=y)
-    return lambda source: np.multiply(source._response, 0.9, out=source._response)
+    return lambda source: np.multiply(source.model.products, 0.9, out=source.model.products)
 
 
 def spoilt_collapsed():

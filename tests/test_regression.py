@@ -13,7 +13,7 @@ from scipy import sparse, stats
 from scipy.special import betaln, expit, logsumexp, softmax
 
 import pymc_tgs as tgs
-from pymc_tgs._conditionals.regression import windows as window_scan
+from pymc_tgs._linear import windows as window_scan
 from tests.exact import (
     INTERPRET,
     all_models,
@@ -185,7 +185,7 @@ def assert_kernel_matches_logp(model, flips):
     x = table.x.astype(np.int8)
     plain = np.array([logp({"gamma": x ^ flip}) for flip in np.eye(len(x), dtype=np.int8)])
     plain -= logp({"gamma": x})
-    probability = table.probability[table.head["page"][0]]
+    probability = table.probability[table.turn["page"][0]]
     np.testing.assert_allclose(probability, expit(plain * (1 - 2 * x)), rtol=1e-8, atol=1e-300)
 
 

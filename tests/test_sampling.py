@@ -19,10 +19,10 @@ from scipy import sparse
 from scipy.special import betaln, softmax
 
 import pymc_tgs as tgs
-from pymc_tgs._conditionals.regression import windows as window_scan
 from pymc_tgs._inputs import read_predictors
-from pymc_tgs._regression.design import Design
-from pymc_tgs._regression.gram import Gram
+from pymc_tgs._linear import windows as window_scan
+from pymc_tgs._linear.design import Design
+from pymc_tgs._linear.gram import Gram
 from pymc_tgs._sampling.plan import Plan
 from pymc_tgs._sampling.record import Record
 from tests.exact import assert_pips, correlated_data, exact_pips, values

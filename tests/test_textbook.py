@@ -10,7 +10,7 @@ from scipy import stats
 from scipy.special import softmax
 
 import pymc_tgs as tgs
-from pymc_tgs._conditionals.regression import windows as window_scan
+from pymc_tgs._linear import windows as window_scan
 from tests.exact import (
     INTERPRET,
     all_models,

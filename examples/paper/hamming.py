@@ -2,7 +2,7 @@
 
 Choose a centre uniformly from the ball around the state, and then a state from the ball around
 the centre in proportion to f. A ball includes its own centre: two flips in every iteration
-would never change the parity of the model's size. The conditionals come from the factor and the
+would never change the parity of the model's size. The conditionals come from the chol and the
 vectorised exp and log that the package's kernel uses.
 """
 
@@ -10,11 +10,11 @@ import numpy as np
 
 from examples.paper.baseline import Target, flip
 from examples.paper.data import Problem
-from pymc_tgs._conditionals.regression import factor as factors
-from pymc_tgs._conditionals.regression.factor import Factor
 from pymc_tgs._jump import elementary
+from pymc_tgs._linear import cholesky
+from pymc_tgs._linear.cholesky import Cholesky
+from pymc_tgs._linear.problem import COLLINEAR
 from pymc_tgs._numba import inline, kernel, summing_kernel
-from pymc_tgs._regression.normal import COLLINEAR
 
 _MOVES_BETWEEN_REBUILDS = 2000
 _CHUNK = 64
@@ -25,7 +25,7 @@ class HammingBall:
 
     def __init__(self, problem: Problem):
         self._target, p = Target.of(problem), problem.X.shape[1]
-        self._work = factors.new_factor(p, self._target.capacity + 1), np.zeros(p)
+        self._work = cholesky.new_cholesky(p, self._target.capacity + 1), np.zeros(p)
 
     def start(self, rng: np.random.Generator) -> None:
         self._rng, self._x = rng, np.zeros(len(self._target.gram), np.int64)
@@ -37,31 +37,31 @@ class HammingBall:
 
 
 @inline
-def _rebuild(target: Target, factor: Factor, x: np.ndarray, page: int) -> None:
-    factor.head[0].size = 0
+def _rebuild(target: Target, chol: Cholesky, x: np.ndarray, page: int) -> None:
+    chol.size[0] = 0
     for j in range(len(x)):
-        factor.norm[page, j], factor.dot[page, j] = target.diagonal[j], target.response[j]
+        chol.norm[page, j], chol.dot[page, j] = target.diagonal[j], target.response[j]
     for j in range(len(x)):
         if x[j]:
-            factors.add(factor, j, target.gram[j], 0.0, page, page)
+            cholesky.add(chol, j, target.gram[j], 0.0, page, page)
 
 
 @inline
-def _move(target: Target, factor: Factor, x: np.ndarray, j: int, page: int) -> None:
+def _move(target: Target, chol: Cholesky, x: np.ndarray, j: int, page: int) -> None:
     """Follow the flip of j on the other page, so that it can be undone for nothing."""
     if x[j]:
-        factors.add(factor, j, target.gram[j], 0.0, page, 1 - page)
+        cholesky.add(chol, j, target.gram[j], 0.0, page, 1 - page)
     else:
-        factors.drop(factor, j, page, 1 - page)
+        cholesky.drop(chol, j, page, 1 - page)
 
 
 @inline
-def _weigh(target: Target, factor: Factor, page: int, mass: np.ndarray) -> None:
+def _weigh(target: Target, chol: Cholesky, page: int, mass: np.ndarray) -> None:
     """Each neighbour's mass over the centre's."""
-    size, left = factor.head[0].size, target.squares
+    size, left = chol.size[0], target.squares
     for m in range(size):
-        left -= target.shrink * factor.fitted[m] ** 2
-    norm, dot, scale = factor.norm[page], factor.dot[page], target.shrink / left
+        left -= target.shrink * chol.fitted[m] ** 2
+    norm, dot, scale = chol.norm[page], chol.dot[page], target.shrink / left
     diagonal, log_odds, half_dof = target.diagonal, target.log_odds, target.half_dof
     for j in range(len(mass)):
         mass[j] = log_odds - half_dof * elementary.log(1 - scale * dot[j] * dot[j] / norm[j])
@@ -70,9 +70,9 @@ def _weigh(target: Target, factor: Factor, page: int, mass: np.ndarray) -> None:
     for j in range(len(mass)):
         mass[j] = mass[j] if norm[j] > COLLINEAR * diagonal[j] else 0.0
     for m in range(size):
-        its_norm, its_dot = factors.without(factor, m)
+        its_norm, its_dot = cholesky.without(chol, m)
         loss = scale * its_dot * its_dot / its_norm
-        mass[factor.active[m]] = np.exp(-log_odds - half_dof * np.log1p(loss))
+        mass[chol.active[m]] = np.exp(-log_odds - half_dof * np.log1p(loss))
 
 
 @summing_kernel
@@ -103,7 +103,7 @@ def _choose(mass: np.ndarray, rng: np.random.Generator) -> int:
 @kernel
 def _run(
     target: Target,
-    factor: Factor,
+    chol: Cholesky,
     mass: np.ndarray,
     x: np.ndarray,
     counts: np.ndarray,
@@ -113,22 +113,22 @@ def _run(
     p, page, moves_left = len(x), 0, 0
     for t in range(iterations):
         if moves_left == 0:
-            _rebuild(target, factor, x, page)
+            _rebuild(target, chol, x, page)
             moves_left = _MOVES_BETWEEN_REBUILDS
         i = int(rng.random() * (p + 1))
         if i < p:
-            if not x[i] and factor.norm[page, i] <= COLLINEAR * target.diagonal[i]:
+            if not x[i] and chol.norm[page, i] <= COLLINEAR * target.diagonal[i]:
                 continue  # staying put at a collinear centre keeps the chain reversible
             flip(x, counts, i, iterations - t)
-            _move(target, factor, x, i, page)
+            _move(target, chol, x, i, page)
             page = 1 - page
-        _weigh(target, factor, page, mass)
+        _weigh(target, chol, page, mass)
         j = _choose(mass, rng)
         if j < p:
             flip(x, counts, j, iterations - t)
             if j == i:
-                factor.head[0].size += 1 if x[j] else -1
+                chol.size[0] += 1 if x[j] else -1
             else:
-                _move(target, factor, x, j, page)
+                _move(target, chol, x, j, page)
             page = 1 - page
         moves_left -= j != i

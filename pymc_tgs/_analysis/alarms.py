@@ -10,7 +10,7 @@ import pandas as pd
 from pymc_tgs._analysis.estimates import R_HAT_LIMIT
 from pymc_tgs._analysis.variables import read_stat
 from pymc_tgs._analysis.weights import weighty_draws
-from pymc_tgs._compat import MIN_DRAWS, Trace
+from pymc_tgs._compat.arviz import MIN_DRAWS, Trace
 
 # Two standard errors are then 0.05.
 PROBABILITY_MCSE_LIMIT = 0.025

@@ -11,7 +11,7 @@ from pymc_tgs._analysis.inclusion import inclusion_table
 from pymc_tgs._analysis.indicators import read_indicator
 from pymc_tgs._analysis.weights import draw_weights, weighty_draws
 from pymc_tgs._arguments import require_fraction
-from pymc_tgs._compat import Trace
+from pymc_tgs._compat.arviz import Trace
 
 # These two bound the correlation matrix, at 72 MB.
 MAX_CANDIDATES = 3000

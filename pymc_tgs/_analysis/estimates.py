@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_tgs import _compat
+from pymc_tgs._compat import arviz
 
 R_HAT_LIMIT = 1.05
 
@@ -35,7 +35,7 @@ def estimate(values: np.ndarray, weights: np.ndarray, given: np.ndarray | None =
     centre = (weights * offsets).sum()
     mean, sd = kept[0] + centre, np.sqrt((weights * (offsets - centre) ** 2).sum())
     chains, draws = values.shape
-    if min(draws, kept.size) < _compat.MIN_DRAWS:
+    if min(draws, kept.size) < arviz.MIN_DRAWS:
         return Estimate(mean, sd, np.nan, np.nan, np.nan)
     if sd == 0:
         return Estimate(mean, 0.0, 0.0, kept.size, 1.0)
@@ -48,8 +48,8 @@ def estimate(values: np.ndarray, weights: np.ndarray, given: np.ndarray | None =
     if spread == 0:
         return Estimate(mean, sd, np.nan, np.nan, np.nan)
     series /= spread
-    r_hat = _compat.rhat(series)
-    variance = 1 / _compat.ess(series)
+    r_hat = arviz.rhat(series)
+    variance = 1 / arviz.ess(series)
     if chains > 1 and r_hat > R_HAT_LIMIT:
         # In a short run, ArviZ has too few lags to count all of the disagreement.
         variance = max(variance, series.mean(axis=1).var(ddof=1) / chains)
@@ -58,7 +58,7 @@ def estimate(values: np.ndarray, weights: np.ndarray, given: np.ndarray | None =
 
 
 def interval_bounds(
-    values: np.ndarray, weights: np.ndarray, interval: _compat.Interval
+    values: np.ndarray, weights: np.ndarray, interval: arviz.Interval
 ) -> tuple[float, float]:
     """Return the equal-tailed or the shortest interval of the weighted draws."""
     counted = weights > 0

@@ -7,9 +7,9 @@ from pymc_tgs._analysis import alarms
 from pymc_tgs._analysis.batches import BATCH_R_HAT_LIMIT, batch_estimates, to_batches
 from pymc_tgs._analysis.estimates import R_HAT_LIMIT, estimate
 from pymc_tgs._analysis.indicators import draw_probabilities, read_probable, stored_batches
-from pymc_tgs._analysis.variables import Variable, inclusion_of
+from pymc_tgs._analysis.variables import TraceVariable, inclusion_of
 from pymc_tgs._analysis.weights import draw_weights
-from pymc_tgs._compat import MIN_DRAWS, Trace
+from pymc_tgs._compat.arviz import MIN_DRAWS, Trace
 
 # ArviZ takes half a millisecond for each series, so it gets only those with the largest errors.
 MAX_REFINED = 1000
@@ -65,7 +65,7 @@ def inclusion_probabilities(idata: Trace, var_name: str | None = None) -> pd.Dat
     return table
 
 
-def inclusion_table(idata: Trace, variable: Variable) -> pd.DataFrame:
+def inclusion_table(idata: Trace, variable: TraceVariable) -> pd.DataFrame:
     """Return the table of `inclusion_probabilities`, without its warnings."""
     if (batches := stored_batches(idata, variable)) is not None:
         pip, mcse, r_hat = batch_estimates(*batches)

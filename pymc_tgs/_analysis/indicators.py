@@ -5,18 +5,18 @@ import pandas as pd
 from scipy import sparse
 
 from pymc_tgs._analysis.variables import (
-    Variable,
+    TraceVariable,
     inclusion_of,
     read_variable,
     stat_arrays,
     stored_variables,
 )
-from pymc_tgs._compat import Trace
+from pymc_tgs._compat.arviz import Trace
 
 
 def read_indicator(
     idata: Trace, var_name: str | None = None, argument: str = "var_name"
-) -> Variable:
+) -> TraceVariable:
     """Read the named binary variable, or the obvious one."""
     variable = read_variable(
         idata, _default_name(idata) if var_name is None else var_name, argument
@@ -29,7 +29,7 @@ def read_indicator(
     return variable
 
 
-def read_probable(idata: Trace, var_name: str | None) -> Variable:
+def read_probable(idata: Trace, var_name: str | None) -> TraceVariable:
     """Read a binary variable for its probabilities, which outlast draws that were not stored."""
     stored, stats = stored_variables(idata), stat_arrays(idata)
     unstored = {
@@ -48,7 +48,9 @@ def read_probable(idata: Trace, var_name: str | None) -> Variable:
         pd.RangeIndex(size, name=f"{var_name}_dim_{k}") for k, size in enumerate(array.shape[2:])
     ]
     chains, draws = array.shape[:2]
-    return Variable(var_name, axes, (chains, draws), array.to_numpy().reshape(chains * draws, -1))
+    return TraceVariable(
+        var_name, axes, (chains, draws), array.to_numpy().reshape(chains * draws, -1)
+    )
 
 
 def active_sets(idata: Trace, var_name: str | None = None) -> tuple[np.ndarray, pd.Index]:
@@ -64,7 +66,7 @@ def active_sets(idata: Trace, var_name: str | None = None) -> tuple[np.ndarray, 
     return sorted_positions(variable), variable.labels()
 
 
-def sorted_positions(variable: Variable) -> np.ndarray:
+def sorted_positions(variable: TraceVariable) -> np.ndarray:
     """Return the (chain, draw, slot) positions of the ones, ascending and padded with -1."""
     rows = sparse.csr_array(variable.draws != 0)
     rows.sort_indices()
@@ -74,7 +76,7 @@ def sorted_positions(variable: Variable) -> np.ndarray:
     return positions.reshape(*variable.sample_shape, -1)
 
 
-def stored_batches(idata: Trace, variable: Variable) -> tuple[np.ndarray, np.ndarray] | None:
+def stored_batches(idata: Trace, variable: TraceVariable) -> tuple[np.ndarray, np.ndarray] | None:
     """Return a sparse trace's (chain, batch, element) means and (chain, batch) log weights."""
     group = inclusion_of(idata)
     if group is None or variable.name not in group:
@@ -83,7 +85,7 @@ def stored_batches(idata: Trace, variable: Variable) -> tuple[np.ndarray, np.nda
     return group[variable.name].to_numpy(), group["log_weight"].to_numpy()
 
 
-def draw_probabilities(idata: Trace, variable: Variable) -> np.ndarray:
+def draw_probabilities(idata: Trace, variable: TraceVariable) -> np.ndarray:
     """Return a dense trace's (chain, draw, element) Rao-Blackwellised values, or else its draws."""
     shape = (*variable.sample_shape, variable.size)
     stats = stat_arrays(idata).get(f"{variable.name}_probability")

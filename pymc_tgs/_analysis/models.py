@@ -6,10 +6,10 @@ import pandas as pd
 from pymc_tgs._analysis.alarms import relay_alarms
 from pymc_tgs._analysis.estimates import estimate
 from pymc_tgs._analysis.indicators import read_indicator, sorted_positions
-from pymc_tgs._analysis.variables import Variable
+from pymc_tgs._analysis.variables import TraceVariable
 from pymc_tgs._analysis.weights import draw_weights
 from pymc_tgs._arguments import require_count
-from pymc_tgs._compat import Trace
+from pymc_tgs._compat.arviz import Trace
 
 
 def top_models(idata: Trace, n: int = 10, var_name: str | None = None) -> pd.DataFrame:
@@ -48,7 +48,7 @@ def top_models(idata: Trace, n: int = 10, var_name: str | None = None) -> pd.Dat
 
 
 def rank_models(
-    variable: Variable, weights: np.ndarray, n: int
+    variable: TraceVariable, weights: np.ndarray, n: int
 ) -> tuple[list[np.ndarray], np.ndarray, np.ndarray]:
     """Return the positions in each of the `n` best models, their probabilities and errors."""
     require_count(n, "n")

@@ -15,7 +15,7 @@ from pymc_tgs._analysis.indicators import (
 )
 from pymc_tgs._analysis.models import rank_models
 from pymc_tgs._analysis.weights import draw_weights, normalise
-from pymc_tgs._compat import Trace
+from pymc_tgs._compat.arviz import Trace
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

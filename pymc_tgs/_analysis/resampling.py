@@ -6,7 +6,7 @@ import xarray as xr
 from pymc_tgs._analysis.variables import inclusion_of, stat_arrays
 from pymc_tgs._analysis.weights import draw_weights
 from pymc_tgs._arguments import require_count
-from pymc_tgs._compat import Trace, get_group, group_names, with_groups
+from pymc_tgs._compat.arviz import Trace, get_group, group_names, with_groups
 
 
 def resample(

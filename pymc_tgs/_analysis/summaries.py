@@ -8,10 +8,10 @@ import pandas as pd
 from pymc_tgs._analysis import alarms
 from pymc_tgs._analysis.estimates import estimate, interval_bounds
 from pymc_tgs._analysis.indicators import read_indicator
-from pymc_tgs._analysis.variables import Variable, read_variable, stored_variables
+from pymc_tgs._analysis.variables import TraceVariable, read_variable, stored_variables
 from pymc_tgs._analysis.weights import draw_weights
 from pymc_tgs._arguments import require_fraction
-from pymc_tgs._compat import Interval, Trace, summary_interval
+from pymc_tgs._compat.arviz import Interval, Trace, summary_interval
 
 
 def summary(
@@ -86,8 +86,8 @@ def summary(
 
 
 def _select(
-    idata: Trace, var_names: str | Iterable[str] | None, indicator: Variable | None
-) -> list[Variable]:
+    idata: Trace, var_names: str | Iterable[str] | None, indicator: TraceVariable | None
+) -> list[TraceVariable]:
     if var_names is None:
         variables = [read_variable(idata, name) for name in stored_variables(idata)]
         if indicator is not None:
@@ -117,7 +117,10 @@ def _select(
 
 
 def _summarise(
-    variable: Variable, weights: np.ndarray, indicator: Variable | None, interval: Interval
+    variable: TraceVariable,
+    weights: np.ndarray,
+    indicator: TraceVariable | None,
+    interval: Interval,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return the rows, and masks of those where chains disagree and where the error is large."""
 

@@ -9,13 +9,13 @@ import pandas as pd
 import xarray as xr
 from scipy import sparse
 
-from pymc_tgs._compat import Trace, get_group
+from pymc_tgs._compat.arviz import Trace, get_group
 
 SPARSE_FORMAT = 1
 
 
 @dataclass(frozen=True)
-class Variable:
+class TraceVariable:
     """The draws of a variable, with its elements numbered in C order."""
 
     name: str
@@ -112,7 +112,7 @@ def stored_variables(idata: Trace) -> dict[str, xr.DataArray]:
     return {name: array.transpose("chain", "draw", ...) for name, array in arrays.items()}
 
 
-def read_variable(idata: Trace, name: str, argument: str = "var_name") -> Variable:
+def read_variable(idata: Trace, name: str, argument: str = "var_name") -> TraceVariable:
     """Read a variable. `argument` is the user's keyword, for the error message."""
     arrays = stored_variables(idata)
     if not isinstance(name, str) or name not in arrays:
@@ -121,7 +121,9 @@ def read_variable(idata: Trace, name: str, argument: str = "var_name") -> Variab
     chains, draws = array.shape[:2]
     if "sparse_of" not in array.attrs:
         axes = [array.get_index(dim) for dim in array.dims[2:]]
-        return Variable(name, axes, (chains, draws), array.to_numpy().reshape(chains * draws, -1))
+        return TraceVariable(
+            name, axes, (chains, draws), array.to_numpy().reshape(chains * draws, -1)
+        )
 
     slots = array
     if "positions" in array.attrs:
@@ -141,4 +143,4 @@ def read_variable(idata: Trace, name: str, argument: str = "var_name") -> Variab
         (values, (np.nonzero(filled)[0], positions[filled])),
         shape=(chains * draws, len(predictors)),
     )
-    return Variable(name, [predictors], (chains, draws), matrix)
+    return TraceVariable(name, [predictors], (chains, draws), matrix)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from pymc_tgs._analysis.variables import posterior_of, read_stat
-from pymc_tgs._compat import Trace
+from pymc_tgs._compat.arviz import Trace
 
 
 def draw_weights(idata: Trace) -> np.ndarray:

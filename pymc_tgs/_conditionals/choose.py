@@ -9,16 +9,17 @@ from pymc.exceptions import SamplingError
 from pytensor.graph.basic import Variable
 
 from pymc_tgs._conditionals.audit import check
+from pymc_tgs._conditionals.collapsed import CollapsedSource
 from pymc_tgs._conditionals.local import LocalSource
 from pymc_tgs._conditionals.logp import LogpSource
+from pymc_tgs._conditionals.marginal import MarginalSource
 from pymc_tgs._conditionals.predictor import PredictorSource
-from pymc_tgs._conditionals.regression.collapsed import CollapsedSource
-from pymc_tgs._conditionals.regression.marginal import MarginalSource
 from pymc_tgs._conditionals.source import Settings, Source
 from pymc_tgs._conditionals.ties import is_tied
 from pymc_tgs._graph.layout import Space
 from pymc_tgs._graph.linear import Unrecognised
 from pymc_tgs._graph.target import Snapshot, Target
+from pymc_tgs._linear.problem import BeyondPrecision
 
 _log = logging.getLogger("pymc.tgs")
 
@@ -74,7 +75,7 @@ def _first(builders: Iterable[Callable], target: Target, settings: Settings) -> 
         except Unrecognised as reason:
             if reason.args:
                 _log.warning("TemperedGibbs passes over a faster path, because %s.", reason)
-        except SamplingError:
+        except (SamplingError, BeyondPrecision):
             raise
         except Exception as error:  # an op that the analysis cannot run; the plain logp still can
             _log.warning("TemperedGibbs could not analyse the model's graph: %.200r", error)

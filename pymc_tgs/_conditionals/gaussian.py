@@ -41,13 +41,13 @@ def gaussian(
     else:
         table.power[:] = power
     slopes = np.ascontiguousarray(np.eye(len(shift)) - precision / diagonal[:, None])
-    table.head["moved"] = -1
+    table.last_jump["moved"] = -1
     return Gaussian(shift / diagonal, slopes), table
 
 
 @draws.refresh.register(Gaussian)
 def _refresh(source: Gaussian, table: NormalTable) -> int:
-    moved, previous, x = table.head[0].moved, table.head[0].previous, table.x
+    moved, previous, x = table.last_jump[0].moved, table.last_jump[0].previous, table.x
     # Taking an astronomical value back out of a mean would take the mean's digits with it.
     afresh = moved < 0 or abs(previous - table.mean[moved]) > 1e4 * table.sd[moved]
     for i in range(len(x)):
@@ -159,7 +159,7 @@ class GaussianSource(Source):
                 self._fixed[0] if self._fixed else self._build(point | layout.unpack(x), group)
             )
             table.x[:] = table.reported[:] = x[group]
-            table.head["moved"], progress["elapsed"] = -1, 0.0
+            table.last_jump["moved"], progress["elapsed"] = -1, 0.0
             pace.run(source, table, progress, rng)
             x[group] = table.x
         return Draw.of(layout, pace, progress, x, table.reported, {})

@@ -27,7 +27,7 @@ class _Tables(NamedTuple):
     link_stride: np.ndarray
     neighbour_ends: np.ndarray
     neighbours: np.ndarray  # likewise; a coordinate is its own neighbour
-    head: np.ndarray
+    violations: np.ndarray  # of the tables that are violated: at -inf
 
 
 class LocalSource(Source):
@@ -51,7 +51,7 @@ class LocalSource(Source):
             link_stride=links.data.astype(np.int64),
             neighbour_ends=shared.indptr.astype(np.int64),
             neighbours=shared.indices.astype(np.int64),
-            head=scalars(violated=np.int64),
+            violations=scalars(number=np.int64),
         )
         self._table = values.value_table(space.counts, settings.attention(space.size))
         most = np.diff(shared.indptr).max() - 1
@@ -89,22 +89,22 @@ class LocalSource(Source):
 
 @draws.refresh.register(_Tables)
 def _refresh(tables: _Tables, table: ValueTable) -> int:
-    head, moved = tables.head[0], table.head[0].moved
+    violations, moved = tables.violations[0], table.last_jump[0].moved
     if moved < 0:
-        head.violated = 0
+        violations.number = 0
         for entry in tables.entry:
-            head.violated += tables.values[entry] == -np.inf
+            violations.number += tables.values[entry] == -np.inf
         first, last = 0, len(table.x)
     else:
-        change = table.x[moved] - table.head[0].previous
+        change = table.x[moved] - table.last_jump[0].previous
         for link in range(tables.link_ends[moved], tables.link_ends[moved + 1]):
             t = tables.link_table[link]
-            head.violated -= tables.values[tables.entry[t]] == -np.inf
+            violations.number -= tables.values[tables.entry[t]] == -np.inf
             tables.entry[t] += change * tables.link_stride[link]
-            head.violated += tables.values[tables.entry[t]] == -np.inf
+            violations.number += tables.values[tables.entry[t]] == -np.inf
         first, last = tables.neighbour_ends[moved], tables.neighbour_ends[moved + 1]
-        table.head[0].previous = table.x[moved]
-    table.rates.head[0].forbidden = head.violated > 0
+        table.last_jump[0].previous = table.x[moved]
+    table.rates.urgency[0].forbidden = violations.number > 0
     for k in range(first, last):
         _condition(tables, table, k if moved < 0 else tables.neighbours[k])
     return draws.DONE
@@ -125,7 +125,7 @@ def _condition(tables: _Tables, table: ValueTable, i: int) -> None:
             log_mass[v] += tables.values[entry + (v - table.x[i]) * stride] - here
     # Only a coordinate that is in every violated table can end a forbidden state. Those in none
     # keep their rates for later: they cannot compete with an infinite one.
-    if 0 < violated < tables.head[0].violated:
+    if 0 < violated < tables.violations[0].number:
         for v in range(len(log_mass)):
             log_mass[v] = -np.inf
     values.fill(table, i)

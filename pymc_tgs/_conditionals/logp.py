@@ -32,10 +32,10 @@ class _Logp(NamedTuple):
     members: np.ndarray  # the block's coordinates, padded with -1
     places: np.ndarray  # a block's state has the number Σ places · x
     remembered: np.ndarray
-    epochs: np.ndarray  # `remembered` counts where this equals head.epoch
+    epochs: np.ndarray  # `remembered` counts where this equals memory.epoch
     parts: np.ndarray  # the linear predictor, if there is one, is Σ_i parts[i, x_i]
     predictor: np.ndarray
-    head: np.ndarray
+    memory: np.ndarray
 
 
 class LogpSource(Source):
@@ -66,7 +66,7 @@ class LogpSource(Source):
             epochs=np.zeros(capacity, np.int64),
             parts=np.zeros((space.size, space.counts.max(), state.size - space.size)),
             predictor=np.zeros(state.size - space.size),
-            head=scalars(epoch=np.int64),
+            memory=scalars(epoch=np.int64),
         )
         static = self._evaluate.context.size == 0
         self.default_flips = 500 if static and capacity else max(2 * space.size, 20)
@@ -86,9 +86,9 @@ class LogpSource(Source):
         space, table, progress = self.target.layout, self._table, draws.new_progress()
         logp = self._logp._replace(address=self._evaluate.address)
         context, x = self._evaluate.context.pack(point), space.encode(point)
-        if logp.head["epoch"] == 0 or logp.parts.size or (context != logp.context).any():
+        if logp.memory["epoch"] == 0 or logp.parts.size or (context != logp.context).any():
             logp.context[:] = context
-            logp.head["epoch"] += 1
+            logp.memory["epoch"] += 1
         self._load(point, x)
         probability = np.empty(space.slots)
         if self.can_weight:
@@ -127,7 +127,7 @@ def _sweep(
     for first in range(0, len(order), size):
         for k in range(size):
             logp.members[k] = order[first + k]
-        logp.head[0].epoch += 1
+        logp.memory[0].epoch += 1
         progress[0].elapsed = 0.0
         _open_block(logp, table, x, counts)
         status = draws.exact_draw(logp, table, progress, duration, rng)
@@ -146,7 +146,7 @@ def _sweep(
 def _evaluate(logp: _Logp, i: int, old: int, new: int, number: int) -> float:
     """The logp with coordinate i changed. If it is undefined, ``state`` shows where."""
     remembers = len(logp.epochs) > 0
-    if remembers and logp.epochs[number] == logp.head[0].epoch:
+    if remembers and logp.epochs[number] == logp.memory[0].epoch:
         return logp.remembered[number]
     logp.state[i] = logp.low[i] + new
     if len(logp.predictor):
@@ -158,27 +158,27 @@ def _evaluate(logp: _Logp, i: int, old: int, new: int, number: int) -> float:
     if logp.result[0] < np.inf:
         logp.state[i] = logp.low[i] + old
         if remembers:
-            logp.remembered[number], logp.epochs[number] = logp.result[0], logp.head[0].epoch
+            logp.remembered[number], logp.epochs[number] = logp.result[0], logp.memory[0].epoch
     return logp.result[0]
 
 
 @draws.refresh.register(_Logp)
 def _refresh(logp: _Logp, table: ValueTable) -> int:
-    head = table.head[0]
-    if head.moved >= 0:
-        i, new = logp.members[head.moved], table.x[head.moved]
+    last_jump = table.last_jump[0]
+    if last_jump.moved >= 0:
+        i, new = logp.members[last_jump.moved], table.x[last_jump.moved]
         logp.state[i] = logp.low[i] + new
         for row in range(len(logp.predictor)):
-            logp.predictor[row] -= logp.parts[i, head.previous, row]
+            logp.predictor[row] -= logp.parts[i, last_jump.previous, row]
             logp.predictor[row] += logp.parts[i, new, row]
-        head.previous = new
+        last_jump.previous = new
     number = 0
     for k in range(len(table.x)):
         number += logp.places[k] * table.x[k]
     here = _evaluate(logp, logp.members[0], table.x[0], table.x[0], number)
     if not here < np.inf:
         return _FAILED
-    table.rates.head[0].forbidden = here == -np.inf
+    table.rates.urgency[0].forbidden = here == -np.inf
     for k, i in enumerate(logp.members):
         old = table.x[k]
         for v in range(table.counts[k]):

@@ -2,38 +2,24 @@
 
 import ctypes
 import logging
-import threading
 import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import numba
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
-from pytensor.compile.mode import Mode, get_mode
 from pytensor.graph.basic import Variable
 from pytensor.graph.replace import graph_replace
-from pytensor.graph.rewriting.db import RewriteDatabaseQuery
 from pytensor.graph.traversal import ancestors
-from pytensor.link.numba.linker import NumbaLinker
 
+from pymc_tgs._compat import pytensor as compat
+from pymc_tgs._compat.pytensor import COMPILING, INTERPRETED
 from pymc_tgs._graph.layout import Layout
-from pymc_tgs._numba import call_address, kernel
+from pymc_tgs._numba import NumbaWarning, c_function, call_address, kernel
 
 _log = logging.getLogger("pymc.tgs")
-_POINTER = numba.types.CPointer(numba.float64)
 _CALLBACK = ctypes.CFUNCTYPE(None, *[ctypes.POINTER(ctypes.c_double)] * 3)
-
-# For graphs that run a few times. The stabilising rewrites stay, or log(1 - sigmoid(40)) is -inf.
-INTERPRETED = Mode(
-    linker="py",
-    optimizer=RewriteDatabaseQuery(
-        include=["fast_run"], exclude=["cxx_only", "BlasOpt", "fusion", "inplace", "scan"]
-    ),
-)
-COMPILING = threading.RLock()
-"""PyTensor's compiler keeps global state, so threads take turns."""
 
 
 @kernel
@@ -129,40 +115,25 @@ class Evaluator:
             return
         with COMPILING:
             mode = self._options.get("mode")
-            if self._hot and (mode is None or isinstance(get_mode(mode).linker, NumbaLinker)):
+            if self._hot and (mode is None or compat.uses_numba(mode)):
                 try:
                     return self._compile_native()
                 except Exception as error:
                     _log.info("The logp runs from Python, as numba declined it: %.200s", error)
-                    mode = Mode("cvm", "fast_run") if pytensor.config.cxx else INTERPRETED
+                    mode = compat.WITHOUT_NUMBA if pytensor.config.cxx else INTERPRETED
             self._function = self._pytensor_function(mode if self._hot else INTERPRETED)
 
     def _pytensor_function(self, mode: Any) -> Any:
-        checks = (
-            "check_parameter_to_ninf_switch" if self._check_bounds else "remove_check_parameter"
+        return compat.compile_logp(
+            self._inputs, self._output, mode, self._check_bounds, self._options
         )
-        options = self._options | {"mode": get_mode(mode).including(f"local_{checks}")}
-        options |= {"on_unused_input": "ignore", "trust_input": True}
-        with np.errstate(all="ignore"):
-            return pytensor.function(self._inputs, self._output, **options)
 
     def _compile_native(self) -> None:
         with warnings.catch_warnings():
             warnings.filterwarnings("error", "Numba will use object mode")
-            warnings.simplefilter("ignore", numba.NumbaWarning)
+            warnings.simplefilter("ignore", NumbaWarning)
             function = self._pytensor_function(self._options.get("mode") or "NUMBA")
-            inner, sizes = function.vm.jit_fn, (self.state.size, self.context.size, self.size)
-            state_size, context_size, size = sizes
-
-            @numba.cfunc(numba.void(_POINTER, _POINTER, _POINTER))
-            def entry(state: Any, context: Any, out: Any) -> None:
-                try:
-                    (result,) = inner(
-                        numba.carray(state, (state_size,)), numba.carray(context, (context_size,))
-                    )
-                except Exception:
-                    return
-                for k in range(min(size, len(result))):
-                    out[k] = result[k]
-
+            entry = c_function(
+                compat.jitted(function), self.state.size, self.context.size, self.size
+            )
         self._function, self._entry = function, entry

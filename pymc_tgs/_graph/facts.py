@@ -14,6 +14,7 @@ from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.traversal import toposort
 from pytensor.raise_op import CheckAndRaise
 
+from pymc_tgs._compat.pytensor import run
 from pymc_tgs._graph import rules
 from pymc_tgs._graph.ops import SHAPES, op_of, shape_follows
 
@@ -56,7 +57,7 @@ class Facts:
         op = op_of(node)
         inputs = [self[var] for var in node.inputs]
         values = [fact.value for fact in inputs]
-        results = values[:1] if isinstance(op, CheckAndRaise) else rules.run(node, values)
+        results = values[:1] if isinstance(op, CheckAndRaise) else run(node, values)
         fixed_inputs = all(fact.fixed_shape for fact in inputs)
         is_shape = isinstance(op, SHAPES)
         if all(fact.constant for fact in inputs) or (is_shape and fixed_inputs):

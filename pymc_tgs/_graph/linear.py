@@ -1,6 +1,6 @@
 """Recognise a matrix times a vector, however it is spelled.
 
-The expression is expanded into products of factors with named axes, as in ``einsum``. Anything
+The expression is expanded into products of operands with named axes, as in ``einsum``. Anything
 that does not expand is not recognised.
 """
 
@@ -35,7 +35,7 @@ class FixedProduct:
     fixed_matrix: Any
 
 
-class _Factor(NamedTuple):
+class _Operand(NamedTuple):
     var: Any  # a variable, an op's own matrix, or None to record that an axis is summed
     axes: Axes
 
@@ -56,20 +56,20 @@ def as_linear(var: Variable, facts: Facts, coefficients: Variable | None = None)
     expansion = _Expansion(facts, coefficients)
     summands = expansion.expand(var, tuple(ROW if length > 1 else None for length in shape))
     has_offset = len(summands) > 1
-    summands = [s for s in summands if any(expansion.is_live(factor.var) for factor in s)]
+    summands = [s for s in summands if any(expansion.is_live(operand.var) for operand in s)]
     if len(summands) != 1:
         raise Unrecognised
-    factors = [factor for factor in summands[0] if factor.var is not None]
-    summed = [factor.axes[0] for factor in summands[0] if factor.var is None]
-    own = [factor for factor in factors if factor.var is coefficients]
+    operands = [operand for operand in summands[0] if operand.var is not None]
+    summed = [operand.axes[0] for operand in summands[0] if operand.var is None]
+    own = [operand for operand in operands if operand.var is coefficients]
     if len(summed) != 1 or (coefficients is not None and [f.axes for f in own] != [(summed[0],)]):
         raise Unrecognised
     matrices, multiplier = [], pt.ones(expansion.lengths[summed[0]], dtype="float64")
-    for factor in factors:
-        if ROW in factor.axes:
-            matrices.append(_constant_matrix(factor, facts))
-        elif factor.var is not coefficients:
-            multiplier = multiplier * factor.var.ravel()
+    for operand in operands:
+        if ROW in operand.axes:
+            matrices.append(_constant_matrix(operand, facts))
+        elif operand.var is not coefficients:
+            multiplier = multiplier * operand.var.ravel()
     if len(matrices) == 1 and not isinstance(matrices[0], np.ndarray):
         return Linear(matrices[0], multiplier, has_offset)
     if not matrices or not all(isinstance(matrix, np.ndarray) for matrix in matrices):
@@ -80,12 +80,12 @@ def as_linear(var: Variable, facts: Facts, coefficients: Variable | None = None)
     return Linear(matrix, multiplier, has_offset)
 
 
-def _constant_matrix(factor: _Factor, facts: Facts) -> Any:
-    if not isinstance(factor.var, Variable):
-        return factor.var
-    if not facts[factor.var].constant:
+def _constant_matrix(operand: _Operand, facts: Facts) -> Any:
+    if not isinstance(operand.var, Variable):
+        return operand.var
+    if not facts[operand.var].constant:
         raise Unrecognised
-    value, axes = np.squeeze(facts[factor.var].value), [a for a in factor.axes if a is not None]
+    value, axes = np.squeeze(facts[operand.var].value), [a for a in operand.axes if a is not None]
     return value[:, None] if len(axes) == 1 else value if axes[0] == ROW else value.T
 
 
@@ -103,22 +103,22 @@ class _Expansion:
             return False
         return self.facts[var].uses is not None or self._has_coefficients(var)
 
-    def _summed(self, length: int) -> tuple[int | None, list[_Factor]]:
+    def _summed(self, length: int) -> tuple[int | None, list[_Operand]]:
         if length == 1:
             return None, []
         label = next(self._labels)
         self.lengths[label] = length
-        return label, [_Factor(None, (label,))]
+        return label, [_Operand(None, (label,))]
 
-    def expand(self, var: Variable, axes: Axes) -> list[list[_Factor]]:
-        """Summands, each a list of factors."""
+    def expand(self, var: Variable, axes: Axes) -> list[list[_Operand]]:
+        """Summands, each a list of operands."""
         var, facts = strip(var), self.facts
         if not facts[var].fixed_shape:
             raise Unrecognised
         axes = tuple(a if n > 1 else None for a, n in zip(axes, facts.shape(var), strict=True))
         plain = not self._has_coefficients(var) and (ROW not in axes or not self.is_live(var))
         if plain or var is self.coefficients:
-            return [[_Factor(var, axes)]]
+            return [[_Operand(var, axes)]]
         if var.owner is None:
             raise Unrecognised
         op, inputs = op_of(var.owner), var.owner.inputs
@@ -131,7 +131,7 @@ class _Expansion:
             label, marks = self._summed(facts.shape(inputs[0])[0])
             if axes != (ROW,):
                 raise Unrecognised
-            matrix = [[_Factor(var.owner.op.fixed_matrix, (ROW, label)), *marks]]
+            matrix = [[_Operand(var.owner.op.fixed_matrix, (ROW, label)), *marks]]
             return _multiply(matrix, self.expand(inputs[0], (label,)))
         if is_matrix_product(var.owner):
             label, marks = self._summed(facts.shape(inputs[0])[1])
@@ -147,9 +147,9 @@ class _Expansion:
             return _multiply([marks], self.expand(inputs[0], tuple(inner_axes)))
         return self._elementwise(var, lambda part: self.expand(part, axes))
 
-    def _elementwise(self, var: Variable, expand: Callable) -> list[list[_Factor]]:
+    def _elementwise(self, var: Variable, expand: Callable) -> list[list[_Operand]]:
         scalar, inputs = scalar_op(var), var.owner.inputs
-        minus = [[_Factor(pt.constant(-1.0), ())]]
+        minus = [[_Operand(pt.constant(-1.0), ())]]
         if isinstance(scalar, ps.Add):
             return [summand for part in inputs for summand in expand(part)]
         if isinstance(scalar, ps.Sub):
@@ -169,7 +169,7 @@ class _Expansion:
         raise Unrecognised
 
 
-def _multiply(*sums: list[list[_Factor]]) -> list[list[_Factor]]:
+def _multiply(*sums: list[list[_Operand]]) -> list[list[_Operand]]:
     if prod(map(len, sums)) > 64:
         raise Unrecognised
-    return [[factor for summand in choice for factor in summand] for choice in product(*sums)]
+    return [[operand for summand in choice for operand in summand] for choice in product(*sums)]

@@ -10,8 +10,6 @@ import numpy as np
 import pymc as pm
 import pytensor.scalar as ps
 import pytensor.tensor as pt
-from pymc.distributions.distribution import PartialObservedRV
-from pytensor.compile.ops import ViewOp
 from pytensor.graph.basic import Apply, Variable
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor import basic, subtensor
@@ -21,6 +19,9 @@ from pytensor.tensor.extra_ops import CumOp
 from pytensor.tensor.math import Argmax, Dot, Prod, Sum
 from pytensor.tensor.shape import Reshape, Shape, Shape_i, SpecifyShape
 from pytensor.tensor.special import LogSoftmax, Softmax
+
+from pymc_tgs._compat.pymc import PartialObservedRV
+from pymc_tgs._compat.pytensor import ViewOp, integer_indices
 
 IDENTITIES = (ViewOp, SpecifyShape, basic.ScalarFromTensor, basic.TensorFromScalar)
 REARRANGEMENTS = (*IDENTITIES, DimShuffle, Reshape)
@@ -133,24 +134,6 @@ def shape_follows(node: Apply, constant: list[bool]) -> bool:
         return all(constant[k] or k in integer_indices(node) for k in range(1, len(constant)))
     # Least squares returns no residuals if the matrix is singular.
     return "linalg" in type(op).__module__ and type(op).__name__ != "Lstsq"
-
-
-def integer_indices(node: Apply) -> dict[int, int]:
-    """For an indexing node: the position of each integer index among the inputs, and its axis."""
-    entries = getattr(node.op, "idx_list", None) or [None] * (len(node.inputs) - 1)
-    found, position, axis = {}, 1, 0
-    for entry in entries:
-        if isinstance(entry, slice):
-            position += sum(part is not None for part in (entry.start, entry.stop, entry.step))
-            axis += 1
-            continue
-        kind = node.inputs[position].type
-        dtype = getattr(kind, "dtype", "")
-        if "int" in dtype:
-            found[position] = axis
-        axis += kind.ndim if dtype == "bool" else type(kind).__name__ != "NoneTypeT"
-        position += 1
-    return found
 
 
 def strip(var: Variable) -> Variable:

@@ -2,7 +2,6 @@
 
 import numpy as np
 import pytensor.scalar as ps
-from pytensor.compile.builders import OpFromGraph
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.traversal import toposort
 from pytensor.raise_op import CheckAndRaise
@@ -10,6 +9,7 @@ from pytensor.tensor import basic
 from pytensor.tensor.exceptions import NotScalarConstantError
 from pytensor.tensor.math import Dot
 
+from pymc_tgs._compat.pytensor import OpFromGraph
 from pymc_tgs._graph import ops
 
 _HIGH = 1000.0

@@ -8,16 +8,16 @@ import numpy as np
 import scipy.sparse as sp
 from pytensor.graph.basic import Apply
 from pytensor.raise_op import CheckAndRaise
-from pytensor.tensor import basic, subtensor
+from pytensor.tensor import basic
 from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
 from pytensor.tensor.shape import Reshape
 from pytensor.tensor.special import LogSoftmax, Softmax
 
+from pymc_tgs._compat.pytensor import integer_indices, numpy_index
 from pymc_tgs._graph.ops import (
     GATHERS,
     IDENTITIES,
     SCATTERS,
-    integer_indices,
     is_matrix_product,
     op_of,
 )
@@ -30,16 +30,6 @@ Uses: TypeAlias = sp.csr_array
 
 class _TooDense(Exception):
     pass
-
-
-def run(node: Apply, values: Sequence[Any]) -> list[Any]:
-    """Apply one node to arrays, in Python."""
-    storage = {var: [value] for var, value in zip(node.inputs, values, strict=True)}
-    storage |= {var: [None] for var in node.outputs}
-    computed = {var: [var not in node.outputs] for var in storage}
-    with np.errstate(all="ignore"):
-        node.op.make_thunk(node, storage, computed, [], impl="py")()
-    return [storage[var][0] for var in node.outputs]
 
 
 def lump(parts: Sequence[Uses | None]) -> Uses:
@@ -174,10 +164,7 @@ def _scatter(node: Apply, inputs: Sequence[Any]) -> Uses | None:
     target, update, *indices = inputs
     if not all(fact.constant for fact in indices):
         return None
-    values = [fact.value for fact in indices]
-    if hasattr(node.op, "idx_list"):
-        values = subtensor.indices_from_subtensor(values, node.op.idx_list)
-    sinks = _ids(target)[tuple(values)]
+    sinks = _ids(target)[numpy_index(node, [fact.value for fact in indices])]
     sources = np.broadcast_to(_ids(update), sinks.shape)
     return _union([target.uses, _collect(update.uses, sources, sinks, target.value.size)])
 

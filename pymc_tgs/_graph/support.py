@@ -8,7 +8,6 @@ import numpy as np
 import pymc as pm
 import pytensor.scalar as ps
 import pytensor.tensor as pt
-from pymc.pytensorf import constant_fold
 from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import ancestors
 from pytensor.raise_op import CheckAndRaise
@@ -16,6 +15,7 @@ from pytensor.tensor.basic import Alloc
 from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.random.op import RandomVariable
 
+from pymc_tgs._compat.pymc import constant_fold, limited_parts
 from pymc_tgs._graph.facts import Fact
 from pymc_tgs._graph.layout import Layout
 from pymc_tgs._graph.ops import distribution_of, op_of, scalar_op, strip
@@ -56,11 +56,7 @@ class Supports:
             low, high = bounds(inputs[0])
             return low.min(), high.max()
         if name in ("censored", "truncated"):
-            if name == "censored":
-                base, lower, upper = inputs[:3]
-            else:
-                *base_inputs, lower, upper = inputs
-                base = op.base_rv_op.make_node(*base_inputs).default_output()
+            base, lower, upper = limited_parts(rv)
             low, high = bounds(base)
             (least, lower_max), (upper_min, most) = bounds(lower), bounds(upper)
             return np.clip(low, least, upper_min), np.clip(high, lower_max, most)

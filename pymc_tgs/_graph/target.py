@@ -8,12 +8,12 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.exceptions import SamplingError
-from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Variable
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
 from scipy.sparse import issparse
 
+from pymc_tgs._compat.pytensor import SharedVariable, stored_array
 from pymc_tgs._graph.evaluate import Evaluator
 from pymc_tgs._graph.facts import Facts
 from pymc_tgs._graph.layout import Layout, Point
@@ -44,7 +44,7 @@ class Snapshot:
         for var in ancestors(graphs):
             is_data = isinstance(var, SharedVariable) and isinstance(var.type, pt.TensorType)
             if is_data and var not in self._data:
-                self._data[var] = var.container.storage[0]
+                self._data[var] = stored_array(var)
                 self._constants[var] = var.type.make_constant(var.get_value())
         if not self._constants:
             return graphs
@@ -53,7 +53,7 @@ class Snapshot:
     def is_stale(self, thorough: bool) -> bool:
         """Whether ``pm.set_data`` has been called; if ``thorough``, or data edited in place."""
         for var, array in self._data.items():
-            if var.container.storage[0] is not array:
+            if stored_array(var) is not array:
                 return True
             frozen = self._constants[var].data
             if thorough and issparse(array):

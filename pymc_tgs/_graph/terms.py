@@ -5,11 +5,11 @@ from math import prod
 import numpy as np
 import pytensor.scalar as ps
 import pytensor.tensor as pt
-from pymc.logprob.utils import CheckParameterValue
 from pytensor.graph.basic import Variable
 from pytensor.tensor.basic import Alloc, MakeVector
 from pytensor.tensor.math import All, Dot, Sum
 
+from pymc_tgs._compat.pymc import CheckParameterValue
 from pymc_tgs._graph.facts import Facts
 from pymc_tgs._graph.ops import REARRANGEMENTS, is_exact, is_matrix_product, op_of, scalar_op, strip
 
@@ -71,10 +71,10 @@ def _summands(
         others = [part for part in inputs if facts[part].uses is None]
         if len(varying) > 1 or any(prod(facts.shape(part)) != 1 for part in others):
             return []
-        factor = pt.mul(np.float64(1), *(part.sum() for part in others))
+        scale = pt.mul(np.float64(1), *(part.sum() for part in others))
         if isinstance(scalar, ps.Mul):
-            return [(factor, varying[0])]
-        return [(1 / factor, varying[0])] if varying[0] is inputs[0] else []
+            return [(scale, varying[0])]
+        return [(1 / scale, varying[0])] if varying[0] is inputs[0] else []
     if (is_matrix_product(var.owner) or isinstance(op, Dot)) and prod(facts.shape(var)) == 1:
         return [(None, inputs[0].ravel().astype("float64") * inputs[1].ravel())]
     return []

@@ -8,12 +8,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_tgs._jump import draws, elementary
+from pymc_tgs._jump import draws, elementary, tally
 from pymc_tgs._jump.rule import LOG_HUGE, Attention, binary_flow
 from pymc_tgs._numba import inline, kernel, scalars, summing_kernel
 
 CLOSED = -1e300
 """A log ratio that marks a flip as never made. -inf marks a forbidden state, which is crossed."""
+
+# What has happened to x since the source last refreshed the table. The source sets it to SEEN.
+SEEN = 0  # nothing
+REPLACED = 1  # a draw begins, at any x
+FLIPPED = 2  # x[flipped] changed, and the page was turned to one that is yet to be filled
+UNDONE = 3  # x[flipped] changed back, and the page was turned back to one that still holds
 
 _CHUNK = 64
 _HUGE = float(np.exp(LOG_HUGE))
@@ -22,14 +28,14 @@ _HUGE = float(np.exp(LOG_HUGE))
 class FlipTable(NamedTuple):
     x: np.ndarray
     reported: np.ndarray
-    log_ratio: np.ndarray  # the source's input: log f(x with i flipped) - log f(x)
+    log_ratio: np.ndarray  # the source's input to `fill`: log f(x with i flipped) - log f(x)
     attention: Attention
     rates: np.ndarray  # by page, padded with zeros to a multiple of _CHUNK
     chunk_sums: np.ndarray  # by page: the sum of each chunk of rates
     probability: np.ndarray  # by page: f(x_i = 1 | x_-i)
-    pages: np.ndarray
-    credited: np.ndarray
-    head: np.ndarray
+    pages: np.ndarray  # by page: the total rate, and the weight that the tally has yet to get
+    tally: tally.Tally
+    turn: np.ndarray  # x's page; the flip that leads to the other page, or -1; and the change
 
 
 def flip_table(size: int, attention: Attention) -> FlipTable:
@@ -42,21 +48,18 @@ def flip_table(size: int, attention: Attention) -> FlipTable:
         chunk_sums=np.zeros((2, -(-size // _CHUNK))),
         probability=np.zeros((2, size)),
         pages=np.tile(scalars(total=float, log_scale=float, unpaid=float), 2),
-        credited=np.zeros(size),
-        head=scalars(
-            page=np.int64, flipped=np.int64, pending=np.bool_, undone=np.bool_, weight=float
-        ),
+        tally=tally.new_tally(size),
+        turn=scalars(page=np.int64, flipped=np.int64, change=np.int64),
     )
 
 
 @kernel
 def restart(table: FlipTable) -> None:
     """Forget the previous state and the Rao-Blackwellised sums."""
-    head = table.head[0]
-    head.flipped, head.pending, head.undone, head.weight = -1, False, False, 0.0
+    table.turn[0].flipped, table.turn[0].change = -1, REPLACED
     table.pages[0].unpaid = table.pages[1].unpaid = 0.0
+    tally.clear(table.tally)
     for i in range(len(table.x)):
-        table.credited[i] = 0.0
         table.reported[i] = table.x[i]
 
 
@@ -65,18 +68,14 @@ def average(table: FlipTable, out: np.ndarray) -> None:
     """The Rao-Blackwellised P(x_i = 1) since the restart."""
     _pay(table, 0)
     _pay(table, 1)
-    weight = table.head[0].weight
     for i in range(len(out)):
-        out[i] = min(table.credited[i] / weight, 1.0) if weight > 1e-290 else table.reported[i]
+        out[i] = tally.mean(table.tally, i, table.reported[i])
 
 
 @inline
 def _pay(table: FlipTable, page: int) -> None:
-    unpaid = table.pages[page].unpaid
-    probability, credited = table.probability[page], table.credited
-    if unpaid > 0:
-        for i in range(len(credited)):
-            credited[i] += unpaid * probability[i]
+    if table.pages[page].unpaid > 0:
+        tally.add(table.tally, 0, table.probability[page], table.pages[page].unpaid)
         table.pages[page].unpaid = 0.0
 
 
@@ -86,7 +85,7 @@ def fill(table: FlipTable, ones: np.ndarray, forbidden: bool) -> None:
 
     At a forbidden state the ratios may share any reference.
     """
-    page = table.head[0].page
+    page = table.turn[0].page
     _pay(table, page)
     shift = _largest(table.log_ratio) if forbidden else 0.0
     while True:
@@ -142,9 +141,9 @@ def _sum_chunks(rates: np.ndarray, sums: np.ndarray) -> float:
 @inline
 def refuse(table: FlipTable) -> None:
     """Take back the last flip. A jump that stays put keeps the chain reversible."""
-    head = table.head[0]
-    table.x[head.flipped] ^= 1
-    head.page, head.flipped = 1 - head.page, -1
+    turn = table.turn[0]
+    table.x[turn.flipped] ^= 1
+    turn.page, turn.flipped = 1 - turn.page, -1
 
 
 @inline
@@ -162,24 +161,23 @@ def _search(values: np.ndarray, start: int, stop: int, target: float) -> tuple[i
 
 @draws.total_rate.register(FlipTable)
 def _total_rate(table: FlipTable) -> tuple[float, float]:
-    page = table.pages[table.head[0].page]
+    page = table.pages[table.turn[0].page]
     return page.total, page.log_scale
 
 
 @draws.jump.register(FlipTable)
 def _jump(table: FlipTable, rng: np.random.Generator) -> None:
-    head = table.head[0]
-    target = rng.random() * table.pages[head.page].total
-    sums = table.chunk_sums[head.page]
+    turn = table.turn[0]
+    target = rng.random() * table.pages[turn.page].total
+    sums = table.chunk_sums[turn.page]
     k, target = _search(sums, 0, len(sums), target)
-    i, _ = _search(table.rates[head.page], k * _CHUNK, (k + 1) * _CHUNK, target)
-    head.pending, head.undone = True, i == head.flipped
+    i, _ = _search(table.rates[turn.page], k * _CHUNK, (k + 1) * _CHUNK, target)
+    turn.change = UNDONE if i == turn.flipped else FLIPPED
     table.x[i] ^= 1
-    head.page, head.flipped = 1 - head.page, i
+    turn.page, turn.flipped = 1 - turn.page, i
 
 
 @draws.credit.register(FlipTable)
 def _credit(table: FlipTable, weight: float) -> None:
-    head = table.head[0]
-    head.weight += weight
-    table.pages[head.page].unpaid += weight
+    table.tally.weight[0] += weight
+    table.pages[table.turn[0].page].unpaid += weight

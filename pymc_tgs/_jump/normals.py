@@ -22,13 +22,15 @@ class NormalTable(NamedTuple):
     form: int
     power: np.ndarray
     rates: tree.RateTree
-    head: np.ndarray
+    last_jump: np.ndarray
 
 
 def normal_table(size: int, form: str) -> NormalTable:
     x, reported, mean, sd, power = np.ones((5, size))
-    head = scalars(moved=np.int64, previous=float)
-    return NormalTable(x, reported, mean, sd, FORMS.index(form), power, tree.rate_tree(size), head)
+    last_jump = scalars(moved=np.int64, previous=float)
+    return NormalTable(
+        x, reported, mean, sd, FORMS.index(form), power, tree.rate_tree(size), last_jump
+    )
 
 
 @inline
@@ -60,7 +62,7 @@ def _jump(table: NormalTable, rng: np.random.Generator) -> None:
         z *= np.sqrt(_DOF / 2 / max(rng.standard_gamma(_DOF / 2), 1e-200))
     elif table.form == _TEMPERED or rng.random() < 0.5:
         z /= np.sqrt(table.power[i])
-    table.head[0].moved, table.head[0].previous = i, table.x[i]
+    table.last_jump[0].moved, table.last_jump[0].previous = i, table.x[i]
     table.x[i] = table.mean[i] + table.sd[i] * z
 
 

@@ -13,7 +13,7 @@ class RateTree(NamedTuple):
     urgent: np.ndarray  # the coordinates whose rates are huge or infinite
     log_rates: np.ndarray  # in the order of `urgent`
     place: np.ndarray  # a coordinate's position in `urgent`, or -1
-    head: np.ndarray
+    urgency: np.ndarray  # how many are urgent, and whether the state is forbidden
 
 
 def rate_tree(size: int) -> RateTree:
@@ -23,27 +23,27 @@ def rate_tree(size: int) -> RateTree:
         urgent=np.zeros(size, np.int64),
         log_rates=np.zeros(size),
         place=np.full(size, -1),
-        head=scalars(count=np.int64, forbidden=np.bool_),
+        urgency=scalars(count=np.int64, forbidden=np.bool_),
     )
 
 
 @inline
 def set_rate(tree: RateTree, i: int, rate: float, log_scale: float, forbidden: bool) -> None:
     """Set coordinate i's rate to ``rate · exp(log_scale)``, times infinity if ``forbidden``."""
-    head, place = tree.head[0], tree.place[i]
+    urgency, place = tree.urgency[0], tree.place[i]
     if rate > 0 and (forbidden or log_scale > LOG_HUGE):
         if place < 0:
-            place = tree.place[i] = head.count
+            place = tree.place[i] = urgency.count
             tree.urgent[place] = i
-            head.count += 1
+            urgency.count += 1
         # Coordinates that cannot end a forbidden state keep ordinary rates, which lose to these.
         tree.log_rates[place] = np.log(rate) + log_scale
         rate = 0.0
     else:
         if place >= 0:
-            head.count -= 1
-            moved = tree.urgent[head.count]
-            tree.urgent[place], tree.log_rates[place] = moved, tree.log_rates[head.count]
+            urgency.count -= 1
+            moved = tree.urgent[urgency.count]
+            tree.urgent[place], tree.log_rates[place] = moved, tree.log_rates[urgency.count]
             tree.place[moved] = place
             tree.place[i] = -1
         if rate > 0 and log_scale != 0:
@@ -59,14 +59,14 @@ def set_rate(tree: RateTree, i: int, rate: float, log_scale: float, forbidden: b
 
 @inline
 def _scaled_total(tree: RateTree) -> tuple[float, float]:
-    head = tree.head[0]
-    if head.count == 0:
-        return 0.0 if head.forbidden else tree.sums[1], 0.0
+    urgency = tree.urgency[0]
+    if urgency.count == 0:
+        return 0.0 if urgency.forbidden else tree.sums[1], 0.0
     shift = -np.inf
-    for k in range(head.count):
+    for k in range(urgency.count):
         shift = max(shift, tree.log_rates[k])
-    total = 0.0 if head.forbidden else tree.sums[1] * np.exp(-shift)
-    for k in range(head.count):
+    total = 0.0 if urgency.forbidden else tree.sums[1] * np.exp(-shift)
+    for k in range(urgency.count):
         total += np.exp(tree.log_rates[k] - shift)
     return total, shift
 
@@ -74,23 +74,23 @@ def _scaled_total(tree: RateTree) -> tuple[float, float]:
 @inline
 def total(tree: RateTree) -> tuple[float, float]:
     scaled, shift = _scaled_total(tree)
-    return scaled, np.inf if tree.head[0].forbidden else shift
+    return scaled, np.inf if tree.urgency[0].forbidden else shift
 
 
 @inline
 def choose(tree: RateTree, rng: np.random.Generator) -> int:
-    head, sums = tree.head[0], tree.sums
-    if head.count > 0:
+    urgency, sums = tree.urgency[0], tree.sums
+    if urgency.count > 0:
         scaled, shift = _scaled_total(tree)
         target, last = rng.random() * scaled, 0
-        for k in range(head.count):
+        for k in range(urgency.count):
             share = np.exp(tree.log_rates[k] - shift)
             if share > 0:
                 last = tree.urgent[k]
                 target -= share
                 if target < 0:
                     return last
-        if head.forbidden or sums[1] == 0:
+        if urgency.forbidden or sums[1] == 0:
             return last
     target, node = rng.random() * sums[1], 1
     while node < len(sums) // 2:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_tgs._jump import draws, tree
+from pymc_tgs._jump import draws, tally, tree
 from pymc_tgs._jump.rule import Attention, binary_flow, flattened
 from pymc_tgs._numba import inline, kernel, scalars
 
@@ -18,9 +18,9 @@ class ValueTable(NamedTuple):
     attention: Attention
     rates: tree.RateTree
     probability: np.ndarray  # by slot: f(v | x_-i)
-    credited: np.ndarray  # by slot
-    paid_until: np.ndarray  # the clock when coordinate i was last credited
-    head: np.ndarray
+    tally: tally.Tally  # by slot
+    paid_until: np.ndarray  # the tally's weight when coordinate i was last added to it
+    last_jump: np.ndarray  # the coordinate that moved (-1 when a draw begins), and from what
 
 
 def value_table(counts: np.ndarray, attention: Attention) -> ValueTable:
@@ -34,19 +34,17 @@ def value_table(counts: np.ndarray, attention: Attention) -> ValueTable:
         attention=attention,
         rates=tree.rate_tree(size),
         probability=np.zeros(slots),
-        credited=np.zeros(slots),
+        tally=tally.new_tally(slots),
         paid_until=np.zeros(size),
-        head=scalars(moved=np.int64, previous=np.int64, clock=float),
+        last_jump=scalars(moved=np.int64, previous=np.int64),
     )
 
 
 @kernel
 def restart(table: ValueTable) -> None:
     """Ask the source for every conditional, and forget the Rao-Blackwellised sums."""
-    head = table.head[0]
-    head.moved, head.clock = -1, 0.0
-    for slot in range(len(table.credited)):
-        table.credited[slot] = 0.0
+    table.last_jump[0].moved = -1
+    tally.clear(table.tally)
     for i in range(len(table.x)):
         table.paid_until[i] = 0.0
         table.reported[i] = table.x[i]
@@ -55,21 +53,19 @@ def restart(table: ValueTable) -> None:
 @kernel
 def average(table: ValueTable, out: np.ndarray) -> None:
     """The Rao-Blackwellised probability of each slot since the restart."""
-    clock = table.head[0].clock
     for i in range(len(table.x)):
         _pay(table, i)
         for v in range(table.counts[i]):
             slot = table.starts[i] + v
-            known = clock > 1e-290
-            out[slot] = min(table.credited[slot] / clock, 1.0) if known else table.reported[i] == v
+            out[slot] = tally.mean(table.tally, slot, table.reported[i] == v)
 
 
 @inline
 def _pay(table: ValueTable, i: int) -> None:
-    unpaid = table.head[0].clock - table.paid_until[i]
-    table.paid_until[i] = table.head[0].clock
-    for slot in range(table.starts[i], table.starts[i] + table.counts[i]):
-        table.credited[slot] += unpaid * table.probability[slot]
+    start, weight = table.starts[i], table.tally.weight[0]
+    probability = table.probability[start : start + table.counts[i]]
+    tally.add(table.tally, start, probability, weight - table.paid_until[i])
+    table.paid_until[i] = weight
 
 
 @inline
@@ -120,9 +116,9 @@ def _jump(table: ValueTable, rng: np.random.Generator) -> None:
                 if target < 0:
                     break
     table.x[i] = new
-    table.head[0].moved, table.head[0].previous = i, old
+    table.last_jump[0].moved, table.last_jump[0].previous = i, old
 
 
 @draws.credit.register(ValueTable)
 def _credit(table: ValueTable, weight: float) -> None:
-    table.head[0].clock += weight
+    table.tally.weight[0] += weight

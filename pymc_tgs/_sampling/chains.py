@@ -9,10 +9,12 @@ import numpy as np
 
 from pymc_tgs._analysis.batches import batch_estimates
 from pymc_tgs._blas import one_blas_thread
-from pymc_tgs._regression.gram import Gram
+from pymc_tgs._compat.dask import share
+from pymc_tgs._compat.pymc import start_chain
+from pymc_tgs._linear.gram import Gram
 from pymc_tgs._sampling.plan import Plan
 from pymc_tgs._sampling.record import Record, stack_batches
-from pymc_tgs._sampling.transport import Designs, pack, share, unpack
+from pymc_tgs._sampling.transport import Designs, pack, unpack
 
 _log = logging.getLogger("pymc.tgs")
 _FIRST_CHECK = 64  # draws; fewer give an error estimate too rough to stop on
@@ -22,10 +24,7 @@ class Chain:
     def __init__(self, plan: Plan, number: int, rng: np.random.Generator, tune: int, draws: int):
         self.plan, self.point, self.record = plan, plan.begin(number), Record()
         self.done = self.limit = -tune  # draws count from the end of tuning
-        if hasattr(plan.step, "setup_chain"):
-            plan.step.setup_chain(rng, tune, draws)
-        else:
-            plan.step.set_rng(rng)
+        start_chain(plan.step, rng, tune, draws)
 
     @one_blas_thread()
     def advance(self) -> None:

@@ -12,12 +12,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from pymc_tgs._compat import MODEL, Trace
-from pymc_tgs._graph.evaluate import COMPILING
-from pymc_tgs._regression.factory import shared_design, spike_and_slab
-from pymc_tgs._regression.gram import Gram
+from pymc_tgs._compat.arviz import Trace
+from pymc_tgs._compat.dask import as_executor, dask_client, share
+from pymc_tgs._compat.pymc import MODEL
+from pymc_tgs._compat.pytensor import COMPILING
+from pymc_tgs._linear.gram import Gram
+from pymc_tgs._models.factory import shared_design, spike_and_slab
 from pymc_tgs._sampling.single import Run, executor_or_threads, progress_bar
-from pymc_tgs._sampling.transport import as_executor, dask_client, pack, share, unpack
+from pymc_tgs._sampling.transport import pack, unpack
 
 _log = logging.getLogger("pymc.tgs")
 _QUEUED = 64  # tasks submitted ahead, besides two for each Dask thread

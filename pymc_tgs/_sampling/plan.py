@@ -10,19 +10,16 @@ import numpy as np
 import pymc as pm
 import pytensor
 import xarray as xr
-from pymc.initial_point import make_initial_point_fns_per_chain
-from pymc.sampling.mcmc import assign_step_methods, instantiate_steppers
-from pymc.step_methods import CompoundStep
-from pymc.util import is_transformed_name
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
-from pymc_tgs._compat import Trace, make_container
-from pymc_tgs._graph.evaluate import INTERPRETED
+from pymc_tgs._compat.arviz import Trace, make_container
+from pymc_tgs._compat.pymc import is_transformed_name, starting_points, with_other_steps
+from pymc_tgs._compat.pytensor import INTERPRETED
 from pymc_tgs._graph.layout import Point, probability_stat
 from pymc_tgs._graph.ops import distribution_of
-from pymc_tgs._regression.find import regressions_in
-from pymc_tgs._regression.gram import DEFAULT_CACHE_BYTES
+from pymc_tgs._linear.gram import DEFAULT_CACHE_BYTES
+from pymc_tgs._models.find import regressions_in
 from pymc_tgs._sampling.record import MOST_BATCHES, Record, stack_batches, stack_padded
 from pymc_tgs._steps.discrete import TemperedGibbs
 
@@ -55,13 +52,8 @@ class Plan:
     def __init__(self, model: pm.Model, initvals: Any, chains: int, step_kwargs: dict[str, Any]):
         self.model, self._step_kwargs = model, step_kwargs
         self._initvals = _by_chain(initvals, chains)
-        starts = make_initial_point_fns_per_chain(
-            model=model,
-            overrides=self._initvals if isinstance(initvals, list | tuple) else self._initvals[0],
-            jitter_rvs=set(),
-            chains=chains,
-        )
-        self._starts: list[Point] = [start(number) for number, start in enumerate(starts)]
+        overrides = self._initvals if isinstance(initvals, list | tuple) else self._initvals[0]
+        self._starts: list[Point] = starting_points(model, overrides, chains)
         self.point = self._starts[0]
         vectors = [
             rv for rv in model.free_RVs if rv.ndim == 1 and distribution_of(rv) == "bernoulli"
@@ -112,11 +104,7 @@ class Plan:
         own = _QuietStep(model=self.model, initial_point=self.point, **self._step_kwargs)
         if probability_stat(self.name) not in own.stats_dtypes_shapes:
             raise ValueError(f"vars must include {self.name}, which sample stores sparsely.")
-        steps: Any = [own]
-        if len(own.vars) < len(self.model.value_vars):
-            _, rest = assign_step_methods(self.model, own)
-            steps = instantiate_steppers(self.model, steps, rest, initial_point=self.point)
-        self.step = CompoundStep(steps)
+        self.step = with_other_steps(self.model, own, self.point)
 
     def begin(self, chain: int) -> Point:
         """Make this copy of the plan that of one chain, and return its start."""

@@ -12,12 +12,12 @@ import pymc as pm
 from rich.progress import MofNCompleteColumn, Progress, TimeElapsedColumn
 
 from pymc_tgs._arguments import require_count, require_positive
-from pymc_tgs._compat import Trace
-from pymc_tgs._graph.evaluate import COMPILING
-from pymc_tgs._regression.gram import Gram
+from pymc_tgs._compat.arviz import Trace
+from pymc_tgs._compat.dask import as_executor
+from pymc_tgs._compat.pytensor import COMPILING
+from pymc_tgs._linear.gram import Gram
 from pymc_tgs._sampling.chains import run_chains
 from pymc_tgs._sampling.plan import Plan
-from pymc_tgs._sampling.transport import as_executor
 
 
 @dataclass(frozen=True)

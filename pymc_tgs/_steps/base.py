@@ -6,24 +6,20 @@ from collections.abc import Mapping
 from dataclasses import replace
 from functools import reduce
 from operator import or_
-from types import MappingProxyType
 from typing import Any
 
 import numpy as np
 import pymc as pm
 from pymc.exceptions import SamplingError
-from pymc.step_methods.compound import BlockedStep, StepMethodState
-from pymc.step_methods.state import dataclass_state
-from pymc.util import get_random_generator
 from pytensor.graph.basic import Variable
-from rich.progress import TextColumn
-from rich.table import Column
 
 from pymc_tgs._arguments import require_count
+from pymc_tgs._compat.pymc import Step, StepMethodState, dataclass_state, get_random_generator
 from pymc_tgs._conditionals.source import Source
 from pymc_tgs._graph.layout import Point
 from pymc_tgs._graph.target import Snapshot
 from pymc_tgs._jump.pace import Pace
+from pymc_tgs._linear.problem import BeyondPrecision
 from pymc_tgs._steps.watch import LEAST_TUNING, Watch
 
 _log = logging.getLogger("pymc.tgs")
@@ -44,11 +40,10 @@ class TemperedState(StepMethodState):
     _restarts: int | None
 
 
-class TemperedStep(BlockedStep):
-    _state_class = TemperedState
+class TemperedStep(Step, state=TemperedState):
     default_blocked = True
     _factory_start: Any = None
-    _constant_stats: Mapping[str, float] = MappingProxyType({})
+    _constant_stats: Mapping[str, float] = {}
 
     def __init__(
         self,
@@ -103,7 +98,10 @@ class TemperedStep(BlockedStep):
         point = self._default_start | dict(point or {})
         point = {var.name: np.asarray(point[var.name], var.dtype) for var in model.value_vars}
         self._snapshot = Snapshot(model, point, self._compile_kwargs)
-        self._sources = sources = self._find_sources(self._snapshot)
+        try:
+            self._sources = sources = self._find_sources(self._snapshot)
+        except BeyondPrecision as error:
+            raise SamplingError(*error.args) from None
         self.vars = [var for source in sources for var in source.vars]
         self._stat_shapes = {k: v for source in sources for k, v in source.stat_shapes().items()}
         left = [var.name for var in model.value_vars if var not in self.vars]
@@ -158,14 +156,10 @@ class TemperedStep(BlockedStep):
         self.tune, self._restarts = tune, restarts
 
     def set_rng(self, rng: Any) -> None:
-        """Start a chain (PyMC 5)."""
+        """Start a chain."""
         self.rng = get_random_generator(rng, copy=False)
         self._follow_data(thorough=True)
         self._start_chain()
-
-    def setup_chain(self, rng: Any, tune: int, draws: int) -> None:
-        """Start a chain (PyMC 6)."""
-        self.set_rng(rng)
 
     def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
         """Make one draw."""
@@ -178,9 +172,12 @@ class TemperedStep(BlockedStep):
                 )
         elif self.weighted:
             point = self._resume(point)
-        if not self.tune and self._watches[0].tuned < LEAST_TUNING:
-            self._tune_aside(point)
-        point, stats = self._advance(point, self.tune)
+        try:
+            if not self.tune and self._watches[0].tuned < LEAST_TUNING:
+                self._tune_aside(point)
+            point, stats = self._advance(point, self.tune)
+        except BeyondPrecision as error:
+            raise SamplingError(*error.args) from None
         stats["alarms"] = reduce(or_, (watch.alarms for watch in self._watches))
         return point, [{**stats, **self._constant_stats}]
 
@@ -235,12 +232,3 @@ class TemperedStep(BlockedStep):
                 raise SamplingError(f"Another step also updates {self.vars[0].name}. {_MIXTURE}")
         self._sources[0].target.check_start(point)
         return point
-
-    @staticmethod
-    def _progressbar_config(n_chains: int = 1) -> tuple[list, dict[str, list]]:
-        column = TextColumn("{task.fields[n_flips]}", table_column=Column("Flips", ratio=1))
-        return [column], {"n_flips": [0] * n_chains}
-
-    @staticmethod
-    def _make_progressbar_update_functions() -> tuple:
-        return (lambda stats: {"n_flips": stats["n_flips"]},)

@@ -13,8 +13,8 @@ from pymc_tgs._conditionals.source import Settings, Source
 from pymc_tgs._graph.layout import Point
 from pymc_tgs._graph.support import Supports
 from pymc_tgs._graph.target import Snapshot
-from pymc_tgs._regression.find import SIGNATURE, regressions_in
-from pymc_tgs._regression.gram import DEFAULT_CACHE_BYTES
+from pymc_tgs._linear.gram import DEFAULT_CACHE_BYTES
+from pymc_tgs._models.find import SIGNATURE, regressions_in
 from pymc_tgs._steps.base import TemperedStep
 
 _log = logging.getLogger("pymc.tgs")

@@ -7,7 +7,7 @@ from pymc_tgs._analysis import inclusion_probabilities, resample, summary, top_m
 from pymc_tgs._analysis.batches import batch_estimates, to_batches
 from pymc_tgs._analysis.indicators import active_sets
 from pymc_tgs._analysis.weights import normalise
-from pymc_tgs._compat import make_container
+from pymc_tgs._compat.arviz import make_container
 from tests.analysis.traces import NAMES, PIP, SAMPLE, both_formats, reloaded, sparse, strict, tilted
 
 pytestmark = strict

@@ -5,7 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from pymc_tgs._analysis import inclusion_probabilities, resample, summary
-from pymc_tgs._compat import get_group, group_names, with_groups
+from pymc_tgs._compat.arviz import get_group, group_names, with_groups
 from tests.analysis.traces import EFFECT, PIP, SAMPLE, both_formats, dense, strict, tilted
 
 pytestmark = strict

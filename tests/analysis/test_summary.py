@@ -10,7 +10,7 @@ from scipy import stats
 from pymc_tgs._analysis import summary
 from pymc_tgs._analysis.estimates import estimate, interval_bounds
 from pymc_tgs._analysis.weights import draw_weights, normalise
-from pymc_tgs._compat import Interval, get_group, make_container, with_groups
+from pymc_tgs._compat.arviz import Interval, get_group, make_container, with_groups
 from tests.analysis.traces import EFFECT, PIP, SAMPLE, both_formats, dense, sparse, strict, tilted
 
 pytestmark = strict

@@ -8,7 +8,7 @@ import pytest
 import xarray as xr
 from scipy.special import logsumexp
 
-from pymc_tgs._compat import make_container
+from pymc_tgs._compat.arviz import make_container
 
 SAMPLE = ("chain", "draw")
 PIP = np.array([0.1, 0.3, 0.8])

@@ -1,0 +1,77 @@
+"""PyMC's internals, and the differences between PyMC 5 and 6."""
+
+import sys
+from typing import Any
+
+import pymc as pm
+from pymc.distributions.distribution import PartialObservedRV
+from pymc.initial_point import make_initial_point_fns_per_chain
+from pymc.logprob.utils import CheckParameterValue
+from pymc.pytensorf import constant_fold, extract_obs_data, rvs_in_graph
+from pymc.sampling.mcmc import assign_step_methods, instantiate_steppers
+from pymc.step_methods.compound import BlockedStep, CompoundStep, StepMethodState
+from pymc.step_methods.state import dataclass_state
+from pymc.util import get_random_generator, is_transformed_name, treelist
+from rich.progress import TextColumn
+from rich.table import Column
+
+MODEL: Any = getattr(pm.model.core, "BaseModel", pm.Model)  # PyMC 6's frozen model is no pm.Model
+
+
+class Step(BlockedStep):
+    """The private half of the step protocol. A subclass starts a chain in ``set_rng``."""
+
+    def __init_subclass__(cls, state: type | None = None) -> None:
+        if state is not None:
+            cls._state_class = state
+
+    def setup_chain(self, rng: Any, tune: int, draws: int) -> None:
+        """Start a chain. PyMC 5 calls ``set_rng`` itself."""
+        self.set_rng(rng)
+
+    @staticmethod
+    def _progressbar_config(n_chains: int = 1) -> tuple[list, dict[str, list]]:
+        column = TextColumn("{task.fields[n_flips]}", table_column=Column("Flips", ratio=1))
+        return [column], {"n_flips": [0] * n_chains}
+
+    @staticmethod
+    def _make_progressbar_update_functions() -> tuple:
+        return (lambda stats: {"n_flips": stats["n_flips"]},)
+
+
+def with_other_steps(model: pm.Model, own: Step, point: dict) -> CompoundStep:
+    """The step, followed by those that PyMC assigns to the remaining variables."""
+    if len(own.vars) == len(model.value_vars):
+        return CompoundStep([own])
+    _, rest = assign_step_methods(model, own)
+    return CompoundStep(instantiate_steppers(model, [own], rest, initial_point=point))
+
+
+def start_chain(step: CompoundStep, rng: Any, tune: int, draws: int) -> None:
+    if hasattr(step, "setup_chain"):
+        step.setup_chain(rng, tune, draws)
+    else:
+        step.set_rng(rng)
+
+
+def starting_points(model: pm.Model, initvals: Any, chains: int) -> list[dict]:
+    makers = make_initial_point_fns_per_chain(
+        model=model, overrides=initvals, jitter_rvs=set(), chains=chains
+    )
+    return [make(seed) for seed, make in enumerate(makers)]
+
+
+def limited_parts(rv: Any) -> tuple[Any, Any, Any]:
+    """The base distribution and the two limits of a Censored or Truncated variable."""
+    op, (*base, lower, upper) = rv.owner.op, rv.owner.inputs
+    if isinstance(op, pm.Censored.rv_type):
+        return base[0], lower, upper
+    return op.base_rv_op.make_node(*base).default_output(), lower, upper
+
+
+def predictive_request() -> dict[str, Any] | None:
+    """Return the arguments of the ``pm.sample_posterior_predictive`` that is calling, if one is."""
+    frame: Any = sys._getframe()
+    while frame is not None and frame.f_code is not pm.sample_posterior_predictive.__code__:
+        frame = frame.f_back
+    return None if frame is None else dict(frame.f_locals)

@@ -1,0 +1,116 @@
+"""PyTensor's internals, and the differences between PyTensor 2 and 3."""
+
+import threading
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pytensor
+import pytensor.tensor as pt
+from pytensor.compile.builders import OpFromGraph
+from pytensor.compile.mode import Mode, get_mode
+from pytensor.compile.ops import ViewOp
+from pytensor.compile.sharedvalue import SharedVariable
+from pytensor.graph.basic import Apply, Variable
+from pytensor.graph.op import Op
+from pytensor.graph.rewriting.db import RewriteDatabaseQuery
+from pytensor.link.numba.dispatch.basic import numba_funcify
+from pytensor.link.numba.linker import NumbaLinker
+from pytensor.tensor.subtensor import indices_from_subtensor
+
+from pymc_tgs._numba import call_python
+
+# For graphs that run a few times. The stabilising rewrites stay, or log(1 - sigmoid(40)) is -inf.
+INTERPRETED = Mode(
+    linker="py",
+    optimizer=RewriteDatabaseQuery(
+        include=["fast_run"], exclude=["cxx_only", "BlasOpt", "fusion", "inplace", "scan"]
+    ),
+)
+COMPILING = threading.RLock()
+"""PyTensor's compiler keeps global state, so threads take turns."""
+WITHOUT_NUMBA = Mode("cvm", "fast_run")
+
+
+def uses_numba(mode: Any) -> bool:
+    return isinstance(get_mode(mode).linker, NumbaLinker)
+
+
+def compile_logp(inputs: list, output: Any, mode: Any, check_bounds: bool, options: dict) -> Any:
+    """A function in which a failed check of parameters gives -inf, as in PyMC's own logp."""
+    checks = "check_parameter_to_ninf_switch" if check_bounds else "remove_check_parameter"
+    options = options | {"mode": get_mode(mode).including(f"local_{checks}")}
+    options |= {"on_unused_input": "ignore", "trust_input": True}
+    with np.errstate(all="ignore"):
+        return pytensor.function(inputs, output, **options)
+
+
+def jitted(function: Any) -> Any:
+    return function.vm.jit_fn
+
+
+def stored_array(data: SharedVariable) -> Any:
+    """The very array that it holds, which ``pm.set_data`` replaces."""
+    return data.container.storage[0]
+
+
+def run(node: Apply, values: Sequence[Any]) -> list[Any]:
+    """Apply one node to arrays, in Python."""
+    storage = {var: [value] for var, value in zip(node.inputs, values, strict=True)}
+    storage |= {var: [None] for var in node.outputs}
+    computed = {var: [var not in node.outputs] for var in storage}
+    with np.errstate(all="ignore"):
+        node.op.make_thunk(node, storage, computed, [], impl="py")()
+    return [storage[var][0] for var in node.outputs]
+
+
+def integer_indices(node: Apply) -> dict[int, int]:
+    """For an indexing node: the position of each integer index among the inputs, and its axis."""
+    entries = getattr(node.op, "idx_list", None) or [None] * (len(node.inputs) - 1)
+    found, position, axis = {}, 1, 0
+    for entry in entries:
+        if isinstance(entry, slice):
+            position += sum(part is not None for part in (entry.start, entry.stop, entry.step))
+            axis += 1
+            continue
+        kind = node.inputs[position].type
+        dtype = getattr(kind, "dtype", "")
+        if "int" in dtype:
+            found[position] = axis
+        axis += kind.ndim if dtype == "bool" else type(kind).__name__ != "NoneTypeT"
+        position += 1
+    return found
+
+
+def numpy_index(node: Apply, values: list) -> tuple:
+    """What an indexing node's indices, with these values, are to NumPy."""
+    has_slices = hasattr(node.op, "idx_list")
+    return tuple(indices_from_subtensor(values, node.op.idx_list) if has_slices else values)
+
+
+class PythonOp(Op):
+    """An op on float64 tensors with one float64 vector as its output."""
+
+    def compute(self, *inputs: np.ndarray) -> np.ndarray:
+        raise NotImplementedError
+
+    def gradient(self, inputs: Sequence[Variable], outer: Variable) -> list[Variable]:
+        raise NotImplementedError
+
+    def apply(self, inputs: Sequence[Any], length: int) -> Apply:
+        output = pt.tensor(shape=(length,), dtype="float64")
+        return Apply(self, [pt.as_tensor(value) for value in inputs], [output])
+
+    def perform(self, node: Apply, inputs: Sequence[Any], outputs: list) -> None:
+        outputs[0][0] = self.compute(*inputs)
+
+    def _pullback(self, inputs: Any, outputs: Any, outer: Any) -> list[Variable]:
+        return self.gradient(inputs, outer[0])
+
+    # PyTensor 3 renamed this method, and warns about the old name.
+    locals()["pullback" if hasattr(Op, "pullback") else "L_op"] = _pullback
+
+
+@numba_funcify.register(PythonOp)
+def _call_from_numba(op: PythonOp, **kwargs: Any) -> Any:
+    return call_python(op.compute)

@@ -1,0 +1,170 @@
+"""Conditionals for a spike-and-slab regression whose coefficients are model variables.
+
+The indicators jump with the coefficients integrated out, and the coefficients are then drawn
+exactly.
+"""
+
+from typing import Any
+
+import numpy as np
+from pymc.exceptions import SamplingError
+from pytensor.graph.basic import Variable
+
+from pymc_tgs._conditionals.indicator_prior import IndicatorPrior
+from pymc_tgs._conditionals.source import Draw, Settings, Source, neighbours
+from pymc_tgs._graph.layout import Point, probability_stat
+from pymc_tgs._graph.linear import Unrecognised
+from pymc_tgs._graph.slab import find_slab
+from pymc_tgs._graph.target import Target
+from pymc_tgs._jump.pace import Pace
+from pymc_tgs._jump.search import Effort
+from pymc_tgs._linear import search
+from pymc_tgs._linear.augmented import AugmentedResponse
+from pymc_tgs._linear.design import Design
+from pymc_tgs._linear.gram import Gram
+from pymc_tgs._linear.known_noise import NormalResponse
+from pymc_tgs._linear.slab import SlabState, SlabValues
+
+
+class CollapsedSource(Source):
+    can_weight = False
+
+    def __init__(self, target: Target, settings: Settings, allowed: set[Variable]):
+        space = target.layout
+        self._slab = slab = find_slab(target, allowed)
+        self._is_normal = slab.family == "normal"
+        self.extra_vars = [var for var in (slab.beta, slab.intercept) if var is not None]
+        # The audit moves the coefficients too, so it needs their priors.
+        self.target = Target(target.snapshot, space, self.extra_vars)
+        self.design = slab.matrix
+        if not isinstance(slab.matrix, Design):
+            self.design = Design(slab.matrix, centred=False)
+        graphs = [slab.multiplier, slab.sd, slab.offset, slab.parameter, slab.intercept_sd]
+        hot = target.snapshot.varies(graphs, space.vars)
+        size = 2 * (self.design.p + self.design.n) + 1
+        self._evaluate = target.snapshot.evaluator(graphs, space, size, hot)
+        self._known: tuple[np.ndarray, SlabValues] | None = None
+        self._prior = IndicatorPrior(target, slab.factors)
+        self.likelihoods, self.may_be_tied = slab.factors, self._prior.may_be_tied
+        attention = settings.attention(space.size)
+        self._response: Any
+        if self._is_normal:
+            gram = Gram.shared(self.design, settings.cache_bytes)
+            self._response = NormalResponse(slab.y, gram, self._prior, attention)
+        else:
+            self._response = AugmentedResponse(
+                *(slab.y, self.design, self._prior, attention),
+                is_negative_binomial=slab.family == "negative_binomial",
+                has_intercept=slab.intercept is not None,
+            )
+        self.default_flips = self._response.default_flips
+        if self._prior.general is not None:  # every flip evaluates it for each column
+            self.default_duration = 4.0
+        self.description = (
+            f"the compiled regression kernel{self._response.scan.description}, with "
+            f"{' and '.join(var.name for var in self.extra_vars)} integrated out"
+            + ("" if self._is_normal else " by Pólya-Gamma augmentation")
+        )
+        if not self._is_supported(self._values(target.snapshot.jittered(np.random.default_rng(0)))):
+            raise Unrecognised
+
+    @property
+    def expected_rate(self) -> float:
+        return self._response.scan.expected_rate
+
+    def compare(self, point: Point, rng: Any) -> list[tuple[Point, float]]:
+        moved = dict(point)
+        for var in self.extra_vars:  # by a little, as the columns may be on any scale
+            value = point[var.name]
+            moved[var.name] = (value * rng.normal(1, 0.1, value.shape)).astype(var.dtype)
+        here = self._logp(point)
+        others = [moved, neighbours(self.target.layout, point, rng)[0]]
+        return [(other, self._logp(other) - here) for other in others]
+
+    def _logp(self, point: Point) -> float:
+        """The joint logp of the model as it was recognised, up to a constant."""
+        slab, values, prior = self._slab, self._values(point), self._prior
+        prior.update(point)
+        gamma = self.target.layout.encode(point)
+        beta, chosen = point[slab.beta.name], (gamma, np.arange(len(gamma)))
+        effects, sd = values.multiplier[chosen] * beta, values.sd[chosen]
+        total = -(np.log(sd) + (beta / sd) ** 2 / 2).sum() + prior.joint_part(gamma)
+        total += np.minimum(prior.log_odds * (2 * gamma - 1), 0).sum()
+        predictor = values.offset + self.design.times(effects)
+        if slab.intercept is not None:
+            predictor += point[slab.intercept.name]
+            total -= point[slab.intercept.name] ** 2 / (2 * values.extra[-1])
+        if self._is_normal:
+            return total - (((slab.y - predictor) / values.parameter) ** 2).sum() / 2
+        shape = values.parameter + (slab.y if slab.family == "negative_binomial" else 0.0)
+        return total + slab.y @ predictor - shape @ np.logaddexp(0, predictor)
+
+    def search(self, point: Point, pace: Pace, effort: Effort, rng: Any) -> Point:
+        state = self._state(point)
+        problem, draw_effects = self._response.pose(state, rng)
+        x = search.search(problem, self._prior, state.x, effort, rng)
+        return point | self._values_at(state, x, draw_effects(x), rng)
+
+    def advantage(self, point: Point, rival: Point, rng: Any) -> float:
+        there, here = self._state(rival), self._state(point)
+        return search.advantage(self._response.pose(here, rng)[0], self._prior, here.x, there.x)
+
+    def is_oversized(self, point: Point) -> bool:
+        return self._prior.is_oversized(self.target.layout.encode(point))
+
+    def _is_supported(self, values: SlabValues) -> bool:
+        spike_is_fine = self._is_normal or not values.spike.any()
+        return spike_is_fine and (self._prior.is_independent or not values.swapped.any())
+
+    def _values(self, point: Point) -> SlabValues:
+        context, p, n = self._evaluate.context.pack(point), self.design.p, self.design.n
+        if self._known is None or not np.array_equal(context, self._known[0]):
+            out = self._evaluate(np.repeat([[0.0], [1.0]], p, axis=1), context)
+            multiplier, sd = out[:, :p], out[:, p : 2 * p]
+            offset, parameter = out[0, 2 * p : 2 * p + n], out[0, 2 * p + n : -1]
+            off, on = (multiplier * sd) ** 2
+            extra = np.maximum(np.abs(on - off), 1e-200)
+            if self._slab.intercept is not None:
+                extra = np.append(extra, out[0, -1] ** 2)
+            spike, swapped = np.sqrt(np.minimum(off, on)), (on < off).astype(np.int64)
+            self._known = (
+                context,
+                SlabValues(multiplier, sd, offset, parameter, spike, extra, swapped),
+            )
+        return self._known[1]
+
+    def draw(self, point: Point, pace: Pace, memory: dict[str, Any], rng: Any) -> Draw:
+        state = self._state(point)
+        result, effects = self._response.draw(state, pace, memory, rng)
+        new = self._values_at(state, result.x, effects, rng)
+        probability = np.abs(state.values.swapped - result.probability[: self.design.p])
+        stats = {probability_stat(self.vars[0].name): probability.astype(np.float32)}
+        return Draw(new, new, 0.0, int(result.progress["flips"][0]), stats)
+
+    def _state(self, point: Point) -> SlabState:
+        space, slab, values = self.target.layout, self._slab, self._values(point)
+        if not (self._is_supported(values) and (values.sd > 0).all()):
+            raise SamplingError(
+                f"The prior of {slab.beta.name} has left the form in which it can be integrated "
+                f"out. Pass vars=[{space.vars[0].name}] to leave it to another step."
+            )
+        self._prior.update(point)
+        gamma, every = space.encode(point), np.arange(self.design.p)
+        x, effects = gamma ^ values.swapped, values.multiplier[gamma, every] * point[slab.beta.name]
+        log_odds = self._prior.log_odds * (1 - 2 * values.swapped)
+        if slab.intercept is not None:
+            x, log_odds = np.append(x, 1), np.append(log_odds, np.inf)
+            effects = np.append(effects, point[slab.intercept.name])
+        return SlabState(values, x, effects, log_odds)
+
+    def _values_at(self, state: SlabState, x: np.ndarray, effects: np.ndarray, rng: Any) -> Point:
+        """The model's variables, from the kernel's indicators and their effects."""
+        slab, values, p = self._slab, state.values, self.design.p
+        gamma, every = x[:p] ^ values.swapped, np.arange(p)
+        multiplier, beta = values.multiplier[gamma, every], rng.standard_normal(p)
+        beta *= values.sd[gamma, every]  # a coefficient that has no effect follows its prior
+        np.divide(effects[:p], multiplier, out=beta, where=multiplier != 0)
+        new = self.target.layout.decode(gamma) | {slab.beta.name: beta.astype(slab.beta.dtype)}
+        if slab.intercept is not None:
+            new[slab.intercept.name] = np.asarray(effects[p], slab.intercept.dtype)
+        return new

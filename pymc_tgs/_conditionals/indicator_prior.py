@@ -1,0 +1,76 @@
+"""The factors on the indicators that are not the regression, each in its cheapest form."""
+
+from collections.abc import Sequence
+from typing import NoReturn
+
+import numpy as np
+
+from pymc_tgs._conditionals.tabulation import Tabulation
+from pymc_tgs._graph.layout import Point
+from pymc_tgs._graph.target import Target
+from pymc_tgs._graph.terms import uses_only_the_sum
+from pymc_tgs._linear.prior import Prior
+
+
+class IndicatorPrior(Prior):
+    """Terms of one indicator, terms of the number of ones, and a compiled function for the rest."""
+
+    def __init__(self, target: Target, without: Sequence[str]):
+        self.target, space, facts = target, target.layout, target.facts
+        single, by_size, general = [], [], []
+        for term in target.terms(without):
+            if facts[term].width <= 1:
+                single.append(term)
+            elif uses_only_the_sum(term, space.vars[0], facts):
+                by_size.append(term.sum())
+            else:
+                general.append(term.sum())
+        snapshot = target.snapshot
+        self._single = Tabulation(target, single) if single else None
+        hot = snapshot.varies(by_size, space.vars)
+        self._by_size = snapshot.evaluator([sum(by_size)], space, 1, hot) if by_size else None
+        self.general = snapshot.evaluator([sum(general)], space, 1, True) if general else None
+        self.is_independent = not by_size and not general
+        self.may_be_tied = not self.is_independent or target.shares_model
+        super().__init__(np.zeros(space.size))
+        self._size_context: np.ndarray | None = None
+        self._closed = [0, 0]  # how many indicators are forced to 1, and to 0
+        self.point: Point = {}
+
+    def __getstate__(self) -> dict:
+        return self.__dict__ | {"point": {}}
+
+    def update(self, point: Point) -> None:
+        self.point = point
+        if self.general is not None:
+            self.context = self.general.context.pack(point)
+        if self._single is not None and self._single.update(point):
+            tables = np.flatnonzero(self._single.scopes[:, 0] >= 0)
+            starts, values = self._single.starts[tables], self._single.values
+            with np.errstate(invalid="ignore"):
+                self.log_odds[self._single.scopes[tables, 0]] = values[starts + 1] - values[starts]
+            self._closed = [int((self.log_odds == end).sum()) for end in (np.inf, -np.inf)]
+        if self._by_size is not None:
+            context = self._by_size.context.pack(point)
+            # Which sizes are allowed follows from which indicators are forced.
+            context = np.append(context, self._closed)
+            if not np.array_equal(context, self._size_context):  # type: ignore[arg-type]
+                self._size_context, self.by_size[:] = context, np.nan
+
+    def of_size(self, size: int) -> float:
+        if np.isnan(self.by_size[size]):
+            # It is read at an allowed model. At a size that none has, it may well be undefined.
+            x, free = self.log_odds == np.inf, np.flatnonzero(np.isfinite(self.log_odds))
+            value = -np.inf
+            if self._by_size is not None and 0 <= size - x.sum() <= len(free):
+                x[free[: size - x.sum()]] = True
+                value = self._by_size.at(self.point | self.target.layout.decode(x))[0]
+                if not value < np.inf:
+                    self.fail(x)
+            self.by_size[size] = value
+        return super().of_size(size)
+
+    def fail(self, gamma: np.ndarray) -> NoReturn:
+        if self.general is not None:
+            self.general.raise_pending()
+        self.target.fail(self.point | self.target.layout.decode(gamma))

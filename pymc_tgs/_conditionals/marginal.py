@@ -1,0 +1,105 @@
+"""Conditionals for `MarginalRegression`, whose coefficients and noise are integrated out."""
+
+from typing import Any
+
+import numpy as np
+from pytensor.graph.basic import Variable
+from pytensor.tensor.subtensor import Subtensor
+
+from pymc_tgs._conditionals.indicator_prior import IndicatorPrior
+from pymc_tgs._conditionals.source import Draw, Settings, Source
+from pymc_tgs._graph.layout import Layout, Point, probability_stat
+from pymc_tgs._graph.linear import Unrecognised
+from pymc_tgs._graph.ops import strip
+from pymc_tgs._graph.target import Target, depends_on
+from pymc_tgs._jump.pace import Pace
+from pymc_tgs._jump.search import Effort
+from pymc_tgs._linear import search
+from pymc_tgs._linear.gram import Gram
+from pymc_tgs._linear.problem import Problem
+from pymc_tgs._linear.windows import choose_scan
+from pymc_tgs._models.ops import MarginalLogp
+
+# Beyond it lie the closed flips, and perfect fits that the Gram matrix has too few digits for.
+_LARGEST_COMPARED = 1e4
+
+
+def marginal_inputs(factor: Variable) -> tuple[MarginalLogp, list[Variable]] | None:
+    """The op and its inputs, if the factor is a `MarginalRegression` and nothing more."""
+    node = strip(factor).owner
+    if node is None or not isinstance(node.op, Subtensor):
+        return None
+    node = node.inputs[0].owner
+    return (node.op, node.inputs) if node and isinstance(node.op, MarginalLogp) else None
+
+
+class MarginalSource(Source):
+    def __init__(self, target: Target, settings: Settings):
+        self.target, space, snapshot = target, target.layout, target.snapshot
+        found = [(name, marginal_inputs(graph)) for name, graph in target.factors.items()]
+        name, match = next(((name, match) for name, match in found if match), ("", None))
+        if match is None or len(space.vars) != 1 or not space.is_binary(space.vars[0].name):
+            raise Unrecognised
+        op, (gamma, variance, *data) = match
+        if strip(gamma) is not space.vars[0] or depends_on(variance, space.vars):
+            raise Unrecognised
+        if not all(target.facts[part].constant for part in data):
+            raise Unrecognised
+        self.model = model = op.model([target.facts[part].value for part in data])
+        if model.design.p != space.size:
+            raise Unrecognised
+        self._variance = None
+        self._constant_variance = float(target.facts[variance].value)
+        if not target.facts[variance].constant:
+            self._variance = snapshot.evaluator([variance], Layout([], {}), 1, hot=True)
+        self._prior = IndicatorPrior(target, [name])
+        self.likelihoods, self.may_be_tied = [name], self._prior.may_be_tied
+        self.gram = Gram.shared(model.design, settings.cache_bytes)
+        self._scan = choose_scan(
+            self._prior, settings.attention(space.size), self.gram, settings.whole
+        )
+        self.can_weight, self.default_flips = (
+            self._scan.is_whole,
+            self._scan.default_flips(2_000_000),
+        )
+        self.description = "the compiled regression kernel" + self._scan.description
+        if self._prior.general is not None:
+            self.description += ", with the compiled logp for the other factors"
+            self.default_flips = int(np.clip(20_000 // space.size, 10, 500))
+        if self.gram.is_whole:
+            self.gram.whole()  # now, so that forked chains share it
+
+    def _problem(self, point: Point) -> Problem:
+        self._prior.update(point)
+        variance = self._variance.at(point)[0] if self._variance else self._constant_variance
+        return self.model.problem(self.gram, float(variance), self._prior.log_odds)
+
+    @property
+    def expected_rate(self) -> float:
+        return self._scan.expected_rate
+
+    def compare(self, point: Point, rng: Any) -> list[tuple[Point, float]]:
+        space = self.target.layout
+        x = space.encode(point)
+        active = np.flatnonzero(x)
+        chosen = np.union1d(rng.integers(space.size, size=1), rng.permutation(active)[:1])
+        ratios = self._scan.log_ratios(self._problem(point), x, chosen)
+        return [
+            (point | space.decode(x ^ (np.arange(space.size) == j)), ratio)
+            for j, ratio in zip(chosen, ratios, strict=True)
+            if abs(ratio) < _LARGEST_COMPARED
+        ]
+
+    def search(self, point: Point, pace: Pace, effort: Effort, rng: Any) -> Point:
+        space = self.target.layout
+        x = search.search(self._problem(point), self._prior, space.encode(point), effort, rng)
+        return point | space.decode(x)
+
+    def is_oversized(self, point: Point) -> bool:
+        return self._prior.is_oversized(self.target.layout.encode(point))
+
+    def draw(self, point: Point, pace: Pace, memory: dict[str, Any], rng: Any) -> Draw:
+        space = self.target.layout
+        result = self._scan.draw(self._problem(point), space.encode(point), pace, memory, rng)
+        stats = {probability_stat(space.vars[0].name): result.probability.astype(np.float32)}
+        return Draw.of(space, pace, result.progress, result.x, result.reported, stats)

@@ -1,1 +1,0 @@
-"""Conditionals of inclusion indicators, with the coefficients integrated out."""

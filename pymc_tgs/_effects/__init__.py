@@ -1,0 +1,1 @@
+"""Coefficients, prediction and credible sets: a trace and its model in, tables out."""

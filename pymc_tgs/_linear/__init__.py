@@ -1,0 +1,1 @@
+"""The regression engine: arrays in, arrays out. Nothing here knows of PyMC or PyTensor."""

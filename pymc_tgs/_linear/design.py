@@ -1,0 +1,138 @@
+"""A design matrix that stays as the user holds it, and is centred and scaled implicitly."""
+
+import uuid
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from pymc_tgs._inputs import Predictors, read_predictors
+from pymc_tgs._linear import passes
+
+_SMALL_BYTES = 2**23
+
+
+class Design:
+    """Columns ``(X - mean) / scale``. With ``weights``, means and squares are weighted."""
+
+    def __init__(
+        self,
+        predictors: Predictors | np.ndarray,
+        *,
+        centred: bool,
+        weights: np.ndarray | None = None,
+        standardize: bool = False,
+    ):
+        if not isinstance(predictors, Predictors):
+            predictors = read_predictors(predictors)
+        values = predictors.values
+        if type(values) is np.ndarray and values.dtype == float and values.nbytes <= _SMALL_BYTES:
+            values = np.array(values, order="F")  # cheap, faster to read, and safe from later edits
+        self.values, self.names = values, predictors.names
+        self.index, self.coding = predictors.index, predictors.coding
+        self.n, self.p = values.shape
+        self.centred, self.weights, self.standardized = centred, weights, standardize
+        self.token = uuid.uuid4().hex  # names the design in caches without hashing it
+        self.mean, self.scale = np.zeros(self.p), np.ones(self.p)
+        row_weights = np.ones(self.n) if weights is None else weights
+        with np.errstate(all="ignore"):
+            if centred:
+                # Counted from the first row, a large mean keeps its digits and a constant is exact
+                self.mean = passes.take_rows(values, 0, 1)[0]
+                self.mean = self.mean + self.products(row_weights[None])[0] / row_weights.sum()
+            self.squares = self.weighted_squares(row_weights)
+        self._check_finite()
+        if standardize:
+            self.scale = np.sqrt(np.where(self.squares > 0, self.squares / row_weights.sum(), 1.0))
+            self.squares = self.squares / self.scale**2
+
+    def _check_finite(self) -> None:
+        for j in np.flatnonzero(~np.isfinite(self.squares))[:1]:
+            bad = np.flatnonzero(~np.isfinite(passes.take_columns(self.values, np.array([j]))[0]))
+            if len(bad) == 0:
+                raise ValueError(f"Column {self.label(j)} of X is too large to square. Rescale it.")
+            raise ValueError(
+                f"Column {self.label(j)} of X has missing (NaN) or infinite values, first in row "
+                f"{bad[0]}. Drop or impute them."
+            )
+
+    @property
+    def predictors(self) -> Predictors:
+        return Predictors(self.values, self.names, self.index, self.coding)
+
+    def label(self, j: int) -> str:
+        return repr(self.names[j : j + 1].tolist()[0])
+
+    @cached_property
+    def row_scale(self) -> np.ndarray | float:
+        """What turns weighted least squares into ordinary least squares."""
+        return 1.0 if self.weights is None else np.sqrt(self.weights)
+
+    def columns(self, positions: np.ndarray) -> np.ndarray:
+        """The chosen columns as the rows of a dense array."""
+        out = self.raw_columns(positions)
+        out -= self.mean[positions, None]
+        if self.standardized:
+            out /= self.scale[positions, None]
+        return out
+
+    def raw_columns(self, positions: np.ndarray) -> np.ndarray:
+        return passes.take_columns(self.values, positions)
+
+    def rows(self, start: int, stop: int) -> np.ndarray:
+        out = passes.take_rows(self.values, start, stop)
+        out -= self.mean
+        out /= self.scale
+        return out
+
+    def products(self, vectors: np.ndarray, start: int = 0, stop: int | None = None) -> np.ndarray:
+        """Each row of ``vectors`` times the columns from ``start`` to ``stop``."""
+        stop = self.p if stop is None else stop
+        out = passes.centred_sums(self.values, self.mean, vectors, start, stop, False)
+        out /= self.scale[start:stop]
+        return out
+
+    def times(self, coefficients: np.ndarray) -> np.ndarray:
+        """The linear predictor. It reads only the columns that matter."""
+        active, out = np.flatnonzero(coefficients), np.zeros(self.n)
+        for start in range(0, len(active), 256):
+            chosen = active[start : start + 256]
+            out += coefficients[chosen] @ self.columns(chosen)
+        return out
+
+    def weighted_squares(self, weights: np.ndarray) -> np.ndarray:
+        sums = passes.centred_sums(self.values, self.mean, weights[None], 0, self.p, True)[0]
+        return sums / self.scale**2
+
+    def correlation(self, positions: np.ndarray) -> np.ndarray:
+        positions, products = np.asarray(positions), np.zeros((len(positions), len(positions)))
+        step = max(2**23 // max(len(positions), 1), 1)
+        for start in range(0, self.n, step):
+            rows = slice(start, start + step)
+            part = passes.take_columns(self.values[rows], positions) - self.mean[positions, None]
+            products += (part if self.weights is None else part * self.weights[rows]) @ part.T
+        norms = np.sqrt(np.where(np.diag(products) > 0, np.diag(products), 1.0))
+        correlation = np.clip(products / norms / norms[:, None], -1, 1)
+        np.fill_diagonal(correlation, 1.0)
+        return correlation
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"values": _by_reference(self.values)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__ = state
+        if isinstance(self.values, dict):
+            self.values = np.memmap(mode="r", **self.values)
+
+
+def _by_reference(values: Any) -> Any:
+    """A whole memory-mapped file travels to other processes as its name."""
+    if sp.issparse(values) or not isinstance(values, np.memmap):
+        return values
+    whole = not isinstance(values.base, np.ndarray)
+    if not whole or values.filename is None or values.mode == "c":
+        return np.asarray(values)
+    order = "C" if values.flags.c_contiguous else "F"
+    layout = {"dtype": values.dtype, "shape": values.shape, "offset": values.offset, "order": order}
+    return {"filename": values.filename, **layout}

@@ -1,0 +1,108 @@
+"""The Gram matrix of a design, whole or in pieces, within a memory budget."""
+
+import threading
+import weakref
+from collections import OrderedDict
+
+import numpy as np
+from scipy.linalg.blas import dsyrk
+
+from pymc_tgs._blas import one_blas_thread
+from pymc_tgs._linear.design import Design
+from pymc_tgs._numba import kernel
+
+DEFAULT_CACHE_BYTES = 2**30
+_CHUNK_BYTES = 2**25
+_lock = threading.Lock()
+_shared: "weakref.WeakValueDictionary[tuple[str, int], Gram]" = weakref.WeakValueDictionary()
+_warm: list["Gram"] = []
+
+
+class Gram:
+    """XᵀWX. It is kept whole if it fits in ``budget`` bytes; otherwise recent rows are."""
+
+    def __init__(self, design: Design, weights: np.ndarray | None, budget: int):
+        self.design, self.weights, self.budget = design, weights, budget
+        self.diagonal = design.squares
+        if weights is not None and weights is not design.weights:
+            self.diagonal = design.weighted_squares(weights)
+        self.is_whole = 8 * design.p**2 <= budget
+        self._whole: np.ndarray | None = None
+        self._rows: OrderedDict[tuple[int, int, int], np.ndarray] = OrderedDict()
+        self._bytes = 0
+        self._lock = threading.Lock()
+
+    @staticmethod
+    def shared(design: Design, budget: int) -> "Gram":
+        """The design's own Gram matrix, one for all the chains and responses in this process."""
+        with _lock:
+            gram = _shared.get((design.token, budget))
+            if gram is None:
+                gram = _shared[design.token, budget] = Gram(design, design.weights, budget)
+            return gram
+
+    @staticmethod
+    def keep_warm(keep: bool = True) -> None:
+        """In a worker: hold on to the newest matrix, for the next task on its design."""
+        with _lock:
+            _warm[:] = list(_shared.values())[-1:] if keep else []
+
+    def __reduce__(self) -> tuple:
+        return Gram.shared, (self.design, self.budget)  # faster to compute again than to send
+
+    def weigh(self, columns: np.ndarray) -> np.ndarray:
+        return columns if self.weights is None else columns * self.weights
+
+    def whole(self) -> np.ndarray:
+        with self._lock:
+            if self._whole is None:
+                self._whole = self._multiply()
+            return self._whole
+
+    def _multiply(self) -> np.ndarray:
+        n, p = self.design.n, self.design.p
+        out, step = np.zeros((p, p), order="F"), max(_CHUNK_BYTES // (8 * p), 1)
+        with one_blas_thread():
+            for start in range(0, n, step):
+                rows = self.design.rows(start, start + step)
+                if self.weights is not None:
+                    rows *= np.sqrt(self.weights[start : start + step, None])
+                out = dsyrk(1.0, rows.T, beta=1.0, c=out, overwrite_c=True)
+        _mirror(out.T)
+        return out.T
+
+    def rows(self, positions: list[int], weighted: np.ndarray, start: int, stop: int) -> list:
+        """Part of the rows at ``positions``, whose weighted columns the caller has at hand."""
+        keys = [(j, start, stop) for j in positions]
+        with self._lock:
+            found = [self._rows.get(key) for key in keys]
+        missing = [k for k, row in enumerate(found) if row is None]
+        if missing:
+            computed = self.design.products(weighted[missing], start, stop)
+            for k, row in zip(missing, computed, strict=True):
+                found[k] = row.copy()
+        if self.budget:
+            self._keep(keys, found)
+        return found
+
+    def _keep(self, keys: list, rows: list) -> None:
+        with self._lock:
+            for key, row in zip(keys, rows, strict=True):
+                if key in self._rows:
+                    self._rows.move_to_end(key)
+                else:
+                    self._rows[key] = row
+                    self._bytes += row.nbytes
+            while self._bytes > self.budget:
+                self._bytes -= self._rows.popitem(last=False)[1].nbytes
+
+
+@kernel
+def _mirror(matrix: np.ndarray) -> None:
+    """Copy the lower triangle to the upper, in tiles that fit the cache."""
+    size = len(matrix)
+    for top in range(0, size, 128):
+        for left in range(top, size, 128):
+            for i in range(top, min(top + 128, size)):
+                for j in range(max(left, i + 1), min(left + 128, size)):
+                    matrix[i, j] = matrix[j, i]

@@ -1,0 +1,86 @@
+"""The log likelihood of a model, as a function of its explained sum of squares.
+
+That function is all that the engine knows of the noise. A new likelihood is a NamedTuple of
+numbers that registers the two operations below. A `Problem` then carries it to the kernel.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pymc_tgs._jump import elementary
+from pymc_tgs._numba import operation
+
+RESOLUTION = 1e-12
+"""A difference from a sum of squares means nothing below this share of that sum."""
+
+
+@operation
+def log_ratio(likelihood: Any, explained: float, change: float) -> float:
+    """How the log likelihood changes with the explained sum of squares. Python calls it too."""
+    raise NotImplementedError
+
+
+@operation
+def fill_additions(likelihood: Any, explained: float, columns: Any, out: np.ndarray) -> None:
+    """`log_ratio` for the change ``dot² / norm`` of each column, in loops that vectorise.
+
+    ``columns`` is ``(norm, dot, active)``. The entries of the active columns are not read. Write
+    inf where rounding leaves no digit of the answer.
+    """
+
+
+class KnownNoise(NamedTuple):
+    """explained / (2 · variance)"""
+
+    variance: float
+
+
+@log_ratio.register(KnownNoise)
+def _known_ratio(likelihood: KnownNoise, explained: float, change: float) -> float:
+    return 0.5 * change / likelihood.variance
+
+
+@fill_additions.register(KnownNoise)
+def _known_additions(likelihood: KnownNoise, explained: float, columns: Any, out: Any) -> None:
+    norm, dot, _ = columns
+    scale = 0.5 / likelihood.variance
+    for j in range(len(out)):
+        out[j] = scale * dot[j] * dot[j] / norm[j]
+
+
+class UnknownNoise(NamedTuple):
+    """-(dof / 2) · log(squares - shrink · explained), with the noise variance integrated out."""
+
+    squares: float  # yᵀy
+    dof: float
+    shrink: float  # c / (1 + c) under the g-prior, and otherwise 1
+
+
+@log_ratio.register(UnknownNoise)
+def _unknown_ratio(likelihood: UnknownNoise, explained: float, change: float) -> float:
+    squares, dof, shrink = likelihood
+    return -dof / 2 * np.log1p(max(-shrink * change / (squares - shrink * explained), 1e-14 - 1))
+
+
+@fill_additions.register(UnknownNoise)
+def _unknown_additions(likelihood: UnknownNoise, explained: float, columns: Any, out: Any) -> None:
+    squares, dof, shrink = likelihood
+    norm, dot, active = columns
+    left = squares - shrink * explained
+    scale, half_dof = shrink / left, dof / 2
+    # Adding j multiplies what is left by (1 - s) / (1 + s), and nearly every s suits a series.
+    for j in range(len(out)):
+        gained = scale * dot[j] * dot[j]
+        out[j] = gained / (2 * norm[j] - gained)
+    for j in active:
+        out[j] = 0.0
+    large = 0
+    for j in range(len(out)):
+        large += abs(out[j]) > elementary.SERIES_LIMIT
+        out[j] = half_dof * elementary.log_quotient(out[j])
+    limit = half_dof * elementary.log_quotient(elementary.SERIES_LIMIT * 0.999)
+    for j in range(len(out) if large else 0):
+        if abs(out[j]) > limit:
+            kept = max(1 - scale * dot[j] * dot[j] / norm[j], (1 - shrink) * squares / left)
+            out[j] = np.inf if kept < RESOLUTION * squares / left else -half_dof * np.log(kept)

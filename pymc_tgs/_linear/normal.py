@@ -1,0 +1,96 @@
+"""The normal linear model with its coefficients and noise integrated out."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_tgs._linear.design import Design
+from pymc_tgs._linear.gram import Gram
+from pymc_tgs._linear.likelihoods import UnknownNoise
+from pymc_tgs._linear.problem import COLLINEAR, Problem
+
+
+class Fit(NamedTuple):
+    """Given the active set, coefficients are N(mean, σ² root rootᵀ) and σ² is residual / χ²."""
+
+    logp: float
+    logp_slope: float  # the derivative of logp in the slab variance
+    mean: np.ndarray
+    root: np.ndarray
+    residual: float
+
+
+@dataclass(frozen=True, eq=False)
+class NormalModel:
+    design: Design
+    y: np.ndarray
+    g_prior: bool
+    dof: int  # n, less one for an intercept
+    from_summary: bool = False  # the rows are made up to match summary statistics
+
+    @property
+    def observations(self) -> int:
+        return self.dof + 1 if self.from_summary else self.design.n
+
+    @cached_property
+    def y_mean(self) -> float:
+        if not self.design.centred:
+            return 0.0
+        return self.y[0] + np.average(self.y - self.y[0], weights=self.design.weights)
+
+    @cached_property
+    def response(self) -> np.ndarray:
+        """y, centred and scaled by row like the design's columns."""
+        return (self.y - self.y_mean) * self.design.row_scale
+
+    @cached_property
+    def products(self) -> np.ndarray:
+        """XᵀWy"""
+        return self.design.products((self.response * self.design.row_scale)[None])[0]
+
+    @cached_property
+    def squares(self) -> float:
+        return float(np.square(self.response).sum())
+
+    def problem(self, gram: Gram, variance: float, log_odds: np.ndarray) -> Problem:
+        """The model for the fast kernel, at one slab variance."""
+        ridge, g = (0.0, variance) if self.g_prior else (1 / variance, 0.0)
+        likelihood = UnknownNoise(self.squares, float(self.dof), g / (1 + g) if g else 1.0)
+        ridges = np.broadcast_to(ridge, self.design.p)
+        return Problem(gram, gram.diagonal, self.products, ridges, log_odds, likelihood, g)
+
+    def fit(self, active: np.ndarray, variance: float) -> Fit:
+        """The posterior by orthogonal factorisation, which shares nothing with the fast kernel."""
+        size, y = len(active), self.response
+        norms = np.sqrt(self.design.squares[active])
+        impossible = Fit(-np.inf, 0.0, np.zeros(size), np.zeros((size, size)), np.nan)
+        if not variance > 0 or (self.g_prior and (size > self.dof or not norms.all())):
+            return impossible
+        ridge = 0.0 if self.g_prior else variance**-0.5
+        norms = np.hypot(norms, ridge)
+        stacked = np.zeros((len(y) + size + 1, size + 1))
+        stacked[: len(y), :size] = (self.design.columns(active) * self.design.row_scale).T / norms
+        stacked[len(y) : -1, :size] = np.diag(ridge / norms)
+        stacked[: len(y), size] = y
+        upper = np.asarray(np.linalg.qr(stacked, mode="r"))
+        triangle, fitted, left = upper[:size, :size], upper[:size, size], upper[size, size] ** 2
+        pivots = np.abs(np.diag(triangle))
+        if self.g_prior and (pivots**2 < COLLINEAR).any():
+            return impossible
+        inverse = np.linalg.inv(triangle)
+        root = inverse / norms[:, None]
+        mean = root @ fitted
+        if not self.g_prior:
+            log_det = size * np.log(variance) + 2 * np.log(pivots * norms).sum()
+            spread = (root**2).sum() + self.dof * (mean @ mean) / left
+            slope = (spread / variance - size) / (2 * variance)
+            return Fit(-(log_det + self.dof * np.log(left)) / 2, slope, mean, root, left)
+        if ((inverse**2).sum(axis=1) > 1 / COLLINEAR).any():
+            return impossible
+        shrink, unexplained = variance / (1 + variance), fitted @ fitted / (1 + variance)
+        residual = left + unexplained
+        logp = -(size * np.log1p(variance) + self.dof * np.log(residual)) / 2
+        slope = (self.dof * unexplained / residual - size) / (2 * (1 + variance))
+        return Fit(logp, slope, shrink * mean, np.sqrt(shrink) * root, residual)

@@ -1,0 +1,42 @@
+"""The prior of the indicators, in the three parts that the kernel handles."""
+
+from typing import Any, NoReturn
+
+import numpy as np
+from scipy.special import expit
+from scipy.stats import binom
+
+
+class Prior:
+    """Independent indicators. A subclass may add a prior of their number, and a general one."""
+
+    general: Any = None  # has `address`, the C function f(gamma, context, result) of its log
+    context = np.zeros(0)
+
+    def __init__(self, log_odds: np.ndarray):
+        self.log_odds = log_odds  # infinite for an indicator that is forced
+        self.by_size = np.zeros(len(log_odds) + 1)  # NaN where `of_size` has yet to compute it
+
+    def of_size(self, size: int) -> float:
+        """The log prior of a number of predictors, which is in ``by_size`` from then on."""
+        return float(self.by_size[size])
+
+    def joint_part(self, x: np.ndarray) -> float:
+        """The log prior of the indicators x, but for their independent odds."""
+        general = 0.0 if self.general is None else self.general(x[None], self.context)[0, 0]
+        return self.of_size(int(x.sum())) + general
+
+    def fail(self, gamma: np.ndarray) -> NoReturn:
+        raise ValueError(f"The prior is undefined for the predictors {np.flatnonzero(gamma)}.")
+
+    def is_oversized(self, x: np.ndarray) -> bool:
+        """Whether the prior makes some smaller size a billion times likelier than that of x."""
+        free, size = np.isfinite(self.log_odds), np.count_nonzero(x)
+        chosen = np.count_nonzero(x[free])
+        if self.general is not None or chosen < 10:
+            return False
+        # Unequal probabilities spread the size less than equal ones, so this errs towards silence.
+        counts = np.unique(np.geomspace(1, chosen, 8).round().astype(int))
+        mass = binom.logpmf(counts, free.sum(), expit(self.log_odds[free]).mean())
+        mass += [self.of_size(size - chosen + count) for count in counts]
+        return bool(mass.max() - mass[-1] > np.log(1e9))

@@ -1,0 +1,55 @@
+"""One regression, as the engine sees it."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.linalg.lapack import dpotrf, dtrtrs
+
+from pymc_tgs._linear import likelihoods
+from pymc_tgs._linear.gram import Gram
+
+COLLINEAR = 1e-10
+"""A column is collinear with others when they leave less than this share of its squared norm."""
+
+
+class BeyondPrecision(RuntimeError):
+    """Rounding has left no digit of an answer."""
+
+
+class Problem(NamedTuple):
+    """Its arrays have an entry for each column, and one more if an intercept is a column."""
+
+    gram: Gram
+    diagonal: np.ndarray
+    response: np.ndarray  # XᵀWy
+    ridge: np.ndarray  # zeros under the g-prior
+    log_odds: np.ndarray
+    likelihood: Any  # one of `likelihoods`
+    g: float = 0.0  # the g-prior's c, or 0 under the independent slab
+
+    def columns(self, positions: np.ndarray) -> np.ndarray:
+        p = self.gram.design.p
+        columns = self.gram.design.columns(np.minimum(positions, p - 1))
+        columns[positions == p] = 1.0
+        return columns
+
+    def products(self, positions: np.ndarray) -> np.ndarray:
+        """The Gram matrix of a few columns."""
+        if self.gram.is_whole and len(self.diagonal) == self.gram.design.p:
+            return self.gram.whole()[np.ix_(positions, positions)]
+        columns = self.columns(positions)
+        return self.gram.weigh(columns) @ columns.T
+
+    def log_evidence(self, active: np.ndarray, products: np.ndarray) -> float:
+        """log p(y | active) - log p(y | no column), given the active columns' Gram matrix."""
+        if len(active) == 0:
+            return 0.0
+        lower, failed = dpotrf(products + np.diag(self.ridge[active]), lower=True)
+        if failed:
+            return -np.inf
+        explained = np.square(dtrtrs(lower, self.response[active], lower=True)[0]).sum()
+        if self.g > 0:
+            penalty = len(active) / 2 * np.log1p(self.g)
+        else:
+            penalty = np.log(np.diag(lower) / np.sqrt(self.ridge[active])).sum()
+        return likelihoods.log_ratio(self.likelihood, 0.0, explained) - penalty

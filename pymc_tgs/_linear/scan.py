@@ -1,0 +1,78 @@
+"""One draw of the indicators, on all the columns at once."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pymc_tgs._jump.pace import Pace
+from pymc_tgs._jump.rule import Attention
+from pymc_tgs._linear.block import Block
+from pymc_tgs._linear.prior import Prior
+from pymc_tgs._linear.problem import Problem
+
+FEW_COLUMNS = 128
+
+
+class Scanned(NamedTuple):
+    x: np.ndarray
+    reported: np.ndarray
+    probability: np.ndarray
+    progress: np.ndarray
+
+
+class Scan:
+    """All the columns in one block, which weighted draws need."""
+
+    description = ""
+    windows = 1
+    is_whole = True
+
+    def __init__(self, prior: Prior, attention: Attention):
+        self._prior, self._attention, self.p = prior, attention, len(prior.log_odds)
+        self.expected_rate = attention.floor * self.p + attention.slope * min(self.p, 10)
+        self._blocks: dict[str, Block] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_blocks": {}}
+
+    def default_flips(self, work: int) -> int:
+        """The flips in a draw, for about this many flips times columns."""
+        return int(np.clip(work // self.p, 100, 1000)) if self.is_whole else 1000 * self.windows
+
+    def _block(self, role: str, width: int) -> Block:
+        if role not in self._blocks or self._blocks[role].width != width:
+            self._blocks[role] = Block(width, self._attention, self._prior)
+        return self._blocks[role]
+
+    def log_ratios(self, problem: Problem, x: np.ndarray, chosen: np.ndarray) -> np.ndarray:
+        """The kernel's log f(x with j flipped) - log f(x) for a few columns j."""
+        positions = np.union1d(chosen, np.flatnonzero(x))
+        block = Block(len(positions), self._attention, self._prior)
+        block.begin(problem, x)
+        block.load(problem, slice(None), positions, x)
+        block.use_rows(problem.products(positions))
+        block.run(Pace(True, 0, 0.0), np.random.default_rng(0))
+        return block.table.log_ratio[np.searchsorted(positions, chosen)]
+
+    def draw(self, problem: Problem, x: np.ndarray, pace: Pace, memory: dict, rng: Any) -> Scanned:
+        block, gram, p = self._block("whole", len(x)), problem.gram, self.p
+        block.begin(problem, x)
+        block.load(problem, slice(None), slice(None), x)
+
+        def fetch(positions: np.ndarray) -> None:
+            weighted = gram.weigh(problem.columns(positions))
+            rows = gram.rows(positions.tolist(), weighted, 0, p)
+            for j, row, total in zip(positions, rows, weighted.sum(axis=1), strict=True):
+                out = block.new_row(j)
+                out[:p], out[p:] = row, total
+
+        if gram.is_whole and len(x) == p:
+            block.use_rows(gram.whole())
+        elif p <= FEW_COLUMNS and p * gram.design.n <= 2**22:
+            columns = problem.columns(np.arange(len(x)))
+            block.use_rows(gram.weigh(columns) @ columns.T)
+        else:
+            block.use_rows(None)
+            fetch(np.flatnonzero(x))
+        progress = block.run(pace, rng, lambda j: fetch(np.array([j])))
+        return Scanned(block.table.x, block.table.reported, block.probability(), progress)

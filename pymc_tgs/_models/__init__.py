@@ -1,0 +1,1 @@
+"""The regression models: building them, and finding them again in a PyMC model."""

@@ -1,0 +1,99 @@
+"""PyTensor ops that hold a design by reference, so that a graph never hashes or copies X."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from pytensor.gradient import grad_not_implemented, grad_undefined
+from pytensor.graph.basic import Apply, Variable
+
+from pymc_tgs._compat.pytensor import PythonOp
+from pymc_tgs._graph.linear import FixedProduct
+from pymc_tgs._linear.design import Design
+from pymc_tgs._linear.normal import NormalModel
+from pymc_tgs._models.predictive import refuse_prediction
+
+
+class _RegressionOp(PythonOp):
+    # The start that a factory gave the indicators, to tell it from a user's. It is kept on the op,
+    # which is the one thing that a frozen or cloned model shares with the original.
+    factory_start: np.ndarray | None = None
+
+
+class MarginalLogp(_RegressionOp):
+    """``(gamma, slab_variance, *data) -> [log p(y | gamma), its derivative in the variance]``.
+
+    ``read`` turns the values of the data inputs into a `NormalModel`. There are no such inputs
+    unless X or y is a model variable such as ``pm.Data``.
+    """
+
+    def __init__(self, model: NormalModel, read: Any = None):
+        self.first_model, self._read = model, read
+        self.response_name = ""
+        self._data: tuple[list[np.ndarray], NormalModel] = ([], model)
+        self._last: tuple[Any, np.ndarray] = (None, np.zeros(2))
+
+    def make_node(self, *inputs: Any) -> Apply:
+        return self.apply(inputs, 2)
+
+    def model(self, data: Sequence[np.ndarray]) -> NormalModel:
+        known, model = self._data
+        if len(known) != len(data) or not all(map(np.array_equal, known, data)):
+            model = self._read(*data)
+            self._data = [np.array(value) for value in data], model
+        return model
+
+    def compute(self, *inputs: np.ndarray) -> np.ndarray:
+        refuse_prediction(self.response_name)
+        gamma, variance, *data = inputs
+        model, active = self.model(data), np.flatnonzero(gamma)
+        if len(gamma) != model.design.p:
+            raise ValueError(
+                f"gamma has {len(gamma)} elements, but X has {model.design.p} columns."
+            )
+        # NUTS on a hyperparameter asks for the same gamma at every leapfrog step.
+        key, (last_key, result) = (model, active.tobytes(), float(variance)), self._last
+        if key != last_key:
+            result = np.array(model.fit(active, float(variance))[:2])
+            self._last = key, result
+        return result.copy()
+
+    def gradient(self, inputs: Sequence[Variable], outer: Variable) -> list[Variable]:
+        data = [grad_not_implemented(self, k, inputs[k]) for k in range(2, len(inputs))]
+        return [grad_undefined(self, 0, inputs[0]), outer[0] * self(*inputs)[1], *data]
+
+    def __str__(self) -> str:
+        return "MarginalLogp"
+
+
+class DesignProduct(_RegressionOp, FixedProduct):
+    """``X @ coefficients`` for the centred design."""
+
+    def __init__(self, design: Design):
+        self.fixed_matrix = design
+
+    def make_node(self, coefficients: Any) -> Apply:
+        return self.apply([coefficients], self.fixed_matrix.n)
+
+    def compute(self, *inputs: np.ndarray) -> np.ndarray:
+        return self.fixed_matrix.times(inputs[0])
+
+    def gradient(self, inputs: Sequence[Variable], outer: Variable) -> list[Variable]:
+        return [_TransposedProduct(self.fixed_matrix)(outer)]
+
+    def __str__(self) -> str:
+        return "DesignProduct"
+
+
+class _TransposedProduct(_RegressionOp):
+    def __init__(self, design: Design):
+        self.design = design
+
+    def make_node(self, vector: Any) -> Apply:
+        return self.apply([vector], self.design.p)
+
+    def compute(self, *inputs: np.ndarray) -> np.ndarray:
+        return self.design.products(inputs[0][None])[0]
+
+    def gradient(self, inputs: Sequence[Variable], outer: Variable) -> list[Variable]:
+        return [DesignProduct(self.design)(outer)]

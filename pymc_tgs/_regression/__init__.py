@@ -1,1 +1,0 @@
-"""Regression models: their data, likelihoods and coefficients."""
