@@ -1,14 +1,10 @@
 """The Tempered Gibbs Sampler for PyMC, and exact Bayesian variable selection."""
 
-from pymc_tgs._analysis import (
-    inclusion_probabilities,
-    plot_inclusion,
-    plot_models,
-    plot_running,
-    resample,
-    summary,
-    top_models,
-)
+from pymc_tgs._analysis.inclusion import inclusion_probabilities
+from pymc_tgs._analysis.models import top_models
+from pymc_tgs._analysis.plots import plot_inclusion, plot_models, plot_running
+from pymc_tgs._analysis.resampling import resample
+from pymc_tgs._analysis.summaries import summary
 from pymc_tgs._effects.coefficients import draw_coefficients
 from pymc_tgs._effects.fine_mapping import credible_sets
 from pymc_tgs._effects.prediction import predict

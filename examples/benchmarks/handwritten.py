@@ -104,8 +104,7 @@ if __name__ == "__main__":
     }
     if given.data:
         X, y, _ = data.tgfb(given.data, 172)
-        cases["gamma * beta"] = (partial(models.spike_and_slab, X, y, False), one)
-        cases["switched scale"] = (partial(models.spike_and_slab, X, y, True), one)
+        cases["gamma * beta"] = (partial(models.spike_and_slab, X, y), one)
     header("model", "CPU s, ours", "CPU s, default", "our lead", "continuous ESS/s", "largest gap")
     for name, (build, values) in cases.items():
         if not given.only or name in given.only:

@@ -8,12 +8,12 @@ from scipy.special import expit
 from examples.benchmarks import data
 
 
-def spike_and_slab(X: np.ndarray, y: np.ndarray, switched: bool) -> pm.Model:
+def spike_and_slab(X: np.ndarray, y: np.ndarray) -> pm.Model:
     p = X.shape[1]
     with pm.Model() as model:
         z = pm.Bernoulli("z", 5 / p, shape=p)
-        beta = pm.Normal("beta", 0, pm.math.switch(z, 0.5, 0.01) if switched else 0.5, shape=p)
-        mean = pm.Normal("intercept", 0, 2) + X @ (beta if switched else z * beta)
+        beta = pm.Normal("beta", 0, 0.5, shape=p)
+        mean = pm.Normal("intercept", 0, 2) + X @ (z * beta)
         pm.Normal("y", mean, pm.HalfNormal("sigma", 1), observed=y)
     return model
 

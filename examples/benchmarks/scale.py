@@ -1,8 +1,6 @@
 """`sample` and `sample_many` on large problems."""
 
 import argparse
-import os
-import signal
 import time
 import warnings
 from functools import partial
@@ -15,17 +13,7 @@ from scipy.special import softmax
 
 import pymc_tgs as tgs
 from examples.benchmarks import data
-from examples.benchmarks.measure import (
-    Runs,
-    advantage,
-    header,
-    in_fresh_process,
-    millipede,
-    peak_gb,
-    repeat,
-    row,
-)
-from examples.benchmarks.subset_wtgs import subset_wtgs
+from examples.benchmarks.measure import header, in_fresh_process, peak_gb, row
 
 sample = partial(tgs.sample, progressbar=False)
 
@@ -59,42 +47,6 @@ def growth() -> None:
     header("n", "p", "wall s", "peak GB", "largest gap between chains", "effects in a credible set")
     for n, p in [(1000, 10**5), (1000, 10**6), (10**4, 1000), (10**5, 1000)]:
         row(f"{n:,}", f"{p:,}", *in_fresh_process(_whole_run, n, p))
-
-
-def rivals(python: str | None, seeds: int) -> None:
-    """Beside millipede or, without its interpreter, beside subset wTGS."""
-    X, y, _ = problem(500, 10**5, 0.5)
-
-    def ours(seed: int, draws: int = 100) -> np.ndarray:
-        return chain_pips(
-            sample(tgs.spike_and_slab(X, y), draws, tune=draws // 5, chains=1, random_seed=seed)
-        )[0]
-
-    ours(0, 5)
-    windows = repeat(ours, range(seeds))
-    header("sampler", "CPU s a run", "error × time", "lead of the windows")
-
-    def show(name: str, runs: Runs) -> None:
-        row(
-            name,
-            f"{runs.seconds:.1f}",
-            f"{runs.cost:.2g}",
-            "" if runs is windows else advantage(windows, runs),
-        )
-
-    show("pymc-tgs: windows and anchors", windows)
-    if python is None:
-        anchors = np.argsort(-windows.estimates.mean(axis=0))[:224]  # a head start for the rival
-        subset_wtgs(X, y, anchors, 256, 10, 0)
-        run = partial(subset_wtgs, X, y, anchors, 256, 50_000_000 // (256 + 224))
-        return show("compiled subset wTGS", repeat(run, range(seeds)))
-    for size, flips in ((256, 2000), (1024, 1500), (4096, 600)):
-        options = {"prior": "gprior", "c": 500.0, "S": 5.0, "subset_size": size}
-        job = {"flips": flips, "burn_in": flips // 2, "seeds": seeds // 2}
-        show(
-            f"millipede, subset_size={size}",
-            millipede(python, X, y, family="Normal", options=options, **job),
-        )
 
 
 def dense_and_sparse() -> None:
@@ -140,7 +92,7 @@ def cluster() -> None:
     }
     header("Dask workers", "wall s", "results", "same as the first run")
     first = None
-    for workers, kill in ((1, False), (2, False), (2, True)):
+    for workers in (1, 2):
         local = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
         with (
             distributed.LocalCluster(n_workers=workers, **local) as machines,
@@ -151,20 +103,16 @@ def cluster() -> None:
             for key, idata, error in tgs.sample_many(traits, X, executor=client, **options):
                 if error is None:
                     pips[key] = chain_pips(idata)
-                if kill and len(pips) == 100:
-                    os.kill(next(iter(machines.workers.values())).pid, signal.SIGKILL)
             seconds, first = time.perf_counter() - start, first or pips
         same = all(np.array_equal(pips[key], first[key]) for key in pips)
-        row(f"{workers}{', one killed midway' * kill}", f"{seconds:.1f}", len(pips), same)
+        row(workers, f"{seconds:.1f}", len(pips), same)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="+", choices=["growth", "rivals", "sparse", "cluster"])
-    parser.add_argument("--millipede", help="a Python that has millipede, for 'rivals'")
-    parser.add_argument("--seeds", type=int, default=10)
+    parser.add_argument("parts", nargs="+", choices=["growth", "sparse", "cluster"])
     given = parser.parse_args()
     warnings.simplefilter("ignore")
     parts = {"growth": growth, "sparse": dense_and_sparse, "cluster": cluster}
     for part in given.parts:
-        parts.get(part, partial(rivals, given.millipede, given.seeds))()
+        parts[part]()

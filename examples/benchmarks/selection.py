@@ -46,11 +46,15 @@ def error_and_time(folder: Path, python: str, genes: int, seeds: int) -> None:
     theirs = millipede(
         python, X, y, family="Normal", options=PEER, flips=9000, burn_in=1000, seeds=seeds
     )
-    draws = 60_000 // genes
-    idata, seconds = sample_chains(tgs.spike_and_slab(X, y), None, 5, draws, draws // 9)
-    default = Runs(marginals(idata, "gamma", [1]), seconds)
-    flips = {"pymc-tgs": 1_125_000, "millipede": 10_000}
-    for name, runs in {"pymc-tgs": ours, "millipede": theirs, "PyMC's default": default}.items():
+    samplers, flips = (
+        {"pymc-tgs": ours, "millipede": theirs},
+        {"pymc-tgs": 1_125_000, "millipede": 10_000},
+    )
+    if genes < 1000:  # with more, the default step does not converge in such a run
+        draws = 60_000 // genes
+        idata, seconds = sample_chains(tgs.spike_and_slab(X, y), None, 5, draws, draws // 9)
+        samplers["PyMC's default"] = Runs(marginals(idata, "gamma", [1]), seconds)
+    for name, runs in samplers.items():
         per_flip = number(1e6 * runs.seconds / flips[name]) if name in flips else ""
         gap = np.abs(runs.estimates[:4].mean(axis=0) - reference).max()
         lead = "" if runs is ours else advantage(ours, runs)

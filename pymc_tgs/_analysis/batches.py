@@ -15,18 +15,9 @@ def batch_estimates(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Estimate probabilities from their weighted means in consecutive batches of draws.
 
-    Parameters
-    ----------
-    values : ndarray of shape (chain, batch, p)
-        The weighted mean of each probability within each batch.
-    log_weight : ndarray of shape (chain, batch)
-        The log of the summed weights of each batch. A batch at -inf is ignored.
-
-    Returns
-    -------
-    mean, mcse, r_hat : ndarray of shape (p,)
-        `r_hat` is the split R-hat of the 0/1 indicator. With one batch it is NaN and `mcse`
-        comes from the spread of the chains. With one chain too, `mcse` is NaN.
+    `values` is (chain, batch, p), and `log_weight` the log of each batch's summed weight. A batch
+    at -inf is ignored. Returns the mean, mcse and split R-hat of each 0/1 indicator. With one
+    batch R-hat is NaN, and mcse comes from the spread of the chains, if there are several.
     """
     if values.ndim != 3 or values.shape[:2] != np.shape(log_weight) or not values.shape[1]:
         raise ValueError(

@@ -43,32 +43,12 @@ def find_credible_sets(
     min_purity: float = 0.5,
     var_name: str | None = None,
 ) -> pd.DataFrame:
-    """Find small disjoint sets of correlated predictors that each hold an effect.
+    """The table of `credible_sets`.
 
-    Parameters
-    ----------
-    idata : InferenceData or DataTree
-        The result of ``pm.sample`` or ``pymc_tgs.sample``.
-    correlation : callable
-        Takes ascending positions of predictors and returns their correlation matrix. It is
-        called at most once, with at most 3,000 positions.
-    coverage : float, default 0.95
-        The least posterior probability that one or more members of a set are in the model.
-    min_purity : float, default 0.5
-        The least absolute correlation between any two members of a set.
-    var_name : str, optional
-        The binary variable. By default the only one, or ``"gamma"`` if there are several.
-
-    Returns
-    -------
-    DataFrame
-        One row for each set, by falling ``lead_pip``: ``predictors`` (a tuple of labels, the
-        most probable first), ``size``, ``coverage``, ``purity``, ``lead`` and ``lead_pip``.
+    ``correlation`` is called at most once, with ascending positions, for their correlation matrix.
     """
     require_fraction(coverage, "coverage")
     require_fraction(min_purity, "min_purity", closed=True)
-    if not callable(correlation):
-        raise TypeError("correlation must be a function from positions to a correlation matrix.")
     variable = read_indicator(idata, var_name)
     weights = draw_weights(idata)
     pip = inclusion_table(idata, variable)["pip"].to_numpy()

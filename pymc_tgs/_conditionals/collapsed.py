@@ -36,9 +36,8 @@ class CollapsedSource(Source):
         self.extra_vars = [var for var in (slab.beta, slab.intercept) if var is not None]
         # The audit moves the coefficients too, so it needs their priors.
         self.target = Target(target.snapshot, space, self.extra_vars)
-        self.design = slab.matrix
-        if not isinstance(slab.matrix, Design):
-            self.design = Design(slab.matrix, centred=False)
+        is_factory = isinstance(slab.matrix, Design)
+        self.design = slab.matrix if is_factory else Design(slab.matrix, centred=False)
         graphs = [slab.multiplier, slab.sd, slab.offset, slab.parameter, slab.intercept_sd]
         hot = target.snapshot.varies(graphs, space.vars)
         size = 2 * (self.design.p + self.design.n) + 1
@@ -57,6 +56,7 @@ class CollapsedSource(Source):
                 is_negative_binomial=slab.family == "negative_binomial",
                 has_intercept=slab.intercept is not None,
             )
+        self.expected_rate = self._response.scan.expected_rate
         self.default_flips = self._response.default_flips
         if self._prior.general is not None:  # every flip evaluates it for each column
             self.default_duration = 4.0
@@ -67,10 +67,6 @@ class CollapsedSource(Source):
         )
         if not self._is_supported(self._values(target.snapshot.jittered(np.random.default_rng(0)))):
             raise Unrecognised
-
-    @property
-    def expected_rate(self) -> float:
-        return self._response.scan.expected_rate
 
     def compare(self, point: Point, rng: Any) -> list[tuple[Point, float]]:
         moved = dict(point)
@@ -127,10 +123,8 @@ class CollapsedSource(Source):
             if self._slab.intercept is not None:
                 extra = np.append(extra, out[0, -1] ** 2)
             spike, swapped = np.sqrt(np.minimum(off, on)), (on < off).astype(np.int64)
-            self._known = (
-                context,
-                SlabValues(multiplier, sd, offset, parameter, spike, extra, swapped),
-            )
+            values = SlabValues(multiplier, sd, offset, parameter, spike, extra, swapped)
+            self._known = context, values
         return self._known[1]
 
     def draw(self, point: Point, pace: Pace, memory: dict[str, Any], rng: Any) -> Draw:

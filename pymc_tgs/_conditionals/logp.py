@@ -79,9 +79,6 @@ class LogpSource(Source):
     def _load(self, point: Point, x: np.ndarray) -> None:
         self._logp.state[: len(x)] = x + self._logp.low
 
-    def compare(self, point: Point, rng: Any) -> list[tuple[Point, float]]:
-        return []  # this is the plain logp
-
     def draw(self, point: Point, pace: Pace, memory: dict[str, Any], rng: Any) -> Draw:
         space, table, progress = self.target.layout, self._table, draws.new_progress()
         logp = self._logp._replace(address=self._evaluate.address)

@@ -55,13 +55,11 @@ class MarginalSource(Source):
         self._prior = IndicatorPrior(target, [name])
         self.likelihoods, self.may_be_tied = [name], self._prior.may_be_tied
         self.gram = Gram.shared(model.design, settings.cache_bytes)
-        self._scan = choose_scan(
-            self._prior, settings.attention(space.size), self.gram, settings.whole
-        )
-        self.can_weight, self.default_flips = (
-            self._scan.is_whole,
-            self._scan.default_flips(2_000_000),
-        )
+        attention = settings.attention(space.size)
+        self._scan = choose_scan(self._prior, attention, self.gram, settings.whole)
+        self.expected_rate = self._scan.expected_rate
+        self.can_weight = self._scan.is_whole
+        self.default_flips = self._scan.default_flips(2_000_000)
         self.description = "the compiled regression kernel" + self._scan.description
         if self._prior.general is not None:
             self.description += ", with the compiled logp for the other factors"
@@ -73,10 +71,6 @@ class MarginalSource(Source):
         self._prior.update(point)
         variance = self._variance.at(point)[0] if self._variance else self._constant_variance
         return self.model.problem(self.gram, float(variance), self._prior.log_odds)
-
-    @property
-    def expected_rate(self) -> float:
-        return self._scan.expected_rate
 
     def compare(self, point: Point, rng: Any) -> list[tuple[Point, float]]:
         space = self.target.layout

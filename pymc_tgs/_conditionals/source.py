@@ -56,6 +56,7 @@ class Source(ABC):
     can_weight: bool = True
     default_flips: int
     default_duration: float | None = None  # None: as long as `default_flips` flips take
+    expected_rate = 0.0  # a guess at the mean of Z until tuning knows better; 0 for the size
     extra_vars: Sequence[Any] = ()  # drawn along with the target's own
     likelihoods: Sequence[str] = ()  # names of the factors that the regression kernel stands for
     may_be_tied = True  # False if no term is known to join a coordinate to another discrete one
@@ -65,18 +66,13 @@ class Source(ABC):
     def vars(self) -> list[Any]:
         return [*self.target.layout.vars, *self.extra_vars]
 
-    @property
-    def expected_rate(self) -> float:
-        """A guess at the mean of Z, for the duration of an exact draw until tuning knows better."""
-        return self.target.layout.size
-
     @abstractmethod
     def draw(self, point: Point, pace: Pace, memory: dict[str, Any], rng: Any) -> Draw:
         """Make one draw from ``point``. What tuning learns goes in ``memory``, and nowhere else."""
 
-    @abstractmethod
     def compare(self, point: Point, rng: Any) -> list[tuple[Point, float]]:
         """A few points nearby, each with its logp less that of ``point`` as this source has it."""
+        return []
 
     def search(self, point: Point, pace: Pace, effort: Effort, rng: Any) -> Point:
         """Try far-away starts, and return ``point`` or the state to which one of them led."""

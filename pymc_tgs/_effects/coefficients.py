@@ -37,10 +37,8 @@ class Coefficients(NamedTuple):
         used, place = np.unique(
             self.positions.reshape(len(flat), -1)[draw, slot], return_inverse=True
         )
-        beta, step = (
-            self.beta.reshape(len(flat), -1)[draw, slot],
-            max(2**22 // max(rows, len(flat)), 1),
-        )
+        beta = self.beta.reshape(len(flat), -1)[draw, slot]
+        step = max(2**22 // max(rows, len(flat)), 1)
         for start in range(0, len(used), step):
             chosen, part = used[start : start + step], (place >= start) & (place < start + step)
             dense = np.zeros((len(flat), len(chosen)))

@@ -3,8 +3,8 @@
 import pandas as pd
 import pymc as pm
 
-from pymc_tgs._analysis import find_credible_sets
 from pymc_tgs._analysis.alarms import relay_alarms
+from pymc_tgs._analysis.credible import find_credible_sets
 from pymc_tgs._analysis.indicators import active_sets
 from pymc_tgs._compat.arviz import Trace
 from pymc_tgs._graph.ops import strip

@@ -4,6 +4,7 @@ A name proves nothing, and a class only together with the op's settings and dtyp
 not listed is unknown, which costs speed and never the answer.
 """
 
+import re
 from typing import Any
 
 import numpy as np
@@ -50,32 +51,20 @@ _SHAPE_FROM_SHAPES = (
     *(*IDENTITIES, *SHAPES, *SCATTERS, basic.MakeVector, basic.Join, basic.ExtractDiag),
     *(Elemwise, DimShuffle, CAReduce, Dot, CumOp, Argmax, Softmax, LogSoftmax, CheckAndRaise),
 )
-_DISTRIBUTIONS = {
-    pm.Bernoulli.rv_type: "bernoulli",
-    pm.Beta.rv_type: "beta",
-    pm.BetaBinomial.rv_type: "beta_binomial",
-    pm.Binomial.rv_type: "binomial",
-    pm.Categorical.rv_type: "categorical",
-    pm.Censored.rv_type: "censored",
-    pm.DiracDelta.rv_type: "dirac_delta",
-    pm.DirichletMultinomial.rv_type: "dirichlet_multinomial",
-    pm.DiscreteUniform.rv_type: "discrete_uniform",
-    pm.DiscreteWeibull.rv_type: "discrete_weibull",
-    pm.Geometric.rv_type: "geometric",
-    pm.HyperGeometric.rv_type: "hypergeometric",
-    pm.Mixture.rv_type: "mixture",
-    pm.Multinomial.rv_type: "multinomial",
-    pm.NegativeBinomial.rv_type: "negative_binomial",
-    pm.Normal.rv_type: "normal",
-    pm.Poisson.rv_type: "poisson",
-    pm.Truncated.rv_type: "truncated",
-    PartialObservedRV: "partly_observed",
+_DISTRIBUTIONS = {PartialObservedRV: "PartlyObserved"} | {
+    getattr(pm, name).rv_type: name
+    for name in (
+        *("Bernoulli", "Beta", "BetaBinomial", "Binomial", "Categorical", "Censored", "DiracDelta"),
+        *("DirichletMultinomial", "DiscreteUniform", "DiscreteWeibull", "Geometric", "Mixture"),
+        *("HyperGeometric", "Multinomial", "NegativeBinomial", "Normal", "Poisson", "Truncated"),
+    )
 }
 
 
 def distribution_of(var: Variable) -> str | None:
     """Which of PyMC's own distributions this is. A subclass may have any other density."""
-    return _DISTRIBUTIONS.get(type(var.owner.op)) if var.owner else None
+    name = _DISTRIBUTIONS.get(type(var.owner.op)) if var.owner else None
+    return name and re.sub(r"\B(?=[A-Z])", "_", name).lower()  # "negative_binomial"
 
 
 def _if_built_in(op: Any) -> Any:

@@ -14,13 +14,7 @@ from pytensor.tensor.shape import Reshape
 from pytensor.tensor.special import LogSoftmax, Softmax
 
 from pymc_tgs._compat.pytensor import integer_indices, numpy_index
-from pymc_tgs._graph.ops import (
-    GATHERS,
-    IDENTITIES,
-    SCATTERS,
-    is_matrix_product,
-    op_of,
-)
+from pymc_tgs._graph.ops import GATHERS, IDENTITIES, SCATTERS, is_matrix_product, op_of
 
 MOST_LINKS = 8_000_000
 """A tensor with more (element, coordinate) pairs than this is treated as dense."""

@@ -78,7 +78,7 @@ class Supports:
             return _ZERO, bounds(op.dist_params(rv.owner)[0])[1]
         if name in ("multinomial", "dirichlet_multinomial"):
             return _ZERO, bounds(op.dist_params(rv.owner)[0])[1][..., None]
-        if name == "hypergeometric":
+        if name == "hyper_geometric":
             good, _, drawn = op.dist_params(rv.owner)
             return _ZERO, np.minimum(bounds(good)[1], bounds(drawn)[1])
         return _UNBOUNDED

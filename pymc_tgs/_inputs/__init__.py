@@ -5,13 +5,3 @@ from .predictors import Predictors, read_predictors
 from .response import Response, read_response
 from .rows import read_rows
 from .summary_statistics import read_summary_statistics
-
-__all__ = [
-    "Coding",
-    "Predictors",
-    "Response",
-    "read_predictors",
-    "read_response",
-    "read_rows",
-    "read_summary_statistics",
-]

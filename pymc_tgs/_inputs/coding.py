@@ -23,20 +23,11 @@ from .tables import (
 
 @dataclass(frozen=True, eq=False)
 class Coding:
-    """How the columns of X became predictors.
+    """How the columns of X became predictors."""
 
-    Attributes
-    ----------
-    names
-        One label for each coded column.
-    columns
-        The original columns' labels, or None if X had none.
-    levels
-        The levels of each categorical column, reference first, by original position.
-    """
-
-    names: pd.Index
-    columns: pd.Index | None = None
+    names: pd.Index  # one label for each coded column
+    columns: pd.Index | None = None  # the original columns' labels, if X had any
+    # The levels of each categorical column, reference first, by original position.
     levels: Mapping[int, pd.Index] = field(default_factory=dict)
 
     def apply(self, X_new: Any) -> Any:

@@ -26,24 +26,12 @@ _IDENTIFIER_SHARE = 0.9
 
 @dataclass(frozen=True, eq=False)
 class Predictors:
-    """A numeric design matrix with its labels.
+    """A numeric design matrix with its labels."""
 
-    Attributes
-    ----------
-    values
-        A 2-D array or a canonical CSC or CSR matrix. It may be the caller's: never write to it.
-    names
-        One label for each column of `values`.
-    index
-        The pandas row index, if X had one.
-    coding
-        Codes new rows in the same way, and resolves arguments that refer to columns.
-    """
-
-    values: Any
-    names: pd.Index
-    index: pd.Index | None
-    coding: Coding
+    values: Any  # a 2-D array, CSC or CSR matrix. It may be the caller's: never write to it
+    names: pd.Index  # one label for each column
+    index: pd.Index | None  # the pandas row index, if X had one
+    coding: Coding  # codes new rows in the same way, and resolves arguments that name columns
 
 
 def read_predictors(X: Any) -> Predictors:

@@ -101,10 +101,8 @@ class _Window:
 
     def _fetch_members(self, chosen: np.ndarray) -> None:
         gram, members = self._problem.gram, self._members
-        weighted, positions = (
-            gram.weigh(members.columns[chosen]),
-            members.positions[chosen].tolist(),
-        )
+        weighted = gram.weigh(members.columns[chosen])
+        positions = members.positions[chosen].tolist()
         by_tile = [gram.rows(positions, weighted, tile.start, tile.stop) for tile, _ in self._tiles]
         for k, *parts in zip(chosen, *by_tile, strict=True):
             row = np.concatenate([members.gram[k], *parts])

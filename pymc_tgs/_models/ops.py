@@ -62,9 +62,6 @@ class MarginalLogp(_RegressionOp):
         data = [grad_not_implemented(self, k, inputs[k]) for k in range(2, len(inputs))]
         return [grad_undefined(self, 0, inputs[0]), outer[0] * self(*inputs)[1], *data]
 
-    def __str__(self) -> str:
-        return "MarginalLogp"
-
 
 class DesignProduct(_RegressionOp, FixedProduct):
     """``X @ coefficients`` for the centred design."""
@@ -80,9 +77,6 @@ class DesignProduct(_RegressionOp, FixedProduct):
 
     def gradient(self, inputs: Sequence[Variable], outer: Variable) -> list[Variable]:
         return [_TransposedProduct(self.fixed_matrix)(outer)]
-
-    def __str__(self) -> str:
-        return "DesignProduct"
 
 
 class _TransposedProduct(_RegressionOp):

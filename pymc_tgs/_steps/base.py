@@ -134,7 +134,8 @@ class TemperedStep(Step, state=TemperedState):
         flips = int(self._flips or source.default_flips)
         if self._flips is None and source.default_duration is not None:
             return Pace(self.weighted, flips, source.default_duration)
-        return Pace(self.weighted, flips, flips / source.expected_rate, adaptive=True)
+        rate = source.expected_rate or source.target.layout.size
+        return Pace(self.weighted, flips, flips / rate, adaptive=True)
 
     def _follow_data(self, thorough: bool) -> None:
         if not self._snapshot.is_stale(thorough):

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 
-from pymc_tgs._analysis import inclusion_probabilities, resample, summary, top_models
+from pymc_tgs import inclusion_probabilities, resample, summary, top_models
 from pymc_tgs._analysis.batches import batch_estimates, to_batches
 from pymc_tgs._analysis.indicators import active_sets
 from pymc_tgs._analysis.weights import normalise

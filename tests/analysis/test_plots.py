@@ -5,13 +5,7 @@ import pandas as pd
 import pytest
 from matplotlib.figure import Figure
 
-from pymc_tgs._analysis import (
-    inclusion_probabilities,
-    plot_inclusion,
-    plot_models,
-    plot_running,
-    top_models,
-)
+from pymc_tgs import inclusion_probabilities, plot_inclusion, plot_models, plot_running, top_models
 from tests.analysis.traces import both_formats, dense, strict, tilted
 
 pytestmark = strict

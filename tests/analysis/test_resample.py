@@ -4,7 +4,7 @@ import xarray as xr
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from pymc_tgs._analysis import inclusion_probabilities, resample, summary
+from pymc_tgs import inclusion_probabilities, resample, summary
 from pymc_tgs._compat.arviz import get_group, group_names, with_groups
 from tests.analysis.traces import EFFECT, PIP, SAMPLE, both_formats, dense, strict, tilted
 

@@ -1,7 +1,8 @@
 import numpy as np
 import pytest
 
-from pymc_tgs._analysis import find_credible_sets, top_models
+from pymc_tgs import top_models
+from pymc_tgs._analysis.credible import find_credible_sets
 from tests.analysis.traces import NAMES, PIP, both_formats, dense, strict, tilted
 
 pytestmark = strict

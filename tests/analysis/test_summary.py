@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
 
-from pymc_tgs._analysis import summary
+from pymc_tgs import summary
 from pymc_tgs._analysis.estimates import estimate, interval_bounds
 from pymc_tgs._analysis.weights import draw_weights, normalise
 from pymc_tgs._compat.arviz import Interval, get_group, make_container, with_groups

@@ -72,7 +72,7 @@ def test_netcdf_round_trip(tmp_path):
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize("kind", ["dense", "sparse"])
 def test_stored_traces_of_format_1(kind):
-    folder = Path(__file__).parent / "traces"
+    folder = Path(__file__).parents[1] / "traces"
     idata = az.from_netcdf(folder / f"format1_{kind}.nc")
     expected = pd.read_csv(folder / f"format1_{kind}.csv", index_col=0)
     pips, means = tgs.inclusion_probabilities(idata), tgs.summary(idata, ["beta"])

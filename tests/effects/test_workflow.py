@@ -9,8 +9,8 @@ import pytest
 from scipy import stats
 
 import pymc_tgs as tgs
+from tests.conditionals.test_regression import us_crime
 from tests.exact import assert_mean, correlated_data, is_close, model_probabilities, run, values
-from tests.test_regression import us_crime
 
 X, y = correlated_data()
 
