@@ -80,8 +80,12 @@ class GaussianSource(Source):
             parts = grad(of, layout.vars, disconnected_inputs="ignore")
             return pt.concatenate([part.ravel() for part in parts])
 
-        slope = gradient(total)
-        outputs = [slope, -gradient((slope * direction).sum())]
+        try:
+            slope = gradient(total)
+            outputs = [slope, -gradient((slope * direction).sum())]
+        except (TypeError, NotImplementedError) as error:  # pt.prod is one such op
+            names = ", ".join(layout.slices)
+            raise _not_normal(names, "or PyTensor can't differentiate it twice") from error
         state = Layout(
             [*layout.vars, direction], snapshot.point | {_DIRECTION: np.zeros(layout.size)}
         )

@@ -18,7 +18,7 @@ from pytensor.tensor.random.op import RandomVariable
 from pymc_tgs._compat.pymc import constant_fold, limited_parts
 from pymc_tgs._graph.facts import Fact
 from pymc_tgs._graph.layout import Layout
-from pymc_tgs._graph.ops import distribution_of, op_of, scalar_op, strip
+from pymc_tgs._graph.ops import GATHERS, distribution_of, op_of, scalar_op, strip
 from pymc_tgs._graph.target import Snapshot
 
 Bounds = tuple[np.ndarray, np.ndarray]
@@ -122,7 +122,7 @@ class Supports:
             value = np.asarray(fact.value, float)
             return value, value
         scalar = scalar_op(var)
-        if isinstance(op_of(var.owner), DimShuffle | Alloc) or isinstance(
+        if isinstance(op_of(var.owner), (DimShuffle, Alloc, *GATHERS)) or isinstance(
             scalar, ps.Floor | ps.Cast
         ):
             lows, highs = self._bounds(var.owner.inputs[0])

@@ -123,19 +123,19 @@ class TemperedStep(Step, state=TemperedState):
 
     def _start_chain(self) -> None:
         self.tune = True
-        self._paces = [self._pace(source) for source in self._sources]
+        self._paces = [self._pace(source, self.weighted) for source in self._sources]
         self._memories: list[dict[str, Any]] = [{} for _ in self._sources]
         self._watches = [Watch() for _ in self._sources]
         self._last: Point = {}
         self._reported: Point = {}
         self._restarts = 0
 
-    def _pace(self, source: Source) -> Pace:
+    def _pace(self, source: Source, weighted: bool) -> Pace:
         flips = int(self._flips or source.default_flips)
         if self._flips is None and source.default_duration is not None:
-            return Pace(self.weighted, flips, source.default_duration)
+            return Pace(weighted, flips, source.default_duration)
         rate = source.expected_rate or source.target.layout.size
-        return Pace(self.weighted, flips, flips / rate, adaptive=True)
+        return Pace(weighted, flips, flips / rate, adaptive=True)
 
     def _follow_data(self, thorough: bool) -> None:
         if not self._snapshot.is_stale(thorough):
@@ -171,7 +171,7 @@ class TemperedStep(Step, state=TemperedState):
                 watch.start_is_given = any(
                     self._is_given(v, point) for v in source.target.layout.vars
                 )
-        elif self.weighted:
+        elif self._paces[0].weighted:
             point = self._resume(point)
         try:
             if not self.tune and self._watches[0].tuned < LEAST_TUNING:
@@ -188,7 +188,7 @@ class TemperedStep(Step, state=TemperedState):
         parts = zip(self._sources, self._paces, self._memories, self._watches, strict=True)
         for source, pace, memory, watch in parts:
             pace.tuning = tuning
-            brief = self.weighted and tuning and self._flips is None  # it is only burn-in
+            brief = pace.weighted and tuning and self._flips is None  # it is only burn-in
             now = replace(pace, flips=-(-pace.flips // 8)) if brief else pace
             draw = source.draw(point, now, memory, self.rng)
             pace.adapt(draw.flips)
@@ -229,7 +229,10 @@ class TemperedStep(Step, state=TemperedState):
             return point | self._last
         if self._restarts is not None:
             self._restarts += 1
-            if self._restarts > 3:
+            if self._restarts > 3 and self.tune and self._asked_weighted is None:
+                _log.info("Another step also updates its variables, so the draws are exact.")
+                self._paces = [self._pace(source, weighted=False) for source in self._sources]
+            elif self._restarts > 3:
                 raise SamplingError(f"Another step also updates {self.vars[0].name}. {_MIXTURE}")
         self._sources[0].target.check_start(point)
         return point

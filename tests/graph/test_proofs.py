@@ -46,6 +46,7 @@ def test_cumprod_is_not_linear():
     "mean",
     [
         lambda x: zero_grad(x).sum(),
+        lambda x: x.prod(),  # its conditionals are normal, but it has no second derivative
         lambda x: grad_scale(x, 0.5).sum(),
         lambda x: x[x > 0].shape[0] * 1.0,
         lambda x: pt.sum(x, dtype="int64", acc_dtype="float64"),

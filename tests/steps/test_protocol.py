@@ -14,7 +14,15 @@ import pytest
 from pymc.exceptions import SamplingError
 
 import pymc_tgs as tgs
-from tests.exact import INTERPRET, assert_pips, correlated_data, exact_pips, run, values
+from tests.exact import (
+    INTERPRET,
+    assert_mean,
+    assert_pips,
+    correlated_data,
+    exact_pips,
+    run,
+    values,
+)
 
 
 def regression():
@@ -146,7 +154,19 @@ def test_bad_arguments(bad):
 
 def test_weighted_draws_notice_a_second_step_on_their_variables():
     with regression() as model, pytest.raises(SamplingError, match="weighted=False"):
-        run(model, [tgs.TemperedGibbs(), tgs.TemperedGibbs()])
+        run(model, [tgs.TemperedGibbs(weighted=True), tgs.TemperedGibbs(weighted=True)])
+
+
+def test_by_default_such_a_step_makes_the_draws_exact():
+    with pm.Model() as model:
+        n = pm.DiscreteUniform("n", 1, 3)
+        with pytest.warns(UserWarning, match="imputed"):
+            pm.Binomial("k", n + np.zeros(2, int), 0.5, observed=np.ma.masked_equal([1, 9], 9))
+        step = tgs.TemperedGibbs(flips_per_draw=1)
+        assert len(step.vars) == 2
+        idata = run(model, [step, pm.Metropolis([model["k_unobserved"]])], draws=1500)
+    assert not values(idata, "log_weight", "sample_stats").any()
+    assert_mean(idata, values(idata, "n"), np.average([1, 2, 3], weights=[1 / 2, 1 / 2, 3 / 8]))
 
 
 def test_impossible_start():
