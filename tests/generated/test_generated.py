@@ -1,0 +1,30 @@
+"""The first few generated models. `python -m tests.generated` runs as many as you like."""
+
+from dataclasses import replace
+
+import pytest
+
+from tests.exact import INTERPRET
+from tests.generated import marginal
+from tests.generated.compare import (
+    FAMILIES,
+    build_step,
+    check,
+    generate,
+    sample_and_compare,
+    twins_agree,
+)
+
+
+@pytest.mark.parametrize("seed", range(3 * len(FAMILIES)))
+def test_generated_model(seed):
+    result = check(seed)
+    assert not result.problem, str(result)
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_wrong_answer_is_noticed():
+    case = generate(FAMILIES.index(marginal))
+    wrong = replace(case, log_density=case.log_density + 0.5 * case.states["gamma"].sum(axis=1))
+    assert twins_agree(case) and not twins_agree(wrong)
+    assert "has the mean" in sample_and_compare(wrong, build_step(case, INTERPRET), 0)
