@@ -8,8 +8,9 @@ from pymc_tgs._analysis.summaries import summary
 from pymc_tgs._effects.coefficients import draw_coefficients
 from pymc_tgs._effects.fine_mapping import credible_sets
 from pymc_tgs._effects.prediction import predict
-from pymc_tgs._models.factory import spike_and_slab, spike_and_slab_from_summary
+from pymc_tgs._models.factory import spike_and_slab
 from pymc_tgs._models.marginal import MarginalRegression
+from pymc_tgs._models.summary import ld_diagnostics, spike_and_slab_from_summary
 from pymc_tgs._sampling.many import sample_many
 from pymc_tgs._sampling.single import sample
 from pymc_tgs._steps.continuous import ContinuousTemperedGibbs
@@ -23,6 +24,7 @@ __all__ = [
     "credible_sets",
     "draw_coefficients",
     "inclusion_probabilities",
+    "ld_diagnostics",
     "plot_inclusion",
     "plot_models",
     "plot_running",

@@ -4,4 +4,4 @@ from .coding import Coding
 from .predictors import Predictors, read_predictors
 from .response import Response, read_response
 from .rows import read_rows
-from .summary_statistics import read_summary_statistics
+from .summary_statistics import SummaryStatistics, read_summary_statistics

@@ -1,6 +1,7 @@
-"""Turn summary statistics into a small data set with the same cross-products."""
+"""Read summary statistics as they are published, into correlations on one scale."""
 
 import numbers
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -9,60 +10,64 @@ from scipy import sparse
 
 from .coding import Coding
 from .containers import unwrap
-from .correlations import Correlations, square_root
 from .labels import coordinate, listing, plain_labels, quote, require_unique
-from .predictors import Predictors
 from .rows import as_series, read_numbers
-from .tables import as_frame, describe, split_table
+from .tables import as_frame, describe
 
-# The error in a correlation stored to four decimals.
-_ROUNDING = 5e-5
-
-
-def read_summary_statistics(
-    *, n: Any, xtx: Any = None, xty: Any = None, yty: Any = None, z: Any = None, ld: Any = None
-) -> tuple[Predictors, np.ndarray]:
-    """Return pseudo-data whose XᵀX, Xᵀy and yᵀy are the given, centred ones.
-
-    Fit them without an intercept and with n − 1 degrees of freedom. `z` holds the t statistics
-    of simple regressions with an intercept; X and y then have unit sample variance.
-    """
-    _check_arguments({"xtx": xtx, "xty": xty, "yty": yty, "z": z, "ld": ld})
-    n = _read_sample_size(n)
-    matrix_name, vector_name = ("xtx", "xty") if ld is None else ("ld", "z")
-    matrix, vector, labels = _read_pair(
-        xtx if ld is None else ld, xty if ld is None else z, matrix_name, vector_name
-    )
-    names = pd.RangeIndex(len(vector)) if labels is None else coordinate(labels)
-    require_unique(names, matrix_name)
-
-    if ld is None:
-        gram = _bordered(matrix, vector, _read_yty(yty))
-        rounding = _gram_rounding(gram)
-        _check_diagonal(gram, names)
-    else:
-        _require_unit_diagonal(matrix, names)
-        gram = (n - 1) * _bordered(matrix, vector / np.hypot(vector, np.sqrt(n - 2)), 1.0)
-        rounding, vector_name = _ROUNDING, "the z-scores"
-
-    scales = np.sqrt(np.diag(gram))
-    varying = np.flatnonzero(scales)
-    joint = gram[np.ix_(varying, varying)] / scales[varying] / scales[varying, None]
-    kept = names[varying[:-1]]
-    joint = _symmetrised(joint, rounding, kept, matrix_name)
-    root = square_root(Correlations(joint, n, kept, rounding, matrix_name, vector_name))
-    data = np.zeros((len(root), len(gram)), order="F")
-    data[:, varying] = root * scales[varying]
-    return Predictors(data[:, :-1], names, None, Coding(names, labels)), data[:, -1].copy()
+_ROUNDING = 0.011  # between two entries that should be equal, if both have two decimals
 
 
-def _check_arguments(arguments: dict[str, Any]) -> None:
-    given = [name for name, value in arguments.items() if value is not None]
-    if given not in (["xtx", "xty", "yty"], ["z", "ld"]):
+@dataclass(frozen=True, eq=False)
+class SummaryStatistics:
+    """``ld`` and the vectors cover the variants at ``usable``, and ``coding`` names them all."""
+
+    coding: Coding
+    usable: np.ndarray
+    ld: np.ndarray  # a copy, which the reader may overwrite
+    r: np.ndarray  # each variant's correlation with the response
+    n: np.ndarray
+    scales: np.ndarray | None  # from xtx and yty: the root of each sum of squares, y's last
+    notes: list[str]  # what the user must be warned of
+
+
+def read_summary_statistics(*, n: Any, **given: Any) -> SummaryStatistics:
+    """``given`` holds xtx, xty and yty; or ld, with z or with beta and se."""
+    given = {name: value for name, value in given.items() if value is not None}
+    if set(given) not in ({"xtx", "xty", "yty"}, {"z", "ld"}, {"beta", "se", "ld"}):
         raise ValueError(
-            "Pass either xtx, xty and yty, or z and ld. "
+            "Pass either xtx, xty and yty, or ld with z or with beta and se. "
             f"Got {', '.join(given) if given else 'none of them'}."
         )
+    matrix_name, notes = "ld" if "ld" in given else "xtx", list[str]()
+    vectors: dict[str, Any] = {
+        name: given[name] for name in ("xty", "z", "beta", "se") if name in given
+    }
+    if matrix_name == "ld" and np.ndim(n) == 1 and len(n) > 1:
+        vectors["n"] = n
+    matrix, columns, labels = _align(given[matrix_name], matrix_name, vectors, notes)
+    names = pd.RangeIndex(len(matrix)) if labels is None else coordinate(labels)
+    require_unique(names, matrix_name)
+    sizes = columns["n"] if "n" in columns else np.full(len(names), _read_sample_size(n))
+    _refuse(sizes < 3, names, "n must be at least 3, and is not for {}. Drop those variants.")
+
+    scales = None
+    if matrix_name == "xtx":
+        scales, r = _standardise(matrix, columns["xty"], _read_yty(given["yty"]), names)
+    else:
+        z = columns["z"] if "z" in columns else _z_scores(columns["beta"], columns["se"], names)
+        r = z / np.hypot(z, np.sqrt(sizes - 2))
+    usable = _usable(matrix, r, names, matrix_name, notes)
+    if len(usable) < len(matrix):
+        matrix = matrix[np.ix_(usable, usable)]
+        scales = None if scales is None else scales[np.append(usable, -1)]
+    _check_correlations(matrix, names[usable], matrix_name)
+    coding = Coding(names, labels)
+    return SummaryStatistics(coding, usable, matrix, r[usable], sizes[usable], scales, notes)
+
+
+def _refuse(bad: np.ndarray, names: pd.Index, message: str) -> None:
+    if bad.any():
+        raise ValueError(message.format(listing(names[bad])))
 
 
 def _scalar(value: Any) -> float:
@@ -72,11 +77,13 @@ def _scalar(value: Any) -> float:
     return float(item) if isinstance(item, numbers.Real) and not isinstance(item, bool) else np.nan
 
 
-def _read_sample_size(n: Any) -> int:
-    size = _scalar(n)
-    if not (size >= 3 and size.is_integer()):
-        raise ValueError(f"n must be the sample size, one whole number of at least 3, not {n!r}.")
-    return int(size)
+def _read_sample_size(n: Any) -> float:
+    if not 3 <= _scalar(n) < np.inf:
+        raise ValueError(
+            f"n must be the sample size: a number of at least 3 or, with ld, one for each variant, "
+            f"not {n!r:.80}."
+        )
+    return _scalar(n)
 
 
 def _read_yty(yty: Any) -> float:
@@ -95,99 +102,158 @@ def _given_labels(axis: pd.Index, argument: str) -> pd.Index | None:
     return labels
 
 
-def _order(labels: pd.Index, wanted: pd.Index, what: str) -> np.ndarray:
-    order = labels.get_indexer(wanted)
-    if (order < 0).any():
-        raise ValueError(
-            f"{what} have different names: {listing(wanted[order < 0])} against "
-            f"{listing(labels[~labels.isin(wanted)])}. Give both the same predictors."
-        )
-    return order
-
-
-def _read_pair(
-    matrix: Any, vector: Any, matrix_name: str, vector_name: str
-) -> tuple[np.ndarray, np.ndarray, pd.Index | None]:
-    """Return the matrix and the vector as float64, both in the order of the matrix's columns."""
-    table = unwrap(matrix, matrix_name)
+def _read_matrix(matrix: Any, argument: str) -> tuple[np.ndarray, pd.Index | None]:
+    """Return a float64 copy, with its rows in the order of its columns, and their labels."""
+    table = unwrap(matrix, argument)
     if table.ndim != 2 or table.shape[0] != table.shape[1] or table.shape[0] == 0:
-        raise ValueError(f"{matrix_name} must be a square matrix, but has shape {table.shape}.")
+        raise ValueError(f"{argument} must be a square matrix, but has shape {table.shape}.")
     if not isinstance(table, pd.DataFrame):
         table = as_frame(table.toarray() if sparse.issparse(table) else table)
-    values, text = split_table(table, matrix_name)
-    if text:
-        what = describe(table.columns[min(text)], matrix_name)
-        raise ValueError(f"{what} holds text. Convert it with pd.to_numeric.")
-    values = np.asarray(values.toarray() if sparse.issparse(values) else values, dtype=np.float64)
-
-    column = as_series(vector, vector_name)
-    if len(column) != len(values):
-        raise ValueError(
-            f"{vector_name} has {len(column)} values, but {matrix_name} has {len(values)} rows. "
-            "Give both the same predictors."
-        )
-    entries = read_numbers(column, vector_name)
-
-    labels = _given_labels(table.columns, matrix_name)
-    rows = _given_labels(table.index, matrix_name)
-    if labels is None:
-        labels = rows
+    for label in (label for label, dtype in table.dtypes.items() if dtype.kind not in "biuf"):
+        if pd.to_numeric(table[label], errors="coerce").count() < table[label].count():
+            raise ValueError(
+                f"{describe(label, argument)} holds text. Convert it with pd.to_numeric."
+            )
+    values = table.astype(np.float64).to_numpy(copy=True)
+    labels, rows = _given_labels(table.columns, argument), _given_labels(table.index, argument)
+    if labels is None or rows is None:
+        return values, rows if labels is None else labels
     # read_csv gives integer names as text in the header and as numbers in the index.
-    elif rows is not None and not rows.map(str).equals(labels.map(str)):
-        values = values[_order(rows, labels, f"The columns and rows of {matrix_name}")]
-    own = _given_labels(column.index, vector_name)
-    if labels is None or own is None:
-        return values, entries, own if labels is None else labels
-    order = _order(own.map(str), labels.map(str), f"{matrix_name} and {vector_name}")
-    return values, entries[order], labels
+    order = rows.map(str).get_indexer(labels.map(str))
+    _refuse(order < 0, labels, f"{argument} has columns but no rows named {{}}. Give it both.")
+    return values if (np.diff(order) == 1).all() else values[order], labels
 
 
-def _bordered(matrix: np.ndarray, vector: np.ndarray, corner: float) -> np.ndarray:
-    return np.block([[matrix, vector[:, None]], [vector, corner]])
+def _read_vector(vector: Any, argument: str) -> tuple[np.ndarray, pd.Index | None]:
+    """Return its numbers, with NaN where they are missing, and its labels."""
+    column = as_series(vector, argument)
+    values, known = np.full(len(column), np.nan), column.notna().to_numpy()
+    if known.any():
+        values[known] = read_numbers(column[known], argument)
+    return values, _given_labels(column.index, argument)
 
 
-def _gram_rounding(gram: np.ndarray) -> float:
-    """Fixed decimals cost a column with a small sum of squares more of its precision."""
-    diagonal = np.diag(gram)
-    for decimals in (4, 5, 6):
-        if np.allclose(gram, gram.round(decimals), rtol=1e-14, atol=0):
-            error = 0.5 * 10.0**-decimals / diagonal[diagonal > 0].min()
-            return float(np.clip(error, _ROUNDING, 20 * _ROUNDING))
-    return _ROUNDING
+def _align(
+    matrix: Any, matrix_name: str, vectors: dict[str, Any], notes: list[str]
+) -> tuple[np.ndarray, dict[str, np.ndarray], pd.Index | None]:
+    """Put everything in the matrix's order. Whatever has no labels goes by position."""
+    values, own = _read_matrix(matrix, matrix_name)
+    read = {name: _read_vector(vector, name) for name, vector in vectors.items()}
+    first = next(((name, found) for name, (_, found) in read.items() if found is not None), None)
+    if first is not None and own is None:
+        own = first[1] if len(first[1]) == len(values) else None
+    columns, shared = {}, np.ones(len(values), bool)
+    for name, (entries, labels) in read.items():
+        # Beside a labelled beta, an array of se or n is in beta's order.
+        if labels is None and first is not None and len(entries) == len(first[1]):
+            labels = first[1]
+        if labels is None or own is None:
+            if len(entries) != len(values):
+                raise ValueError(
+                    f"{name} has {len(entries)} values, but {matrix_name} has {len(values)} rows. "
+                    "Give both the same predictors, or pandas labels to match them by."
+                )
+            columns[name] = entries
+            continue
+        order = labels.map(str).get_indexer(own.map(str))
+        columns[name], shared = entries[order], shared & (order >= 0)
+        lacking, extra = own[order < 0], labels.delete(order[order >= 0])
+        if not shared.any() or (matrix_name == "xtx" and len(lacking) + len(extra)):
+            raise ValueError(
+                f"{matrix_name} and {name} have different names: {listing(lacking)} against "
+                f"{listing(extra)}. Give both the same predictors."
+            )
+        for left, has, lacks in ((lacking, matrix_name, name), (extra, name, matrix_name)):
+            if len(left) and not any(listing(left, 10) in note for note in notes):
+                notes.append(
+                    f"Dropped the {len(left)} variants that are in {has} but not in {lacks}: "
+                    f"{listing(left, 10)}. Their neighbours get any effect that they have."
+                )
+    if own is not None and not shared.all():
+        values, own = values[np.ix_(shared, shared)], own[shared]
+    return values, {name: column[shared] for name, column in columns.items()}, own
 
 
-def _check_diagonal(gram: np.ndarray, names: pd.Index) -> None:
-    diagonal = np.diag(gram)[:-1]
-    bad = (diagonal < 0) | ((diagonal == 0) & gram[:-1, :-1].any(axis=1))
-    if bad.any():
-        smallest = np.linalg.eigvalsh(gram[:-1, :-1])[0]
-        raise ValueError(
-            f"xtx is not positive semi-definite (smallest eigenvalue {smallest:.3g}): the diagonal "
-            f"is negative, or zero in a row that is not, for {listing(names[bad])}."
-        )
-    if (bad := (diagonal == 0) & (gram[:-1, -1] != 0)).any():
-        raise ValueError(
-            f"xtx contradicts xty: it says that {listing(names[bad])} is constant, but xty is not "
-            "zero there. Centre X and y before forming both."
-        )
+def _z_scores(beta: np.ndarray, se: np.ndarray, names: pd.Index) -> np.ndarray:
+    bad = (se < 0) | ((se == 0) & (beta != 0) & ~np.isnan(beta))
+    _refuse(bad, names, "se must be positive, and is not for {}. Keep more digits, or drop them.")
+    with np.errstate(invalid="ignore"):
+        return beta / se
 
 
-def _require_unit_diagonal(ld: np.ndarray, names: pd.Index) -> None:
-    errors = np.abs(np.diag(ld) - 1)
-    if errors.max() > 4 * _ROUNDING:
-        j = errors.argmax()
-        raise ValueError(
-            f"ld must be a correlation matrix, with 1 on its diagonal, but has {ld[j, j]:.6g} for "
-            f"{quote(names[j])}. Rescale a covariance matrix, and drop constant predictors."
-        )
+def _standardise(
+    xtx: np.ndarray, xty: np.ndarray, yty: float, names: pd.Index
+) -> tuple[np.ndarray, np.ndarray]:
+    """Turn xtx into correlations in place. Returns the scales, and the correlations with y."""
+    squares = np.diag(xtx).copy()
+    _refuse(
+        (squares < 0) | ((squares == 0) & xtx.any(axis=1)),
+        names,
+        "xtx is not positive semi-definite: the diagonal is negative, or zero in a row that is "
+        "not, for {}.",
+    )
+    _refuse(
+        (squares == 0) & (xty != 0),
+        names,
+        "xtx contradicts xty: it says that {} is constant, but xty is not zero there. Centre X "
+        "and y before forming both.",
+    )
+    scales = np.sqrt(np.append(squares, yty))
+    with np.errstate(invalid="ignore"):
+        xtx /= scales[:-1]
+        xtx /= scales[:-1, None]
+        return scales, xty / scales[:-1] / scales[-1]
 
 
-def _symmetrised(joint: np.ndarray, rounding: float, names: pd.Index, argument: str) -> np.ndarray:
-    errors = np.abs(joint - joint.T)
-    if errors.max() > 4 * rounding:
-        j, k = np.unravel_index(errors.argmax(), errors.shape)
-        raise ValueError(
-            f"{argument} is not symmetric: the entries for {quote(names[j])} and {quote(names[k])} "
-            "differ across the diagonal. If only one triangle was stored, fill in the other."
-        )
-    return (joint + joint.T) / 2
+def _usable(
+    matrix: np.ndarray, r: np.ndarray, names: pd.Index, argument: str, notes: list[str]
+) -> np.ndarray:
+    """The variants that have both an association and correlations."""
+    blank = np.isnan(matrix)
+    # Some programs leave 1 on the diagonal of a row that is NaN, and others write zeros.
+    constant = (np.diag(matrix) == 0) | blank.all(axis=1)
+    constant |= (blank.sum(axis=1) >= len(r) - 1) & (len(r) > 2) & ~_is_last_left(blank)
+    for bad, cause in (
+        (constant, f"have no correlations in {argument}, as when they are constant (monomorphic)"),
+        (np.isnan(r) & ~constant, "have missing (NaN) statistics"),
+    ):
+        if bad.any():
+            notes.append(
+                f"{bad.sum()} variants {cause}: {listing(names[bad], 10)}. They stay in the model "
+                "as constant columns, which explain nothing."
+            )
+    usable = np.flatnonzero(~constant & ~np.isnan(r))
+    if len(usable) == 0:
+        raise ValueError(f"No variant has both a statistic and correlations in {argument}.")
+    return usable
+
+
+def _is_last_left(blank: np.ndarray) -> np.ndarray:
+    """The one variant, if any, whose row is blank only because all the others are constant."""
+    known = ~np.diag(blank)
+    return known & (known.sum() == 1)
+
+
+def _check_correlations(matrix: np.ndarray, names: pd.Index, argument: str) -> None:
+    """Make it exactly symmetric, in place."""
+    _refuse(
+        ~np.isfinite(matrix).all(axis=1),
+        names,
+        f"{argument} has missing or infinite correlations among {{}}. Compute them, or drop those "
+        "predictors. If only one triangle was stored, fill in the other.",
+    )
+    _refuse(
+        np.abs(np.diag(matrix) - 1) > _ROUNDING,
+        names,
+        "ld must be a correlation matrix, with 1 on its diagonal, and is not for {}. Rescale a "
+        "covariance matrix.",
+    )
+    for j, row in enumerate(matrix):  # row by row, so that no second matrix is needed
+        errors = np.abs(row[:j] - matrix[:j, j])
+        if errors.max(initial=0) > _ROUNDING:
+            raise ValueError(
+                f"{argument} is not symmetric: the entries for {quote(names[errors.argmax()])} and "
+                f"{quote(names[j])} differ across the diagonal. If only one triangle was stored, "
+                "fill in the other."
+            )
+        row[:j] = matrix[:j, j] = (row[:j] + matrix[:j, j]) / 2

@@ -84,3 +84,31 @@ def _unknown_additions(likelihood: UnknownNoise, explained: float, columns: Any,
         if abs(out[j]) > limit:
             kept = max(1 - scale * dot[j] * dot[j] / norm[j], (1 - shrink) * squares / left)
             out[j] = np.inf if kept < RESOLUTION * squares / left else -half_dof * np.log(kept)
+
+
+class PanelLD(NamedTuple):
+    """`UnknownNoise` of panel · log(1 + explained / panel), for LD from a reference panel.
+
+    The error in LD times effects grows with the effects, so each further gain counts for less.
+    """
+
+    noise: UnknownNoise
+    panel: float  # its size, in the units of the sum of squares
+
+
+@log_ratio.register(PanelLD)
+def _panel_ratio(likelihood: PanelLD, explained: float, change: float) -> float:
+    noise, panel = likelihood
+    trusted = panel * np.log1p(explained / panel)
+    return log_ratio(noise, trusted, panel * np.log1p(change / (panel + explained)))
+
+
+@fill_additions.register(PanelLD)
+def _panel_additions(likelihood: PanelLD, explained: float, columns: Any, out: Any) -> None:
+    (squares, dof, shrink), panel = likelihood
+    norm, dot, _ = columns
+    scale = shrink * panel / (squares - shrink * panel * np.log1p(explained / panel))
+    for j in range(len(out)):  # the floors touch only closed columns, whose norms are noise
+        out[j] = elementary.log(1 + dot[j] * dot[j] / max(norm[j], 1e-200) / (panel + explained))
+    for j in range(len(out)):
+        out[j] = -dof / 2 * elementary.log(max(1 - scale * out[j], RESOLUTION))

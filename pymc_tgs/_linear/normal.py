@@ -8,7 +8,7 @@ import numpy as np
 
 from pymc_tgs._linear.design import Design
 from pymc_tgs._linear.gram import Gram
-from pymc_tgs._linear.likelihoods import UnknownNoise
+from pymc_tgs._linear.likelihoods import PanelLD, UnknownNoise
 from pymc_tgs._linear.problem import COLLINEAR, Problem
 
 
@@ -27,11 +27,12 @@ class NormalModel:
     design: Design
     y: np.ndarray
     g_prior: bool
-    dof: int  # n, less one for an intercept
+    dof: float  # n, less one for an intercept
     from_summary: bool = False  # the rows are made up to match summary statistics
+    panel: float = np.inf  # as in `PanelLD`
 
     @property
-    def observations(self) -> int:
+    def observations(self) -> float:
         return self.dof + 1 if self.from_summary else self.design.n
 
     @cached_property
@@ -57,7 +58,8 @@ class NormalModel:
     def problem(self, gram: Gram, variance: float, log_odds: np.ndarray) -> Problem:
         """The model for the fast kernel, at one slab variance."""
         ridge, g = (0.0, variance) if self.g_prior else (1 / variance, 0.0)
-        likelihood = UnknownNoise(self.squares, float(self.dof), g / (1 + g) if g else 1.0)
+        noise = UnknownNoise(self.squares, float(self.dof), g / (1 + g) if g else 1.0)
+        likelihood = noise if self.panel == np.inf else PanelLD(noise, float(self.panel))
         ridges = np.broadcast_to(ridge, self.design.p)
         return Problem(gram, gram.diagonal, self.products, ridges, log_odds, likelihood, g)
 
@@ -81,15 +83,19 @@ class NormalModel:
             return impossible
         inverse = np.linalg.inv(triangle)
         root = inverse / norms[:, None]
-        mean = root @ fitted
+        mean, explained = root @ fitted, fitted @ fitted
+        trust = 1 / (1 + explained / self.panel)  # the slope of the trusted part of `explained`
+        if trust < 1:
+            trusted = self.panel * np.log1p(explained / self.panel)
+            left, explained, root = left + explained - trusted, trusted, root / np.sqrt(trust)
         if not self.g_prior:
             log_det = size * np.log(variance) + 2 * np.log(pivots * norms).sum()
-            spread = (root**2).sum() + self.dof * (mean @ mean) / left
+            spread = trust * ((root**2).sum() + self.dof * (mean @ mean) / left)
             slope = (spread / variance - size) / (2 * variance)
             return Fit(-(log_det + self.dof * np.log(left)) / 2, slope, mean, root, left)
         if ((inverse**2).sum(axis=1) > 1 / COLLINEAR).any():
             return impossible
-        shrink, unexplained = variance / (1 + variance), fitted @ fitted / (1 + variance)
+        shrink, unexplained = variance / (1 + variance), explained / (1 + variance)
         residual = left + unexplained
         logp = -(size * np.log1p(variance) + self.dof * np.log(residual)) / 2
         slope = (self.dof * unexplained / residual - size) / (2 * (1 + variance))

@@ -14,16 +14,10 @@ from pymc_tgs._arguments import require_choice, require_positive
 from pymc_tgs._compat.pymc import constant_fold, rvs_in_graph
 from pymc_tgs._graph.ops import distribution_of
 from pymc_tgs._graph.slab import INTERCEPT
-from pymc_tgs._inputs import read_response, read_rows, read_summary_statistics
+from pymc_tgs._inputs import read_response, read_rows
 from pymc_tgs._linear.design import Design
 from pymc_tgs._linear.normal import NormalModel
-from pymc_tgs._models.marginal import (
-    SLABS,
-    add_likelihood,
-    describe_columns,
-    read_design,
-    read_normal,
-)
+from pymc_tgs._models.marginal import SLABS, add_likelihood, read_design, read_normal
 from pymc_tgs._models.ops import DesignProduct, MarginalLogp
 
 _FAMILIES = ("normal", "bernoulli", "binomial", "negative-binomial")
@@ -106,7 +100,7 @@ def spike_and_slab(
         regression = read_normal(
             X, y, slab=slab, intercept=intercept, weights=weights, standardize=standardize
         )
-        return _normal_model(regression, slab_variance, prior_inclusion, always)
+        return normal_model(regression, slab_variance, prior_inclusion, always)
 
     if family == "binomial" and trials is None:
         raise ValueError("family='binomial' needs trials: a number, or one for each row.")
@@ -144,47 +138,6 @@ def spike_and_slab(
     return model
 
 
-def spike_and_slab_from_summary(
-    *,
-    n: int,
-    z: Any = None,
-    ld: Any = None,
-    xtx: Any = None,
-    xty: Any = None,
-    yty: float | None = None,
-    slab: str = "g-prior",
-    slab_variance: float | None = None,
-    prior_inclusion: Any = None,
-    always: Any = None,
-) -> pm.Model:
-    """Build the normal `spike_and_slab` model, with an intercept, from summary statistics.
-
-    Parameters
-    ----------
-    n : int
-        The number of observations.
-    z, ld : array or pandas objects
-        Each predictor's t statistic in a simple regression, and the predictors' correlation
-        matrix. Coefficients then refer to standardised X and y.
-    xtx, xty, yty : array, array and float
-        In place of ``z`` and ``ld``: XᵀX, Xᵀy and yᵀy of the centred data.
-    slab, slab_variance, prior_inclusion, always
-        As for `spike_and_slab`.
-
-    Examples
-    --------
-    >>> with pymc_tgs.spike_and_slab_from_summary(z=z, ld=ld, n=50_000):
-    ...     idata = pm.sample(step=pymc_tgs.TemperedGibbs())
-    ...     sets = pymc_tgs.credible_sets(idata)
-    """
-    require_choice(slab, "slab", SLABS)
-    predictors, y = read_summary_statistics(n=n, xtx=xtx, xty=xty, yty=yty, z=z, ld=ld)
-    design = Design(predictors, centred=False)
-    describe_columns(design, slab)
-    regression = NormalModel(design, y, slab == "g-prior", int(n) - 1, from_summary=True)
-    return _normal_model(regression, slab_variance, prior_inclusion, always)
-
-
 def shared_design(X: Any, options: Mapping[str, Any]) -> Design:
     """The design of ``spike_and_slab(X, y, **options)``, which may then stand for X with any y."""
     bound = inspect.signature(spike_and_slab).bind(X, None, **options)
@@ -194,7 +147,7 @@ def shared_design(X: Any, options: Mapping[str, Any]) -> Design:
     return read_design(X, slab, given["intercept"], given["weights"], given["standardize"])
 
 
-def _normal_model(
+def normal_model(
     regression: NormalModel, slab_variance: Any, prior_inclusion: Any, always: Any
 ) -> pm.Model:
     design = regression.design

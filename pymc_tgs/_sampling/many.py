@@ -2,6 +2,7 @@
 
 import hashlib
 import logging
+import warnings
 from collections.abc import Hashable, Iterator, Mapping
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from itertools import islice
@@ -18,6 +19,7 @@ from pymc_tgs._compat.pymc import MODEL
 from pymc_tgs._compat.pytensor import COMPILING
 from pymc_tgs._linear.gram import Gram
 from pymc_tgs._models.factory import shared_design, spike_and_slab
+from pymc_tgs._models.summary import ld_diagnostics, spike_and_slab_from_summary
 from pymc_tgs._sampling.single import Run, executor_or_threads, progress_bar
 from pymc_tgs._sampling.transport import pack, unpack
 
@@ -51,11 +53,11 @@ def sample_many(
     ----------
     data : mapping, DataFrame or 2-D array
         With ``X``: the responses, by key or as columns. Without: a mapping from keys to
-        ``(X, y)`` pairs or to models.
+        ``(X, y)`` pairs, to models, or to dicts of arguments for `spike_and_slab_from_summary`.
     X : array, DataFrame or sparse matrix, optional
         One design for all the responses. They share its Gram matrix.
     model_kwargs : dict, optional
-        For `spike_and_slab`.
+        For `spike_and_slab` or `spike_and_slab_from_summary`.
     draws, tune, chains, progressbar, target_mcse, **step_kwargs
         As for `sample`.
     random_seed : int, optional
@@ -150,21 +152,33 @@ def _seed(entropy: Any, key: Hashable, position: int) -> np.random.SeedSequence:
 
 def _result(key: Hashable, future: Future) -> Result:
     try:
-        return Result(key, future.result(), None)
+        idata = future.result()
     except Exception as error:
         _log.warning("Task %r failed: %s", key, error)
         return Result(key, None, error)
+    # A warning in a worker would be lost, and would not say which task it is about.
+    for note in idata["inclusion"].attrs.get("warnings", "").splitlines():
+        warnings.warn(f"Task {key!r}: {note}", UserWarning, stacklevel=3)
+    return Result(key, idata, None)
 
 
 def _run_task(payload: bytes, designs: dict, design: Any) -> Trace:
     task, options, run, seed = unpack(payload, designs)
+    notes = []
     with COMPILING:
         if design is not None:
             task = spike_and_slab(design, task, **options)
         elif isinstance(task, tuple) and len(task) == 2:
             task = spike_and_slab(*task, **options)
+        elif isinstance(task, Mapping):
+            with warnings.catch_warnings(action="ignore", category=UserWarning):
+                task = spike_and_slab_from_summary(**{**options, **task})
+            notes = ld_diagnostics(task).attrs["warnings"]
         elif not isinstance(task, MODEL):
-            raise TypeError("Without X=, each value of data must be an (X, y) pair or a model.")
+            raise TypeError("Without X=, each value of data must be (X, y), a dict or a model.")
         elif options:
             raise TypeError("model_kwargs cannot apply to a model that is already built.")
-    return run(task, seed, None, None, False)
+    idata = run(task, seed, None, None, False)
+    if notes:
+        idata["inclusion"].attrs["warnings"] = "\n".join(notes)
+    return idata

@@ -18,7 +18,7 @@ def pack(value: Any, only: Designs | None = None) -> tuple[bytes, Designs]:
 
     class Pickler(cloudpickle.Pickler):
         def persistent_id(self, part: Any) -> str | None:
-            if type(part) is not Design or (only is not None and part.token not in only):
+            if not isinstance(part, Design) or (only is not None and part.token not in only):
                 return None
             designs[part.token] = part
             return part.token

@@ -1,0 +1,294 @@
+"""The model from summary statistics: exact ones, published ones, and what it says of them."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+from scipy import signal, stats
+from scipy.special import softmax
+
+import pymc_tgs as tgs
+from examples.benchmarks import loci
+from pymc_tgs._models.find import find_regression
+from tests.exact import all_models, assert_pips, run
+
+pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
+silent = pytest.mark.filterwarnings("error::UserWarning")
+
+
+QUICK = {"tune": 10, "chains": 1, "flips_per_draw": 100, "random_seed": 1, "progressbar": False}
+build = tgs.spike_and_slab_from_summary
+
+
+def rows(**arguments):
+    """The made-up data that stand for the statistics."""
+    regression = find_regression(build(**arguments))
+    return regression.design, regression.y
+
+
+def sets_of(model):
+    return list(map(set, tgs.credible_sets(tgs.sample(model, 200, **QUICK), model)["predictors"]))
+
+
+def locus(n, p, seed=0, rho=0.95, effect=0.5):
+    rng = np.random.default_rng(seed)
+    X = signal.lfilter([np.sqrt(1 - rho**2)], [1, -rho], rng.normal(size=(n, p + 100)))[:, 100:]
+    y = effect * (X[:, 2] - X[:, -2]) + rng.normal(size=n)
+    return X - X.mean(axis=0), y - y.mean()
+
+
+def z_and_ld(X, y):
+    joint = np.corrcoef(X.T, y)
+    r = joint[-1, :-1]
+    return r * np.sqrt((len(y) - 2) / (1 - r**2)), joint[:-1, :-1]
+
+
+def r_squared(X, y, columns):
+    residual = y - X[:, columns] @ np.linalg.lstsq(X[:, columns], y, rcond=None)[0]
+    return 1 - residual @ residual / (y @ y)
+
+
+@settings(derandomize=True, deadline=None, max_examples=60, database=None)
+@given(st.integers(3, 40), st.integers(3, 60), st.integers(0, 1000), st.booleans())
+def test_cross_products_are_reproduced(n, p, seed, perfect):
+    X, y = locus(n, p, seed)
+    y = X[:, 2] - X[:, 1] / 2 if perfect else y
+    X = np.column_stack([X, X[:, 0], np.zeros(n)])
+    X *= 10 ** np.random.default_rng(seed).uniform(-8, 8, p + 2)
+    read, pseudo_y = rows(n=n, xtx=X.T @ X, xty=X.T @ y, yty=y @ y)
+    real, pseudo = np.column_stack([X, y]), np.column_stack([read.values, pseudo_y])
+    norms = np.linalg.norm(real, axis=0)
+    assert (np.abs(pseudo.T @ pseudo - real.T @ real) <= 1e-11 * np.outer(norms, norms)).all()
+    assert len(pseudo) <= min(n, p + 1)
+
+
+@silent
+def test_z_scores_are_t_statistics():
+    X, y = locus(50, 20)
+    fits = [stats.linregress(column, y) for column in X.T]
+    z = [fit.slope / fit.stderr for fit in fits]
+    read, pseudo_y = rows(n=50, z=z, ld=np.corrcoef(X.T))
+    assert_allclose(read.values.T @ pseudo_y, [49 * fit.rvalue for fit in fits], atol=1e-10)
+    assert_allclose(read.values.T @ read.values, 49 * np.corrcoef(X.T), atol=1e-10)
+    assert pseudo_y @ pseudo_y == pytest.approx(49)
+
+
+@pytest.mark.parametrize("store", [np.float32, lambda a: np.round(a, 6), lambda a: np.round(a, 4)])
+@pytest.mark.parametrize(("n", "p"), [(2000, 60), (40, 39), (40, 40), (40, 41), (50, 300)])
+@pytest.mark.parametrize("copies", [0, 30])
+@silent
+def test_rounded_files_give_nearly_the_same_fits(store, n, p, copies):
+    X, y = locus(n, p)
+    X = np.column_stack([X, np.repeat(X[:, :3], copies, axis=1)])
+    z, ld = z_and_ld(X, y)
+    for arguments in ({"z": z, "ld": ld}, {"xtx": X.T @ X, "xty": X.T @ y, "yty": y @ y}):
+        read, pseudo_y = rows(n=n, **{k: store(v) for k, v in arguments.items()})
+        for columns in ([2], [2, p - 2], [2, 3, 20, p - 2]):
+            fit = r_squared(read.values, pseudo_y, columns)
+            # At n = p, a real direction as faint as the rounding is dropped, with about this much.
+            assert fit == pytest.approx(r_squared(X, y, columns), abs=5e-4)
+
+
+@silent
+def test_names_are_aligned():
+    ld = pd.DataFrame([[1, 0.5, 0], [0.5, 1, 0.2], [0, 0.2, 1]], list("abc"), list("abc"))
+    z = pd.Series({"c": 3.0, "a": 1.0, "b": 2.0})
+    read, y = rows(n=102, z=z, ld=ld.loc[list("bca")])
+    assert list(read.names) == list("abc")
+    assert read.coding.positions("c", "always").tolist() == [2]
+    assert_allclose(read.values.T @ read.values / 101, ld, atol=1e-12)
+    assert_allclose(read.values.T @ y / 101, [1, 2, 3] / np.sqrt([101, 104, 109]))
+    with pytest.warns(UserWarning, match="Dropped") as caught:
+        read, y = rows(n=102, z=z.rename({"c": "d"}), ld=ld)
+    assert [str(w.message).split(": ")[1][:3] for w in caught] == ["'c'", "'d'"]
+    assert list(read.names) == list("ab")
+    assert_allclose(read.values.T @ y / 101, [1, 2] / np.sqrt([101, 104]))
+
+
+@silent
+def test_beta_and_se_and_a_fractional_n():
+    z, ld = z_and_ld(*locus(200, 8))
+    se = np.linspace(0.1, 2, 8)
+    labelled = pd.Series(z * se, list("abcdefgh"))[::-1]
+    frame = pd.DataFrame(ld, list("abcdefgh"), list("abcdefgh"))
+    read, y = rows(n=200.5, beta=labelled, se=se[::-1], ld=frame)
+    assert_allclose(read.values.T @ y / 199.5, z / np.sqrt(z**2 + 198.5))
+
+
+@pytest.mark.parametrize("diagonal", [np.nan, 1.0])
+def test_monomorphic_variants_and_missing_statistics_keep_their_places(diagonal):
+    z, ld = z_and_ld(*locus(200, 8))
+    kept = [0, 2, 3, 5, 6, 7]
+    expected, response = rows(n=200, z=z[kept], ld=ld[np.ix_(kept, kept)])
+    ld[1], ld[:, 1], z[4] = np.nan, np.nan, np.nan
+    ld[1, 1] = diagonal
+    with pytest.warns(UserWarning, match=r"\(monomorphic\): 1\.|statistics: 4\.") as caught:
+        read, y = rows(n=200, z=z, ld=ld)
+    assert len(caught) == 2
+    assert_allclose(read.values.T @ y, np.insert(expected.values.T @ response, [1, 3], 0))
+
+
+@pytest.mark.parametrize("slab", ["g-prior", "independent"])
+@pytest.mark.parametrize("ld_size", [None, 40])
+def test_against_enumeration(slab, ld_size):
+    n, c = np.array([900, 900, 800, 900, 900, 900]), 900 if slab == "g-prior" else 0.05
+    X, y = locus(900, 6, rho=0.8, effect=0.3)
+    z, ld = z_and_ld(X, y)[0], np.corrcoef(X[:40, [0, 0, 2, 3, 4, 5]].T)  # falsely tied twins
+    model = build(n=n, z=z, ld=ld, ld_size=ld_size, slab=slab, slab_variance=c)
+    mismatch = tgs.ld_diagnostics(model).attrs["mismatch"]
+    assert mismatch > 0
+    inverse = np.linalg.inv(ld + np.diag(900 / n - 1 + mismatch))
+    gram, products = 899 * ld @ inverse @ ld, 899 * ld @ inverse @ (z / np.sqrt(z**2 + n - 2))
+
+    def logp(chosen):
+        part, b = gram[np.ix_(chosen, chosen)], products[chosen]
+        if slab == "independent":
+            shrink, explained = 1, b @ np.linalg.solve(part + np.eye(len(b)) / c, b)
+            penalty = np.linalg.slogdet(np.eye(len(b)) + c * part)[1] / 2
+        elif chosen[0] and chosen[1]:
+            return -np.inf
+        else:
+            shrink, explained = c / (1 + c), b @ np.linalg.solve(part, b)
+            penalty = len(b) * np.log1p(c) / 2
+        trusted = ld_size * np.log1p(explained / ld_size) if ld_size else explained
+        return -899 / 2 * np.log(899 - shrink * trusted) - penalty
+
+    exact = softmax([logp(gamma > 0) for gamma in all_models(6)]) @ all_models(6)
+    step = tgs.TemperedGibbs(model=model, flips_per_draw=200)
+    assert "regression kernel" in step._sources[0].description
+    assert_pips(run(model, step, 300), exact)
+
+
+@settings(max_examples=40)
+@given(st.integers(0, 1000), st.sampled_from([0, 0.5, 0.99]), st.sampled_from([0.05, 0.3, 3]))
+def test_exact_statistics_have_no_mismatch_however_strong_or_many_the_effects(seed, rho, size):
+    X, y = locus(2000, 60, seed, rho, size)
+    y = y + X @ np.random.default_rng(seed).normal(0, size * (seed % 2), 60)
+    z, ld = z_and_ld(X, y)
+    assert tgs.ld_diagnostics(build(n=2000, z=z, ld=ld)).attrs["mismatch"] == 0
+
+
+@pytest.mark.parametrize("gap", [0.01, 0.1, 2])
+def test_tied_variants_whose_scores_differ_share_one_set(gap):
+    X, y = locus(5000, 40, rho=0, effect=0)
+    X[:, 11] = X[:, 10]
+    z, ld = z_and_ld(X, y + 0.2 * X[:, 10])
+    z[11] -= gap
+    assert sets_of(build(n=5000, z=z, ld=ld)) == [{10, 11}]
+
+
+@pytest.fixture(scope="module")
+def regions():
+    rng = np.random.default_rng(0)
+    return [loci.locus(loci.simulated_people(rng, 150), 2, rng) for _ in range(8)]
+
+
+@pytest.mark.parametrize("kind", ["rounded", "panel"])
+@silent
+def test_published_statistics_give_true_sets(kind, regions):
+    hits = []
+    for region in regions:
+        ld, size = (region.own, None) if kind == "rounded" else region.panels["panel"]
+        model = build(n=loci.N, z=region.z.round(2), ld=ld.astype(np.float32), ld_size=size)
+        hits += [bool(members & region.causal) for members in sets_of(model)]
+    assert len(hits) >= len(regions)
+    assert stats.binomtest(sum(hits), len(hits), 0.95, "less").pvalue > 1e-3
+
+
+def warnings_of(**arguments):
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        build(n=loci.N, **arguments)
+    return " ".join(str(warning.message) for warning in caught)
+
+
+def test_ld_that_does_not_fit_is_reported(regions):
+    region = max(regions, key=lambda region: np.abs(region.z).max())
+    (panel, size), z = region.panels["panel"], region.z.round(2)
+    assert warnings_of(z=z, ld=region.own.round(3)) == ""
+    assert "as ld_size" in warnings_of(z=z, ld=panel)
+    assert "do not fit" not in warnings_of(z=z, ld=panel, ld_size=size)
+    assert "ancestry" in warnings_of(z=z, ld=region.panels["drifted"][0], ld_size=size)
+    assert "looks like r²" in warnings_of(z=z, ld=region.own**2)
+
+
+@pytest.mark.parametrize(("factor", "flipped"), [(-1, True), (0.5, False)])
+@silent
+def test_a_variant_that_contradicts_its_neighbours_is_named(factor, flipped):
+    ld = 0.97 ** np.abs(np.subtract.outer(range(30), range(30)))
+    z = pd.Series(12 * ld[10], [f"rs{j}" for j in range(30)])
+    build(n=500_000, z=z, ld=ld)
+    z["rs14"] *= factor
+    with pytest.warns(UserWarning) as caught:
+        table = tgs.ld_diagnostics(build(n=500_000, z=z, ld=ld))
+    assert "neighbours in ld: 'rs14' (z =" in str(caught[0].message)
+    assert table.index[table["outlier"]].tolist() == ["rs14"]
+    assert table["flipped"].sum() == flipped
+    assert table.loc["rs14", "expected_z"] == pytest.approx(12 * ld[10, 14], abs=0.2)
+
+
+@silent
+def test_a_variant_from_fewer_people_is_no_second_signal():
+    ld = 0.97 ** np.abs(np.subtract.outer(range(30), range(30)))
+    n = np.where(np.arange(30) == 14, 25_000, 100_000)
+    z = 20 * ld[10] * np.sqrt(n / 100_000) + (n < 100_000)
+    assert sets_of(build(n=n, z=z, ld=ld)) == [{10}]
+
+
+def test_sample_many_takes_loci_and_passes_on_their_warnings():
+    z, ld = z_and_ld(*locus(2000, 10))
+    tasks = {
+        "a": {"z": z, "ld": ld},
+        "b": {"z": np.append(z[:-1], np.nan), "ld": ld},
+        "c": {"z": z},
+    }
+    with pytest.warns(UserWarning, match="Task 'b': .* missing"):
+        results = {
+            r.key: r for r in tgs.sample_many(tasks, model_kwargs={"n": 2000}, draws=50, **QUICK)
+        }
+    assert "Got z" in str(results["c"].error)
+    sets = tgs.credible_sets(results["a"].idata, build(n=2000, **tasks["a"]))
+    assert sorted(sets["lead"]) == [2, 8]
+
+
+@silent
+def test_real_effects_raise_no_alarm():
+    for seed in range(10):
+        z, ld = z_and_ld(*locus(5000, 20, seed, effect=2))
+        rows(n=5000, z=z.round(4), ld=ld.round(4))
+
+
+PAIR = {"n": 100, "z": [1, 2], "ld": np.eye(2)}
+GRAM = {"n": 100, "xtx": np.eye(2), "xty": [0.1, 0.2], "yty": 1}
+INDEFINITE = [[1, 0.9, -0.9], [0.9, 1, 0.9], [-0.9, 0.9, 1]]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (PAIR | {"ld": np.ones((2, 3))}, "square"),
+        (PAIR | {"ld": [[1, 0.5], [0, 1]]}, "not symmetric"),
+        (PAIR | {"ld": 2 * np.eye(2)}, "1 on its diagonal"),
+        (PAIR | {"ld": [[1, np.nan], [np.nan, 1]]}, "ld has missing"),
+        (PAIR | {"z": None, "beta": [1, 1], "se": [1, 0]}, "se must be positive, and is not for 1"),
+        (PAIR | {"ld_size": 0.1}, "ld_size"),
+        (PAIR | {"n": [100, 2]}, "n must be at least 3"),
+        (PAIR | {"z": [np.nan, np.nan]}, "No variant"),
+        (PAIR | {"z": [1, np.inf]}, "z has infinite"),
+        (PAIR | {"z": [1, 2, 3]}, "3 values"),
+        (PAIR | {"z": [1, 2, 3], "ld": INDEFINITE}, r"far from positive semi-definite.* -0\.8,"),
+        (PAIR | {"z": None}, "Got ld"),
+        (PAIR | {"yty": 1}, "Got z, ld, yty"),
+        *((PAIR | {"n": n}, "n must be") for n in (2, np.nan, np.inf, "9", None)),
+        (GRAM | {"yty": 0}, "yty must be"),
+        (GRAM | {"yty": 0.025}, "R² = 2,"),
+        (GRAM | {"xtx": np.diag([1, -1])}, "not positive semi-definite"),
+        (GRAM | {"xtx": np.diag([1, 0])}, "1 is constant"),
+    ],
+)
+def test_errors(arguments, message):
+    with pytest.raises(ValueError, match=message):
+        rows(**arguments)
