@@ -75,7 +75,9 @@ class CollapsedSource(Source):
             moved[var.name] = (value * rng.normal(1, 0.1, value.shape)).astype(var.dtype)
         here = self._logp(point)
         others = [moved, neighbours(self.target.layout, point, rng)[0]]
-        return [(other, self._logp(other) - here) for other in others]
+        found = [(other, self._logp(other) - here) for other in others]
+        # Far out, PyMC's probabilities round to 0 or 1, and then its logp is the one that is wrong.
+        return [(other, ratio) for other, ratio in found if self._is_normal or ratio > -25]
 
     def _logp(self, point: Point) -> float:
         """The joint logp of the model as it was recognised, up to a constant."""

@@ -84,7 +84,8 @@ class LocalSource(Source):
         pace.run(self._tables, table, progress, rng)
         probability = np.empty(space.slots)
         values.average(table, probability)
-        return Draw.of(space, pace, progress, table.x, table.reported, space.stats(probability))
+        draw = Draw.of(space, pace, progress, table.x, table.reported, space.stats(probability))
+        return draw._replace(probability=probability)
 
 
 @draws.refresh.register(_Tables)

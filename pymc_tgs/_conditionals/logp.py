@@ -101,7 +101,8 @@ class LogpSource(Source):
         if status != draws.DONE:
             self._evaluate.raise_pending()
             self.target.fail(point | space.unpack(logp.state))
-        return Draw.of(space, pace, progress, x, table.reported, space.stats(probability))
+        draw = Draw.of(space, pace, progress, x, table.reported, space.stats(probability))
+        return draw._replace(probability=probability)
 
 
 @kernel

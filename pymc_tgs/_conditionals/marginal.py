@@ -81,13 +81,21 @@ class MarginalSource(Source):
         return [
             (point | space.decode(x ^ (np.arange(space.size) == j)), ratio)
             for j, ratio in zip(chosen, ratios, strict=True)
-            if abs(ratio) < _LARGEST_COMPARED
+            if abs(ratio) < _LARGEST_COMPARED and (x[j] or self._can_add(active, j))
         ]
+
+    def _can_add(self, active: np.ndarray, j: int) -> bool:
+        """The kernel notices only after the flip that j makes an older column collinear."""
+        return not self.model.g_prior or self.model.fit(np.append(active, j), 1.0).logp > -np.inf
 
     def search(self, point: Point, pace: Pace, effort: Effort, rng: Any) -> Point:
         space = self.target.layout
         x = search.search(self._problem(point), self._prior, space.encode(point), effort, rng)
         return point | space.decode(x)
+
+    def advantage(self, point: Point, rival: Point, rng: Any) -> float:
+        here, there = map(self.target.layout.encode, (point, rival))
+        return search.advantage(self._problem(point), self._prior, here, there)
 
     def is_oversized(self, point: Point) -> bool:
         return self._prior.is_oversized(self.target.layout.encode(point))

@@ -37,6 +37,7 @@ class Draw(NamedTuple):
     log_weight: float
     flips: int
     stats: Point
+    probability: np.ndarray | None = None  # of each value of each coordinate, from the tables
 
     @classmethod
     def of(
@@ -84,15 +85,26 @@ class Source(ABC):
             with suppress(Exception):
                 rival = point | space.decode(x)
                 if np.isfinite(self.target.logp(rival)):
-                    for _ in range(2):
-                        rival |= self.draw(rival, pace, {}, rng).values
+                    rival |= self.draw(rival, pace, {}, rng).values
                     if prefers(self.advantage(point, rival, rng), rng):
                         point = rival
         return point
 
     def advantage(self, point: Point, rival: Point, rng: Any) -> float:
-        """How much higher the logp is at ``rival``."""
-        return self.target.logp(rival) - self.target.logp(point)
+        """Roughly, the log of how much more mass lies around ``rival``."""
+        return self._log_mass(rival, rng) - self._log_mass(point, rng)
+
+    def _log_mass(self, point: Point, rng: Any) -> float:
+        """A state's logp less the log of its share of its mode, as if nothing were correlated.
+
+        By height alone, a needle would win over a broad mode that has all the mass.
+        """
+        space, draw = self.target.layout, self.draw(point, Pace(False, 0, 2.0), {}, rng)
+        logp = self.target.logp(point | draw.values)
+        if draw.probability is None:
+            return logp
+        shares = draw.probability[space.starts + space.encode(draw.values)]
+        return logp - np.log(np.maximum(shares, 1e-6)).sum()
 
     def is_oversized(self, point: Point) -> bool:
         """Whether the point has far more predictors than its prior allows."""

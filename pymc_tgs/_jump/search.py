@@ -13,8 +13,8 @@ class Effort(NamedTuple):
 
 
 def prefers(advantage: float, rng: np.random.Generator) -> bool:
-    """Whether to move to a state whose logp is this much higher.
+    """Whether to move to a mode whose log mass is this much higher.
 
-    Between modes of like height it is left to chance, so that chains differ and R-hat shows it.
+    Between modes of like mass it is left to chance, so that chains differ and R-hat shows it.
     """
     return bool(advantage > 2 * rng.logistic())

@@ -93,7 +93,8 @@ class Block:
         flips.restart(self.table)
         while (status := pace.run(self.engine, self.table, progress, rng)) != draws.DONE:
             wanted = int(self.engine.work["wanted"][0])
-            if status == odds.NEEDS_ROW and fetch_row is not None:
+            if status == odds.NEEDS_ROW:
+                assert fetch_row is not None, "without every Gram row, run needs fetch_row"
                 fetch_row(wanted)
             elif status == odds.NEEDS_SIZE_PRIOR:
                 self._prior.of_size(wanted)
@@ -102,6 +103,7 @@ class Block:
             elif status == odds.UNDEFINED:
                 self._prior.fail(self.engine.gamma)
             else:
+                assert status == odds.IMPRECISE
                 raise BeyondPrecision(
                     "The regression is beyond double precision: some columns fit each other or y "
                     "perfectly, and the slab is about 1e12 times wider than that fit. Put the "

@@ -1,7 +1,11 @@
 """The log likelihood of a model, as a function of its explained sum of squares.
 
-That function is all that the engine knows of the noise. A new likelihood is a NamedTuple of
-numbers that registers the two operations below. A `Problem` then carries it to the kernel.
+That function is all that the kernel knows of the noise. The g-prior's shrinkage is part of it; the
+slab's price for each column is not, and is in `odds`. A new likelihood takes three things:
+
+1. Here, a NamedTuple of numbers that registers the two operations below.
+2. `NormalModel.problem` in `normal` chooses it, by a field that the model's factory sets.
+3. `NormalModel.fit` computes it again on its own, for the audit and for the coefficients.
 """
 
 from typing import Any, NamedTuple
@@ -31,7 +35,7 @@ def fill_additions(likelihood: Any, explained: float, columns: Any, out: np.ndar
 
 
 class KnownNoise(NamedTuple):
-    """explained / (2 · variance)"""
+    """explained / (2 · variance), for the independent slab of `slab.pose` only."""
 
     variance: float
 

@@ -4,6 +4,7 @@ A kernel can't allocate or call Python. When it lacks something it returns a sta
 supplies what is missing, and the same call is made again. Between calls this holds:
 
 - After DONE, the decomposition is that of x's active columns, and x's page of the table is filled.
+  If the last flip made the active columns collinear, it has been taken back in x.
 - After a NEEDS status, x is as the last jump left it. ``work.stage`` says how far the decomposition
   has followed, and no update is half made.
 """

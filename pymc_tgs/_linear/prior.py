@@ -18,7 +18,7 @@ class Prior:
         self.by_size = np.zeros(len(log_odds) + 1)  # NaN where `of_size` has yet to compute it
 
     def of_size(self, size: int) -> float:
-        """The log prior of a number of predictors, which is in ``by_size`` from then on."""
+        """The log prior of a size. A subclass that leaves NaN in ``by_size`` fills it here."""
         return float(self.by_size[size])
 
     def joint_part(self, x: np.ndarray) -> float:

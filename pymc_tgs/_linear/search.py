@@ -19,7 +19,7 @@ from pymc_tgs._linear.problem import Problem
 _PULL = 60.0  # added to the prior log odds, it brings in every column that can be included
 _NARROW, _WIDE = 128, 512  # columns in one attempt, whose cost is their number cubed
 _FLIPS_AN_ATTEMPT = 4000  # so that searching stays a small part of tuning
-_SAMPLES = 3  # models whose mean logp is the height of a mode
+_SAMPLES = 3  # models from which a mode's mass is judged
 
 
 def search(problem: Problem, prior: Prior, x: np.ndarray, effort: Effort, rng: Any) -> np.ndarray:
@@ -72,17 +72,20 @@ class _Attempt:
         rival = self._run(self._run(x, width, _PULL), 2 * width)
         if np.array_equal(rival, x):
             return x
-        (x, here), (rival, there) = self._height(x), self._height(rival)
+        (x, here), (rival, there) = self._weigh(x), self._weigh(rival)
         return rival if prefers(there - here, self._rng) else x
 
-    def _height(self, x: np.ndarray) -> tuple[np.ndarray, float]:
-        """A state of x's mode, and the mode's typical logp."""
+    def _weigh(self, x: np.ndarray) -> tuple[np.ndarray, float]:
+        """A state of x's mode, and roughly the log of the mode's mass."""
         total = 0.0
         for _ in range(_SAMPLES):
             x = self._run(x, 20)
             active = np.flatnonzero(x[self._positions])
             products = self._products[np.ix_(active, active)]
             total += _logp(self._problem, self._prior, x, self._positions[active], products)
+            # Less the log of the model's share of its mode, so that a broad mode counts in full.
+            shares = np.abs(1 - x[self._positions] - self._block.probability())
+            total -= np.log(np.maximum(shares, 1e-6)).sum()
         return x, total / _SAMPLES
 
     def _run(self, x: np.ndarray, flips: int, pull: float = 0.0) -> np.ndarray:

@@ -213,7 +213,7 @@ class WindowScan(Scan):
         block.begin(problem, x)
         block.load(problem, slice(size), members.positions, x)
         block.close(slice(size, None))
-        block.engine.prior_odds[len(members.anchors) : size] = np.inf
+        block.engine.prior_odds[len(members.anchors) : size] = np.inf  # which holds them in
         return block
 
     def _choose_anchors(self, probability: np.ndarray, problem: Problem, memory: dict) -> None:

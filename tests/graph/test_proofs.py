@@ -230,3 +230,23 @@ def test_the_general_path_can_be_forced():
     assert path_of(step) == "the compiled logp, called through Python"
     exact = softmax([marginal_logp(X, y, gamma, 15) for gamma in all_models(3)]) @ all_models(3)
     assert_pips(run(model, step, draws=200), exact)
+
+
+def test_the_audit_allows_for_a_column_that_makes_others_collinear():
+    b, c, noise = np.random.default_rng(0).normal(size=(3, 15))
+    model = tgs.spike_and_slab(np.c_[b + 1e-3 * c + 1e-6 * noise, b, c], y)
+    (source,), point = tgs.TemperedGibbs(model=model)._sources, {"gamma": np.int8([1, 1, 0])}
+    assert source.target.logp({"gamma": np.ones(3)}) == -np.inf
+    for number in range(12):
+        audit.audit(source, point, number)
+
+
+def test_the_audit_allows_for_probabilities_that_round_to_one():
+    design, counts = np.c_[X[:, 0], 500 + X[:, 1]], np.arange(15) % 4
+    with pm.Model() as model:
+        effects = pm.Bernoulli("gamma", 0.5, shape=2) * pm.Normal("beta", 0, 5, shape=2)
+        pm.NegativeBinomial("y", n=2, p=pm.math.sigmoid(-(design @ effects)), observed=counts)
+    (source,) = tgs.TemperedGibbs(model=model)._sources
+    assert "integrated out" in source.description
+    for number in range(12):
+        audit.audit(source, {"gamma": np.array([1, 0]), "beta": np.array([0.1, -5.0])}, number)
