@@ -96,17 +96,18 @@ def read_design(X: Any, slab: str, intercept: bool, weights: Any, standardize: b
                 "a row out, drop it from X and y."
             )
     design = Design(predictors, centred=bool(intercept), weights=weights, standardize=standardize)
-    describe_columns(design, slab)
-    return design
-
-
-def describe_columns(design: Design, slab: str) -> None:
-    """Say what the prior makes of the columns' scales."""
-    empty, spread = np.flatnonzero(design.squares == 0), np.sqrt(design.squares[design.squares > 0])
+    empty = np.flatnonzero(design.squares == 0)
     if len(empty):
         names = ", ".join(design.label(j) for j in empty[:5]) + (", ..." if len(empty) > 5 else "")
         fate = "never included" if slab == "g-prior" else "included with its prior probability"
-        warnings.warn(f"X has constant columns: {names}. Such a column is {fate}.", stacklevel=5)
+        warnings.warn(f"X has constant columns: {names}. Such a column is {fate}.", stacklevel=4)
+    describe_scales(design, slab)
+    return design
+
+
+def describe_scales(design: Design, slab: str) -> None:
+    """Say what the prior makes of the columns' scales."""
+    spread = np.sqrt(design.squares[design.squares > 0])
     if slab == "independent" and design.standardized:
         _log.info("The independent slab applies to columns scaled to unit standard deviation.")
     elif slab == "independent" and len(spread):

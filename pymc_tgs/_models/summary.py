@@ -15,7 +15,7 @@ from pymc_tgs._linear.mismatch import Fitted, Spectrum
 from pymc_tgs._linear.normal import NormalModel
 from pymc_tgs._models.factory import normal_model
 from pymc_tgs._models.find import find_regression
-from pymc_tgs._models.marginal import SLABS
+from pymc_tgs._models.marginal import SLABS, describe_scales
 
 _PANEL_ERROR = 1.0  # times (20 + explained) / ld_size: few matched panels have a larger mismatch
 _MOST_NEGATIVE = 0.05  # of the LD matrix's trace, in its negative eigenvalues
@@ -81,15 +81,30 @@ def spike_and_slab_from_summary(
     ...     idata = pm.sample(step=pymc_tgs.TemperedGibbs())
     ...     sets = pymc_tgs.credible_sets(idata)
     """
+    model = summary_model(**locals())
+    for note in ld_diagnostics(model).attrs["warnings"]:
+        warnings.warn(note, UserWarning, stacklevel=2)
+    return model
+
+
+def summary_model(
+    *,
+    ld_size: float | None = None,
+    slab: str = "g-prior",
+    slab_variance: float | None = None,
+    prior_inclusion: Any = None,
+    always: Any = None,
+    **statistics: Any,
+) -> pm.Model:
+    """`spike_and_slab_from_summary`, with its warnings left in the diagnostics."""
     require_choice(slab, "slab", SLABS)
     if ld_size is not None:
         require_positive(ld_size, "ld_size")
         if ld_size < 3:
             raise ValueError(f"ld_size must be the number of people in the panel, not {ld_size}.")
-    data = read_summary_statistics(n=n, z=z, beta=beta, se=se, ld=ld, xtx=xtx, xty=xty, yty=yty)
-    regression, notes = _regression(data, ld_size, slab == "g-prior")
-    for note in notes:
-        warnings.warn(note, UserWarning, stacklevel=2)
+    data = read_summary_statistics(**statistics)
+    regression = _regression(data, ld_size, slab == "g-prior")
+    describe_scales(regression.design, slab)
     return normal_model(regression, slab_variance, prior_inclusion, always)
 
 
@@ -121,9 +136,7 @@ def ld_diagnostics(model: pm.Model | None = None) -> pd.DataFrame:
     return design.diagnostics.copy()
 
 
-def _regression(
-    data: SummaryStatistics, ld_size: float | None, g_prior: bool
-) -> tuple[NormalModel, list[str]]:
+def _regression(data: SummaryStatistics, ld_size: float | None, g_prior: bool) -> NormalModel:
     names, usable, n = data.coding.names, data.usable, float(data.n.max())
     ld = np.eye(len(names), dtype=np.float32)
     ld[np.ix_(usable, usable)] = data.ld
@@ -134,7 +147,8 @@ def _regression(
     fitted = spectrum.fit(panel_size)
     X, y = spectrum.rows(fitted.mismatch, n - 1)
     del spectrum
-    notes = data.notes + _doubts(data, fitted, ld, ld_size, y @ y / (n - 1))
+    table = _table(data, fitted)
+    notes = data.notes + _doubts(data, fitted, table, ld, ld_size, y @ y / (n - 1))
 
     # One more row holds what no variant explains. y has unit variance, as the columns have.
     scales = np.full(len(usable) + 1, np.sqrt(n - 1)) if data.scales is None else data.scales
@@ -143,13 +157,13 @@ def _regression(
     values = np.zeros((len(y), len(names)), order="F")
     values[:-1, usable] = X
     design = SummaryDesign(Predictors(values, names, None, data.coding), centred=False)
-    design.ld, design.diagnostics = ld, _table(data, fitted).reindex(names)
+    design.ld, design.diagnostics = ld, table.reindex(names)
     for flag in ("outlier", "flipped"):
         design.diagnostics[flag] = design.diagnostics[flag].eq(True)
     design.diagnostics.attrs = {"mismatch": fitted.mismatch, "warnings": notes}
     # The panel's size is compared with the explained sum of squares, so it takes on y's units.
     ceiling = panel_size * scales[-1] ** 2 / (n - 1)
-    return NormalModel(design, y, g_prior, n - 1, from_summary=True, panel=ceiling), notes
+    return NormalModel(design, y, g_prior, n - 1, from_summary=True, panel=ceiling)
 
 
 def _require_nearly_definite(spectrum: Spectrum, names: pd.Index, argument: str) -> None:
@@ -177,11 +191,12 @@ def _table(data: SummaryStatistics, fitted: Fitted) -> pd.DataFrame:
 
 
 def _doubts(
-    data: SummaryStatistics, fitted: Fitted, ld: np.ndarray, ld_size: float | None, r_squared: float
-) -> list[str]:
-    table, notes = _table(data, fitted), []
+    data: SummaryStatistics, fitted: Fitted, table: pd.DataFrame, ld: np.ndarray,
+    ld_size: float | None, r_squared: float,
+) -> list[str]:  # fmt: skip
+    notes = []
     if fitted.mismatch == 0 and r_squared > 1.05:
-        impossible = f"Together the statistics imply R² = {r_squared:.4g}, which is above 1."
+        impossible = f"Together the statistics imply R² = {r_squared:.3g}, which is above 1."
         if data.scales is not None:
             raise ValueError(f"{impossible} Compute xtx, xty and yty from the same centred data.")
         notes.append(f"{impossible} Check n, and pass ld_size if ld is from a reference panel.")

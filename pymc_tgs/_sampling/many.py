@@ -19,7 +19,7 @@ from pymc_tgs._compat.pymc import MODEL
 from pymc_tgs._compat.pytensor import COMPILING
 from pymc_tgs._linear.gram import Gram
 from pymc_tgs._models.factory import shared_design, spike_and_slab
-from pymc_tgs._models.summary import ld_diagnostics, spike_and_slab_from_summary
+from pymc_tgs._models.summary import ld_diagnostics, summary_model
 from pymc_tgs._sampling.single import Run, executor_or_threads, progress_bar
 from pymc_tgs._sampling.transport import pack, unpack
 
@@ -171,8 +171,7 @@ def _run_task(payload: bytes, designs: dict, design: Any) -> Trace:
         elif isinstance(task, tuple) and len(task) == 2:
             task = spike_and_slab(*task, **options)
         elif isinstance(task, Mapping):
-            with warnings.catch_warnings(action="ignore", category=UserWarning):
-                task = spike_and_slab_from_summary(**{**options, **task})
+            task = summary_model(**{**options, **task})
             notes = ld_diagnostics(task).attrs["warnings"]
         elif not isinstance(task, MODEL):
             raise TypeError("Without X=, each value of data must be (X, y), a dict or a model.")
