@@ -95,7 +95,7 @@ class _Window:
             self._tiles.append((columns, place))
             self.inside, start = np.append(self.inside, twice), place.stop
         block.engine.prior_odds[self.inside] = problem.log_odds[members.positions[self.inside]]
-        self._columns = np.concatenate([np.arange(tile.start, tile.stop) for tile in tiles])
+        self._columns = np.r_[(slice(0), *(columns for columns, _ in self._tiles))]
         block.use_rows(None)
         self._fetch_members(np.flatnonzero(block.table.x[: self._first]))
 

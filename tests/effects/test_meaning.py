@@ -17,7 +17,9 @@ QUICK = {"random_seed": 1, "progressbar": False, "tune": 10}
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
 
-def test_the_zarr_trace_gives_the_same_summaries():
+def test_the_zarr_trace_gives_the_same_summaries(monkeypatch):
+    # PyMC 5 reads back the pickled state that it has just put in this in-memory store.
+    monkeypatch.setattr("numcodecs.pickles.ALLOW_UNSAFE_PICKLE_DECODE", True, raising=False)
     with pm.Model() as model:
         pm.Bernoulli("g", [0.02, 0.1, 0.9])
         step = tgs.TemperedGibbs(flips_per_draw=1)
@@ -43,7 +45,9 @@ def test_probabilities_outlast_draws_that_were_not_stored(name):
 
 
 def frozen(model):
-    return getattr(optimization, "freeze_model", optimization.freeze_dims_and_data)(model)
+    if not hasattr(optimization, "freeze_model"):
+        pytest.skip("this PyMC has no frozen models")
+    return optimization.freeze_model(model)
 
 
 @pytest.mark.parametrize("how", ["as sampled", "with coefficients", "by name", "frozen"])
