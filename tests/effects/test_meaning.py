@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
+import xarray as xr
 import zarr
 from pymc.backends.zarr import ZarrTrace
 from pymc.model.transform import optimization
@@ -17,6 +18,10 @@ QUICK = {"random_seed": 1, "progressbar": False, "tune": 10}
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
 
+@pytest.mark.skipif(
+    zarr.__version__ < "3" and xr.__version__ >= "2026",
+    reason="PyMC 5 needs zarr 2, which this xarray can't open. The oldest stack runs the test.",
+)
 def test_the_zarr_trace_gives_the_same_summaries(monkeypatch):
     # PyMC 5 reads back the pickled state that it has just put in this in-memory store.
     monkeypatch.setattr("numcodecs.pickles.ALLOW_UNSAFE_PICKLE_DECODE", True, raising=False)
