@@ -26,7 +26,8 @@ def search(problem: Problem, prior: Prior, x: np.ndarray, effort: Effort, rng: A
     """Indicators from x's own mode or a better one."""
     free, rows = np.flatnonzero(np.isfinite(problem.log_odds)), problem.gram.design.n
     room = min(rows // 2, max(2**24 // rows, 16))  # a saturated model tells nothing
-    widths = [_NARROW] * int(np.clip(effort.flips // _FLIPS_AN_ATTEMPT, 3, 32))
+    least = 3 if len(free) <= 3 * _NARROW else 1  # a table is always searched whole
+    widths = [_NARROW] * int(np.clip(effort.flips // _FLIPS_AN_ATTEMPT, least, 32))
     if effort.flips >= 3 * _FLIPS_AN_ATTEMPT and prior.general is None:
         widths = [_WIDE, *widths[8:]]
     # Runs of adjacent columns, from a place that differs between chains and searches.
