@@ -64,7 +64,7 @@ def repeat(run: Callable[[int], np.ndarray], seeds: Iterable[int]) -> Runs:
 
 
 def sample_chains(
-    model: pm.Model, step: Any, chains: int, draws: int, tune: int
+    model: pm.Model, step: Any, chains: int, draws: int, tune: int, seed: int = 1
 ) -> tuple[Any, float]:
     """The trace, and CPU seconds a chain counted from the first draw, after PyMC has compiled."""
     clock: list[float] = []
@@ -75,7 +75,7 @@ def sample_chains(
         cores=1,
         step=step,
         model=model,
-        random_seed=1,
+        random_seed=seed,
         progressbar=False,
         compute_convergence_checks=False,
         callback=lambda trace, draw: clock.append(time.process_time()),

@@ -9,11 +9,13 @@ import pytensor
 import pytensor.tensor as pt
 from pytensor.compile.builders import OpFromGraph
 from pytensor.compile.mode import Mode, get_mode
-from pytensor.compile.ops import ViewOp
+from pytensor.compile.ops import TypeCastingOp, ViewOp
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.op import Op
 from pytensor.graph.rewriting.db import RewriteDatabaseQuery
+from pytensor.graph.rewriting.utils import rewrite_graph
+from pytensor.graph.traversal import ancestors
 from pytensor.link.numba.dispatch.basic import numba_funcify
 from pytensor.link.numba.linker import NumbaLinker
 from pytensor.tensor.subtensor import indices_from_subtensor
@@ -64,10 +66,36 @@ def run(node: Apply, values: Sequence[Any]) -> list[Any]:
     return [storage[var][0] for var in node.outputs]
 
 
-def integer_indices(node: Apply) -> dict[int, int]:
-    """For an indexing node: the position of each integer index among the inputs, and its axis."""
-    entries = getattr(node.op, "idx_list", None) or [None] * (len(node.inputs) - 1)
-    found, position, axis = {}, 1, 0
+def has_dims(var: Variable) -> bool:
+    """Whether it is a tensor with named axes, as `pymc.dims` makes them."""
+    return hasattr(var.type, "dims")
+
+
+def without_dims(graphs: list[Variable]) -> list[Variable]:
+    """The same graphs in plain tensor ops. Only their inputs may still have named axes."""
+    if not any(map(has_dims, ancestors(graphs))):
+        return graphs
+    plain = [graph.values if has_dims(graph) else graph for graph in graphs]
+    with COMPILING:
+        return list(rewrite_graph(plain, include=("lower_xtensor",), clone=True))
+
+
+def like(var: Variable, tensor: Variable) -> Variable:
+    """The tensor with the names of ``var``'s axes, if they have any."""
+    if not has_dims(var):
+        return tensor
+    from pytensor.xtensor import as_xtensor  # the import warns, so leave it to those who use it
+
+    return as_xtensor(pt.specify_shape(tensor, var.type.shape), dims=var.type.dims)
+
+
+def integer_indices(node: Apply, first: int = 1) -> dict[int, int]:
+    """For an indexing node: the position of each integer index among the inputs, and its axis.
+
+    The indices start at ``first``, which is 2 for a node that writes.
+    """
+    entries = getattr(node.op, "idx_list", None) or [None] * (len(node.inputs) - first)
+    found, position, axis = {}, first, 0
     for entry in entries:
         if isinstance(entry, slice):
             position += sum(part is not None for part in (entry.start, entry.stop, entry.step))

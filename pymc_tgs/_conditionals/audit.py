@@ -35,6 +35,7 @@ def _mismatch(source: Source, point: Point, rng: np.random.Generator) -> str | N
     target = source.target
     if not np.isfinite(here := target.logp(point)):
         return None
+    target.layout.centre(point)
     for other, fast in source.compare(point, rng):
         plain = target.logp(other) - here
         rounding = _ABSOLUTE + target.resolution * abs(here)

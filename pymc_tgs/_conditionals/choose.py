@@ -1,24 +1,28 @@
 """Give each variable the fastest source of conditionals that certainly applies to it."""
 
 import logging
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from functools import partial
+from typing import Any
 
 import numpy as np
 from pymc.exceptions import SamplingError
 from pytensor.graph.basic import Variable
 
 from pymc_tgs._conditionals.audit import check
+from pymc_tgs._conditionals.cells import CellSource
 from pymc_tgs._conditionals.collapsed import CollapsedSource
 from pymc_tgs._conditionals.local import LocalSource
-from pymc_tgs._conditionals.logp import LogpSource
+from pymc_tgs._conditionals.logp import LARGEST_WHOLE, LogpSource
 from pymc_tgs._conditionals.marginal import MarginalSource
 from pymc_tgs._conditionals.predictor import PredictorSource
+from pymc_tgs._conditionals.room import ROOM, beyond_tables, rooms
 from pymc_tgs._conditionals.source import Settings, Source
 from pymc_tgs._conditionals.ties import is_tied
-from pymc_tgs._graph.layout import Space
+from pymc_tgs._conditionals.totals import TotalSource
+from pymc_tgs._graph.layout import Bounds, Space
 from pymc_tgs._graph.linear import Unrecognised
-from pymc_tgs._graph.target import Snapshot, Target
+from pymc_tgs._graph.target import Snapshot, Target, depends_on
 from pymc_tgs._linear.problem import BeyondPrecision
 
 _log = logging.getLogger("pymc.tgs")
@@ -26,47 +30,84 @@ _log = logging.getLogger("pymc.tgs")
 
 def choose_sources(
     snapshot: Snapshot,
-    bounds: Mapping[Variable, tuple[np.ndarray, np.ndarray]],
+    bounds: Mapping[Variable, Bounds],
+    totals: Collection[Variable],
     coefficients: set[Variable],
     settings: Settings,
 ) -> list[Source]:
-    """Sources for the variables in ``bounds``. They may take on some ``coefficients`` as well."""
-    sources, rest, coefficients = [], dict(bounds), set(coefficients)
-    targets: dict[tuple, Target] = {}
+    """Sources for the variables in ``bounds``, of which ``totals`` have fixed totals.
 
-    def target_of(vars: Iterable[Variable]) -> Target:
-        key = tuple(vars)
-        if key not in targets:
-            targets[key] = Target(snapshot, Space({v: bounds[v] for v in key}, snapshot.point))
-        return targets[key]
-
-    for var, (low, high) in bounds.items() if settings.fast_paths else ():
-        is_indicator = var.ndim == 1 and np.all(low == 0) and np.all(high == 1)
-        if not is_indicator or (len(bounds) > 1 and settings.whole):
-            continue
-        regressions: list[Callable] = [
-            MarginalSource,
-            partial(CollapsedSource, allowed=coefficients),
-        ]
-        source = _first(regressions[: 1 if settings.whole else 2], target_of([var]), settings)
-        if source is None:
-            continue
-        if len(bounds) > 1 and is_tied(target_of(bounds), var, source.likelihoods):
-            _log.info("%s may be tied to another variable, so they jump together.", var.name)
-            continue
-        sources.append(source)
-        coefficients -= set(source.vars)
-        del rest[var]
+    They may take on some ``coefficients`` as well.
+    """
+    chooser = _Chooser(snapshot, bounds, settings)
+    sources = chooser.regressions(set(coefficients)) if settings.fast_paths else []
+    taken = {var for source in sources for var in source.vars}
+    rest = [var for var in bounds if var not in taken]
+    for var in [] if settings.whole else [var for var in rest if var in totals]:
+        sources.append(TotalSource(chooser.target_of([var], {var: ROOM}), settings))
+        rest.remove(var)
     if rest:
-        target = target_of(rest)
-        builders = [LocalSource, PredictorSource] if settings.fast_paths else []
-        sources.append(_first(builders, target, settings) or LogpSource(target, settings))
-    for target in targets.values():
+        sources += chooser.general(rest)
+    for target in [*chooser.targets.values(), *(source.target for source in sources)]:
         target.release()
     return sources
 
 
-def _first(builders: Iterable[Callable], target: Target, settings: Settings) -> Source | None:
+class _Chooser:
+    def __init__(self, snapshot: Snapshot, bounds: Mapping[Variable, Bounds], settings: Settings):
+        self._snapshot, self._bounds, self._settings = snapshot, bounds, settings
+        self._wide = beyond_tables(bounds)
+        self.targets: dict[tuple, Target] = {}
+        if settings.whole and self._wide:
+            raise ValueError(
+                f"weighted=True needs supports of few values, and {self._wide[0].name} has too "
+                "many. Use weighted=False."
+            )
+
+    def target_of(self, vars: Iterable[Variable], room: Mapping | None = None) -> Target:
+        key = tuple(vars)
+        room = {var: ROOM for var in key if var in self._wide} | dict(room or {})
+        space = Space({var: self._bounds[var] for var in key}, self._snapshot.point, room)
+        known = self.targets.get(key)
+        self.targets[key] = known.on(space) if known else Target(self._snapshot, space)
+        return self.targets[key]
+
+    def regressions(self, coefficients: set[Variable]) -> list[Source]:
+        sources, settings = [], self._settings
+        finite = [var for var in self._bounds if var not in self._wide]
+        for var in finite:
+            low, high = self._bounds[var]
+            is_indicator = var.ndim == 1 and np.all(low == 0) and np.all(high == 1)
+            if not is_indicator or (len(finite) > 1 and settings.whole):
+                continue
+            kinds: list[Callable] = [MarginalSource, partial(CollapsedSource, allowed=coefficients)]
+            source = _first(kinds[: 1 if settings.whole else 2], self.target_of([var]), settings)
+            if source is None:
+                continue
+            if len(finite) > 1 and is_tied(self.target_of(finite), var, source.likelihoods):
+                _log.info("%s may be tied to another variable, so they jump together.", var.name)
+                continue
+            sources.append(source)
+            coefficients -= set(source.vars)
+        return sources
+
+    def general(self, vars: list[Variable]) -> list[Source]:
+        target, settings = self.target_of(vars), self._settings
+        room = {} if settings.whole else rooms(target, self._wide)
+        builders = [LocalSource, PredictorSource] if settings.fast_paths else []
+        if not room:
+            return [_first(builders, target, settings) or LogpSource(target, settings)]
+        # Variables jump together to cross ties, which is not worth a slower path for many.
+        target, whole = self.target_of(vars, room), [var for var in vars if var not in room]
+        graphs = target.factors.values()
+        if not whole or any(depends_on(g, whole) and depends_on(g, list(room)) for g in graphs):
+            tables = _first(builders[:1], target, settings)
+            if tables or not whole or target.layout.size <= LARGEST_WHOLE:
+                return [CellSource(tables or LogpSource(target, settings))]
+        return self.general(whole) + self.general(list(room))
+
+
+def _first(builders: Iterable[Callable], target: Target, settings: Settings) -> Any:
     for build in builders:
         try:
             source = build(target, settings)
@@ -78,5 +119,5 @@ def _first(builders: Iterable[Callable], target: Target, settings: Settings) -> 
         except (SamplingError, BeyondPrecision):
             raise
         except Exception as error:  # an op that the analysis cannot run; the plain logp still can
-            _log.warning("TemperedGibbs could not analyse the model's graph: %.200r", error)
+            _log.info("TemperedGibbs could not analyse the model's graph: %.200r", error)
     return None

@@ -64,11 +64,17 @@ class IndicatorPrior(Prior):
             value = -np.inf
             if self._by_size is not None and 0 <= size - x.sum() <= len(free):
                 x[free[: size - x.sum()]] = True
-                value = self._by_size.at(self.point | self.target.layout.decode(x))[0]
-                if not value < np.inf:
+                there = self.target.layout.decode(x)
+                value = self._by_size.sums(x[None], self._by_size.context.pack(self.point))[0]
+                if value == np.inf:
                     self.fail(x)
+                if value == -np.inf:
+                    self.target.exclude(self.point, lambda: there)
             self.by_size[size] = value
         return super().of_size(size)
+
+    def heed(self, witness: np.ndarray) -> None:
+        self.target.heed(self.point, witness)
 
     def fail(self, gamma: np.ndarray) -> NoReturn:
         if self.general is not None:

@@ -1,7 +1,8 @@
 """Conditionals from the compiled logp, for any model: one evaluation for each neighbouring state.
 
 Values already computed within a block of coordinates are remembered. Many coordinates are
-split at random into blocks, each of which gets an exact draw in turn.
+split at random into blocks, each of which gets an exact draw in turn. If the logp is costly, most
+exact draws are Gibbs sweeps instead, which need one evaluation for each other value.
 """
 
 from math import prod
@@ -9,16 +10,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_tgs._conditionals.source import Draw, Settings, Source
+from pymc_tgs._conditionals.source import WORK_BUDGET, Draw, Settings, Source
 from pymc_tgs._graph.layout import Layout, Point
 from pymc_tgs._graph.target import Target
 from pymc_tgs._jump import draws, values
+from pymc_tgs._jump.calls import logp_at, new_witness
+from pymc_tgs._jump.gibbs import redraw
 from pymc_tgs._jump.pace import Pace
 from pymc_tgs._jump.values import ValueTable
-from pymc_tgs._numba import call_address, inline, kernel, scalars
+from pymc_tgs._numba import inline, kernel, scalars
 
 LARGEST_WHOLE = 32
 BLOCK = 8
+_BLOCK_OF_CELLS = 4
+_LEAST_TEMPERED = 1 / 8  # the share of draws that jump, however much the logp costs
 _MOST_REMEMBERED = 2**20
 _FAILED = 1
 
@@ -28,7 +33,10 @@ class _Logp(NamedTuple):
     state: np.ndarray  # the logp's argument: every coordinate's value, then the linear predictor
     context: np.ndarray
     result: np.ndarray
+    masses: np.ndarray  # scratch, for the log masses of one coordinate's values
+    witness: np.ndarray
     low: np.ndarray
+    stride: np.ndarray
     members: np.ndarray  # the block's coordinates, padded with -1
     places: np.ndarray  # a block's state has the number Σ places · x
     remembered: np.ndarray
@@ -47,9 +55,10 @@ class LogpSource(Source):
 
     def _prepare(self, total: Any, state: Layout, settings: Settings) -> None:
         space = self.target.layout
-        self._evaluate = self.target.snapshot.evaluator([total], state, 1, hot=True)
-        self.can_weight = settings.whole or space.size <= LARGEST_WHOLE
-        size = space.size if self.can_weight else BLOCK
+        self.evaluate = self.target.snapshot.evaluator([total], state, 1, hot=True)
+        self.can_weight = settings.whole or (space.size <= LARGEST_WHOLE and not space.has_cells)
+        block = min(_BLOCK_OF_CELLS, space.size) if space.has_cells else BLOCK
+        size = space.size if self.can_weight else block
         largest = np.sort(space.counts)[-size:]
         states = prod(largest.tolist()) if size <= 64 else np.inf
         capacity = int(states) if states <= _MOST_REMEMBERED else 0
@@ -57,9 +66,12 @@ class LogpSource(Source):
         self._logp = _Logp(
             address=0,
             state=np.zeros(state.size),
-            context=np.full(self._evaluate.context.size, np.nan),
+            context=np.full(self.evaluate.context.size, np.nan),
             result=np.zeros(1),
+            masses=np.zeros(space.counts.max()),
+            witness=new_witness(state.size),
             low=space.low,
+            stride=space.stride,
             members=np.zeros(size, np.int64),
             places=np.zeros(size, np.int64),
             remembered=np.zeros(capacity),
@@ -68,41 +80,68 @@ class LogpSource(Source):
             predictor=np.zeros(state.size - space.size),
             memory=scalars(epoch=np.int64),
         )
-        static = self._evaluate.context.size == 0
+        static = self.evaluate.context.size == 0 and not space.has_cells
         self.default_flips = 500 if static and capacity else max(2 * space.size, 20)
         self.default_duration = None if static and self.can_weight else 2.0
-        if not self._evaluate.is_native:
+        work = self.target.work()
+        if not self.evaluate.is_native:
             self.description += ", called through Python"
+            work += WORK_BUDGET
+        is_remembered = static and self.can_weight and capacity
+        jumping = 0 if is_remembered else work * (space.slots - space.size) * (size + 1)
+        self._tempered = max(WORK_BUDGET / max(jumping, 1), _LEAST_TEMPERED)
         if not self.can_weight:
-            self.description += f", on random blocks of {BLOCK}"
+            self.description += f", on random blocks of {size}"
 
     def _load(self, point: Point, x: np.ndarray) -> None:
-        self._logp.state[: len(x)] = x + self._logp.low
+        self._logp.state[: len(x)] = self._logp.low + x * self._logp.stride
 
     def draw(self, point: Point, pace: Pace, memory: dict[str, Any], rng: Any) -> Draw:
         space, table, progress = self.target.layout, self._table, draws.new_progress()
-        logp = self._logp._replace(address=self._evaluate.address)
-        context, x = self._evaluate.context.pack(point), space.encode(point)
-        if logp.memory["epoch"] == 0 or logp.parts.size or (context != logp.context).any():
+        logp = self._logp._replace(address=self.evaluate.address)
+        context, x = self.evaluate.context.pack(point), space.encode(point)
+        is_stale = logp.parts.size or space.has_cells or (context != logp.context).any()
+        if logp.memory["epoch"] == 0 or is_stale:
             logp.context[:] = context
             logp.memory["epoch"] += 1
         self._load(point, x)
-        probability = np.empty(space.slots)
-        if self.can_weight:
+        probability = np.zeros(space.slots)
+        if pace.is_free and self._tempered < 1 and rng.random() > self._tempered:
+            before, uniforms = x.copy(), rng.random((space.size, 2))
+            status = _gibbs(logp, x, space.live, space.starts, uniforms, probability)
+            progress["flips"] = np.count_nonzero(x != before)
+        elif self.can_weight:
             logp.members[:] = np.arange(space.size)
-            _open_block(logp, table, x, space.counts)
+            _open_block(logp, table, x, space.live)
             status = pace.run(logp, table, progress, rng)
             values.average(table, probability)
             x = table.x
         else:
-            order = np.append(rng.permutation(space.size), np.full(-space.size % BLOCK, -1))
-            buffers = x, space.counts, space.starts, np.empty(len(table.log_mass)), probability
+            padding = np.full(-space.size % len(logp.members), -1)
+            order = np.append(rng.permutation(space.size), padding)
+            buffers = x, space.live, space.starts, np.empty(len(table.log_mass)), probability
             status = _sweep(logp, table, progress, pace.duration, rng, order, *buffers)
         if status != draws.DONE:
-            self._evaluate.raise_pending()
+            self.evaluate.raise_pending()
             self.target.fail(point | space.unpack(logp.state))
+        self.target.heed(point, logp.witness)
         draw = Draw.of(space, pace, progress, x, table.reported, space.stats(probability))
         return draw._replace(probability=probability)
+
+
+@kernel
+def _gibbs(logp: _Logp, x: Any, counts: Any, starts: Any, uniforms: Any, probability: Any) -> int:
+    here = _evaluate(logp, 0, x[0], x[0])
+    for i, old in enumerate(x):
+        log_mass = probability[starts[i] : starts[i] + counts[i]]
+        for v in range(len(log_mass)):
+            log_mass[v] = logp.masses[v] = here if v == old else _evaluate(logp, i, old, v)
+            if log_mass[v] == np.inf:
+                return _FAILED
+        x[i] = redraw(log_mass, old, uniforms[i, 0], uniforms[i, 1])
+        here = logp.masses[x[i]]
+        _move(logp, i, old, x[i])
+    return draws.DONE
 
 
 @kernel
@@ -141,39 +180,50 @@ def _sweep(
 
 
 @inline
-def _evaluate(logp: _Logp, i: int, old: int, new: int, number: int) -> float:
-    """The logp with coordinate i changed. If it is undefined, ``state`` shows where."""
-    remembers = len(logp.epochs) > 0
-    if remembers and logp.epochs[number] == logp.memory[0].epoch:
-        return logp.remembered[number]
-    logp.state[i] = logp.low[i] + new
+def _evaluate(logp: _Logp, i: int, old: int, new: int) -> float:
+    """The logp with coordinate i changed. If it is +inf, ``state`` shows where."""
+    logp.state[i] = logp.low[i] + logp.stride[i] * new
     if len(logp.predictor):
         gained, lost, shifted = logp.parts[i, new], logp.parts[i, old], logp.state[len(logp.low) :]
         for row in range(len(shifted)):
             shifted[row] = logp.predictor[row] - lost[row] + gained[row]
-    logp.result[0] = np.nan
-    call_address(logp.address, logp.state, logp.context, logp.result)
-    if logp.result[0] < np.inf:
-        logp.state[i] = logp.low[i] + old
-        if remembers:
-            logp.remembered[number], logp.epochs[number] = logp.result[0], logp.memory[0].epoch
-    return logp.result[0]
+    value = logp_at(logp.address, logp.state, logp.context, logp.result, logp.witness)
+    if value < np.inf:
+        logp.state[i] = logp.low[i] + logp.stride[i] * old
+    return value
+
+
+@inline
+def _recall(logp: _Logp, i: int, old: int, new: int, number: int) -> float:
+    """The same, from memory if the block's state of that number has been seen."""
+    remembers = len(logp.epochs) > 0
+    if remembers and logp.epochs[number] == logp.memory[0].epoch:
+        return logp.remembered[number]
+    value = _evaluate(logp, i, old, new)
+    if remembers and value < np.inf:
+        logp.remembered[number], logp.epochs[number] = value, logp.memory[0].epoch
+    return value
+
+
+@inline
+def _move(logp: _Logp, i: int, old: int, new: int) -> None:
+    logp.state[i] = logp.low[i] + logp.stride[i] * new
+    for row in range(len(logp.predictor) if new != old else 0):
+        logp.predictor[row] -= logp.parts[i, old, row]
+        logp.predictor[row] += logp.parts[i, new, row]
 
 
 @draws.refresh.register(_Logp)
 def _refresh(logp: _Logp, table: ValueTable) -> int:
     last_jump = table.last_jump[0]
     if last_jump.moved >= 0:
-        i, new = logp.members[last_jump.moved], table.x[last_jump.moved]
-        logp.state[i] = logp.low[i] + new
-        for row in range(len(logp.predictor)):
-            logp.predictor[row] -= logp.parts[i, last_jump.previous, row]
-            logp.predictor[row] += logp.parts[i, new, row]
+        new = table.x[last_jump.moved]
+        _move(logp, logp.members[last_jump.moved], last_jump.previous, new)
         last_jump.previous = new
     number = 0
     for k in range(len(table.x)):
         number += logp.places[k] * table.x[k]
-    here = _evaluate(logp, logp.members[0], table.x[0], table.x[0], number)
+    here = _recall(logp, logp.members[0], table.x[0], table.x[0], number)
     if not here < np.inf:
         return _FAILED
     table.rates.urgency[0].forbidden = here == -np.inf
@@ -182,7 +232,7 @@ def _refresh(logp: _Logp, table: ValueTable) -> int:
         for v in range(table.counts[k]):
             there = here
             if v != old:
-                there = _evaluate(logp, i, old, v, number + (v - old) * logp.places[k])
+                there = _recall(logp, i, old, v, number + (v - old) * logp.places[k])
                 if not there < np.inf:
                     return _FAILED
             table.log_mass[table.starts[k] + v] = there if here == -np.inf else there - here

@@ -65,7 +65,7 @@ class PredictorSource(LogpSource):
 
         def logp(at: Point) -> float:
             self._load(at, space.encode(at))
-            return float(self._evaluate.at(at | {_NAME: self._logp.predictor})[0])
+            return float(self.evaluate.at(at | {_NAME: self._logp.predictor})[0])
 
         here = logp(point)
         return [(other, logp(other) - here) for other in neighbours(space, point, rng)]

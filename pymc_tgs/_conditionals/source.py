@@ -17,6 +17,8 @@ from pymc_tgs._jump.search import Effort, prefers
 
 MEMORY_BUDGET = 2**28
 """Bytes that tables of the logp may take."""
+WORK_BUDGET = 100_000
+"""Operations, as `Target.work` counts them, that cost little beside a draw of NUTS."""
 
 
 @dataclass(frozen=True)
@@ -48,6 +50,11 @@ class Draw(NamedTuple):
             return cls(last, last, 0.0, flips, stats)
         return cls(space.decode(reported), last, log_mean_weight(progress), flips, stats)
 
+    @classmethod
+    def exact(cls, space: Any, x: np.ndarray, flips: int, probability: np.ndarray) -> "Draw":
+        values = space.decode(x)
+        return cls(values, values, 0.0, flips, space.stats(probability), probability)
+
 
 class Source(ABC):
     """The conditionals of some of a model's variables, and the draws made from them."""
@@ -56,8 +63,11 @@ class Source(ABC):
     description: str
     can_weight: bool = True
     default_flips: int
+    default_exact_flips: int | None = None  # if exact draws need fewer
     default_duration: float | None = None  # None: as long as `default_flips` flips take
     expected_rate = 0.0  # a guess at the mean of Z until tuning knows better; 0 for the size
+    least_tuning = 8  # draws; if the chain has had fewer, they are made up for
+    keeps_totals = False  # its moves change several coordinates at once
     extra_vars: Sequence[Any] = ()  # drawn along with the target's own
     likelihoods: Sequence[str] = ()  # names of the factors that the regression kernel stands for
     may_be_tied = True  # False if no term is known to join a coordinate to another discrete one
@@ -71,16 +81,20 @@ class Source(ABC):
     def draw(self, point: Point, pace: Pace, memory: dict[str, Any], rng: Any) -> Draw:
         """Make one draw from ``point``. What tuning learns goes in ``memory``, and nowhere else."""
 
+    def can_stick(self, pace: Pace) -> bool:
+        """Whether ties may hold a chain in place."""
+        return self.may_be_tied
+
     def compare(self, point: Point, rng: Any) -> list[tuple[Point, float]]:
         """A few points nearby, each with its logp less that of ``point`` as this source has it."""
         return []
 
     def search(self, point: Point, pace: Pace, effort: Effort, rng: Any) -> Point:
         """Try far-away starts, and return ``point`` or the state to which one of them led."""
-        if not (self.may_be_tied and effort.draws <= 32):  # later searches would add little
+        if not (self.can_stick(pace) and effort.draws <= 32):  # later searches would add little
             return point
         space, pace = self.target.layout, replace(pace, adaptive=False)
-        for x in (space.counts - 1, rng.integers(space.counts), 0 * space.counts):
+        for x in (space.live - 1, rng.integers(space.live), 0 * space.live):
             # The model need not be defined that far from where the chain would ever go.
             with suppress(Exception):
                 rival = point | space.decode(x)
@@ -119,7 +133,7 @@ def neighbours(space: Any, point: Point, rng: Any) -> list[Point]:
     found = []
     for changes in (1, 8):
         x, chosen = space.encode(point), rng.integers(space.size, size=changes)
-        counts = space.counts[chosen]
+        counts = space.live[chosen]
         x[chosen] = (x[chosen] + rng.integers(1, np.maximum(counts, 2))) % counts
         found.append(point | space.decode(x))
     return found

@@ -1,25 +1,40 @@
-"""Tabulate terms that each involve few coordinates, from few evaluations of the logp.
-
-Coordinates that share no term get one colour and vary together, so the number of evaluations
-depends on the number of colours and not on the number of coordinates.
-"""
+"""Tabulate terms that each involve few coordinates, from few evaluations of the logp."""
 
 from collections.abc import Sequence
-from contextlib import suppress
+from functools import partial
 from math import prod
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 from pytensor.graph.basic import Variable
 
+from pymc_tgs._conditionals.probes import design_probes, distinct_rows
 from pymc_tgs._conditionals.source import MEMORY_BUDGET
 from pymc_tgs._graph.facts import Facts
 from pymc_tgs._graph.layout import Point
 from pymc_tgs._graph.linear import Unrecognised
 from pymc_tgs._graph.target import Target
+from pymc_tgs._jump.calls import call
+from pymc_tgs._jump.cells import Cells
+from pymc_tgs._numba import kernel
 
 _WIDEST = 12
 _CHEAP_PROBES = 4096  # interpreting this many takes no longer than compiling
+_FILLED, _UNDEFINED, _RAISED = range(3)
+
+
+class Raised(Unrecognised):
+    """The logp raised an error at a probe. That can't be laid at the door of one table."""
+
+
+class _Probes(NamedTuple):
+    places: np.ndarray  # by probe and coordinate
+    ends: np.ndarray  # probe k serves sources[ends[k]:ends[k + 1]]
+    sources: np.ndarray  # an element of the terms,
+    entries: np.ndarray  # and the entry that it is added to
+    state: np.ndarray  # scratch, for the function's argument
+    out: np.ndarray  # and for its result
 
 
 class Tabulation:
@@ -30,8 +45,9 @@ class Tabulation:
         self.target, space, facts = target, target.layout, target.facts
         if max(facts[term].width for term in terms) > _WIDEST:
             raise Unrecognised
-        is_static = is_brief or not target.snapshot.varies(terms, space.vars)
-        self.scopes, scope_of = _distinct_rows(_padded(by_element(terms, facts)))
+        is_static = is_brief or not (space.has_cells or target.snapshot.varies(terms, space.vars))
+        terms = merged(terms, facts)
+        self.scopes, scope_of = distinct_rows(_padded(by_element(terms, facts)))
         counts = np.where(self.scopes < 0, 1, space.counts[self.scopes])
         # Against the logp itself, one sweep of which costs an evaluation for each slot.
         most = max(2 * space.slots, _CHEAP_PROBES if is_static else 64)
@@ -40,66 +56,93 @@ class Tabulation:
             raise Unrecognised
         self.strides = np.cumprod(counts, axis=1) // counts * (self.scopes >= 0)
         self.starts = np.append(0, np.cumsum(counts.prod(axis=1)))
-        probes = _design_probes(self.scopes, space.counts, most)
-        self._states = (probes + space.low).astype(float)
-        self._sources, self._entries = self._plan(probes, scope_of)
-        hot = not is_static or len(probes) > _CHEAP_PROBES
-        self._evaluate = target.snapshot.evaluator(terms, space, len(scope_of), hot)
-        self._context: np.ndarray | None = None
+        self._probes = self._plan(design_probes(self.scopes, space.counts, most), scope_of)
+        hot = not is_static or len(self._probes.places) > _CHEAP_PROBES
+        self.evaluate = target.snapshot.evaluator(terms, space, len(scope_of), hot)
+        self._context: bytes | None = None
         self.values = np.zeros(self.starts[-1])
-        if target.has_loose_bounds:
-            self._require_defined_everywhere()
-
-    def _require_defined_everywhere(self) -> None:
-        """Probes may leave a variable's support, where only the guarded logp is safe."""
-        context = self._evaluate.context.pack(self.target.snapshot.point)
-        with suppress(IndexError):
-            if (self._evaluate(self._states, context) < np.inf).all():
-                return
-        raise Unrecognised
 
     def entries(self, x: np.ndarray) -> np.ndarray:
         """Where each table holds its value at the state x."""
         return self.starts[:-1] + (x[self.scopes] * self.strides).sum(axis=1)
 
-    def _plan(self, probes: np.ndarray, scope_of: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _plan(self, probes: np.ndarray, scope_of: np.ndarray) -> _Probes:
         """Which evaluated element goes to which entry. An entry takes the first probe it meets."""
         seen, used = np.zeros(self.starts[-1], bool), (self.scopes >= 0).any(axis=1)
         sources, entries = [], []
-        for k, probe in enumerate(probes):
+        for probe in probes:
             met = self.entries(probe)
-            elements = np.flatnonzero((used & ~seen[met])[scope_of])
+            sources.append(np.flatnonzero((used & ~seen[met])[scope_of]))
+            entries.append(met[scope_of[sources[-1]]])
             seen[met] = True
-            sources.append(k * len(scope_of) + elements)
-            entries.append(met[scope_of[elements]])
-        return np.concatenate(sources), np.concatenate(entries)
+        assert seen[self.starts[np.argmax(used)] :].all()
+        return _Probes(
+            places=np.ascontiguousarray(probes),
+            ends=np.cumsum([0, *map(len, sources)]),
+            sources=np.concatenate(sources),
+            entries=np.concatenate(entries),
+            state=np.zeros(probes.shape[1]),
+            out=np.zeros(len(scope_of)),
+        )
 
     def update(self, point: Point) -> bool:
         """Fill ``values`` for the other variables' values, and say whether anything changed."""
-        context = self._evaluate.context.pack(point)
-        if self._context is not None and np.array_equal(context, self._context):
+        space, evaluate = self.target.layout, self.evaluate
+        context = evaluate.context.pack(point)
+        if not space.has_cells and context.tobytes() == self._context:
             return False
         self._context = None
-        evaluated = self._evaluate(self._states, context).ravel()[self._sources]
-        self.values[:] = np.bincount(self._entries, evaluated, len(self.values))
-        if not self.values.max() < np.inf:
+        status = _fill(self._probes, space.cells, evaluate.address, context, self.values)
+        if status != _FILLED:
+            evaluate.raise_pending()
+            if status == _RAISED:
+                raise Raised
             self._resolve_undefined(point)
-        self._context = context
+        self._context = context.tobytes()
         return True
 
     def _resolve_undefined(self, point: Point) -> None:
-        """A term may be NaN where a parameter check makes its factor -inf. Ask the plain logp."""
-        space = self.target.layout
-        for entry in np.flatnonzero(~(self.values < np.inf)):
-            table = np.searchsorted(self.starts, entry, side="right") - 1
-            scope = self.scopes[table][self.scopes[table] >= 0]
-            digits = (entry - self.starts[table]) // self.strides[table, : len(scope)]
-            x = space.encode(point)
-            x[scope] = digits % space.counts[scope]
-            there = point | space.decode(x)
-            if self.target.logp(there) != -np.inf:
+        for entry in np.flatnonzero(self.values == np.inf):
+            there = point | self._state_of(entry, point)
+            if self.target.logp(there) > -np.inf:
                 self.target.fail(there)
-            self.values[entry] = -np.inf
+        entries = np.flatnonzero(~(self.values < np.inf))
+        self.values[entries] = -np.inf
+        for entry in {entries[0], entries[-1]}:
+            self.target.exclude(point, partial(self._state_of, entry, point))
+
+    def _state_of(self, entry: int, point: Point) -> Point:
+        """The point, with the values that the entry stands for."""
+        space = self.target.layout
+        table = np.searchsorted(self.starts, entry, side="right") - 1
+        scope = self.scopes[table][self.scopes[table] >= 0]
+        digits = (entry - self.starts[table]) // self.strides[table, : len(scope)]
+        x = space.encode(point)
+        x[scope] = np.minimum(digits % space.counts[scope], space.live[scope] - 1)
+        return space.decode(x)
+
+
+@kernel
+def _fill(probes: _Probes, cells: Cells, address: int, context: Any, values: np.ndarray) -> int:
+    for entry in range(len(values)):
+        values[entry] = 0.0
+    for k, places in enumerate(probes.places):
+        for i, place in enumerate(places):
+            probes.state[i] = cells.low[i] + cells.stride[i] * min(place, cells.live[i] - 1)
+        if not call(address, probes.state, context, probes.out):
+            return _RAISED
+        for m in range(probes.ends[k], probes.ends[k + 1]):
+            values[probes.entries[m]] += probes.out[probes.sources[m]]
+    undefined = 0
+    for value in values:
+        undefined += not value < np.inf
+    return _UNDEFINED if undefined else _FILLED
+
+
+def merged(terms: Sequence[Variable], facts: Facts) -> list[Variable]:
+    """The terms, each summed if all of its elements involve the same coordinates."""
+    rows = [getattr(facts[term].uses, "shape", (0,))[0] for term in terms]
+    return [term.sum() if count == 1 else term for term, count in zip(terms, rows, strict=True)]
 
 
 def by_element(terms: Sequence[Variable], facts: Facts) -> sp.csr_array:
@@ -119,48 +162,3 @@ def _padded(uses: sp.csr_array) -> np.ndarray:
     out = np.full((len(widths), max(widths.max(initial=0), 1)), -1)
     out[np.arange(out.shape[1]) < widths[:, None]] = uses.indices
     return out
-
-
-def _distinct_rows(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    order = np.lexsort(rows.T[::-1])
-    first = np.append(True, (np.diff(rows[order], axis=0) != 0).any(axis=1))
-    inverse = np.empty(len(rows), int)
-    inverse[order] = np.cumsum(first) - 1
-    return rows[order[first]], inverse
-
-
-def _colour(scopes: np.ndarray, size: int) -> np.ndarray:
-    """Greedily, so that no two coordinates of one scope have the same colour."""
-    colours = np.zeros(size, int)
-    if scopes.shape[1] > 1:
-        tables, places = np.nonzero(scopes >= 0)
-        links = (np.ones(len(tables), bool), (tables, scopes[tables, places]))
-        members = sp.csr_array(links, shape=(len(scopes), size))
-        earlier = sp.tril(members.T @ members, -1, format="csr")
-        for i in np.flatnonzero(np.diff(earlier.indptr)):
-            taken = set(colours[earlier.indices[earlier.indptr[i] : earlier.indptr[i + 1]]])
-            colours[i] = next(c for c in range(len(taken) + 1) if c not in taken)
-    return colours
-
-
-def _design_probes(scopes: np.ndarray, counts: np.ndarray, most: int) -> np.ndarray:
-    """States among which every scope takes every combination of its values."""
-    colours = _colour(scopes, len(counts))
-    levels = np.ones(colours.max() + 1, int)
-    np.maximum.at(levels, colours, counts)
-    palettes = _distinct_rows(np.sort(np.where(scopes < 0, -1, colours[scopes]), axis=1))[0]
-    groups = [palette[palette >= 0] for palette in palettes if palette.max() >= 0]
-    apart = sum(prod(levels[group].tolist()) for group in groups)
-    if prod(levels.tolist()) <= apart:
-        groups = [np.arange(len(levels))]
-    if min(prod(levels.tolist()), apart) > 8 * most:
-        raise Unrecognised
-    blocks = []
-    for group in groups:
-        combinations = np.indices(levels[group]).reshape(len(group), -1).T
-        blocks.append(np.zeros((len(combinations), len(levels)), int))
-        blocks[-1][:, group] = combinations
-    by_colour = _distinct_rows(np.concatenate(blocks))[0]
-    if len(by_colour) > most:
-        raise Unrecognised
-    return np.minimum(by_colour[:, colours], counts - 1)

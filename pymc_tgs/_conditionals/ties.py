@@ -51,6 +51,7 @@ def trapped(
     target: Target, likelihoods: Sequence[str], point: Point, still: np.ndarray, rng: Any
 ) -> list[int]:
     """Some of the coordinates that have not moved, if a tie is all that keeps them in place."""
+    target.layout.centre(point)
     if not (still.all() or _meets_forbidden(target, point, still, rng)):
         return []
     snapshot = target.snapshot
@@ -70,12 +71,9 @@ def _meets_forbidden(target: Target, point: Point, still: np.ndarray, rng: Any) 
     """A quick look, which spares most models the analysis of their terms."""
     space = target.layout
     here = space.encode(point)
-    for moved in [(here + 1) % space.counts, *(rng.integers(space.counts) for _ in range(5))]:
+    for moved in [(here + 1) % space.live, *(rng.integers(space.live) for _ in range(5))]:
         x = np.where(still, moved, here)
-        try:
-            if not target.logp(point | space.decode(x)) > -np.inf:
-                return True
-        except Exception:
+        if not target.logp(point | space.decode(x)) > -np.inf:
             return True
     return False
 
@@ -130,6 +128,6 @@ class _Walls:
     def _moves(self, point: Point, i: int) -> Iterator[Point]:
         space = self._target.layout
         x = space.encode(point)
-        nearest = np.argsort(np.abs(np.arange(space.counts[i]) - x[i]), kind="stable")
+        nearest = np.argsort(np.abs(np.arange(space.live[i]) - x[i]), kind="stable")
         for x[i] in nearest[1 : _MOST_TRIED + 1]:
             yield point | space.decode(x)

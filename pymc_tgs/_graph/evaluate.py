@@ -4,6 +4,7 @@ import ctypes
 import logging
 import warnings
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from pytensor.graph.traversal import ancestors
 from pymc_tgs._compat import pytensor as compat
 from pymc_tgs._compat.pytensor import COMPILING, INTERPRETED
 from pymc_tgs._graph.layout import Layout
+from pymc_tgs._jump.calls import logp_at, new_witness
 from pymc_tgs._numba import NumbaWarning, c_function, call_address, kernel
 
 _log = logging.getLogger("pymc.tgs")
@@ -26,6 +28,12 @@ _CALLBACK = ctypes.CFUNCTYPE(None, *[ctypes.POINTER(ctypes.c_double)] * 3)
 def _call_on_rows(address: int, rows: np.ndarray, context: np.ndarray, out: np.ndarray) -> None:
     for k in range(len(rows)):
         call_address(address, rows[k], context, out[k])
+
+
+@kernel
+def _sum_on_rows(address: int, rows: Any, context: Any, terms: Any, witness: Any, out: Any) -> None:
+    for k in range(len(rows)):
+        out[k] = logp_at(address, rows[k], context, terms, witness)
 
 
 class Evaluator:
@@ -76,6 +84,14 @@ class Evaluator:
                     out[k] = self._function(state, context)
         return out
 
+    def sums(self, states: np.ndarray, context: np.ndarray) -> np.ndarray:
+        """The sum of the outputs at each row of ``states``, and -inf where it is undefined."""
+        states, out = np.ascontiguousarray(states, float), np.empty(len(states))
+        scratch = np.empty(self.size), new_witness(self.state.size)
+        _sum_on_rows(self.address, states, context, *scratch, out)
+        self.raise_pending()
+        return out
+
     def at(self, point: Mapping[str, np.ndarray]) -> np.ndarray:
         return self(self.state.pack(point)[None], self.context.pack(point))[0]
 
@@ -94,21 +110,21 @@ class Evaluator:
         return ctypes.cast(self._entry, ctypes.c_void_p).value or 0
 
     def raise_pending(self) -> None:
-        """Raise what the Python function raised while a kernel was calling it."""
+        """Raise the interrupt that came while a kernel was calling the Python function."""
         error, self._error = self._error, None
         if error is not None:
             raise error
 
     def _call_back(self, state: Any, context: Any, out: Any) -> None:
         try:
-            with np.errstate(all="ignore"):
-                arguments = (
-                    np.array(state[: self.state.size]),
-                    np.array(context[: self.context.size]),
-                )
-                np.ctypeslib.as_array(out, (self.size,))[:] = self._function(*arguments)
-        except BaseException as error:  # ctypes would print and drop it, Ctrl-C included
+            if self._error is None:
+                with np.errstate(all="ignore"), suppress(Exception):
+                    arguments = _copy(state, self.state.size), _copy(context, self.context.size)
+                    np.ctypeslib.as_array(out, (self.size,))[:] = self._function(*arguments)
+        except BaseException as error:  # ctypes would print and drop a Ctrl-C
             self._error = error
+        if self._error is not None:
+            np.ctypeslib.as_array(out, (self.size,))[:] = np.inf  # which stops every kernel
 
     def _compile(self) -> None:
         if self._function is not None:
@@ -137,3 +153,7 @@ class Evaluator:
                 compat.jitted(function), self.state.size, self.context.size, self.size
             )
         self._function, self._entry = function, entry
+
+
+def _copy(pointer: Any, size: int) -> np.ndarray:
+    return np.frombuffer(bytearray(ctypes.string_at(pointer, 8 * size)))

@@ -1,12 +1,19 @@
 """Several variables as one flat vector."""
 
 from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
+from pymc_tgs._compat.pytensor import like
+from pymc_tgs._jump.cells import Cells, centre, spread
+
 Point = dict[str, np.ndarray]
+Bounds = tuple[np.ndarray, np.ndarray]
+MOST_VALUES = 2048
+"""A larger support is never gone through whole."""
 
 
 class Layout:
@@ -23,7 +30,7 @@ class Layout:
     def pack(self, point: Mapping[str, np.ndarray], dtype: type = float) -> np.ndarray:
         flat: np.ndarray = np.empty(self.size, dtype)
         for name, place in self.slices.items():
-            flat[place] = np.ravel(point[name])
+            flat[place] = np.asarray(point[name]).ravel()
         return flat
 
     def unpack(self, flat: np.ndarray) -> Point:
@@ -36,63 +43,99 @@ class Layout:
         """The variables' values at a sampler's state."""
         return self.unpack(x)
 
+    def centre(self, point: Mapping[str, np.ndarray]) -> None:
+        """Prepare to encode the point and its neighbours."""
+
     def views(self, flat: Variable) -> dict[Variable, Variable]:
         """Each variable as a function of a symbolic flat vector."""
         views = {}
         for var in self.vars:
             place, shape = self.slices[var.name], self.shapes[var.name]
             part = flat[place].reshape(shape) if shape else flat[place.start]
-            views[var] = pt.cast(part, var.dtype)
+            views[var] = like(var, pt.cast(part, var.dtype))
         return views
 
 
 class Space(Layout):
-    """Discrete variables as a vector of offsets from their lowest values."""
+    """Discrete variables as a vector of places among the values that each coordinate may take.
+
+    Those are all of its support, unless ``room`` limits the variable to a cell of that many
+    points. Whoever moves such a cell (see `_jump.cells`) changes what a place means.
+    """
 
     def __init__(
         self,
-        bounds: Mapping[Variable, tuple[np.ndarray, np.ndarray]],
+        bounds: Mapping[Variable, Bounds],
         point: Mapping[str, np.ndarray],
+        room: Mapping[Variable, int] | None = None,
     ):
         super().__init__(list(bounds), point)
-        self.low = self.pack({var.name: low for var, (low, _) in bounds.items()}, np.int64)
-        high = self.pack({var.name: high for var, (_, high) in bounds.items()}, np.int64)
-        self.counts = high - self.low + 1
+        lowest, highest = (
+            self.pack({var.name: ends[side] for var, ends in bounds.items()}, np.int64)
+            for side in (0, 1)
+        )
+        self.counts = highest - lowest + 1
+        for var, most in (room or {}).items():
+            self.counts[self.slices[var.name]] = self.counts[self.slices[var.name]].clip(max=most)
+        self.is_cut = self.counts <= highest - lowest
+        self.has_cells = bool(self.is_cut.any())
+        self.low, self.stride, self.live = lowest.copy(), np.ones_like(lowest), self.counts.copy()
+        self.cells = Cells(lowest, highest, self.counts, self.low, self.stride, self.live)
         self.starts = np.cumsum(self.counts) - self.counts
         self.slots = int(self.counts.sum())
-        self._stats = dict(filter(None, (self._plan_stat(name) for name in self.slices)))
+        self._stats = list(filter(None, map(self._plan_stat, self.slices)))
+        self.centre(point)
+
+    def centre(self, point: Mapping[str, np.ndarray]) -> None:
+        if self.has_cells:
+            centre(self.cells, self.pack(point, np.int64))
 
     def encode(self, point: Mapping[str, np.ndarray]) -> np.ndarray:
-        return self.pack(point, np.int64) - self.low
+        x = self.pack(point, np.int64) - self.low
+        return x // self.stride if self.has_cells else x
 
     def decode(self, x: np.ndarray) -> Point:
-        return self.unpack(x + self.low)
+        return self.unpack(self.low + (x * self.stride if self.has_cells else x))
 
     def is_binary(self, name: str) -> bool:
         place = self.slices[name]
-        return bool((self.low[place] == 0).all() and (self.counts[place] == 2).all())
+        return bool((self.cells.lowest[place] == 0).all() & (self.cells.highest[place] == 1).all())
 
     def stat_shapes(self) -> dict[str, tuple[int, ...]]:
-        return {stat: slots.shape for stat, slots in self._stats.items()}
+        return {stat.name: stat.shape for stat in self._stats}
 
     def stats(self, probability: np.ndarray) -> Point:
         """Sampler stats from the probability of each slot."""
-        padded = np.append(probability, 0.0).astype(np.float32)
-        return {stat: padded[slots] for stat, slots in self._stats.items()}
+        found = {}
+        for name, shape, place, least, slots in self._stats:
+            if slots is not None:
+                found[name] = probability[slots].astype(np.float32).reshape(shape)
+                continue
+            found[name] = np.zeros(shape, np.float32)
+            by_value = found[name].reshape(place.stop - place.start, -1)
+            spread(self.cells, place.start, self.starts, probability, least, by_value)
+        return found
 
-    def _plan_stat(self, name: str) -> tuple[str, np.ndarray] | None:
+    def _plan_stat(self, name: str) -> "_Stat | None":
         place, shape = self.slices[name], self.shapes[name]
-        low, counts, starts = self.low[place], self.counts[place], self.starts[place]
+        lowest, starts = self.cells.lowest[place], self.starts[place]
         if self.is_binary(name):
-            return probability_stat(name), (starts + 1).reshape(shape)
-        span = int((low + counts).max() - low.min())
-        if span > 8 and span * len(low) > 10_000:  # it would dwarf the draws
+            return _Stat(probability_stat(name), shape, place, 1, starts + 1)
+        span = int(self.cells.highest[place].max() - lowest.min()) + 1
+        is_too_wide = (self.cells.highest[place] - lowest).max() >= MOST_VALUES
+        if is_too_wide or (span > 8 and span * len(lowest) > 10_000):  # it would dwarf the draws
             return None
-        offsets = np.arange(span) + low.min() - low[:, None]
-        slots = np.where(
-            (offsets >= 0) & (offsets < counts[:, None]), starts[:, None] + offsets, -1
-        )
-        return f"{name}_value_probability", slots.reshape(*shape, span)
+        is_plain = (self.counts[place] == span).all()
+        slots = slice(starts[0], starts[-1] + span) if is_plain else None
+        return _Stat(f"{name}_value_probability", (*shape, span), place, int(lowest.min()), slots)
+
+
+class _Stat(NamedTuple):
+    name: str
+    shape: tuple[int, ...]
+    place: slice  # of the variable's coordinates
+    least: int  # the value that the first probability is of
+    slots: np.ndarray | slice | None  # None if the values have to be spread out
 
 
 def probability_stat(name: str) -> str:

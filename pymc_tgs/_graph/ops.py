@@ -5,6 +5,7 @@ not listed is unknown, which costs speed and never the answer.
 """
 
 import re
+import sys
 from typing import Any
 
 import numpy as np
@@ -22,9 +23,9 @@ from pytensor.tensor.shape import Reshape, Shape, Shape_i, SpecifyShape
 from pytensor.tensor.special import LogSoftmax, Softmax
 
 from pymc_tgs._compat.pymc import PartialObservedRV
-from pymc_tgs._compat.pytensor import ViewOp, integer_indices
+from pymc_tgs._compat.pytensor import TypeCastingOp, ViewOp, integer_indices
 
-IDENTITIES = (ViewOp, SpecifyShape, basic.ScalarFromTensor, basic.TensorFromScalar)
+IDENTITIES = (TypeCastingOp, SpecifyShape, basic.ScalarFromTensor, basic.TensorFromScalar)
 REARRANGEMENTS = (*IDENTITIES, DimShuffle, Reshape)
 SHAPES = (Shape, Shape_i)
 GATHERS = (subtensor.Subtensor, subtensor.AdvancedSubtensor)
@@ -63,7 +64,11 @@ _DISTRIBUTIONS = {PartialObservedRV: "PartlyObserved"} | {
 
 def distribution_of(var: Variable) -> str | None:
     """Which of PyMC's own distributions this is. A subclass may have any other density."""
-    name = _DISTRIBUTIONS.get(type(var.owner.op)) if var.owner else None
+    kind = type(var.owner.op) if var.owner else None
+    extras = sys.modules.get("pymc_extras.distributions.timeseries")  # loaded if a model uses it
+    if kind is not None and kind is getattr(extras, "DiscreteMarkovChainRV", None):
+        return "markov_chain"
+    name = _DISTRIBUTIONS.get(kind)
     return name and re.sub(r"\B(?=[A-Z])", "_", name).lower()  # "negative_binomial"
 
 

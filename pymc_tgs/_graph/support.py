@@ -12,18 +12,19 @@ from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import ancestors
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.basic import Alloc
-from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.random.op import RandomVariable
 
 from pymc_tgs._compat.pymc import constant_fold, limited_parts
+from pymc_tgs._compat.pytensor import has_dims
 from pymc_tgs._graph.facts import Fact
-from pymc_tgs._graph.layout import Layout
-from pymc_tgs._graph.ops import GATHERS, distribution_of, op_of, scalar_op, strip
-from pymc_tgs._graph.target import Snapshot
+from pymc_tgs._graph.layout import Bounds, Layout
+from pymc_tgs._graph.ops import GATHERS, REARRANGEMENTS, distribution_of, op_of, scalar_op, strip
+from pymc_tgs._graph.target import Outgrown, Snapshot, depends_on
+from pymc_tgs._jump.cells import LARGEST
 
-Bounds = tuple[np.ndarray, np.ndarray]
 _UNBOUNDED = (np.array(-np.inf), np.array(np.inf))
 _ZERO, _ONE = np.array(0.0), np.array(1.0)
+_TOTALS = ("multinomial", "dirichlet_multinomial")
 _MOST_STATES = 4096  # of the variables that decide the number of categories
 
 
@@ -36,21 +37,49 @@ class Supports:
     def __init__(self, snapshot: Snapshot):
         self._snapshot, self._facts = snapshot, snapshot.facts()
         self._assumed: list[Variable] = []
+        self._in_logp = set(ancestors(snapshot.factors.values()))
 
-    def guarded(self, rv: Variable) -> Bounds:
-        """The bounds of a free variable. Where they are not proved, its logp now checks them."""
-        self._assumed = []
-        bounds = self._of(rv)
+    def guarded(self, var: Variable) -> Bounds:
+        """A value variable's bounds, as integers that fit its dtype, and in its shape.
+
+        Where they are not proved, its logp now checks them.
+        """
+        self._assumed, rv = [], self._snapshot.model.values_to_rvs[var]
+        low, high = _UNBOUNDED
+        with suppress(Exception):  # an op that the analysis cannot run, or an impossible start
+            low, high = self._of(rv)
         if self._assumed:
             guard = CheckAndRaise(
-                ValueError,
+                Outgrown,
                 f"The number of categories of {rv.name} changes in a way that TemperedGibbs can't "
                 "bound. Give p a fixed length, with zeros for the categories that are out of use.",
             )
             self._snapshot.factors[rv.name] = guard(self._snapshot.factors[rv.name], *self._assumed)
-        return bounds
+        fits = (0, 1) if var.dtype == "bool" else (np.iinfo(var.dtype).min, np.iinfo(var.dtype).max)
+        fits, shape = (max(fits[0], -LARGEST), min(fits[1], LARGEST)), self._facts.shape(var)
+        low, high = (np.clip(end, *fits).astype(np.int64) for end in (np.ceil(low), np.floor(high)))
+        return np.broadcast_to(low, shape), np.broadcast_to(np.maximum(high, low), shape)
+
+    def can_index(self, index: Variable, array: Variable, axis: int) -> bool:
+        """Whether every value of ``index`` is a place along that axis."""
+        with suppress(Exception):
+            (low, high), length = self._bounds(index), self._facts.shape(array)[axis]
+            return self._facts[array].fixed_shape and -length <= low.min() and high.max() < length
+        return False
+
+    def has_fixed_total(self, var: Variable) -> bool:
+        """Whether it has rows of counts whose sums no discrete variable changes."""
+        snapshot = self._snapshot
+        rv = snapshot.model.values_to_rvs[var]
+        if distribution_of(rv) not in _TOTALS or snapshot.point[var.name].shape[-1] < 2:
+            return False
+        (total,) = snapshot.in_values(rv.owner.op.dist_params(rv.owner)[0])
+        return not depends_on(total, snapshot.discrete_vars)
 
     def _of(self, rv: Variable) -> Bounds:
+        if has_dims(rv):
+            unregistered = rv.owner.clone().outputs[rv.index]  # or it would become its value
+            return self._bounds(*self._snapshot.in_values(unregistered))
         op, inputs, name, bounds = rv.owner.op, rv.owner.inputs, distribution_of(rv), self._bounds
         if name == "partly_observed":
             low, high = bounds(inputs[0])
@@ -71,12 +100,16 @@ class Supports:
             return _ZERO, _UNBOUNDED[1]
         if name == "categorical":
             return _ZERO, np.array(self._most_categories(rv) - 1.0)
+        if name == "markov_chain":
+            transitions = self._fact(inputs[0])
+            if transitions.fixed_shape:
+                return _ZERO, np.array(np.shape(transitions.value)[-1] - 1.0)
         if name == "discrete_uniform":
             lower, upper = op.dist_params(rv.owner)
             return bounds(lower)[0], bounds(upper)[1]
         if name in ("binomial", "beta_binomial"):
             return _ZERO, bounds(op.dist_params(rv.owner)[0])[1]
-        if name in ("multinomial", "dirichlet_multinomial"):
+        if name in _TOTALS:
             return _ZERO, bounds(op.dist_params(rv.owner)[0])[1][..., None]
         if name == "hyper_geometric":
             good, _, drawn = op.dist_params(rv.owner)
@@ -84,9 +117,11 @@ class Supports:
         return _UNBOUNDED
 
     def _fact(self, var: Variable) -> Fact:
-        return self._facts[var if isinstance(var, Constant) else self._snapshot.in_values(var)[0]]
+        if not isinstance(var, Constant) and var not in self._in_logp:
+            (var,) = self._snapshot.in_values(var)
+        return self._facts[var]
 
-    def _most_categories(self, rv: Variable) -> int:
+    def _most_categories(self, rv: Variable) -> float:
         """The greatest length of p, over every state of the discrete variables behind it."""
         snapshot = self._snapshot
         (p,) = snapshot.in_values(rv.owner.op.dist_params(rv.owner)[0])
@@ -102,6 +137,8 @@ class Supports:
             ends = self._of(snapshot.model.values_to_rvs[var])
             ranges += zip(*(np.broadcast_to(end, shape).ravel() for end in ends), strict=True)
         is_discrete = set(deciding) <= set(snapshot.discrete_vars)
+        if is_discrete and not np.isfinite(ranges).all():
+            return np.inf
         if not (is_discrete and np.prod([high - low + 1 for low, high in ranges]) <= _MOST_STATES):
             self._assumed.append(length <= most)
             return most
@@ -114,7 +151,11 @@ class Supports:
 
     def _bounds(self, var: Variable) -> Bounds:
         """Interval arithmetic, for a limit such as ``first_change + 1``."""
-        var = strip(var)
+        var, model = strip(var), self._snapshot.model
+        if var in model.value_vars or var in model.free_RVs:
+            return self._of(model.values_to_rvs.get(var, var))
+        if has_dims(var):
+            return self._bounds(*self._snapshot.in_values(var))
         if var.owner and isinstance(var.owner.op, RandomVariable | pm.SymbolicRandomVariable):
             return self._of(var)
         fact = self._fact(var)
@@ -122,7 +163,7 @@ class Supports:
             value = np.asarray(fact.value, float)
             return value, value
         scalar = scalar_op(var)
-        if isinstance(op_of(var.owner), (DimShuffle, Alloc, *GATHERS)) or isinstance(
+        if isinstance(op_of(var.owner), (*REARRANGEMENTS, Alloc, *GATHERS)) or isinstance(
             scalar, ps.Floor | ps.Cast
         ):
             lows, highs = self._bounds(var.owner.inputs[0])
@@ -133,8 +174,12 @@ class Supports:
         elif isinstance(scalar, ps.Sub):
             left, right = map(self._bounds, var.owner.inputs)
             low, high = left[0] - right[1], left[1] - right[0]
+        elif isinstance(scalar, ps.Clip):
+            (low, high), lower, upper = map(self._bounds, var.owner.inputs)
+            low = np.minimum(np.maximum(low, lower[0]), upper[0])
+            high = np.maximum(np.minimum(high, upper[1]), lower[1])
         else:
-            return _UNBOUNDED
+            low, high = _UNBOUNDED
         return _within_dtype(low, high, var.dtype)
 
 

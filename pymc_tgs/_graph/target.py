@@ -1,7 +1,9 @@
 """The part of a model's logp that depends on the variables being sampled."""
 
-from collections.abc import Mapping, Sequence
+import warnings
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
+from math import isnan
 from typing import Any, NoReturn
 
 import numpy as np
@@ -13,12 +15,19 @@ from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
 from scipy.sparse import issparse
 
-from pymc_tgs._compat.pytensor import SharedVariable, stored_array
+from pymc_tgs._compat.pytensor import SharedVariable, has_dims, like, stored_array, without_dims
 from pymc_tgs._graph.evaluate import Evaluator
 from pymc_tgs._graph.facts import Facts
 from pymc_tgs._graph.layout import Layout, Point
 from pymc_tgs._graph.ops import distribution_of
 from pymc_tgs._graph.terms import split_terms
+
+_NEGLIGIBLE = -100.0  # a difference of logps
+_CALL, _UNKNOWN_WORK = 500, 100_000  # in the units of `Target.work`
+
+
+class Outgrown(ValueError):
+    """A variable's support has grown beyond the bounds that the step was built with."""
 
 
 def depends_on(graph: Variable, vars: Sequence[Variable]) -> bool:
@@ -32,6 +41,7 @@ class Snapshot:
         self.model, self.point, self.compile_kwargs = model, point, dict(compile_kwargs or {})
         self._data: dict[SharedVariable, Any] = {}
         self._constants: dict[Variable, Variable] = {}
+        self.warned: set[str] = set()  # the variables that have had their one warning
         sources = [*model.basic_RVs, *model.potentials]
         graphs = self._freeze(model.logp(sources, sum=False))
         self.factors = {rv.name: graph for rv, graph in zip(sources, graphs, strict=True)}
@@ -42,13 +52,13 @@ class Snapshot:
 
     def _freeze(self, graphs: list[Variable]) -> list[Variable]:
         for var in ancestors(graphs):
-            is_data = isinstance(var, SharedVariable) and isinstance(var.type, pt.TensorType)
-            if is_data and var not in self._data:
+            is_tensor = isinstance(var.type, pt.TensorType) or has_dims(var)
+            if isinstance(var, SharedVariable) and is_tensor and var not in self._data:
                 self._data[var] = stored_array(var)
                 self._constants[var] = var.type.make_constant(var.get_value())
-        if not self._constants:
-            return graphs
-        return graph_replace(graphs, self._constants, strict=False)
+        if self._constants:
+            graphs = graph_replace(graphs, self._constants, strict=False)
+        return without_dims(graphs)
 
     def is_stale(self, thorough: bool) -> bool:
         """Whether ``pm.set_data`` has been called; if ``thorough``, or data edited in place."""
@@ -120,11 +130,22 @@ class Target:
             # Outside a variable's support the other factors may be undefined, or fail. There
             # they are evaluated at the reference point instead, and count for nothing.
             inside = pt.neq(sum(sums[name] for name in limited), -np.inf)
-            safe = {var: pt.switch(inside, var, snapshot.point[var.name]) for var in layout.vars}
+            safe = {
+                var: like(var, pt.switch(inside, *without_dims([var]), snapshot.point[var.name]))
+                for var in layout.vars
+            }
             for name in sums.keys() - limited:
                 sums[name] = pt.switch(inside, graph_replace(sums[name], safe, strict=False), 0.0)
         self.total = sum(sums.values())
         self._by_factor = snapshot.evaluator(list(sums.values()), layout, len(sums), hot=False)
+        self._excluded = 0
+
+    def on(self, layout: Any) -> "Target":
+        """The same function, for another layout of the same variables."""
+        other = Target.__new__(Target)
+        vars(other).update(vars(self))  # `copy` would drop the facts, as pickling does
+        other.layout = layout
+        return other
 
     def _limited_by_others(self) -> list[str]:
         """The priors of variables whose range may move with another discrete variable."""
@@ -155,7 +176,7 @@ class Target:
         is_single = any(getattr(var, "dtype", "") == "float32" and var.owner for var in graph)
         return 1e-5 if is_single else 1e-8
 
-    @property
+    @cached_property
     def shares_model(self) -> bool:
         """Whether its factors involve discrete variables that are not its own."""
         others = [var for var in self.snapshot.discrete_vars if var not in self.layout.vars]
@@ -170,32 +191,82 @@ class Target:
         graphs = [graph for name, graph in self.factors.items() if name not in without]
         return [term for graph in graphs for term in split_terms(graph, facts, check_bounds)]
 
+    def work(self) -> float:
+        """Roughly, the arithmetic operations in one evaluation. It stands in for the clock."""
+        try:
+            graph = [var for var in ancestors(self.factors.values()) if var.owner]
+            facts = [self.facts[var] for var in graph]
+        except Exception:  # an op that the analysis cannot run
+            return _UNKNOWN_WORK
+        return _CALL + sum(np.size(fact.value) for fact in facts if not fact.constant)
+
+    def _factors_at(self, point: Point) -> tuple[np.ndarray, Exception | None]:
+        try:
+            return self._by_factor.at(point), None
+        except Outgrown:
+            raise
+        except Exception as error:
+            return np.full(len(self.factors), np.nan), error
+
     def logp(self, point: Point) -> float:
-        """The plain logp, which every fast path is checked against."""
+        """The plain logp, which every fast path is checked against. It is NaN if it raises."""
         with np.errstate(invalid="ignore"):
-            return float(self._by_factor.at(point).sum())
+            return float(self._factors_at(point)[0].sum())
 
     def check_start(self, point: Point) -> None:
-        self.check_defined(point)
         values = self._by_factor.at(point)
         if not np.isfinite(values).all():
+            worst = values[~np.isfinite(values)][0]
             raise SamplingError(
                 f"The starting point is impossible: the logp of {self._name(~np.isfinite(values))} "
-                f"is -inf at {self.show(point)}. Pass a possible one as pm.sample(initvals=...)."
+                f"is {'NaN' if np.isnan(worst) else worst} at {self.show(point)}. Pass a possible "
+                "one as pm.sample(initvals=...)."
             )
 
-    def check_defined(self, point: Point) -> None:
-        values = self._by_factor.at(point)
-        if not (values < np.inf).all():
-            raise SamplingError(
-                f"The logp of {self._name(~(values < np.inf))} is "
-                f"{'NaN' if np.isnan(values).any() else '+inf'} at {self.show(point)}. "
-                "It must be defined for every value: use -inf to forbid a state."
-            )
+    def exclude(self, point: Point, witness: Callable[[], Point]) -> None:
+        """Compiled code has given no mass to an undefined state near ``point``. Say so, once.
+
+        The plain logp is slow, so it is asked about fewer and fewer of such states.
+        """
+        self._excluded += 1
+        if self._excluded > 8 and self._excluded.bit_count() > 1:
+            return
+        there = point | witness()
+        values, error = self._factors_at(there)
+        if (values == -np.inf).any():  # the model itself forbids it
+            return
+        if not np.isnan(values).any():
+            if values.sum() - self.logp(point) > _NEGLIGIBLE:
+                self.fail(there)
+            return
+        names = [name for name in self.layout.slices if np.any(there[name] != point[name])]
+        if self.snapshot.warned.issuperset(names) or not np.isfinite(self.logp(point)):
+            return
+        self.snapshot.warned.update(names)
+        what = f"of {self._name(np.isnan(values))} is NaN"
+        if error is not None:
+            what = f"raises {type(error).__name__} ({str(error).partition(chr(10))[0]:.100})"
+        changes = ", ".join(_changes(name, point[name], there[name]) for name in names)
+        warnings.warn(
+            f"The logp {what} at {changes}, so that value and any others like it get no mass. If "
+            "they should have some, correct the model.",
+            stacklevel=2,
+        )
+
+    def heed(self, point: Point, witness: np.ndarray) -> None:
+        """Take up the undefined state that a kernel has noted, if any (see `_jump.calls`)."""
+        if not isnan(witness[0]):
+            state, witness[0] = witness.copy(), np.nan
+            self.exclude(point, lambda: self.layout.unpack(state))
 
     def fail(self, point: Point) -> NoReturn:
         """Explain why compiled code got no usable logp at this point."""
-        self.check_defined(point)
+        values = self._by_factor.at(point)
+        if (values == np.inf).any():
+            raise SamplingError(
+                f"The logp of {self._name(values == np.inf)} is +inf at {self.show(point)}, which "
+                "would take all the mass. Use -inf to forbid a state."
+            )
         raise SamplingError(
             f"The compiled logp failed at {self.show(point)}, where the interpreted one does "
             "not. Try compile_kwargs={'mode': 'FAST_COMPILE'}."
@@ -207,3 +278,10 @@ class Target:
     def show(self, point: Point) -> str:
         with np.printoptions(threshold=30):
             return ", ".join(f"{name} = {point[name]}" for name in list(self.layout.slices)[:6])
+
+
+def _changes(name: str, old: np.ndarray, new: np.ndarray) -> str:
+    if new.size <= 12:
+        return f"{name} = {new.tolist()}"
+    places = np.argwhere(old != new)[:4].tolist()
+    return ", ".join(f"{name}{place} = {new[tuple(place)]}" for place in places)

@@ -17,6 +17,7 @@ class Pace:
     duration: float
     adaptive: bool = False
     tuning: bool = False
+    is_free: bool = False  # the draw is exact, and the source may reach it by any means
     flips_seen: float = 0.0
     time_seen: float = 0.0
 

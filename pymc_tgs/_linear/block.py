@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from pymc_tgs._jump import draws, flips
+from pymc_tgs._jump.calls import new_witness
 from pymc_tgs._jump.pace import Pace
 from pymc_tgs._jump.rule import Attention
 from pymc_tgs._linear import odds
@@ -40,6 +41,7 @@ class Block:
             positions=np.zeros(width, np.int64),
             context=prior.context,
             result=np.zeros(1),
+            witness=new_witness(0 if prior.general is None else len(prior.log_odds)),
             work=scalars(stage=np.int64, next=np.int64, wanted=np.int64, updates_left=np.int64),
         )
         self._pool, self._rows_held = np.zeros((0, width)), 0
@@ -109,6 +111,7 @@ class Block:
                     "perfectly, and the slab is about 1e12 times wider than that fit. Put the "
                     "columns of X on a moderate scale (standardize=True) or lower slab_variance."
                 )
+        self._prior.heed(self.engine.witness)
         return progress
 
     def probability(self) -> np.ndarray:

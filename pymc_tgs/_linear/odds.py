@@ -14,15 +14,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pymc_tgs._jump import draws, elementary, flips
+from pymc_tgs._jump.calls import logp_at
 from pymc_tgs._jump.flips import CLOSED, FlipTable
 from pymc_tgs._linear import cholesky, likelihoods
 from pymc_tgs._linear.problem import COLLINEAR
-from pymc_tgs._numba import call_address, inline
+from pymc_tgs._numba import inline
 
 NEEDS_ROW = 1  # the Gram row of the column `work.wanted`, which is about to be added
 NEEDS_ROOM = 2  # a decomposition with the capacity for one more column
 NEEDS_SIZE_PRIOR = 3  # the prior of the size `work.wanted`
-UNDEFINED = 4  # fatal: the general prior is NaN or +inf at `gamma`
+UNDEFINED = 4  # fatal: the general prior is +inf at `gamma`
 IMPRECISE = 5  # fatal: rounding leaves no digit of some column's odds
 
 # The stages. A flip leads through the first or, now and then, the second, to the third.
@@ -51,6 +52,7 @@ class Engine(NamedTuple):
     positions: np.ndarray  # each column's place in gamma
     context: np.ndarray
     result: np.ndarray
+    witness: np.ndarray
     work: np.ndarray  # stage, next, wanted, and updates_left until a rebuild
 
 
@@ -178,17 +180,14 @@ def _price_additions(engine: Engine, table: FlipTable, constant: float) -> bool:
 @inline
 def _add_general_prior(engine: Engine, table: FlipTable) -> float:
     """Add it to the log ratios, and return its log at x."""
-    gamma, result = engine.gamma, engine.result
-    result[0] = np.nan
-    call_address(engine.general, gamma, engine.context, result)
-    here = result[0]
+    gamma = engine.gamma
+    here = logp_at(engine.general, gamma, engine.context, engine.result, engine.witness)
     for j in range(len(table.x) if here < np.inf else 0):
         if table.log_ratio[j] != CLOSED:
             gamma[engine.positions[j]] = 1 - table.x[j]
-            result[0] = np.nan
-            call_address(engine.general, gamma, engine.context, result)
-            if not result[0] < np.inf:
-                return np.nan
+            there = logp_at(engine.general, gamma, engine.context, engine.result, engine.witness)
+            if there == np.inf:
+                return there
             gamma[engine.positions[j]] = table.x[j]
-            table.log_ratio[j] += result[0] if here == -np.inf else result[0] - here
+            table.log_ratio[j] += there if here == -np.inf else there - here
     return here

@@ -23,11 +23,14 @@ class Prior:
 
     def joint_part(self, x: np.ndarray) -> float:
         """The log prior of the indicators x, but for their independent odds."""
-        general = 0.0 if self.general is None else self.general(x[None], self.context)[0, 0]
+        general = 0.0 if self.general is None else self.general.sums(x[None], self.context)[0]
         return self.of_size(int(x.sum())) + general
 
+    def heed(self, witness: np.ndarray) -> None:
+        """Take up a model at which the general prior was undefined, if one has been noted."""
+
     def fail(self, gamma: np.ndarray) -> NoReturn:
-        raise ValueError(f"The prior is undefined for the predictors {np.flatnonzero(gamma)}.")
+        raise ValueError(f"The prior is infinite for the predictors {np.flatnonzero(gamma)}.")
 
     def is_oversized(self, x: np.ndarray) -> bool:
         """Whether the prior makes some smaller size a billion times likelier than that of x."""

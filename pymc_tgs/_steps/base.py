@@ -20,7 +20,7 @@ from pymc_tgs._graph.layout import Point
 from pymc_tgs._graph.target import Snapshot
 from pymc_tgs._jump.pace import Pace
 from pymc_tgs._linear.problem import BeyondPrecision
-from pymc_tgs._steps.watch import LEAST_TUNING, Watch
+from pymc_tgs._steps.watch import Watch
 
 _log = logging.getLogger("pymc.tgs")
 _MIXTURE = (
@@ -103,6 +103,7 @@ class TemperedStep(Step, state=TemperedState):
         except BeyondPrecision as error:
             raise SamplingError(*error.args) from None
         self.vars = [var for source in sources for var in source.vars]
+        self._least_tuning = max(source.least_tuning for source in sources)
         self._stat_shapes = {k: v for source in sources for k, v in source.stat_shapes().items()}
         left = [var.name for var in model.value_vars if var not in self.vars]
         possible = not left and len(sources) == 1 and sources[0].can_weight
@@ -131,11 +132,12 @@ class TemperedStep(Step, state=TemperedState):
         self._restarts = 0
 
     def _pace(self, source: Source, weighted: bool) -> Pace:
-        flips = int(self._flips or source.default_flips)
+        is_free = self._flips is None and not weighted
+        flips = int(self._flips or (is_free and source.default_exact_flips) or source.default_flips)
         if self._flips is None and source.default_duration is not None:
-            return Pace(weighted, flips, source.default_duration)
+            return Pace(weighted, flips, source.default_duration, is_free=is_free)
         rate = source.expected_rate or source.target.layout.size
-        return Pace(weighted, flips, flips / rate, adaptive=True)
+        return Pace(weighted, flips, flips / rate, adaptive=True, is_free=is_free)
 
     def _follow_data(self, thorough: bool) -> None:
         if not self._snapshot.is_stale(thorough):
@@ -174,7 +176,7 @@ class TemperedStep(Step, state=TemperedState):
         elif self._paces[0].weighted:
             point = self._resume(point)
         try:
-            if not self.tune and self._watches[0].tuned < LEAST_TUNING:
+            if not self.tune and self._watches[0].tuned < self._least_tuning:
                 self._tune_aside(point)
             point, stats = self._advance(point, self.tune)
         except BeyondPrecision as error:
@@ -208,7 +210,7 @@ class TemperedStep(Step, state=TemperedState):
     def _tune_aside(self, point: Point) -> None:
         """Make up for too little tuning on a copy of the state: the chain stays where it is."""
         reported, last, aside = self._reported, self._last, point
-        while self._watches[0].tuned < LEAST_TUNING:
+        while self._watches[0].tuned < self._least_tuning:
             aside, _ = self._advance(aside, tuning=True)
         self._reported, self._last = reported, last
         for source, watch in zip(self._sources, self._watches, strict=True):

@@ -1,6 +1,5 @@
-"""The step for variables of finite support."""
+"""The step for discrete variables."""
 
-import logging
 import warnings
 from typing import Any
 
@@ -10,6 +9,7 @@ import pymc as pm
 from pymc_tgs._arguments import require_choice, require_count, require_positive
 from pymc_tgs._conditionals.choose import choose_sources
 from pymc_tgs._conditionals.source import Settings, Source
+from pymc_tgs._graph.indices import guard_indices
 from pymc_tgs._graph.layout import Point
 from pymc_tgs._graph.support import Supports
 from pymc_tgs._graph.target import Snapshot
@@ -17,14 +17,11 @@ from pymc_tgs._linear.gram import DEFAULT_CACHE_BYTES
 from pymc_tgs._models.find import SIGNATURE, regressions_in
 from pymc_tgs._steps.base import TemperedStep
 
-_log = logging.getLogger("pymc.tgs")
-MOST_VALUES = 2048
-MOST_SLOTS = 2**22
 _LARGE_TRACE = 25_000
 
 
 class TemperedGibbs(TemperedStep):
-    """The Tempered Gibbs Sampler, for discrete variables of finite support.
+    """The Tempered Gibbs Sampler, for discrete variables.
 
     Each jump goes to a coordinate whose value is unlikely given the others, so the chain
     crosses between correlated modes at which Gibbs sampling sticks. The step reads the model's
@@ -33,8 +30,8 @@ class TemperedGibbs(TemperedStep):
     Parameters
     ----------
     vars : list of variables, optional
-        By default, every free variable with at most 2,048 values an element, and the
-        coefficients of any spike-and-slab regression that the step can integrate out.
+        By default, every free integer variable, and the coefficients of any spike-and-slab
+        regression that the step can integrate out.
     variant : {"wtgs", "tgs"}
         ``"wtgs"`` flips a binary coordinate more often the likelier it is to be 1, which suits
         sparse indicators. ``"tgs"`` flips all equally often.
@@ -42,11 +39,12 @@ class TemperedGibbs(TemperedStep):
         The paper's k: how many coordinates' worth of flips wTGS spreads evenly over all.
     flips_per_draw : int, optional
         The number of jumps in a weighted draw. For exact draws, the mean that tuning aims at.
-        The default depends on the model.
+        The default depends on the model, and lets exact draws take cheaper moves than jumps.
     weighted : bool, optional
         Weighted draws carry the stat ``log_weight`` and need `summary` or `resample`. They are
-        the default when the step moves all the free variables at once, and an error beside
-        another step. Otherwise draws are exact, and ``log_weight`` is 0.
+        the default when the step moves all the free variables at once. They are an error beside
+        another step, or with over 2,048 values an element. Otherwise draws are exact, and
+        ``log_weight`` is 0.
     model : pymc.Model, optional
         By default, the model of the ``with`` block.
     rng : int or numpy.random.Generator, optional
@@ -117,27 +115,12 @@ class TemperedGibbs(TemperedStep):
         model, asked = self._model, self._asked_vars is not None
         candidates = self._value_vars(self._asked_vars) if asked else model.value_vars
         continuous = [var for var in candidates if var.dtype.startswith("float")]
-        bounds, supports, slots = {}, Supports(snapshot), 0.0
-        for var in candidates:
-            shape = snapshot.point[var.name].shape
-            if var in continuous or 0 in shape:
-                continue
-            low, high = supports.guarded(model.values_to_rvs[var])
-            counts = np.broadcast_to(np.floor(high) - np.ceil(low) + 1, shape)
-            obstacle = _obstacle(counts, slots)
-            if obstacle is None:
-                low, high = np.broadcast_to(np.ceil(low), shape), np.broadcast_to(high, shape)
-                bounds[var], slots = (low, np.maximum(high, low)), slots + counts.sum()
-            elif asked:
-                raise ValueError(
-                    f"TemperedGibbs cannot sample {var.name}: {obstacle}. Leave it out of vars, "
-                    "and pm.sample will assign it another step."
-                )
-            else:
-                _log.info("TemperedGibbs leaves %s to PyMC: %s.", var.name, obstacle)
-        sources = (
-            choose_sources(snapshot, bounds, set(continuous), self._settings) if bounds else []
-        )
+        supports = Supports(snapshot)
+        integers = [v for v in candidates if v not in continuous and snapshot.point[v.name].size]
+        bounds = {var: supports.guarded(var) for var in integers}
+        guard_indices(snapshot, supports)
+        totals = list(filter(supports.has_fixed_total, integers))
+        sources = choose_sources(snapshot, bounds, totals, set(continuous), self._settings)
         taken = {var for source in sources for var in source.vars}
         for var in continuous if asked else []:
             if var not in taken:
@@ -147,24 +130,11 @@ class TemperedGibbs(TemperedStep):
                 )
         if not sources:
             raise ValueError(
-                "The model has no free discrete variable with a finite support of at most "
-                f"{MOST_VALUES} values, so TemperedGibbs has nothing to sample. Call pm.sample "
-                "without it."
+                "The model has no free discrete variable, so TemperedGibbs has nothing to sample. "
+                "Call pm.sample without it, or give an integer CustomDist dtype='int64'."
             )
         regressions = regressions_in(model)
         if len(regressions) == 1:
             self._constant_stats = {SIGNATURE: regressions[0].signature}
             self._factory_start = regressions[0].factory_start
         return sources
-
-
-def _obstacle(counts: np.ndarray, slots_taken: float) -> str | None:
-    if not np.isfinite(counts).all():
-        return "its support is unbounded, or not known to be finite (pm.Truncated can bound it)"
-    if counts.max() > MOST_VALUES:
-        return f"it has {int(counts.max())} values, above the limit of {MOST_VALUES}"
-    if counts.max() > 2 and slots_taken + counts.sum() > MOST_SLOTS:
-        return (
-            f"its elements have {int(counts.sum())} values in all, above the limit of {MOST_SLOTS}"
-        )
-    return None

@@ -18,7 +18,6 @@ from pymc_tgs._jump.pace import Pace
 from pymc_tgs._jump.search import Effort
 
 _log = logging.getLogger("pymc.tgs")
-LEAST_TUNING = 8
 _SEARCHES = (4, 32, 128, 512)  # after these tuning draws
 _SETTLED = 16  # draws after which a chain has had its chance to move, or to catch up
 _AUDITS = (_SETTLED, 128)  # after these kept draws, and then
@@ -76,7 +75,7 @@ class Watch:
             rival, self.rival = point | self.rival, None
             rival |= source.draw(rival, replace(pace, adaptive=False), {}, rng).values
             self.challenge(source, point, rival, rng)
-        if source.may_be_tied:
+        if source.can_stick(pace):
             self._follow_still(source, point, is_due)
         if is_due or self.kept == 1:
             self.oversized = source.is_oversized(point)
@@ -89,14 +88,14 @@ class Watch:
 
     def _follow_still(self, source: Source, point: Point, is_due: bool) -> None:
         if self.kept == 1:
-            self.first = source.target.layout.encode(point)
+            self.first = source.target.layout.pack(point)
             self.still = np.ones(len(self.first), bool)
         if self.still is None:
             return
-        self.still &= source.target.layout.encode(point) == self.first
+        self.still &= source.target.layout.pack(point) == self.first
         self.trapped = [i for i in self.trapped if self.still[i]]
         if is_due:
-            if self.still.any():
+            if self.still.all() if source.keeps_totals else self.still.any():
                 rng = np.random.default_rng(self.kept)
                 self.trapped = trapped(source.target, source.likelihoods, point, self.still, rng)
             if not self.trapped:

@@ -1,0 +1,76 @@
+"""Integers of any range: another source's conditionals, on cells cut anew for each draw."""
+
+from typing import Any
+
+import numpy as np
+from scipy.special import softmax
+
+from pymc_tgs._conditionals.local import LocalSource
+from pymc_tgs._conditionals.logp import LogpSource
+from pymc_tgs._conditionals.source import Draw, Source
+from pymc_tgs._graph.layout import MOST_VALUES, Point
+from pymc_tgs._jump import cells
+from pymc_tgs._jump.pace import Pace
+from pymc_tgs._jump.search import Effort
+
+_MOST_ENUMERATED = 8  # coordinates
+_ENUMERATED_AT = (1, 8, 64)  # these tuning draws, besides now and then
+
+
+class CellSource(Source):
+    can_weight = False
+    least_tuning = 64  # a stride can halve only once a draw
+
+    def __init__(self, inner: LocalSource | LogpSource):
+        self._inner, self.target = inner, inner.target
+        self.default_flips, self.default_duration = inner.default_flips, inner.default_duration
+        self.default_exact_flips, self.may_be_tied = inner.default_exact_flips, inner.may_be_tied
+        space = self.target.layout
+        self.description = f"{inner.description}, in cells of {space.counts[space.is_cut].max()}"
+        # A few coordinates, such as change points, may have narrow modes far apart. They go
+        # through all their values now and then, for half of what the cells cost.
+        ranges = space.cells.highest - space.cells.lowest + 1
+        listed = np.flatnonzero(space.is_cut & (ranges <= MOST_VALUES))
+        self._enumerated = listed if len(listed) <= _MOST_ENUMERATED else listed[:0]
+        self._chance = space.counts[listed].sum() / max(2 * len(listed) * ranges[listed].sum(), 1)
+
+    def can_stick(self, pace: Pace) -> bool:
+        return self._inner.can_stick(pace)
+
+    def compare(self, point: Point, rng: Any) -> list[tuple[Point, float]]:
+        return self._inner.compare(point, rng)
+
+    def search(self, point: Point, pace: Pace, effort: Effort, rng: Any) -> Point:
+        self.target.layout.centre(point)
+        return self._inner.search(point, pace, effort, rng)
+
+    def draw(self, point: Point, pace: Pace, memory: dict[str, Any], rng: Any) -> Draw:
+        space = self.target.layout
+        if not memory:
+            memory.update(scales=cells.first_scales(space.cells, space.pack(point)), tuned=0)
+        memory["tuned"] += pace.tuning
+        uniforms = rng.random(space.size + 4)
+        if uniforms[-1] < self._chance or (pace.tuning and memory["tuned"] in _ENUMERATED_AT):
+            for i in self._enumerated:
+                point = point | self._enumerate(point, i, rng)
+        values = space.pack(point, np.int64)
+        cells.cut(space.cells, values, memory["scales"], uniforms)
+        draw = self._inner.draw(point, pace, memory, rng)
+        if pace.tuning:
+            learnt = memory["scales"], uniforms, draw.probability, memory["tuned"]
+            cells.retune(space.cells, values, *learnt)
+        return draw._replace(probability=None)  # its slots mean nothing outside this cut
+
+    def _enumerate(self, point: Point, i: int, rng: Any) -> Point:
+        """Draw one coordinate from its whole conditional."""
+        space, evaluate = self.target.layout, self._inner.evaluate
+        values = np.arange(space.cells.lowest[i], space.cells.highest[i] + 1)
+        state, context = space.pack(point, np.int64), evaluate.context.pack(point)
+        log_mass = []
+        for part in np.array_split(values, 1 + len(values) * space.size // 2**20):
+            states = np.tile(state, (len(part), 1))
+            states[:, i] = part
+            log_mass.extend(evaluate.sums(states, context))
+        if np.isfinite(max(log_mass)):
+            state[i] = rng.choice(values, p=softmax(log_mass))
+        return space.unpack(state)

@@ -1,0 +1,58 @@
+"""Which variables are cut into cells, and how many points a cell has."""
+
+from collections.abc import Collection, Mapping
+
+import numpy as np
+from pytensor.graph.basic import Variable
+
+from pymc_tgs._conditionals.source import WORK_BUDGET
+from pymc_tgs._conditionals.tabulation import by_element
+from pymc_tgs._graph.layout import MOST_VALUES, Bounds
+from pymc_tgs._graph.target import Target
+
+ROOM = 8
+_BY_WIDTH = {1: 16, 3: 4}  # tables take room^width evaluations, for the width of the widest term
+_FEW_VALUES = 24  # cells would save too little
+_MOST_SLOTS = 2**22
+_MOST_STATIC = 2**20  # states of a logp that never changes, all of which can be remembered
+
+
+def beyond_tables(bounds: Mapping[Variable, Bounds]) -> list[Variable]:
+    """The variables with too many values to hold a number for each."""
+    wide, slots = [], 0.0
+    for var, (low, high) in bounds.items():
+        counts = high - low + 1.0
+        if counts.max() > MOST_VALUES or (
+            counts.max() > ROOM and slots + counts.sum() > _MOST_SLOTS
+        ):
+            wide.append(var)
+        else:
+            slots += counts.sum()
+    return wide
+
+
+def rooms(target: Target, wide: Collection[Variable]) -> dict[Variable, int]:
+    """The points in a cell, for the ``wide`` variables and any too costly to go through."""
+    space = target.layout
+    most = {var: space.counts[space.slices[var.name]].max() for var in space.vars}
+    cut = [var for var in space.vars if var in wide]
+    large = [var for var in space.vars if most[var] > _FEW_VALUES]
+    if large:
+        width, count = _width(target, large), float(max(most.values()))
+        if cut or target.snapshot.varies(list(target.factors.values()), space.vars):
+            is_cheap = width * np.log(count) <= np.log(4 * WORK_BUDGET / target.work())
+        else:
+            is_cheap = width == 1 or np.log(space.counts).sum() <= np.log(_MOST_STATIC)
+        cut += [] if is_cheap else large
+    return dict.fromkeys(cut, _BY_WIDTH.get(_width(target, cut), ROOM)) if cut else {}
+
+
+def _width(target: Target, vars: Collection[Variable]) -> int:
+    """The most coordinates of these variables that one element of a term involves."""
+    space, counted = target.layout, np.zeros(target.layout.size, int)
+    for var in vars:
+        counted[space.slices[var.name]] = 1
+    try:
+        return int((by_element(target.terms(), target.facts) @ counted).max())
+    except Exception:  # an op that the analysis cannot run
+        return int(counted.sum())

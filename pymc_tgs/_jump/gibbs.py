@@ -1,0 +1,57 @@
+"""Draws straight from a conditional, for where tempering would buy less than it costs."""
+
+import numpy as np
+
+from pymc_tgs._numba import inline
+
+
+@inline
+def normalise(values: np.ndarray) -> float:
+    """Turn log masses into probabilities, and return the log of their sum. No mass leaves zeros."""
+    largest, total = -np.inf, 0.0
+    for value in values:
+        largest = max(largest, value)
+    for v in range(len(values)):
+        if values[v] == -np.inf:
+            values[v] = 0.0
+        else:
+            values[v] = 1.0 if values[v] == largest else np.exp(values[v] - largest)
+        total += values[v]
+    if largest == -np.inf:
+        return largest
+    for v in range(len(values)):
+        values[v] /= total
+    return largest + np.log(total)
+
+
+@inline
+def turned(probability: np.ndarray, old: int, within: float, turn: float) -> float:
+    """A point across from the value ``old``, on a circle that the probabilities divide.
+
+    ``within`` and ``turn`` are uniform. If ``old`` follows the probabilities, the point is uniform
+    too, but it leads back to ``old`` less often than a fresh one would.
+    """
+    point = within * probability[old] + 0.25 + 0.5 * turn
+    for v in range(old):
+        point += probability[v]
+    return point - np.floor(point)
+
+
+@inline
+def value_at(probability: np.ndarray, point: float, otherwise: int) -> int:
+    """The value whose share of the circle holds the point."""
+    found = otherwise
+    for v in range(len(probability)):
+        if probability[v] > 0:
+            found = v
+            point -= probability[v]
+            if point < 0:
+                break
+    return found
+
+
+@inline
+def redraw(log_mass: np.ndarray, old: int, within: float, turn: float) -> int:
+    """A move that leaves the masses invariant. They are overwritten by their probabilities."""
+    normalise(log_mass)
+    return value_at(log_mass, turned(log_mass, old, within, turn), old)
