@@ -22,6 +22,11 @@ from pytensor.tensor.subtensor import indices_from_subtensor
 
 from pymc_tgs._numba import call_python
 
+try:
+    from pytensor.conditional.op import IfElse, ifelse
+except ImportError:  # before PyTensor 3.3
+    from pytensor.ifelse import IfElse, ifelse
+
 # For graphs that run a few times. The stabilising rewrites stay, or log(1 - sigmoid(40)) is -inf.
 INTERPRETED = Mode(
     linker="py",
@@ -31,7 +36,10 @@ INTERPRETED = Mode(
 )
 COMPILING = threading.RLock()
 """PyTensor's compiler keeps global state, so threads take turns."""
-WITHOUT_NUMBA = Mode("cvm", "fast_run")
+
+
+def without_numba() -> Mode:
+    return Mode("cvm", "fast_run") if pytensor.config.cxx else INTERPRETED
 
 
 def uses_numba(mode: Any) -> bool:

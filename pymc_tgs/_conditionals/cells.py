@@ -1,5 +1,6 @@
 """Integers of any range: another source's conditionals, on cells cut anew for each draw."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -9,10 +10,13 @@ from pymc_tgs._conditionals.local import LocalSource
 from pymc_tgs._conditionals.logp import LogpSource
 from pymc_tgs._conditionals.source import Draw, Source
 from pymc_tgs._graph.layout import MOST_VALUES, Point
+from pymc_tgs._graph.support import is_open
 from pymc_tgs._jump import cells
+from pymc_tgs._jump.calls import new_witness
 from pymc_tgs._jump.pace import Pace
 from pymc_tgs._jump.search import Effort
 
+_EXACT = 2**53  # values reach the logp as floats
 _MOST_ENUMERATED = 8  # coordinates
 _ENUMERATED_AT = (1, 8, 64)  # these tuning draws, besides now and then
 
@@ -27,10 +31,16 @@ class CellSource(Source):
         self.default_exact_flips, self.may_be_tied = inner.default_exact_flips, inner.may_be_tied
         space = self.target.layout
         self.description = f"{inner.description}, in cells of {space.counts[space.is_cut].max()}"
+        self._is_open = np.zeros(space.size, bool)
+        for var in space.vars:
+            place = space.slices[var.name]
+            self._is_open[place] = is_open(
+                var, space.cells.lowest[place], space.cells.highest[place]
+            )
         # A few coordinates, such as change points, may have narrow modes far apart. They go
         # through all their values now and then, for half of what the cells cost.
         ranges = space.cells.highest - space.cells.lowest + 1
-        listed = np.flatnonzero(space.is_cut & (ranges <= MOST_VALUES))
+        listed = np.flatnonzero(space.is_cut & ~self._is_open & (ranges <= MOST_VALUES))
         self._enumerated = listed if len(listed) <= _MOST_ENUMERATED else listed[:0]
         self._chance = space.counts[listed].sum() / max(2 * len(listed) * ranges[listed].sum(), 1)
 
@@ -46,14 +56,21 @@ class CellSource(Source):
 
     def draw(self, point: Point, pace: Pace, memory: dict[str, Any], rng: Any) -> Draw:
         space = self.target.layout
-        if not memory:
-            memory.update(scales=cells.first_scales(space.cells, space.pack(point)), tuned=0)
+        if "scales" not in memory:
+            scales = cells.first_scales(space.cells, space.pack(point), self._is_open)
+            memory.update(scales=scales, tuned=0)
         memory["tuned"] += pace.tuning
         uniforms = rng.random(space.size + 4)
         if uniforms[-1] < self._chance or (pace.tuning and memory["tuned"] in _ENUMERATED_AT):
             for i in self._enumerated:
                 point = point | self._enumerate(point, i, rng)
         values = space.pack(point, np.int64)
+        if not pace.tuning and np.abs(values).max() > _EXACT:
+            warnings.warn(
+                f"{', '.join(space.slices)} has values beyond 2**53, which the logp sees rounded. "
+                "Subtract a constant from the variable if its last digits matter.",
+                stacklevel=1,
+            )
         cells.cut(space.cells, values, memory["scales"], uniforms)
         draw = self._inner.draw(point, pace, memory, rng)
         if pace.tuning:
@@ -66,11 +83,16 @@ class CellSource(Source):
         space, evaluate = self.target.layout, self._inner.evaluate
         values = np.arange(space.cells.lowest[i], space.cells.highest[i] + 1)
         state, context = space.pack(point, np.int64), evaluate.context.pack(point)
-        log_mass = []
+        log_mass: list[float] = []
+        witness = new_witness(space.size)
         for part in np.array_split(values, 1 + len(values) * space.size // 2**20):
             states = np.tile(state, (len(part), 1))
             states[:, i] = part
-            log_mass.extend(evaluate.sums(states, context))
-        if np.isfinite(max(log_mass)):
+            log_mass.extend(evaluate.sums(states, context, witness))
+        self.target.heed(point, witness)
+        if max(log_mass) == np.inf:
+            state[i] = values[np.argmax(log_mass)]
+            self.target.fail(point | space.unpack(state))
+        if max(log_mass) > -np.inf:
             state[i] = rng.choice(values, p=softmax(log_mass))
         return space.unpack(state)

@@ -69,7 +69,7 @@ class IndicatorPrior(Prior):
                 if value == np.inf:
                     self.fail(x)
                 if value == -np.inf:
-                    self.target.exclude(self.point, lambda: there)
+                    self.target.exclude(self.point, [there])
             self.by_size[size] = value
         return super().of_size(size)
 

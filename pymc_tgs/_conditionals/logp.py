@@ -96,6 +96,15 @@ class LogpSource(Source):
     def _load(self, point: Point, x: np.ndarray) -> None:
         self._logp.state[: len(x)] = self._logp.low + x * self._logp.stride
 
+    def _takes_gibbs(self, memory: dict[str, Any], rng: Any) -> bool:
+        """Mostly, if jumps are costly. Not if tuning has seen that they move far more often."""
+        if self._tempered >= 1:
+            return False
+        # For jumps and for sweeps: the coordinates that they changed, and their draws.
+        jumps, sweeps = memory.setdefault("changes", np.ones((2, 2)))
+        is_tied = jumps[0] / jumps[1] > 2 * sweeps[0] / sweeps[1]
+        return rng.random() < (_LEAST_TEMPERED if is_tied else 1 - self._tempered)
+
     def draw(self, point: Point, pace: Pace, memory: dict[str, Any], rng: Any) -> Draw:
         space, table, progress = self.target.layout, self._table, draws.new_progress()
         logp = self._logp._replace(address=self.evaluate.address)
@@ -106,8 +115,9 @@ class LogpSource(Source):
             logp.memory["epoch"] += 1
         self._load(point, x)
         probability = np.zeros(space.slots)
-        if pace.is_free and self._tempered < 1 and rng.random() > self._tempered:
-            before, uniforms = x.copy(), rng.random((space.size, 2))
+        before, is_gibbs = x.copy(), pace.is_free and self._takes_gibbs(memory, rng)
+        if is_gibbs:
+            uniforms = rng.random((space.size, 2))
             status = _gibbs(logp, x, space.live, space.starts, uniforms, probability)
             progress["flips"] = np.count_nonzero(x != before)
         elif self.can_weight:
@@ -125,6 +135,8 @@ class LogpSource(Source):
             self.evaluate.raise_pending()
             self.target.fail(point | space.unpack(logp.state))
         self.target.heed(point, logp.witness)
+        if pace.is_free and pace.tuning and "changes" in memory:
+            memory["changes"][int(is_gibbs)] += np.count_nonzero(x != before), 1
         draw = Draw.of(space, pace, progress, x, table.reported, space.stats(probability))
         return draw._replace(probability=probability)
 

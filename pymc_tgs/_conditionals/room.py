@@ -8,6 +8,7 @@ from pytensor.graph.basic import Variable
 from pymc_tgs._conditionals.source import WORK_BUDGET
 from pymc_tgs._conditionals.tabulation import by_element
 from pymc_tgs._graph.layout import MOST_VALUES, Bounds
+from pymc_tgs._graph.support import is_open
 from pymc_tgs._graph.target import Target
 
 ROOM = 8
@@ -22,9 +23,8 @@ def beyond_tables(bounds: Mapping[Variable, Bounds]) -> list[Variable]:
     wide, slots = [], 0.0
     for var, (low, high) in bounds.items():
         counts = high - low + 1.0
-        if counts.max() > MOST_VALUES or (
-            counts.max() > ROOM and slots + counts.sum() > _MOST_SLOTS
-        ):
+        is_too_much = counts.max() > ROOM and slots + counts.sum() > _MOST_SLOTS
+        if counts.max() > MOST_VALUES or is_too_much or is_open(var, low, high).any():
             wide.append(var)
         else:
             slots += counts.sum()

@@ -67,7 +67,6 @@ class Source(ABC):
     default_duration: float | None = None  # None: as long as `default_flips` flips take
     expected_rate = 0.0  # a guess at the mean of Z until tuning knows better; 0 for the size
     least_tuning = 8  # draws; if the chain has had fewer, they are made up for
-    keeps_totals = False  # its moves change several coordinates at once
     extra_vars: Sequence[Any] = ()  # drawn along with the target's own
     likelihoods: Sequence[str] = ()  # names of the factors that the regression kernel stands for
     may_be_tied = True  # False if no term is known to join a coordinate to another discrete one
@@ -84,6 +83,10 @@ class Source(ABC):
     def can_stick(self, pace: Pace) -> bool:
         """Whether ties may hold a chain in place."""
         return self.may_be_tied
+
+    def suspects(self, still: np.ndarray) -> np.ndarray:
+        """Those of the coordinates that never moved which a tie may be holding."""
+        return still
 
     def compare(self, point: Point, rng: Any) -> list[tuple[Point, float]]:
         """A few points nearby, each with its logp less that of ``point`` as this source has it."""

@@ -1,7 +1,6 @@
 """Tabulate terms that each involve few coordinates, from few evaluations of the logp."""
 
 from collections.abc import Sequence
-from functools import partial
 from math import prod
 from typing import Any, NamedTuple
 
@@ -108,8 +107,8 @@ class Tabulation:
                 self.target.fail(there)
         entries = np.flatnonzero(~(self.values < np.inf))
         self.values[entries] = -np.inf
-        for entry in {entries[0], entries[-1]}:
-            self.target.exclude(point, partial(self._state_of, entry, point))
+        sample = entries[:: 1 + len(entries) // 12]
+        self.target.exclude(point, (self._state_of(entry, point) for entry in sample))
 
     def _state_of(self, entry: int, point: Point) -> Point:
         """The point, with the values that the entry stands for."""

@@ -17,7 +17,8 @@ from pymc_tgs._jump.transfers import Market, trade
 
 
 class TotalSource(Source):
-    can_weight, keeps_totals, least_tuning = False, True, 64
+    can_weight = False
+    least_tuning = 64
     default_flips, default_duration = 1, 1.0  # it makes no jumps
     description = "the compiled logp, by trades between two counts"
 
@@ -71,6 +72,10 @@ class TotalSource(Source):
             change = self._evaluate.at(other) - self._evaluate.at(point)
             return [(other, change[row_of == row].sum())] if counts[giver] >= 0 else []
         return []
+
+    def suspects(self, still: np.ndarray) -> np.ndarray:
+        """A count that stays put while its row trades has no tie to blame."""
+        return np.repeat(still.reshape(-1, self._width).all(axis=1), self._width)
 
     def search(self, point: Point, pace: Pace, effort: Effort, rng: Any) -> Point:
         return point  # a start made up at random has the wrong totals

@@ -8,7 +8,6 @@ from contextlib import suppress
 from typing import Any
 
 import numpy as np
-import pytensor
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 from pytensor.graph.replace import graph_replace
@@ -84,10 +83,10 @@ class Evaluator:
                     out[k] = self._function(state, context)
         return out
 
-    def sums(self, states: np.ndarray, context: np.ndarray) -> np.ndarray:
+    def sums(self, states: np.ndarray, context: np.ndarray, witness: Any = None) -> np.ndarray:
         """The sum of the outputs at each row of ``states``, and -inf where it is undefined."""
         states, out = np.ascontiguousarray(states, float), np.empty(len(states))
-        scratch = np.empty(self.size), new_witness(self.state.size)
+        scratch = np.empty(self.size), new_witness(self.state.size) if witness is None else witness
         _sum_on_rows(self.address, states, context, *scratch, out)
         self.raise_pending()
         return out
@@ -136,7 +135,7 @@ class Evaluator:
                     return self._compile_native()
                 except Exception as error:
                     _log.info("The logp runs from Python, as numba declined it: %.200s", error)
-                    mode = compat.WITHOUT_NUMBA if pytensor.config.cxx else INTERPRETED
+                    mode = compat.without_numba()
             self._function = self._pytensor_function(mode if self._hot else INTERPRETED)
 
     def _pytensor_function(self, mode: Any) -> Any:

@@ -1,40 +1,62 @@
 """Keep indices in range. Compiled code does not check them, and would read any memory."""
 
+from collections.abc import Sequence
+from itertools import chain
+from typing import Any
+
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.traversal import toposort
-from pytensor.ifelse import IfElse
 
-from pymc_tgs._compat.pytensor import integer_indices
-from pymc_tgs._graph.ops import GATHERS, SCATTERS, op_of
+from pymc_tgs._compat.pytensor import IfElse, integer_indices
+from pymc_tgs._graph.ops import GATHERS, SCATTERS, UNCHECKED, op_of
 from pymc_tgs._graph.support import Supports
-from pymc_tgs._graph.target import Snapshot
+from pymc_tgs._graph.target import Snapshot, depends_on
 
 
 def guard_indices(snapshot: Snapshot, supports: Supports) -> None:
     """Clip each index that may leave its range, and make the logp NaN where it does."""
     for name, graph in list(snapshot.factors.items()):
-        nodes = list(toposort([graph]))
-        if any(isinstance(node.op, IfElse) for node in nodes):  # a branch not taken may hold any
-            continue
-        varying, rebuilt, penalties = set(snapshot.discrete_vars), {}, []
-        for node in nodes:
-            if varying.isdisjoint(node.inputs):
+        # For each variable that a discrete one affects: the terms that are NaN if it is spoilt.
+        penalties: dict[Variable, list] = {var: [] for var in snapshot.discrete_vars}
+        rebuilt: dict[Variable, Variable] = {}
+        for node in toposort([graph]):
+            if penalties.keys().isdisjoint(node.inputs):
                 continue
-            varying.update(node.outputs)
             inputs = [rebuilt.get(var, var) for var in node.inputs]
+            found = _inherited(node, inputs, [penalties.get(var, []) for var in node.inputs])
             for k, axis in _indices(node).items():
                 index = node.inputs[k]
-                if index in varying and not supports.can_index(index, node.inputs[0], axis):
+                if index in penalties and not supports.can_index(index, node.inputs[0], axis):
                     inputs[k], is_inside = _clipped(inputs[k], inputs[0].shape[axis])
-                    penalties.append(pt.switch(is_inside, 0.0, np.nan).sum())
+                    found.append(pt.switch(is_inside, 0.0, np.nan).sum())
+            penalties.update(dict.fromkeys(node.outputs, found))
             if any(new is not old for new, old in zip(inputs, node.inputs, strict=True)):
                 outputs = node.clone_with_new_inputs(inputs, strict=False).outputs
                 rebuilt.update(zip(node.outputs, outputs, strict=True))
-        if penalties:
+        if penalties.get(graph):
             snapshot.factors[name] = rebuilt[graph]
-            snapshot.factors[f"{name} (an index is out of range)"] = pt.add(0.0, *penalties)
+            snapshot.factors[f"{name} (an index is out of range)"] = pt.add(0.0, *penalties[graph])
+
+
+def hides_an_index(snapshot: Snapshot, vars: Sequence[Variable]) -> bool:
+    """Whether ``vars`` may reach an index inside a scan or an OpFromGraph, which has no guard."""
+
+    def has_index(op: Any) -> bool:
+        inner = toposort(getattr(op, "inner_outputs", []))
+        return any(has_index(node.op) or isinstance(node.op, UNCHECKED) for node in inner)
+
+    nodes = toposort(list(snapshot.factors.values()))
+    return any(has_index(node.op) and depends_on(node.outputs[0], vars) for node in nodes)
+
+
+def _inherited(node: Apply, inputs: list[Variable], by_input: list[list]) -> list:
+    if isinstance(node.op, IfElse) and any(by_input[1:]):  # only the branch that is taken counts
+        middle = 1 + len(node.outputs)
+        branches = (pt.add(0.0, *chain(*part)) for part in (by_input[1:middle], by_input[middle:]))
+        return [*by_input[0], pt.switch(inputs[0], *branches)]
+    return list(dict.fromkeys(chain(*by_input)))
 
 
 def _indices(node: Apply) -> dict[int, int]:

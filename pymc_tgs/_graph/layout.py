@@ -46,6 +46,9 @@ class Layout:
     def centre(self, point: Mapping[str, np.ndarray]) -> None:
         """Prepare to encode the point and its neighbours."""
 
+    def holds(self, point: Mapping[str, np.ndarray]) -> bool:
+        return True
+
     def views(self, flat: Variable) -> dict[Variable, Variable]:
         """Each variable as a function of a symbolic flat vector."""
         views = {}
@@ -89,6 +92,10 @@ class Space(Layout):
     def centre(self, point: Mapping[str, np.ndarray]) -> None:
         if self.has_cells:
             centre(self.cells, self.pack(point, np.int64))
+
+    def holds(self, point: Mapping[str, np.ndarray]) -> bool:
+        values = self.pack(point, np.int64)
+        return bool(((values >= self.cells.lowest) & (values <= self.cells.highest)).all())
 
     def encode(self, point: Mapping[str, np.ndarray]) -> np.ndarray:
         x = self.pack(point, np.int64) - self.low

@@ -30,6 +30,7 @@ REARRANGEMENTS = (*IDENTITIES, DimShuffle, Reshape)
 SHAPES = (Shape, Shape_i)
 GATHERS = (subtensor.Subtensor, subtensor.AdvancedSubtensor)
 SCATTERS = (subtensor.IncSubtensor, subtensor.AdvancedIncSubtensor)
+UNCHECKED = (subtensor.AdvancedSubtensor, subtensor.AdvancedIncSubtensor)  # by numba, for range
 STEPS = (
     *(ps.Floor, ps.Ceil, ps.Trunc, ps.RoundHalfToEven, ps.RoundHalfAwayFromZero),
     *(ps.IntDiv, ps.Mod, ps.Sign),

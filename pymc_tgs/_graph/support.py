@@ -55,8 +55,12 @@ class Supports:
                 "bound. Give p a fixed length, with zeros for the categories that are out of use.",
             )
             self._snapshot.factors[rv.name] = guard(self._snapshot.factors[rv.name], *self._assumed)
-        fits = (0, 1) if var.dtype == "bool" else (np.iinfo(var.dtype).min, np.iinfo(var.dtype).max)
-        fits, shape = (max(fits[0], -LARGEST), min(fits[1], LARGEST)), self._facts.shape(var)
+        fits, shape = _limits(var), self._facts.shape(var)
+        # The bounds are floats, which beyond 2**53 have lost their last digits.
+        low, high = (
+            np.where(np.abs(end) > 2**53, end + sign * 2048, end)
+            for end, sign in ((low, -1), (high, 1))
+        )
         low, high = (np.clip(end, *fits).astype(np.int64) for end in (np.ceil(low), np.floor(high)))
         return np.broadcast_to(low, shape), np.broadcast_to(np.maximum(high, low), shape)
 
@@ -181,6 +185,18 @@ class Supports:
         else:
             low, high = _UNBOUNDED
         return _within_dtype(low, high, var.dtype)
+
+
+def is_open(var: Variable, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    """Where only the dtype bounds a variable. Its logp may well overflow that far out."""
+    least, most = _limits(var)
+    return ((low == least) & (least < 0)) | ((high == most) & (most > 1))
+
+
+def _limits(var: Variable) -> tuple[int, int]:
+    if var.dtype == "bool":
+        return 0, 1
+    return max(np.iinfo(var.dtype).min, -LARGEST), min(np.iinfo(var.dtype).max, LARGEST)
 
 
 def _within_dtype(low: np.ndarray, high: np.ndarray, dtype: str) -> Bounds:

@@ -1,7 +1,7 @@
 """The part of a model's logp that depends on the variables being sampled."""
 
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 from math import isnan
 from typing import Any, NoReturn
@@ -222,16 +222,23 @@ class Target:
                 f"is {'NaN' if np.isnan(worst) else worst} at {self.show(point)}. Pass a possible "
                 "one as pm.sample(initvals=...)."
             )
+        if not self.layout.holds(point):
+            raise SamplingError(
+                f"The starting point {self.show(point)} is beyond the values that the step can "
+                "take, which end at ±2**62. Pass another as pm.sample(initvals=...)."
+            )
 
-    def exclude(self, point: Point, witness: Callable[[], Point]) -> None:
-        """Compiled code has given no mass to an undefined state near ``point``. Say so, once.
+    def exclude(self, point: Point, states: Iterable[Point]) -> None:
+        """Compiled code has given no mass to undefined states near ``point``. Say so, once.
 
         The plain logp is slow, so it is asked about fewer and fewer of such states.
         """
         self._excluded += 1
-        if self._excluded > 8 and self._excluded.bit_count() > 1:
-            return
-        there = point | witness()
+        if self._excluded <= 4 or self._excluded.bit_count() == 1:
+            for values in states:
+                self._explain(point, point | values)
+
+    def _explain(self, point: Point, there: Point) -> None:
         values, error = self._factors_at(there)
         if (values == -np.inf).any():  # the model itself forbids it
             return
@@ -257,7 +264,7 @@ class Target:
         """Take up the undefined state that a kernel has noted, if any (see `_jump.calls`)."""
         if not isnan(witness[0]):
             state, witness[0] = witness.copy(), np.nan
-            self.exclude(point, lambda: self.layout.unpack(state))
+            self.exclude(point, map(self.layout.unpack, [state]))
 
     def fail(self, point: Point) -> NoReturn:
         """Explain why compiled code got no usable logp at this point."""

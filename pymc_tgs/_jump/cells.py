@@ -10,9 +10,10 @@ import numpy as np
 
 from pymc_tgs._numba import inline, kernel
 
-LARGEST = 2**60
+LARGEST = 2**62 - 2**10
 """No value goes beyond it, so that no difference overflows."""
 
+_WIDEST = 58.0  # log2 of a stride
 _EXPLORING = 0.12  # the share of cuts with a stride of any size, and
 _FINEST = 0.03  # of those with the stride 1, which connects all values
 
@@ -28,12 +29,15 @@ class Cells(NamedTuple):
     live: np.ndarray  # fewer than `room` where the cell meets a bound
 
 
-def first_scales(cells: Cells, values: np.ndarray) -> np.ndarray:
-    """What tuning learns, as it starts: log2 of each usual stride, and of each widest one."""
-    is_bounded = (cells.lowest > -LARGEST) & (cells.highest < LARGEST)
-    reach = np.where(is_bounded, cells.highest - cells.lowest + 1.0, 8.0 * (np.abs(values) + 16))
-    widest = np.log2(np.maximum(reach / cells.room, 1))
-    return np.stack([np.where(is_bounded, widest, widest / 2 - 1), widest + 1])
+def first_scales(cells: Cells, values: np.ndarray, is_open: np.ndarray) -> np.ndarray:
+    """What tuning learns, as it starts: log2 of each usual stride and of each widest one.
+
+    A third row limits the second. ``is_open`` marks the supports that only a dtype bounds.
+    """
+    whole, near = cells.highest - cells.lowest + 1.0, 8.0 * (np.abs(values) + 16)
+    whole, near = np.log2(np.maximum([whole, np.minimum(near, whole)] / cells.room, 1))
+    usual = np.where(is_open, near / 2 - 1, whole)
+    return np.stack([usual, np.where(is_open, near, whole) + 1, whole + 1]).clip(max=_WIDEST)
 
 
 @inline
@@ -58,7 +62,7 @@ def place(cells: Cells, i: int, value: int, stride: int, offset: float) -> int:
 
     With a uniform ``offset``, every value of a cell is as likely to give that cell.
     """
-    stride = min(stride, 2 * LARGEST // cells.room[i])
+    stride = min(stride, LARGEST // cells.room[i])
     wanted = int(offset * cells.room[i])
     below = min(wanted, (value - cells.lowest[i]) // stride)
     above = min(cells.room[i] - 1 - wanted, (cells.highest[i] - value) // stride)
@@ -92,7 +96,7 @@ def retuned(usual: float, probability: np.ndarray, old: int, room: int, draws: i
     for v in range(len(probability)):
         distance += probability[v] * abs(v - old)
     error = min(distance / (0.25 + room / 9) - 1, 1.0)
-    return min(max(usual + error * min(1.0, 40 / draws), -1.0), 55.0)
+    return min(max(usual + error * min(1.0, 40 / draws), -1.0), _WIDEST)
 
 
 @kernel
@@ -103,8 +107,8 @@ def retune(
     """Learn from the tuning draw that began at ``values`` and found these probabilities by slot."""
     start = 0
     for i in range(len(values)):
-        if cells.highest[i] == LARGEST or cells.lowest[i] == -LARGEST:
-            scales[1, i] = max(scales[1, i], np.log2(8.0 * (abs(values[i]) + 1) / cells.room[i]))
+        reach = np.log2(8.0 * (abs(values[i]) + 1) / cells.room[i])
+        scales[1, i] = min(max(scales[1, i], reach), scales[2, i])
         if not is_exploring(uniforms):
             own = probability[start : start + cells.live[i]]
             old = (values[i] - cells.low[i]) // cells.stride[i]

@@ -7,9 +7,11 @@ import numpy as np
 import pymc as pm
 
 from pymc_tgs._arguments import require_choice, require_count, require_positive
+from pymc_tgs._compat.pytensor import without_numba
 from pymc_tgs._conditionals.choose import choose_sources
+from pymc_tgs._conditionals.room import beyond_tables
 from pymc_tgs._conditionals.source import Settings, Source
-from pymc_tgs._graph.indices import guard_indices
+from pymc_tgs._graph.indices import guard_indices, hides_an_index
 from pymc_tgs._graph.layout import Point
 from pymc_tgs._graph.support import Supports
 from pymc_tgs._graph.target import Snapshot
@@ -119,6 +121,8 @@ class TemperedGibbs(TemperedStep):
         integers = [v for v in candidates if v not in continuous and snapshot.point[v.name].size]
         bounds = {var: supports.guarded(var) for var in integers}
         guard_indices(snapshot, supports)
+        if hides_an_index(snapshot, beyond_tables(bounds)):
+            snapshot.compile_kwargs["mode"] = without_numba()
         totals = list(filter(supports.has_fixed_total, integers))
         sources = choose_sources(snapshot, bounds, totals, set(continuous), self._settings)
         taken = {var for source in sources for var in source.vars}

@@ -95,8 +95,8 @@ class Watch:
         self.still &= source.target.layout.pack(point) == self.first
         self.trapped = [i for i in self.trapped if self.still[i]]
         if is_due:
-            if self.still.all() if source.keeps_totals else self.still.any():
+            if (still := source.suspects(self.still)).any():
                 rng = np.random.default_rng(self.kept)
-                self.trapped = trapped(source.target, source.likelihoods, point, self.still, rng)
+                self.trapped = trapped(source.target, source.likelihoods, point, still, rng)
             if not self.trapped:
                 self.first = self.still = None

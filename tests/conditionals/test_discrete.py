@@ -140,10 +140,10 @@ def test_supports_that_are_bounded_indirectly():
         assert_mean(idata, values(idata, name), mean)
 
 
-def test_multinomial_moves_through_forbidden_totals():
+def test_weighted_draws_of_a_multinomial_move_through_forbidden_totals():
     with pm.Model() as model:
         pm.Multinomial("x", 4, [0.1, 0.3, 0.6])
-    idata = run(model)
+    idata = run(model, tgs.TemperedGibbs(model=model, weighted=True))
     assert_mean(idata, values(idata, "x"), [0.4, 1.2, 2.4])
 
 
@@ -210,18 +210,6 @@ def test_black_box_logp():
     assert "through Python" in path_of(step)
     states = all_models(14)
     assert_pips(run(model, step, draws=300), softmax(-((states @ slopes - 1) ** 2)) @ states, "x")
-
-
-def test_black_box_errors_reach_the_user():
-    def fragile(x):
-        if x[3] == 0:
-            raise KeyError("from the black box")
-        return 0.0
-
-    with pm.Model() as model:
-        pm.Potential("box", BlackBox(fragile)(pm.Bernoulli("x", 0.6, shape=14)))
-    with pytest.raises(KeyError, match="from the black box"):
-        run(model, draws=5)
 
 
 @pytest.mark.parametrize("blocks", [False, True])

@@ -11,13 +11,13 @@ from scipy import stats
 
 import pymc_tgs as tgs
 from tests.exact import INTERPRET, estimate, path_of, run, values
-from tests.generated import continuous, general, marginal, predictor, textbook
+from tests.generated import continuous, general, integers, marginal, predictor, textbook
 from tests.generated.case import Redraw, discrete_part, flat
 from tests.generated.partner import partner_of
 
 # A seed's family is its place in this cycle.
 FAMILIES = [general, textbook, marginal, general, continuous, general, predictor]
-FAMILIES += [general, textbook, marginal, general, continuous]
+FAMILIES += [general, textbook, marginal, general, continuous, integers, integers]
 COMPILED_EVERY = 37  # coprime with the cycle, so that every family gets its turn
 CHAINS, DRAWS, LONGER = 2, 500, 6
 LEAST_EFFECTIVE = 200

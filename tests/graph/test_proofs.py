@@ -121,9 +121,16 @@ def test_number_of_categories_that_depends_on_a_variable(weights):
     assert_mean(idata, np.stack([values(idata, n) for n in "kz"], -1), exact, largest_error=0.06)
 
 
-def test_number_of_categories_that_cannot_be_bounded():
+def test_number_of_categories_without_a_bound():
     with pm.Model() as model:
         k = 1 + abs(pm.Poisson("k", 2))
+        pm.Categorical("z", p=pt.ones(k) / k)
+    assert_mean(idata := run(model, draws=1500), values(idata, "z") / 2, 0.5)
+
+
+def test_number_of_categories_that_a_real_variable_sets():
+    with pm.Model() as model:
+        k = 1 + pt.ceil(pm.Exponential("k", 0.5)).astype(int)
         z = pm.Categorical("z", p=pt.ones(k) / k)
     steps = [tgs.TemperedGibbs([z], model=model), pm.Metropolis([model["k"]], model=model)]
     with pytest.raises(ValueError, match=r"categories of z .* fixed length"):

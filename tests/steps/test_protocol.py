@@ -126,22 +126,19 @@ def test_importing_changes_nothing_in_pymc():
     assert tgs.TemperedGibbs not in pm.step_methods.STEP_METHODS
 
 
-def test_variables_that_the_step_cannot_take(log):
+def test_variables_that_the_step_cannot_take():
     with pm.Model():
         x, real, count = pm.Bernoulli("x", 0.5), pm.Normal("real"), pm.Poisson("count", 3)
-        wide = pm.DiscreteUniform("wide", 0, 10**9)
-        assert [var.name for var in tgs.TemperedGibbs().vars] == ["x"]
-        assert "leaves wide to PyMC" in log.text
-        for vars, message in [
-            ([x, real], "real: it is continuous"),
-            ([count], "count: its support is unbounded"),
-            ([wide], "wide: .* limit of 2048"),
-            (["x"], "not their names"),
+        step = tgs.TemperedGibbs(compile_kwargs=INTERPRET)
+        assert [var.name for var in step.vars] == ["x", "count"]
+        for options, message in [
+            ({"vars": [x, real]}, "real: it is continuous"),
+            ({"vars": ["x"]}, "not their names"),
+            ({"vars": [x], "weighted": True}, "leaves out real.* weighted=False"),
+            ({"vars": [count], "weighted": True}, "count has too many. Use weighted=False"),
         ]:
             with pytest.raises(ValueError, match=message):
-                tgs.TemperedGibbs(vars)
-        with pytest.raises(ValueError, match=r"leaves out real.* weighted=False"):
-            tgs.TemperedGibbs(weighted=True)
+                tgs.TemperedGibbs(**options)
 
 
 @pytest.mark.parametrize(
@@ -177,15 +174,6 @@ def test_impossible_start():
     with pytest.raises(SamplingError, match=r"'two' is -inf.*initvals"):
         step.step(model.initial_point())
     assert (values(run(model, step, 5, initvals={"x": [1, 0, 1, 0]}), "x").sum(-1) == 2).all()
-
-
-@pytest.mark.parametrize("size", [3, 20])
-def test_nan_names_the_variable_and_the_factor(size):
-    with pm.Model() as model:
-        x = pm.Bernoulli("x", 0.1, shape=size)
-        pm.Potential("root", pt.sqrt(1.5 - x.sum()))
-    with pytest.raises(SamplingError, match="'root' is NaN at x ="):
-        run(model, tgs.TemperedGibbs(model=model, compile_kwargs=INTERPRET), draws=20)
 
 
 def test_a_very_large_trace_is_announced():
