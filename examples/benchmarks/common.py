@@ -45,6 +45,23 @@ def detections(y: np.ndarray, visits: int) -> Forms:
 
 
 def occupancy(rng: np.random.Generator) -> Forms:
+    """A record for each visit to each site, as field data come."""
+    y = rng.binomial(1, 0.35 * (rng.random((200, 1)) < 0.6), (200, 4))
+
+    def write(summed: bool) -> None:
+        psi, p = pm.Beta("psi", 1, 1), pm.Beta("p", 1, 1)
+        if summed:
+            pm.ZeroInflatedBinomial("y", psi, 4, p, observed=y.sum(axis=1))
+        else:
+            z = pm.Bernoulli("z", psi, shape=200, initval=np.ones(200, int))
+            pm.Bernoulli("y", z[:, None] * p, observed=y)
+
+    code = """psi ~ dbeta(1, 1); p ~ dbeta(1, 1)
+    for (i in 1:200) { z[i] ~ dbern(psi); for (j in 1:4) { y[i, j] ~ dbern(z[i] * p) } }"""
+    return both(write, Jags(code, {"y": y}, {"z": np.ones(200, int)}))
+
+
+def occupancy_from_counts(rng: np.random.Generator) -> Forms:
     return detections(rng.binomial(4, 0.35 * (rng.random(200) < 0.6)), 4)
 
 
@@ -241,6 +258,7 @@ def _fixed(build: Callable[[], pm.Model], rng: np.random.Generator) -> Forms:
 
 MODELS: dict[str, Callable[[np.random.Generator], Forms]] = {
     "occupancy": occupancy,
+    "occupancy, from counts": occupancy_from_counts,
     "capture-recapture": capture_recapture,
     "N-mixture": n_mixture,
     "Dawid-Skene": dawid_skene,

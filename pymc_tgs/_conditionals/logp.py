@@ -82,7 +82,9 @@ class LogpSource(Source):
         )
         static = self.evaluate.context.size == 0 and not space.has_cells
         self.default_flips = 500 if static and capacity else max(2 * space.size, 20)
-        self.default_duration = None if static and self.can_weight else 2.0
+        # A coordinate that is sure of its value is made to leave it about once in this time.
+        duration = 5.0 if space.has_cells else 2.0
+        self.default_duration = None if static and self.can_weight else duration
         work = self.target.work()
         if not self.evaluate.is_native:
             self.description += ", called through Python"
@@ -103,7 +105,7 @@ class LogpSource(Source):
         # For jumps and for sweeps: the coordinates that they changed, and their draws.
         jumps, sweeps = memory.setdefault("changes", np.ones((2, 2)))
         is_tied = jumps[0] / jumps[1] > 2 * sweeps[0] / sweeps[1]
-        return rng.random() < (_LEAST_TEMPERED if is_tied else 1 - self._tempered)
+        return rng.random() < min(_LEAST_TEMPERED if is_tied else 1.0, 1 - self._tempered)
 
     def draw(self, point: Point, pace: Pace, memory: dict[str, Any], rng: Any) -> Draw:
         space, table, progress = self.target.layout, self._table, draws.new_progress()
