@@ -9,6 +9,7 @@ from pymc_tgs._effects.coefficients import draw_coefficients
 from pymc_tgs._effects.fine_mapping import credible_sets
 from pymc_tgs._effects.prediction import predict
 from pymc_tgs._models.factory import spike_and_slab
+from pymc_tgs._models.formula import spike_and_slab_from_formula
 from pymc_tgs._models.marginal import MarginalRegression
 from pymc_tgs._models.summary import ld_diagnostics, spike_and_slab_from_summary
 from pymc_tgs._sampling.many import sample_many
@@ -33,6 +34,7 @@ __all__ = [
     "sample",
     "sample_many",
     "spike_and_slab",
+    "spike_and_slab_from_formula",
     "spike_and_slab_from_summary",
     "summary",
     "top_models",

@@ -1,5 +1,6 @@
 """Credible sets: small groups of correlated predictors that hold an effect."""
 
+import textwrap
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -33,6 +34,27 @@ class _Candidates:
     draws: list[np.ndarray]  # the draws that include each candidate
     weights: np.ndarray  # of all draws, flat
     enough_mass: float  # the weight of MIN_EVIDENCE draws
+
+
+class _SetTable(pd.DataFrame):
+    """Prints every column and name. pandas would cut the sets short, and hide their coverage."""
+
+    def __repr__(self) -> str:
+        if self.empty or "predictors" not in self:
+            return super().__repr__()
+        header, *rows = self.drop(columns="predictors").round(3).to_string().splitlines()
+        names = (", ".join(map(str, members)) for members in self["predictors"])
+        lists = (
+            textwrap.wrap(text, 50, break_on_hyphens=False, break_long_words=False)
+            for text in names
+        )
+        gap = "\n" + " " * (len(header) + 2)
+        lines = (f"{row}  {gap.join(parts)}" for row, parts in zip(rows, lists, strict=True))
+        return "\n".join([f"{header}  predictors", *lines])
+
+    def _repr_html_(self) -> str | None:
+        with pd.option_context("display.max_colwidth", None):
+            return super()._repr_html_()  # type: ignore[misc]
 
 
 def find_credible_sets(
@@ -71,7 +93,7 @@ def find_credible_sets(
         rows.append((names, len(names), covered, purity, names[0], candidates.pip[members[0]]))
     columns = ["predictors", "size", "coverage", "purity", "lead", "lead_pip"]
     types = {"size": int, "coverage": float, "purity": float, "lead_pip": float}
-    return pd.DataFrame(rows, columns=columns).astype(types)
+    return _SetTable(pd.DataFrame(rows, columns=columns).astype(types))
 
 
 def _absolute_correlation(

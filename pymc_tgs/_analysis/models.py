@@ -6,7 +6,7 @@ import pandas as pd
 from pymc_tgs._analysis.alarms import relay_alarms
 from pymc_tgs._analysis.estimates import estimate
 from pymc_tgs._analysis.indicators import read_indicator, sorted_positions
-from pymc_tgs._analysis.variables import TraceVariable
+from pymc_tgs._analysis.variables import TraceVariable, read_variable, stored_variables
 from pymc_tgs._analysis.weights import draw_weights
 from pymc_tgs._arguments import require_count
 from pymc_tgs._compat.arviz import Trace
@@ -59,3 +59,22 @@ def rank_models(
     best = np.argsort(-probability, kind="stable")[: min(n, np.count_nonzero(probability))]
     mcse = np.array([estimate((which == model).astype(float), weights).mcse for model in best])
     return [model[model >= 0] for model in models[best]], probability[best], mcse
+
+
+def coefficient_signs(
+    idata: Trace, variable: TraceVariable, weights: np.ndarray, models: list, predictors: np.ndarray
+) -> np.ndarray:
+    """The sign of ``beta``'s mean by (predictor, model), or 0 if it has none or several."""
+    signs = np.zeros((len(predictors), len(models)), int)
+    beta = read_variable(idata, "beta") if "beta" in stored_variables(idata) else None
+    if beta is None or not beta.is_switched_by(variable):
+        return signs
+    owners = np.arange(beta.size) if beta.owners is None else beta.owners
+    positions = sorted_positions(variable).reshape(weights.size, -1)
+    padded = [np.pad(m, (0, positions.shape[1] - len(m)), constant_values=-1) for m in models]
+    shares = np.array([(positions == model).all(axis=1) * weights.ravel() for model in padded])
+    for row, predictor in enumerate(predictors):
+        own = np.flatnonzero(owners == predictor)
+        if len(own) == 1:
+            signs[row] = np.sign(shares @ beta.element(own[0]).ravel())
+    return signs

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
+from scipy.optimize import isotonic_regression
 
 from pymc_tgs._analysis.inclusion import inclusion_table
 from pymc_tgs._analysis.indicators import (
@@ -13,7 +14,7 @@ from pymc_tgs._analysis.indicators import (
     read_probable,
     stored_batches,
 )
-from pymc_tgs._analysis.models import rank_models
+from pymc_tgs._analysis.models import coefficient_signs, rank_models
 from pymc_tgs._analysis.weights import draw_weights, normalise
 from pymc_tgs._compat.arviz import Trace
 
@@ -22,7 +23,9 @@ if TYPE_CHECKING:
 
 MAX_ROWS = 40
 MAX_LABEL = 32
+MAX_NAMED = 80
 LEADERS = 5
+SIGNS = {1: ("C0", "positive"), -1: ("C1", "negative"), 0: ("0.55", "no single sign")}
 PIP_LABEL = "Posterior inclusion probability"
 PIP_LIMITS = (-0.03, 1.03)
 
@@ -36,7 +39,8 @@ def plot_inclusion(
 ) -> "Axes":
     """Plot the inclusion probabilities, with bars of two Monte Carlo standard errors.
 
-    Up to 40 predictors get a named row each. More get a Manhattan plot, with the leaders named.
+    Up to 40 predictors get a named row each. More get a Manhattan plot, which names those above
+    0.5, up to 80, and the first ten above 0.1.
 
     Parameters
     ----------
@@ -64,7 +68,7 @@ def plot_inclusion(
         ax.set(xlabel=PIP_LABEL, xlim=PIP_LIMITS)
         ax.grid(axis="y", color="0.92")
     else:
-        ax = _axes(ax, 9, 4)
+        ax = _axes(ax, max(9, 0.15 * min(np.count_nonzero(pip >= 0.5), MAX_NAMED)), 5.5)
         _manhattan(ax, table.index, pip, bars)
     rings = []
     for index, (name, members) in enumerate(sets):
@@ -135,8 +139,9 @@ def plot_models(
 ) -> "Axes":
     """Draw a map of the most probable models: one column a model, one row a predictor.
 
-    A column is as wide as its model is probable. The rows are the predictors in these models,
-    or the 40 that have the most probability in them.
+    A column is as wide as its model is probable. Up to 40 rows go first to the predictors on which
+    the models differ. If the trace has ``beta``, as after `draw_coefficients`, the colours are the
+    signs of its means in each model.
 
     Parameters
     ----------
@@ -153,22 +158,38 @@ def plot_models(
     -------
     matplotlib.axes.Axes
     """
-    variable = read_indicator(idata, var_name)
-    models, probability, _ = rank_models(variable, draw_weights(idata), n)
+    variable, weights = read_indicator(idata, var_name), draw_weights(idata)
+    models, probability, _ = rank_models(variable, weights, n)
     used = np.unique(np.concatenate(models))
     included = np.stack([np.isin(used, model) for model in models], axis=1)
-    rows = np.argsort(-(included @ probability), kind="stable")[:MAX_ROWS]
+    share, in_all = included @ probability / probability.sum(), included.all(axis=1)
+    rows = np.argsort(np.where(in_all, 1, np.abs(share - 0.5)), kind="stable")[:MAX_ROWS]
+    rows = rows[np.lexsort((-share[rows], in_all[rows]))]
     edges = np.append(0, np.cumsum(probability))
 
     ax = _axes(ax, 8, 1.5 + 0.25 * len(rows))
-    row, model = np.nonzero(included[rows])
-    ax.barh(row, probability[model], left=edges[model], height=0.9, color="C0")
+    signs = coefficient_signs(idata, variable, weights, models, used[rows])
+    for sign, (colour, name) in SIGNS.items():
+        row, model = np.nonzero(included[rows] & (signs == sign))
+        if len(row):
+            ax.barh(
+                row,
+                probability[model],
+                0.9,
+                edges[model],
+                color=colour if signs.any() else "C0",
+                label=name,
+            )
+    if signs.any():
+        ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False, title="coefficient")
     for edge in edges[1:-1]:
         ax.axvline(edge, color="0.85", linewidth=0.6)
     _name_rows(ax, variable.labels()[used[rows]])
     ax.set(xlabel="Cumulative posterior probability of the models", xlim=(0, edges[-1]))
     if len(used) > len(rows):
-        ax.set_ylabel(f"{len(rows)} of the {len(used)} predictors in these models")
+        common = in_all.sum() - in_all[rows].sum()
+        note = f"; {common} others are in all" if common else ""
+        ax.set_ylabel(f"{len(rows)} of the {len(used)} predictors in these models{note}")
     elif not len(used):
         ax.text(0.5, 0.5, "Only the empty model", ha="center", transform=ax.transAxes)
     return ax
@@ -190,25 +211,29 @@ def _manhattan(ax: "Axes", labels: pd.Index, pip: np.ndarray, bars: np.ndarray) 
     ax.plot(pip, ".", color="0.2", markersize=4, rasterized=len(pip) > 5000)
     visible = np.flatnonzero(bars.max(axis=0) > 0.002)
     ax.errorbar(visible, pip[visible], yerr=bars[:, visible], fmt="none", color="0.5", lw=1)
-    named: list[int] = []
-    for position in np.argsort(-pip, kind="stable")[: 4 * LEADERS].tolist():
-        crowded = any(
-            abs(pip[position] - pip[other]) < 0.06 and abs(position - other) < 0.5 * len(pip)
-            for other in named
-        )
-        if pip[position] < 0.1 or crowded or len(named) == 2 * LEADERS:
-            continue
-        named.append(position)
-        side = 1 if position < len(pip) / 2 else -1
+    ranked = np.argsort(-pip, kind="stable")[:MAX_NAMED]
+    named = np.sort(
+        ranked[(pip[ranked] >= 0.5) | ((pip[ranked] >= 0.1) & (np.arange(len(ranked)) < 10))]
+    )
+    # The names stand above the plot, as near to their points as they can without touching.
+    gap = len(pip) / max(len(named), 50)
+    steps = gap * np.arange(len(named))
+    places = isotonic_regression(named - steps).x.clip(0, len(pip) - gap * len(named)) + steps
+    for position, place in zip(named.tolist(), places, strict=True):
         ax.annotate(
             _text(labels[position]),
             (position, pip[position]),
-            xytext=(8 * side, 4),
-            textcoords="offset points",
-            ha="left" if side == 1 else "right",
-            fontsize="small",
+            xytext=(place, 1.03),
+            textcoords=("data", "axes fraction"),
+            arrowprops={"arrowstyle": "-", "color": "0.75", "lw": 0.5, "relpos": (0.5, 0)},
+            rotation=90,
+            ha="center",
+            va="bottom",
+            fontsize="x-small",
         )
-    ax.set(xlabel="Position of the predictor", ylabel=PIP_LABEL, ylim=(-0.03, 1.09))
+    unnamed = np.count_nonzero(pip >= 0.5) - len(named)
+    note = f" ({unnamed} more above 0.5 are not named)" if unnamed > 0 else ""
+    ax.set(xlabel=f"Position of the predictor{note}", ylabel=PIP_LABEL, ylim=(-0.03, 1.15))
 
 
 def _name_rows(ax: "Axes", labels: pd.Index) -> None:

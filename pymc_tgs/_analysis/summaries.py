@@ -1,6 +1,7 @@
 """The weighted counterpart of ``az.summary``."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -35,7 +36,7 @@ def summary(
         The variables to summarise. By default all, or with `given`, all others of its shape.
     given : str, optional
         A binary variable. Each element is summarised over the draws in which the matching
-        element of `given` is 1, and is NaN if there are none.
+        element of `given`, or that of its factor or group, is 1, and is NaN if there are none.
     ci_prob : float, optional
         The mass of the credible interval. The default and the kind of interval are ArviZ's.
     round_to : int, optional
@@ -94,7 +95,7 @@ def _select(
             variables = [
                 variable
                 for variable in variables
-                if variable.shape == indicator.shape and variable.name != indicator.name
+                if variable.is_switched_by(indicator) and variable.name != indicator.name
             ]
             if not variables:
                 raise ValueError(
@@ -108,7 +109,7 @@ def _select(
     if not variables:
         raise ValueError("var_names selects no variable. Name at least one from the posterior.")
     for variable in variables:
-        if indicator is not None and variable.shape != indicator.shape:
+        if indicator is not None and not variable.is_switched_by(indicator):
             raise ValueError(
                 f"given: {indicator.name!r} has shape {indicator.shape} but {variable.name!r} "
                 f"has shape {variable.shape}. Leave {variable.name!r} out of var_names."
@@ -129,6 +130,8 @@ def _summarise(
         bounds = interval_bounds(values, weights if given is None else weights * given, interval)
         return [mean, sd, *bounds, *errors]
 
+    if indicator is not None and variable.owners is not None:
+        indicator = replace(indicator, draws=indicator.draws[:, variable.owners])
     # Most of a million predictors never enter the model, and they all have the same row.
     zeros = np.zeros(weights.shape)
     rows = np.tile(row(zeros, None if indicator is None else zeros), (variable.size, 1))

@@ -23,6 +23,7 @@ class TraceVariable:
     sample_shape: tuple[int, int]
     # One row for each draw of each chain, one column for each element.
     draws: np.ndarray | sparse.csc_array
+    owners: np.ndarray | None = None  # for coefficients in groups: each one's indicator
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -46,6 +47,11 @@ class TraceVariable:
         if isinstance(self.draws, np.ndarray):
             return np.flatnonzero(self.draws.any(axis=0))
         return np.flatnonzero(np.diff(self.draws.indptr))
+
+    def is_switched_by(self, indicator: "TraceVariable") -> bool:
+        if self.owners is None:
+            return self.shape == indicator.shape
+        return len(indicator.shape) == 1 and self.owners.max() < indicator.size
 
     def is_binary(self) -> bool:
         values = self.draws if isinstance(self.draws, np.ndarray) else self.draws.data
@@ -121,9 +127,10 @@ def read_variable(idata: Trace, name: str, argument: str = "var_name") -> TraceV
     chains, draws = array.shape[:2]
     if "sparse_of" not in array.attrs:
         axes = [array.get_index(dim) for dim in array.dims[2:]]
-        return TraceVariable(
-            name, axes, (chains, draws), array.to_numpy().reshape(chains * draws, -1)
-        )
+        values = array.to_numpy().reshape(chains * draws, -1)
+        has_owners = array.dims[2:] == ("coefficient",) and "indicator" in array.coords
+        owners = array["indicator"].to_numpy() if has_owners else None
+        return TraceVariable(name, axes, (chains, draws), values, owners)
 
     slots = array
     if "positions" in array.attrs:

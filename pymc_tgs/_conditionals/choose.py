@@ -80,8 +80,12 @@ class _Chooser:
             is_indicator = var.ndim == 1 and np.all(low == 0) and np.all(high == 1)
             if not is_indicator or (len(finite) > 1 and settings.whole):
                 continue
-            kinds: list[Callable] = [MarginalSource, partial(CollapsedSource, allowed=coefficients)]
-            source = _first(kinds[: 1 if settings.whole else 2], self.target_of([var]), settings)
+            kinds = [
+                partial(kind, allowed=coefficients) for kind in (MarginalSource, CollapsedSource)
+            ]
+            source = _first(
+                [MarginalSource] if settings.whole else kinds, self.target_of([var]), settings
+            )
             if source is None:
                 continue
             if len(finite) > 1 and is_tied(self.target_of(finite), var, source.likelihoods):

@@ -12,13 +12,13 @@ from pytensor.graph.basic import Variable
 
 from pymc_tgs._conditionals.indicator_prior import IndicatorPrior
 from pymc_tgs._conditionals.source import Draw, Settings, Source, neighbours
+from pymc_tgs._conditionals.variance import LearntVariance
 from pymc_tgs._graph.layout import Point, probability_stat
 from pymc_tgs._graph.linear import Unrecognised
 from pymc_tgs._graph.slab import find_slab
 from pymc_tgs._graph.target import Target
 from pymc_tgs._jump.pace import Pace
 from pymc_tgs._jump.search import Effort
-from pymc_tgs._linear import search
 from pymc_tgs._linear.augmented import AugmentedResponse
 from pymc_tgs._linear.design import Design
 from pymc_tgs._linear.gram import Gram
@@ -33,11 +33,17 @@ class CollapsedSource(Source):
         space = target.layout
         self._slab = slab = find_slab(target, allowed)
         self._is_normal = slab.family == "normal"
-        self.extra_vars = [var for var in (slab.beta, slab.intercept) if var is not None]
+        self._effects = [var for var in (slab.beta, slab.intercept) if var is not None]
         # The audit moves the coefficients too, so it needs their priors.
-        self.target = Target(target.snapshot, space, self.extra_vars)
+        self.target = Target(target.snapshot, space, self._effects)
         is_factory = isinstance(slab.matrix, Design)
         self.design = slab.matrix if is_factory else Design(slab.matrix, centred=False)
+        self._learnt = None
+        if is_factory:  # which gives all coefficients one sd
+            self._learnt = LearntVariance.find(
+                target.snapshot, slab.sd[0] ** 2, slab.factors[1], allowed
+            )
+        self.extra_vars = self._effects + ([self._learnt.var] if self._learnt else [])
         graphs = [slab.multiplier, slab.sd, slab.offset, slab.parameter, slab.intercept_sd]
         hot = target.snapshot.varies(graphs, space.vars)
         size = 2 * (self.design.p + self.design.n) + 1
@@ -62,7 +68,7 @@ class CollapsedSource(Source):
             self.default_duration = 4.0
         self.description = (
             f"the compiled regression kernel{self._response.scan.description}, with "
-            f"{' and '.join(var.name for var in self.extra_vars)} integrated out"
+            f"{' and '.join(var.name for var in self._effects)} integrated out"
             + ("" if self._is_normal else " by Pólya-Gamma augmentation")
         )
         if not self._is_supported(self._values(target.snapshot.jittered(np.random.default_rng(0)))):
@@ -70,7 +76,7 @@ class CollapsedSource(Source):
 
     def compare(self, point: Point, rng: Any) -> list[tuple[Point, float]]:
         moved = dict(point)
-        for var in self.extra_vars:  # by a little, as the columns may be on any scale
+        for var in self._effects:  # by a little, as the columns may be on any scale
             value = point[var.name]
             moved[var.name] = (value * rng.normal(1, 0.1, value.shape)).astype(var.dtype)
         here = self._logp(point)
@@ -84,7 +90,7 @@ class CollapsedSource(Source):
         slab, values, prior = self._slab, self._values(point), self._prior
         prior.update(point)
         gamma = self.target.layout.encode(point)
-        beta, chosen = point[slab.beta.name], (gamma, np.arange(len(gamma)))
+        beta, chosen = point[slab.beta.name], self._entries(gamma)
         effects, sd = values.multiplier[chosen] * beta, values.sd[chosen]
         total = -(np.log(sd) + (beta / sd) ** 2 / 2).sum() + prior.joint_part(gamma)
         total += np.minimum(prior.log_odds * (2 * gamma - 1), 0).sum()
@@ -100,12 +106,12 @@ class CollapsedSource(Source):
     def search(self, point: Point, pace: Pace, effort: Effort, rng: Any) -> Point:
         state = self._state(point)
         problem, draw_effects = self._response.pose(state, rng)
-        x = search.search(problem, self._prior, state.x, effort, rng)
+        x = self._response.scan.search(problem, state.x, effort, rng)
         return point | self._values_at(state, x, draw_effects(x), rng)
 
     def advantage(self, point: Point, rival: Point, rng: Any) -> float:
         there, here = self._state(rival), self._state(point)
-        return search.advantage(self._response.pose(here, rng)[0], self._prior, here.x, there.x)
+        return self._response.scan.advantage(self._response.pose(here, rng)[0], here.x, there.x)
 
     def is_oversized(self, point: Point) -> bool:
         return self._prior.is_oversized(self.target.layout.encode(point))
@@ -116,8 +122,9 @@ class CollapsedSource(Source):
 
     def _values(self, point: Point) -> SlabValues:
         context, p, n = self._evaluate.context.pack(point), self.design.p, self.design.n
+        size = self.target.layout.size
         if self._known is None or not np.array_equal(context, self._known[0]):
-            out = self._evaluate(np.repeat([[0.0], [1.0]], p, axis=1), context)
+            out = self._evaluate(np.repeat([[0.0], [1.0]], size, axis=1), context)
             multiplier, sd = out[:, :p], out[:, p : 2 * p]
             offset, parameter = out[0, 2 * p : 2 * p + n], out[0, 2 * p + n : -1]
             off, on = (multiplier * sd) ** 2
@@ -125,17 +132,31 @@ class CollapsedSource(Source):
             if self._slab.intercept is not None:
                 extra = np.append(extra, out[0, -1] ** 2)
             spike, swapped = np.sqrt(np.minimum(off, on)), (on < off).astype(np.int64)
+            swapped = swapped[:size]  # only a factory has groups, and it swaps nothing
             values = SlabValues(multiplier, sd, offset, parameter, spike, extra, swapped)
             self._known = context, values
         return self._known[1]
 
     def draw(self, point: Point, pace: Pace, memory: dict[str, Any], rng: Any) -> Draw:
-        state = self._state(point)
+        learnt = self._draw_variance(point, rng)
+        state = self._state(point | learnt)
         result, effects = self._response.draw(state, pace, memory, rng)
-        new = self._values_at(state, result.x, effects, rng)
-        probability = np.abs(state.values.swapped - result.probability[: self.design.p])
+        new = self._values_at(state, result.x, effects, rng) | learnt
+        probability = np.abs(state.values.swapped - result.probability[: self.target.layout.size])
         stats = {probability_stat(self.vars[0].name): probability.astype(np.float32)}
         return Draw(new, new, 0.0, int(result.progress["flips"][0]), stats)
+
+    def _draw_variance(self, point: Point, rng: Any) -> Point:
+        """Given the included coefficients. The others are drawn afresh before they are read."""
+        if self._learnt is None:
+            return {}
+        is_in = self.design.by_column(self.target.layout.encode(point)) == 1
+        count, squares = is_in.sum(), np.square(point[self._slab.beta.name][is_in]).sum()
+        return self._learnt.draw(point, lambda c: -(count * np.log(c) + squares / c) / 2, rng)
+
+    def _entries(self, gamma: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Where `SlabValues` has each column's multiplier and sd under these indicators."""
+        return self.design.by_column(gamma), np.arange(self.design.p)
 
     def _state(self, point: Point) -> SlabState:
         space, slab, values = self.target.layout, self._slab, self._values(point)
@@ -145,8 +166,9 @@ class CollapsedSource(Source):
                 f"out. Pass vars=[{space.vars[0].name}] to leave it to another step."
             )
         self._prior.update(point)
-        gamma, every = space.encode(point), np.arange(self.design.p)
-        x, effects = gamma ^ values.swapped, values.multiplier[gamma, every] * point[slab.beta.name]
+        gamma = space.encode(point)
+        x = gamma ^ values.swapped
+        effects = values.multiplier[self._entries(gamma)] * point[slab.beta.name]
         log_odds = self._prior.log_odds * (1 - 2 * values.swapped)
         if slab.intercept is not None:
             x, log_odds = np.append(x, 1), np.append(log_odds, np.inf)
@@ -156,9 +178,11 @@ class CollapsedSource(Source):
     def _values_at(self, state: SlabState, x: np.ndarray, effects: np.ndarray, rng: Any) -> Point:
         """The model's variables, from the kernel's indicators and their effects."""
         slab, values, p = self._slab, state.values, self.design.p
-        gamma, every = x[:p] ^ values.swapped, np.arange(p)
-        multiplier, beta = values.multiplier[gamma, every], rng.standard_normal(p)
-        beta *= values.sd[gamma, every]  # a coefficient that has no effect follows its prior
+        gamma = x[: self.target.layout.size] ^ values.swapped
+        multiplier, beta = values.multiplier[self._entries(gamma)], rng.standard_normal(p)
+        beta *= values.sd[
+            self._entries(gamma)
+        ]  # a coefficient that has no effect follows its prior
         np.divide(effects[:p], multiplier, out=beta, where=multiplier != 0)
         new = self.target.layout.decode(gamma) | {slab.beta.name: beta.astype(slab.beta.dtype)}
         if slab.intercept is not None:

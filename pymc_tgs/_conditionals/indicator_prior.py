@@ -7,9 +7,11 @@ import numpy as np
 
 from pymc_tgs._conditionals.tabulation import Tabulation
 from pymc_tgs._graph.layout import Point
+from pymc_tgs._graph.ops import strip
 from pymc_tgs._graph.target import Target
 from pymc_tgs._graph.terms import uses_only_the_sum
 from pymc_tgs._linear.prior import Prior
+from pymc_tgs._models.ops import HeredityLogp, first_output_of
 
 
 class IndicatorPrior(Prior):
@@ -18,6 +20,10 @@ class IndicatorPrior(Prior):
     def __init__(self, target: Target, without: Sequence[str]):
         self.target, space, facts = target, target.layout, target.facts
         single, by_size, general = [], [], []
+        for name, graph in target.factors.items():
+            node = first_output_of(graph, HeredityLogp)
+            if node and strip(node.inputs[0]) is space.vars[0] and self.heredity is None:
+                self.heredity, without = node.op.heredity, [*without, name]
         for term in target.terms(without):
             if facts[term].width <= 1:
                 single.append(term)
@@ -31,7 +37,7 @@ class IndicatorPrior(Prior):
         self._by_size = snapshot.evaluator([sum(by_size)], space, 1, hot) if by_size else None
         self.general = snapshot.evaluator([sum(general)], space, 1, True) if general else None
         self.is_independent = not by_size and not general
-        self.may_be_tied = not self.is_independent or target.shares_model
+        self.may_be_tied = bool(general or by_size) or target.shares_model
         super().__init__(np.zeros(space.size))
         self._size_context: np.ndarray | None = None
         self._closed = [0, 0]  # how many indicators are forced to 1, and to 0

@@ -1,52 +1,45 @@
 """Conditionals for `MarginalRegression`, whose coefficients and noise are integrated out."""
 
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
 from pytensor.graph.basic import Variable
-from pytensor.tensor.subtensor import Subtensor
 
 from pymc_tgs._conditionals.indicator_prior import IndicatorPrior
 from pymc_tgs._conditionals.source import Draw, Settings, Source
+from pymc_tgs._conditionals.variance import LearntVariance
 from pymc_tgs._graph.layout import Layout, Point, probability_stat
 from pymc_tgs._graph.linear import Unrecognised
 from pymc_tgs._graph.ops import strip
 from pymc_tgs._graph.target import Target, depends_on
 from pymc_tgs._jump.pace import Pace
 from pymc_tgs._jump.search import Effort
-from pymc_tgs._linear import search
 from pymc_tgs._linear.gram import Gram
 from pymc_tgs._linear.problem import Problem
 from pymc_tgs._linear.windows import choose_scan
-from pymc_tgs._models.ops import MarginalLogp
+from pymc_tgs._models.ops import MarginalLogp, first_output_of
 
 # Beyond it lie the closed flips, and perfect fits that the Gram matrix has too few digits for.
 _LARGEST_COMPARED = 1e4
 
 
-def marginal_inputs(factor: Variable) -> tuple[MarginalLogp, list[Variable]] | None:
-    """The op and its inputs, if the factor is a `MarginalRegression` and nothing more."""
-    node = strip(factor).owner
-    if node is None or not isinstance(node.op, Subtensor):
-        return None
-    node = node.inputs[0].owner
-    return (node.op, node.inputs) if node and isinstance(node.op, MarginalLogp) else None
-
-
 class MarginalSource(Source):
-    def __init__(self, target: Target, settings: Settings):
+    def __init__(self, target: Target, settings: Settings, allowed: Collection[Variable] = ()):
         self.target, space, snapshot = target, target.layout, target.snapshot
-        found = [(name, marginal_inputs(graph)) for name, graph in target.factors.items()]
-        name, match = next(((name, match) for name, match in found if match), ("", None))
-        if match is None or len(space.vars) != 1 or not space.is_binary(space.vars[0].name):
+        found = [
+            (name, first_output_of(graph, MarginalLogp)) for name, graph in target.factors.items()
+        ]
+        name, node = next(((name, node) for name, node in found if node), ("", None))
+        if node is None or len(space.vars) != 1 or not space.is_binary(space.vars[0].name):
             raise Unrecognised
-        op, (gamma, variance, *data) = match
+        op, (gamma, variance, *data) = node.op, node.inputs
         if strip(gamma) is not space.vars[0] or depends_on(variance, space.vars):
             raise Unrecognised
         if not all(target.facts[part].constant for part in data):
             raise Unrecognised
         self.model = model = op.model([target.facts[part].value for part in data])
-        if model.design.p != space.size:
+        if len(model.design.indicators) != space.size:
             raise Unrecognised
         self._variance = None
         self._constant_variance = float(target.facts[variance].value)
@@ -56,9 +49,11 @@ class MarginalSource(Source):
         self.likelihoods, self.may_be_tied = [name], self._prior.may_be_tied
         self.gram = Gram.shared(model.design, settings.cache_bytes)
         attention = settings.attention(space.size)
-        self._scan = choose_scan(self._prior, attention, self.gram, settings.whole)
+        self._scan = choose_scan(self._prior, attention, model.design, self.gram, settings.whole)
         self.expected_rate = self._scan.expected_rate
-        self.can_weight = self._scan.is_whole
+        self._learnt = LearntVariance.find(snapshot, variance, name, allowed)
+        self.extra_vars = [self._learnt.var] if self._learnt else []
+        self.can_weight = self._scan.is_whole and not self._learnt
         self.default_flips = self._scan.default_flips(2_000_000)
         self.description = "the compiled regression kernel" + self._scan.description
         if self._prior.general is not None:
@@ -86,22 +81,38 @@ class MarginalSource(Source):
 
     def _can_add(self, active: np.ndarray, j: int) -> bool:
         """The kernel notices only after the flip that j makes an older column collinear."""
-        return not self.model.g_prior or self.model.fit(np.append(active, j), 1.0).logp > -np.inf
+        columns = self.model.design.columns_of(np.append(active, j))
+        return not self.model.g_prior or self.model.fit(columns, 1.0).logp > -np.inf
 
     def search(self, point: Point, pace: Pace, effort: Effort, rng: Any) -> Point:
         space = self.target.layout
-        x = search.search(self._problem(point), self._prior, space.encode(point), effort, rng)
+        x = self._scan.search(self._problem(point), space.encode(point), effort, rng)
         return point | space.decode(x)
 
     def advantage(self, point: Point, rival: Point, rng: Any) -> float:
         here, there = map(self.target.layout.encode, (point, rival))
-        return search.advantage(self._problem(point), self._prior, here, there)
+        return self._scan.advantage(self._problem(point), here, there)
 
     def is_oversized(self, point: Point) -> bool:
         return self._prior.is_oversized(self.target.layout.encode(point))
 
     def draw(self, point: Point, pace: Pace, memory: dict[str, Any], rng: Any) -> Draw:
-        space = self.target.layout
-        result = self._scan.draw(self._problem(point), space.encode(point), pace, memory, rng)
+        space, x = self.target.layout, self.target.layout.encode(point)
+        learnt = self._draw_variance(point, x, rng)
+        result = self._scan.draw(self._problem(point | learnt), x, pace, memory, rng)
         stats = {probability_stat(space.vars[0].name): result.probability.astype(np.float32)}
-        return Draw.of(space, pace, result.progress, result.x, result.reported, stats)
+        draw = Draw.of(space, pace, result.progress, result.x, result.reported, stats)
+        return draw._replace(values=draw.values | learnt, last=draw.last | learnt)
+
+    def _draw_variance(self, point: Point, x: np.ndarray, rng: Any) -> Point:
+        if self._learnt is None:
+            return {}
+        odds = self._prior.log_odds
+        problem = self.model.problem(self.gram, 1.0, odds)
+        active = problem.active(x)
+        products = problem.products(active)
+
+        def likelihood(variance: float) -> float:
+            return self.model.problem(self.gram, variance, odds).log_evidence(active, products)
+
+        return self._learnt.draw(point, likelihood, rng)

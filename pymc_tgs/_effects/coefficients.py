@@ -29,6 +29,12 @@ class Coefficients(NamedTuple):
     beta: np.ndarray
     scalars: dict[str, np.ndarray]  # intercept, and sigma or dispersion, where the model has them
 
+    def dense(self, width: int) -> np.ndarray:
+        beta = np.zeros((*self.beta.shape[:2], width))
+        chain, draw, slot = np.nonzero(self.positions >= 0)
+        beta[chain, draw, self.positions[chain, draw, slot]] = self.beta[chain, draw, slot]
+        return beta
+
     def linear_predictor(self, columns_at: Any, rows: int) -> np.ndarray:
         """(chain, draw, row), given a function from positions to those columns of X as rows."""
         out = np.zeros((*self.positions.shape[:2], rows))
@@ -58,7 +64,8 @@ def draw_coefficients(
 
     Each is drawn exactly, given that draw's indicators. ``beta`` is 0 for an excluded predictor,
     so `summary` gives model-averaged effects, and ``summary(idata, "beta", given="gamma")`` gives
-    effects given inclusion. Only the normal family has ``sigma``.
+    effects given inclusion. Only the normal family has ``sigma``. A whole factor has a coefficient
+    for each level, and they sum to 0.
 
     Parameters
     ----------
@@ -86,14 +93,21 @@ def draw_coefficients(
     if "sigma" in drawn.scalars:
         posterior["sigma"].attrs["units_of_data"] = _units(regression)
     name = _indicator_name(regression)
-    if f"{name}_active" in posterior:
+    if design.grouping is not None:
+        grouping = design.grouping
+        beta = drawn.dense(design.p).reshape(-1, design.p) @ grouping.report.T
+        posterior = posterior.drop_vars(["beta", "coefficient", "indicator"], errors="ignore")
+        posterior["beta"] = ((*_DRAWS, "coefficient"), beta.reshape(*drawn.beta.shape[:2], -1))
+        posterior = posterior.assign_coords(
+            coefficient=np.array(grouping.shown.tolist()),
+            indicator=("coefficient", grouping.shown_owner),
+        )
+    elif f"{name}_active" in posterior:
         attrs = {"sparse_of": "beta", "positions": f"{name}_active"}
         posterior["beta_active"] = (posterior[f"{name}_active"].dims, drawn.beta, attrs)
     else:
-        beta = np.zeros((*drawn.beta.shape[:2], design.p))
-        chain, draw, slot = np.nonzero(drawn.positions >= 0)
-        beta[chain, draw, drawn.positions[chain, draw, slot]] = drawn.beta[chain, draw, slot]
-        posterior["beta"] = (posterior[name].dims if name else (*_DRAWS, "beta_dim_0"), beta)
+        dims = posterior[name].dims if name else (*_DRAWS, "beta_dim_0")
+        posterior["beta"] = (dims, drawn.dense(design.p))
     groups = {"posterior": posterior}
     if log_likelihood is None and not regression.from_summary:
         log_likelihood = 8 * drawn.beta[..., 0].size * design.n <= _LOG_LIKELIHOOD_BYTES
@@ -127,7 +141,11 @@ def coefficients(idata: Trace, regression: Regression, rng: Any, reuse: bool) ->
     def stored(name: str) -> np.ndarray:
         if f"{name}_active" in posterior:
             return posterior[f"{name}_active"].values
-        return np.take_along_axis(posterior[name].values, positions, -1) * (positions >= 0)
+        values = posterior[name].values
+        if name == "beta" and design.grouping is not None:  # back to the coded columns
+            values = values.reshape(-1, values.shape[-1]) @ design.grouping.report
+            values = values.reshape(*positions.shape[:2], -1)
+        return np.take_along_axis(values, positions, -1) * (positions >= 0)
 
     has_beta = (
         "beta" in posterior or "beta_active" in posterior
@@ -161,12 +179,15 @@ def _draw_normal(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     normal, design, shape = regression.normal, regression.design, positions.shape[:2]
     assert normal is not None
-    variances = np.reshape(list(_on_draws(regression.variance, regression, posterior)), shape)
+    variances = np.reshape(list(on_draws(regression.variance, regression, posterior)), shape)
     beta, sigma = np.zeros(positions.shape), np.zeros(shape)
-    fit = lru_cache(4096)(lambda active, variance: normal.fit(np.array(active, int), variance))
+    used, fitted, places = np.unique(positions[positions >= 0]), normal, positions
+    if 0 < 2 * len(used) < design.n and len(used) * design.n <= 2**25:
+        fitted, places = normal.compressed(used), np.searchsorted(used, positions)
+    fit = lru_cache(512)(lambda active, variance: fitted.fit(np.array(active, int), variance))
     for index in np.ndindex(shape):
         slots = np.flatnonzero(positions[index] >= 0)
-        _, _, mean, root, residual = fit(tuple(positions[index][slots]), float(variances[index]))
+        _, _, mean, root, residual = fit(tuple(places[index][slots]), float(variances[index]))
         sigma[index] = np.sqrt(residual / rng.chisquare(normal.dof))
         beta[index][slots] = mean + sigma[index] * (root @ rng.standard_normal(len(slots)))
     total = design.n if design.weights is None else design.weights.sum()
@@ -187,18 +208,24 @@ def _indicator_name(regression: Regression) -> str | None:
 
 
 def _positions(idata: Trace, regression: Regression) -> np.ndarray:
+    """The included columns by (chain, draw, slot), padded with -1."""
     name, posterior = _indicator_name(regression), _posterior(idata)
     if name is None:  # an expression, such as a group's indicator repeated for its columns
-        sets = [np.flatnonzero(x) for x in _on_draws(regression.gamma, regression, posterior)]
-        width = max(1, *map(len, sets))
-        padded = [np.pad(active, (0, width - len(active)), constant_values=-1) for active in sets]
-        return np.reshape(padded, (posterior.sizes["chain"], posterior.sizes["draw"], width))
-    positions, labels = active_sets(idata, name)
-    regression.require_predictors(labels)
-    return positions if positions.shape[-1] else np.full((*positions.shape[:2], 1), -1)
+        sets = [np.flatnonzero(x) for x in on_draws(regression.gamma, regression, posterior)]
+    else:
+        positions, labels = active_sets(idata, name)
+        regression.require_predictors(labels)
+        if regression.design.members is None:
+            return positions if positions.shape[-1] else np.full((*positions.shape[:2], 1), -1)
+        sets = [active[active >= 0] for chain in positions for active in chain]
+    sets = list(map(regression.design.columns_of, sets))
+    padded = np.full((len(sets), max(1, *map(len, sets))), -1)
+    for row, active in zip(padded, sets, strict=True):
+        row[: len(active)] = active
+    return padded.reshape(posterior.sizes["chain"], posterior.sizes["draw"], -1)
 
 
-def _on_draws(graph: Variable, regression: Regression, posterior: xr.Dataset) -> Iterator[Any]:
+def on_draws(graph: Variable, regression: Regression, posterior: xr.Dataset) -> Iterator[Any]:
     """The value of a model expression at each draw, chain by chain."""
     free = regression.model.free_RVs
     inputs = [var for var in ancestors([graph], blockers=free) if var in free]

@@ -1,5 +1,7 @@
 """Credible sets, with correlations taken from the model's design."""
 
+from functools import partial
+
 import pandas as pd
 import pymc as pm
 
@@ -8,6 +10,7 @@ from pymc_tgs._analysis.credible import find_credible_sets
 from pymc_tgs._analysis.indicators import active_sets
 from pymc_tgs._compat.arviz import Trace
 from pymc_tgs._graph.ops import strip
+from pymc_tgs._linear.members import canonical_correlation
 from pymc_tgs._models.find import find_regression
 
 
@@ -20,11 +23,13 @@ def credible_sets(
     ----------
     idata : InferenceData or DataTree
     model : pymc.Model, optional
-        The model that was sampled. It supplies the correlations.
+        The model that was sampled. It supplies the correlations. It may be from a factory, or a
+        textbook spike-and-slab that the step recognises.
     coverage : float
         The least posterior probability that a set has an included predictor.
     min_purity : float
-        The least absolute correlation between two members of a set.
+        The least absolute correlation between two members of a set. For factors and groups it is
+        the root mean square of their canonical correlations.
 
     Returns
     -------
@@ -32,14 +37,15 @@ def credible_sets(
         One row for each set, with the columns ``predictors``, ``size``, ``coverage``,
         ``purity``, ``lead`` and ``lead_pip``. No predictor is in two sets.
     """
-    regression = find_regression(model)
+    regression = find_regression(model, by_hand=True)
     relay_alarms(idata)
     name = strip(regression.gamma).name
     regression.require_predictors(active_sets(idata, name)[1])
     regression.require_data(idata)
+    design = regression.design
     return find_credible_sets(
         idata,
-        regression.design.correlation,
+        design.correlation if design.members is None else partial(canonical_correlation, design),
         coverage=coverage,
         min_purity=min_purity,
         var_name=name,

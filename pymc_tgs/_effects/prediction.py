@@ -1,5 +1,6 @@
 """Model-averaged prediction."""
 
+import warnings
 from functools import partial
 from typing import Any
 
@@ -9,11 +10,14 @@ import xarray as xr
 
 from pymc_tgs._analysis.resampling import systematic_picks
 from pymc_tgs._analysis.weights import draw_weights
+from pymc_tgs._arguments import require_choice
 from pymc_tgs._compat.arviz import Trace
 from pymc_tgs._effects import families
 from pymc_tgs._effects.coefficients import coefficients
+from pymc_tgs._effects.written import written_coefficients
 from pymc_tgs._inputs import read_rows
 from pymc_tgs._inputs.containers import row_index
+from pymc_tgs._inputs.levels import Unseen
 from pymc_tgs._linear.passes import take_columns
 from pymc_tgs._models.find import find_regression
 
@@ -26,6 +30,7 @@ def predict(
     offset: Any = None,
     trials: Any = None,
     weights: Any = None,
+    unseen: str = "error",
     random_seed: Any = None,
 ) -> xr.Dataset:
     """Predict the response of new rows, averaging over models and coefficients.
@@ -37,26 +42,41 @@ def predict(
     X : array, DataFrame or sparse matrix
         Named columns are matched by name, and coded as they were for the model.
     model : pymc.Model, optional
-        The model that was sampled.
+        The model that was sampled. It may also be a textbook spike-and-slab that the step
+        recognises, with an intercept and a noise that are the same for all rows. X is then the
+        matrix that multiplies the coefficients, on the same scale.
     offset, trials : number or array
         For the new rows. Each is required if the model has it.
     weights : number or array, optional
         The new rows' weights in the normal family, 1 by default.
+    unseen : {"error", "average"}
+        What to do with a level that the model has not met. ``"average"`` gives it the mean effect
+        of its factor over the training rows, and warns of how many rows have such a level.
     random_seed : int or numpy.random.Generator, optional
 
     Returns
     -------
     xarray.Dataset
         ``"mean"`` (row): the posterior mean of the response. ``"draws"`` (chain, draw, row):
-        posterior predictive draws, which are equally weighted.
+        posterior predictive draws, which are equally weighted. ``attrs["unseen_rows"]`` counts
+        the rows with a new level.
     """
-    regression, rng = find_regression(model), np.random.default_rng(random_seed)
+    require_choice(unseen, "unseen", ("error", "average"))
+    regression, rng = find_regression(model, by_hand=True), np.random.default_rng(random_seed)
     if regression.from_summary:
         raise ValueError(
             "Summary statistics have no intercept or column means to predict with. Apply the "
             "beta of draw_coefficients to columns centred and scaled as the statistics were."
         )
-    values, index = regression.design.coding.apply(X), row_index(X)
+    new = Unseen()
+    values = regression.design.coding.apply(X, new if unseen == "average" else None)
+    index = row_index(X)
+    if new.count:
+        warnings.warn(
+            f"{new.count} of {values.shape[0]} rows have a level that the model has not met, and "
+            f"get their factor's average effect: {'; '.join(list(new.rows)[:6])}.",
+            stacklevel=2,
+        )
     rows = {}
     for name, given in (("offset", offset), ("trials", trials), ("weights", weights)):
         applies = regression.family == "normal" if name == "weights" else name in regression.rows
@@ -71,7 +91,11 @@ def predict(
     if np.any(rows.get("trials", 0) != np.abs(np.round(rows.get("trials", 0)))):
         raise ValueError("trials must be whole numbers of at least 0.")
 
-    drawn, weight = coefficients(idata, regression, rng, reuse=True), draw_weights(idata)
+    weight = draw_weights(idata)
+    if regression.slab is None:
+        drawn = coefficients(idata, regression, rng, reuse=True)
+    else:
+        drawn = written_coefficients(idata, regression)
     predictor = drawn.linear_predictor(partial(take_columns, values), values.shape[0])
     means = families.distribution(regression.family, predictor, rows, drawn.scalars).mean()
     chosen = np.arange(len(weight))[:, None], systematic_picks(weight, weight.shape[1], rng)
@@ -82,4 +106,5 @@ def predict(
         "draws": (("chain", "draw", "row"), draws.rvs(predictor.shape, random_state=rng)),
     }
     coords = dict(zip(("chain", "draw", "row"), map(np.arange, predictor.shape), strict=True))
-    return xr.Dataset(data, coords | ({} if index is None else {"row": index.to_numpy()}))
+    coords |= {} if index is None else {"row": index.to_numpy()}
+    return xr.Dataset(data, coords, {"unseen_rows": new.count})

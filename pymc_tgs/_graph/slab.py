@@ -20,7 +20,7 @@ INTERCEPT = "centred_intercept"
 class Slab(NamedTuple):
     """``y ~ family(offset + intercept + matrix @ (multiplier · beta))``, ``beta ~ N(0, sd)``.
 
-    Element j of the multiplier and of sd may depend on indicator j, and on no other.
+    Element j of the multiplier and of sd may depend on column j's indicator, and on no other.
     """
 
     family: str
@@ -38,12 +38,11 @@ class Slab(NamedTuple):
 
 def find_slab(target: Target, allowed: set[Variable]) -> Slab:
     """The regression on the target's indicators whose coefficients are among ``allowed``."""
-    model, gamma = target.snapshot.model, target.layout.vars[0]
-    shape = target.facts.shape(gamma)
+    model = target.snapshot.model
     for beta in model.free_RVs:
         value = model.rvs_to_values[beta]
         is_normal = distribution_of(beta) == "normal"
-        if is_normal and value in allowed and target.facts.shape(value) == shape:
+        if is_normal and value in allowed and value.ndim == 1:
             with suppress(Unrecognised):
                 return _match(target, beta, allowed)
     raise Unrecognised
@@ -100,12 +99,15 @@ def _match(target: Target, beta_rv: Variable, allowed: set[Variable]) -> Slab:
     p, n = facts.shape(beta)[0], facts.shape(y)[0]
     sd = pt.broadcast_to(sd, (p,))
     links = [uses for part in (multiplier, sd) if (uses := facts[part].uses) is not None]
-    diagonal = (u.shape[0] == p and np.array_equal(*u.nonzero()) for u in links)
-    if not links or not all(diagonal):
+    is_factory, size = not isinstance(matrix, np.ndarray), target.layout.size
+    owner = matrix.by_column(np.arange(len(matrix.indicators))) if is_factory else np.arange(p)
+    own = (
+        size == 1 or (u.shape[0] == p and (owner[u.tocoo().row] == u.indices).all()) for u in links
+    )
+    if not links or owner.max() + 1 != size or not all(own):
         raise Unrecognised
     factors, zeroed = [observed.name, beta_rv.name], [gamma, beta]
     intercept, intercept_sd = None, pt.constant(1.0)
-    is_factory = not isinstance(matrix, np.ndarray)
     for rv in model.free_RVs:
         if is_factory and rv.name == INTERCEPT and model.rvs_to_values[rv] in allowed:
             with suppress(Unrecognised):

@@ -9,8 +9,10 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from .containers import canonical_sparse, is_numeric, library, native, unwrap
-from .labels import is_integer, listing, plain_label, plain_labels, quote, require_unique
+from .containers import canonical_sparse, is_numeric, native, unwrap
+from .labels import listing, plain_labels, require_unique
+from .levels import Unseen, level_basis, level_codes, with_average
+from .lookup import Lookup
 from .tables import (
     as_frame,
     column_starts,
@@ -22,118 +24,51 @@ from .tables import (
 
 
 @dataclass(frozen=True, eq=False)
-class Coding:
+class Coding(Lookup):
     """How the columns of X became predictors."""
 
-    names: pd.Index  # one label for each coded column
-    columns: pd.Index | None = None  # the original columns' labels, if X had any
-    # The levels of each categorical column, reference first, by original position.
+    # The levels of each categorical column, and their shares of the rows, by original position.
     levels: Mapping[int, pd.Index] = field(default_factory=dict)
+    shares: Mapping[int, np.ndarray] = field(default_factory=dict)
+    factors: str = "contrasts"
 
-    def apply(self, X_new: Any) -> Any:
+    def apply(self, X_new: Any, unseen: Unseen | None = None) -> Any:
         """Code new rows exactly as the training rows were."""
         data = self._as_rows(unwrap(X_new, "X_new"))
         if data.shape[0] == 0:
             raise ValueError("X_new has no rows.")
         if isinstance(data, pd.DataFrame):
-            return self._code(self._select(data))
+            return self._code(self._select(data), unseen)
+        if self.levels and self.factors == "whole":  # its coded columns are no user's to give
+            self._require_width(data, self._n_original)
+            return self._code(as_frame(data.toarray() if sparse.issparse(data) else data), unseen)
         if sparse.issparse(data):
             values = canonical_sparse(data, "X_new")
         elif is_numeric(data) and not self._holds_numeric_levels(data):
             values = native(data)
         else:
             self._require_width(data, self._n_original)
-            return self._code(as_frame(data))
+            return self._code(as_frame(data), unseen)
         self._require_width(values, len(self.names))
         require_finite_matrix(values, "X_new", labels=self.names)
         return values
 
-    def positions(self, columns: Any, argument: str) -> np.ndarray:
-        """Resolve names, positions or a Boolean mask to sorted, distinct coded positions."""
-        if isinstance(columns, pd.Series) and columns.dtype.kind == "b":
-            return np.flatnonzero(self.per_column(columns, argument))
-        keys = self._as_keys(columns)
-        if keys and all(isinstance(key, bool | np.bool_) for key in keys):
-            return np.flatnonzero(self.per_column(keys, argument))
-        found = self._resolve(keys, argument)
-        return np.unique(np.array([j for group in found for j in group], dtype=np.intp))
-
-    def per_column(self, values: Any, argument: str) -> np.ndarray:
-        """Expand a number, a sequence or a mapping by name to one float for each coded column."""
-        p = len(self.names)
-        if isinstance(values, Mapping) or self._is_labelled(values):
-            keys, given = list(values.keys()), [value for _, value in values.items()]
-            result, counts = np.zeros(p), np.zeros(p, dtype=int)
-            groups = self._resolve(keys, argument)
-            for group, number in zip(groups, _floats(given, argument), strict=True):
-                result[group.start : group.stop] = number
-                counts[group.start : group.stop] += 1
-            for bad, problem in ((counts == 0, "no value"), (counts > 1, "more than one value")):
-                if bad.any():
-                    raise ValueError(f"{argument} has {problem} for {listing(self.names[bad])}.")
-        else:
-            result = _floats(values, argument)
-            if result.shape not in ((), (p,)):
-                raise ValueError(
-                    f"{argument} has shape {result.shape}, but needs one value for each of the "
-                    f"{p} predictors ({listing(self.names)})."
-                )
-            result = np.full(p, result)
-        if (missing := np.isnan(result)).any():
-            raise ValueError(f"{argument} is missing (NaN) for {listing(self.names[missing])}.")
-        return result
+    @cached_property
+    def bases(self) -> dict[int, np.ndarray]:
+        return {j: level_basis(len(known), self.factors) for j, known in self.levels.items()}
 
     @property
     def _n_original(self) -> int:
-        return len(self.names) - sum(len(known) - 2 for known in self.levels.values())
+        return len(self.names) - sum(basis.shape[1] - 1 for basis in self.bases.values())
 
-    @cached_property
-    def _groups(self) -> dict[str | int, range]:
-        """The coded positions that each coded or original label stands for."""
+    def spans(self) -> dict[str | int, range]:
         if self.columns is None and not self.levels:
             return {}
-        groups: dict[str | int, range] = {
-            name: range(j, j + 1) for j, name in enumerate(self.names)
-        }
+        spans: dict[str | int, range] = {name: range(j, j + 1) for j, name in enumerate(self.names)}
         if self.columns is not None:
-            starts = column_starts(len(self.columns), self.levels).tolist()
-            groups.update(zip(self.columns, map(range, starts, starts[1:]), strict=True))
-        return groups
-
-    def _as_keys(self, columns: Any) -> list:
-        if columns is None:
-            return []
-        if isinstance(columns, tuple) and len(columns) > 1 and plain_label(columns) in self._groups:
-            # A MultiIndex label, unless its parts are themselves columns.
-            several = all(plain_label(part) in self._groups for part in columns)
-            return list(columns) if several else [columns]
-        if library(columns) == "numpy" and columns.ndim == 0:
-            return [columns.item()]
-        return list(columns) if pd.api.types.is_list_like(columns) else [columns]
-
-    def _resolve(self, keys: list, argument: str) -> list[range]:
-        p = len(self.names)
-        groups = [self._groups.get(plain_label(key)) for key in keys]
-        by_label = any(is_integer(k) and g is not None for k, g in zip(keys, groups, strict=True))
-        found = []
-        for key, group in zip(keys, groups, strict=True):
-            # Once one integer is a label, reading another as a position would be a guess.
-            if group is None and is_integer(key) and not by_label:
-                if not -p <= key < p:
-                    raise ValueError(f"{argument} has position {key}, but X has {p} predictors.")
-                group = range(int(key) % p, int(key) % p + 1)
-            if group is None:
-                raise ValueError(
-                    f"{argument} names {quote(key)}, which is not a column of X. "
-                    f"The predictors are {listing(self.names, 10)}."
-                )
-            found.append(group)
-        return found
-
-    def _is_labelled(self, values: Any) -> bool:
-        if not isinstance(values, pd.Series):
-            return False
-        return self.columns is not None or not values.index.equals(pd.RangeIndex(len(values)))
+            starts = column_starts(len(self.columns), self.bases).tolist()
+            spans.update(zip(self.columns, map(range, starts, starts[1:]), strict=True))
+        return spans
 
     def _as_rows(self, data: Any) -> Any:
         """Decide whether one-dimensional input is a column or a single row."""
@@ -184,14 +119,15 @@ class Coding:
             )
         return frame.iloc[:, wanted[order]]
 
-    def _code(self, frame: pd.DataFrame) -> Any:
+    def _code(self, frame: pd.DataFrame, unseen: Unseen | None) -> Any:
         codes = {
-            j: _level_codes(frame.iloc[:, j], known, describe(self._label(j), "X_new"))
+            j: level_codes(frame.iloc[:, j], known, describe(self._label(j), "X_new"), unseen)
             for j, known in self.levels.items()
         }
+        bases = {j: with_average(basis, self.shares[j]) for j, basis in self.bases.items()}
         numeric = np.delete(np.arange(frame.shape[1]), list(codes))
         if not len(numeric):
-            return with_dummies(np.empty((len(frame), 0)), codes, self.levels)
+            return with_dummies(np.empty((len(frame), 0)), codes, bases)
         numbers, labelled = split_table(frame.iloc[:, numeric] if codes else frame, "X_new")
         if labelled:
             what = describe(self._label(int(numeric[min(labelled)])), "X_new")
@@ -199,31 +135,4 @@ class Coding:
                 f"{what} holds text or categories, but held numbers when the model was built. "
                 "Convert it with pd.to_numeric."
             )
-        return with_dummies(numbers, codes, self.levels)
-
-
-def _level_codes(column: pd.Series, known: pd.Index, what: str) -> np.ndarray:
-    if (missing := column.isna().to_numpy()).any():
-        raise ValueError(
-            f"{what} has missing values (at {listing(column.index[missing])}). "
-            "Drop those rows or fill them in."
-        )
-    values = column.to_numpy(dtype=object)
-    codes = known.astype(object).get_indexer(pd.Index(values, dtype=object))
-    if (codes < 0).any():
-        changed = column.dtype.kind in "biuf" and known.dtype.kind not in "biuf"
-        problem = "numbers where the model had labels" if changed else "unseen levels"
-        raise ValueError(
-            f"{what} has {problem}: {listing(pd.unique(values[codes < 0]))}. The model knows "
-            f"{listing(known, 10)}. Recode or drop those rows."
-        )
-    return codes
-
-
-def _floats(values: Any, argument: str) -> np.ndarray:
-    try:
-        if np.asarray(values).dtype.kind in "biufO":
-            return np.array(values, dtype=np.float64)
-    except (TypeError, ValueError):
-        pass
-    raise ValueError(f"{argument} must hold real numbers, with none missing.")
+        return with_dummies(numbers, codes, bases)

@@ -47,6 +47,8 @@ def require_finite(values: np.ndarray, index: pd.Index, what: str) -> None:
 
 
 def refuse_rows(bad: np.ndarray, index: pd.Index, what: str, cause: str) -> None:
+    if len(bad) > 1 and bad.all() and cause.startswith("missing"):
+        raise ValueError(f"{what} is empty: all of its {len(bad)} values are missing. Drop it.")
     if bad.any():
         raise ValueError(
             f"{what} has {cause} values in {bad.sum()} of {len(bad)} rows "
@@ -74,9 +76,9 @@ def _refuse_kinds(kinds: set[str], column: pd.Series, what: str) -> None:
     if "complex" in kinds:
         raise ValueError(f"{what} holds complex numbers. Pass real and imaginary parts apart.")
     if kinds == {"number", "text"}:
-        example = next(value for value in column if isinstance(value, str))
+        example = _worst_cell(column[[isinstance(value, str) for value in column]])
         raise ValueError(
-            f"{what} mixes numbers with text, such as {quote(example)}. Convert it with "
+            f"{what} mixes numbers with text, such as {example}. Correct that and convert it with "
             "pd.to_numeric, or with .astype('category') if the values are labels."
         )
     others = listing(sorted(kinds - {"number", "text"}))
@@ -99,12 +101,21 @@ def refuse_disguised(column: pd.Series, labels: pd.Categorical, what: str) -> No
             f"{what} holds dates as text, such as {quote(example)}. Convert them to numbers, "
             "such as days since a start date, or use .astype('category') if they are labels."
         )
-    if example := _mostly(_NUMBER, labels):
+    if _mostly(_NUMBER, labels):
         raise ValueError(
-            f"{what} holds numbers as text, such as {quote(example)}. Convert it with "
+            f"{what} holds numbers as text, such as {_worst_cell(column)}. Convert it with "
             "pd.to_numeric (read decimal commas with read_csv(decimal=',')), or with "
             ".astype('category') if the values are labels."
         )
+
+
+def _worst_cell(text: pd.Series) -> str:
+    """Quote the first cell that is least like a number: the one that made the column text."""
+    text = text.astype(object)
+    unreadable = pd.to_numeric(text, errors="coerce").isna().to_numpy()
+    unlike = np.array([_NUMBER.fullmatch(cell) is None for cell in text])
+    row = int(np.argmax(unreadable * (1 + unlike)))
+    return f"{quote(text.iloc[row])} in row {quote(text.index[row])}"
 
 
 def _mostly(pattern: re.Pattern, labels: pd.Categorical) -> Any:

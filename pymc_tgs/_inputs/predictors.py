@@ -1,17 +1,21 @@
 """Read the design matrix."""
 
 import re
-from dataclasses import dataclass
+import warnings
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from pymc_tgs._arguments import require_choice
+
 from .coding import Coding
-from .columns import refuse_disguised
 from .containers import canonical_sparse, is_numeric, native, row_index, unwrap
-from .labels import coordinate, plain_labels, quote, require_unique
+from .grouping import Grouping, Term
+from .labels import coordinate, listing, plain_labels, require_unique
+from .levels import FACTORS, MIN_IDENTIFIER_ROWS, level_basis, read_levels
 from .tables import as_frame, describe, require_finite_matrix, split_table, with_dummies
 
 # "patient_id" and "PassengerId" match; "lipid" and "price_index" do not.
@@ -19,9 +23,6 @@ _IDENTIFIER = re.compile(
     r"(?i:(.*[\W_])?id|id[\W_].*|idx|index|level_0|row[\W_]?(id|nr|num|number|names?)|unnamed: \d+)"
     r"|.*[a-z]I[dD]"
 )
-# In a handful of rows, distinct values are no evidence of an identifier.
-_MIN_IDENTIFIER_ROWS = 5
-_IDENTIFIER_SHARE = 0.9
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,11 +32,23 @@ class Predictors:
     values: Any  # a 2-D array, CSC or CSR matrix. It may be the caller's: never write to it
     names: pd.Index  # one label for each column
     index: pd.Index | None  # the pandas row index, if X had one
-    coding: Coding  # codes new rows in the same way, and resolves arguments that name columns
+    coding: Any  # a `Lookup` that codes new rows in the same way
 
 
-def read_predictors(X: Any) -> Predictors:
-    """Check X and dummy-code its categorical columns.
+def read_predictors(X: Any, factors: str | None = None, groups: Any = None) -> Predictors:
+    """Check X, code its categorical columns, and tie the ``groups`` to one indicator each."""
+    if factors is not None:
+        require_choice(factors, "factors", FACTORS)
+    found = X if isinstance(X, Predictors) else _read(X, factors)
+    if groups is None or (hasattr(groups, "__len__") and len(groups) == 0):
+        return found
+    grouping = found.coding.grouping or Grouping.apart(found.names)
+    grouping = grouping.tied(groups, found.coding.positions)
+    return replace(found, coding=replace(found.coding, grouping=grouping))
+
+
+def _read(X: Any, factors: str | None) -> Predictors:
+    """Read any container.
 
     Numeric arrays and sparse matrices may be too large to copy or scan, so they are passed
     through, and finding missing values in them is left to the pass that first reads them.
@@ -56,7 +69,7 @@ def read_predictors(X: Any) -> Predictors:
             raise ValueError(f"X has no {axis}. Check the filter or selection that made it.")
 
     if isinstance(data, pd.DataFrame):
-        return _read_table(data, row_index(X), named)
+        return _read_table(data, row_index(X), named, factors)
     if sparse.issparse(data):
         values = canonical_sparse(data, "X")
     elif is_numeric(data):
@@ -64,55 +77,63 @@ def read_predictors(X: Any) -> Predictors:
         if not isinstance(X, np.ndarray):
             require_finite_matrix(values, "X")
     else:
-        return _read_table(as_frame(data), None, named=False)
+        return _read_table(as_frame(data), None, False, factors)
     names = pd.RangeIndex(values.shape[1])
     return Predictors(values, names, None, Coding(names))
 
 
-def _read_table(frame: pd.DataFrame, index: pd.Index | None, named: bool) -> Predictors:
+def _read_table(
+    frame: pd.DataFrame, index: pd.Index | None, named: bool, factors: str | None
+) -> Predictors:
     columns = plain_labels(frame.columns)
     require_unique(columns, "X")
     numbers, labelled = split_table(frame, "X")
-    _refuse_integer_identifiers(frame, columns)
-
-    codes, levels = {}, {}
+    refuse_integer_identifiers(frame, columns)
     for j, labels in labelled.items():
-        what = describe(columns[j], "X")
-        refuse_disguised(frame.iloc[:, j], labels, what)
-        labels = labels.remove_unused_categories()
-        _check_levels(labels, what)
-        codes[j], levels[j] = labels.codes, labels.categories
+        labelled[j] = read_levels(frame.iloc[:, j], labels, describe(columns[j], "X"))
+    codes = {j: labels.codes for j, labels in labelled.items()}
+    levels = {j: labels.categories for j, labels in labelled.items()}
+    shares = {j: np.bincount(code) / len(code) for j, code in codes.items()}
+    if factors is None:
+        _warn_of_reference_levels([columns[j] for j, known in levels.items() if len(known) > 2])
+        factors = "contrasts"
 
-    names = _coded_names(columns, levels) if named or levels else pd.RangeIndex(len(columns))
-    coding = Coding(names, columns if named else None, levels)
-    return Predictors(with_dummies(numbers, codes, levels), names, index, coding)
-
-
-def _coded_names(columns: pd.Index, levels: dict[int, pd.Index]) -> pd.Index:
-    labels = []
-    for j, label in enumerate(columns):
-        labels += [f"{label}[{level}]" for level in levels[j][1:]] if j in levels else [label]
-    names = coordinate(labels)
+    grouping, names = None, coordinate(columns) if named else pd.RangeIndex(len(columns))
+    if levels:
+        terms = [
+            term
+            for j, label in enumerate(columns)
+            for term in (
+                factor_terms(label, levels[j], factors) if j in levels else [Term.plain(label)]
+            )
+        ]
+        names = coordinate(name for term in terms for name in term.coded_names)
+        grouping = Grouping.of(terms) if factors == "whole" else None
     require_unique(names, "X", " after coding")
-    return names
+    coding = Coding(names, columns if named else None, levels, shares, factors, grouping=grouping)
+    return Predictors(with_dummies(numbers, codes, coding.bases), names, index, coding)
 
 
-def _check_levels(labels: pd.Categorical, what: str) -> None:
-    n_levels, n_rows = len(labels.categories), len(labels)
-    if n_levels == 1:
-        raise ValueError(
-            f"{what} has only one level, {quote(labels.categories[0])}, so it cannot explain "
-            "anything. Drop the column."
+def factor_terms(label: Any, levels: pd.Index, factors: str) -> list[Term]:
+    shown = [f"{label}[{level}]" for level in levels]
+    if factors == "whole":
+        return [Term(label, shown, level_basis(len(levels), factors), has_levels=True)]
+    return list(map(Term.plain, shown[factors == "contrasts" :]))
+
+
+def _warn_of_reference_levels(columns: list) -> None:
+    if columns:
+        warnings.warn(
+            f"X has factors of three or more levels ({listing(columns)}), and each level is "
+            "compared with the first, so the results depend on the order of the levels. Pass "
+            "factors='whole' for one indicator a factor, factors='levels' for one a level, or "
+            "factors='contrasts' to keep this coding.",
+            stacklevel=2,
         )
-    if n_rows >= _MIN_IDENTIFIER_ROWS and n_levels >= _IDENTIFIER_SHARE * n_rows:
-        raise ValueError(
-            f"{what} looks like an identifier: it has {n_levels} distinct values in {n_rows} "
-            "rows. Drop it, or move it to the index with .set_index."
-        )
 
 
-def _refuse_integer_identifiers(frame: pd.DataFrame, columns: pd.Index) -> None:
-    if len(frame) < _MIN_IDENTIFIER_ROWS:
+def refuse_integer_identifiers(frame: pd.DataFrame, columns: pd.Index) -> None:
+    if len(frame) < MIN_IDENTIFIER_ROWS:
         return
     for j, (label, dtype) in enumerate(zip(columns, frame.dtypes, strict=True)):
         if dtype.kind in "iu" and _IDENTIFIER.fullmatch(str(label)) and frame.iloc[:, j].is_unique:

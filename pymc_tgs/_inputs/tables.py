@@ -73,25 +73,24 @@ def require_finite_matrix(
     require_finite(column, rows, describe(j if labels is None else labels[j], argument))
 
 
-def column_starts(n_columns: int, levels: Mapping[int, pd.Index]) -> np.ndarray:
+def column_starts(n_columns: int, bases: Mapping[int, np.ndarray]) -> np.ndarray:
     """Original column j becomes the coded columns from `starts[j]` up to `starts[j + 1]`."""
     widths = np.ones(n_columns, dtype=np.intp)
-    for j, known in levels.items():
-        widths[j] = len(known) - 1
+    for j, basis in bases.items():
+        widths[j] = basis.shape[1]
     return np.concatenate([[0], np.cumsum(widths)])
 
 
 def with_dummies(
-    numbers: Any, codes: Mapping[int, np.ndarray], levels: Mapping[int, pd.Index]
+    numbers: Any, codes: Mapping[int, np.ndarray], bases: Mapping[int, np.ndarray]
 ) -> Any:
-    """Put each categorical's dummies where the column stood among the numeric ones."""
-    if not levels:
+    """Put the rows of each categorical's basis where the column stood among the numeric ones."""
+    if not bases:
         return numbers
     n_rows, n_numeric = numbers.shape
-    starts = column_starts(n_numeric + len(levels), levels)
+    starts = column_starts(n_numeric + len(bases), bases)
     values = np.zeros((n_rows, starts[-1]), order="F")
-    values[:, np.delete(starts[:-1], list(levels))] = numbers
+    values[:, np.delete(starts[:-1], list(bases))] = numbers
     for j, code in codes.items():
-        rows = np.flatnonzero(code)
-        values[rows, starts[j] + code[rows].astype(np.intp) - 1] = 1.0
+        values[:, starts[j] : starts[j + 1]] = bases[j][code]
     return values

@@ -28,7 +28,7 @@ class AugmentedResponse:
         *, is_negative_binomial: bool, has_intercept: bool,
     ):  # fmt: skip
         self._y, self._design, self._is_negative_binomial = y, design, is_negative_binomial
-        self.scan: Any = choose_scan(prior, attention, None)
+        self.scan: Any = choose_scan(prior, attention, design, None)
         self._rounds = 1 + has_intercept  # an intercept under NUTS gains nothing from a second
         if not self.scan.is_whole:
             self._rounds = 5 if self.scan.windows < 4 else 1

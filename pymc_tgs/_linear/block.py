@@ -53,7 +53,7 @@ class Block:
         self.engine = self.engine._replace(
             likelihood=problem.likelihood,
             g=float(problem.g),
-            intercepts=len(x) - problem.gram.design.p,
+            intercepts=len(problem.diagonal) - problem.gram.design.p,
             general=0 if prior.general is None else prior.general.address,
             context=prior.context,
         )
@@ -93,7 +93,7 @@ class Block:
         """Make one draw on the loaded columns, and return its progress record."""
         progress = draws.new_progress()
         flips.restart(self.table)
-        while (status := pace.run(self.engine, self.table, progress, rng)) != draws.DONE:
+        while (status := pace.run(self._source(), self.table, progress, rng)) != draws.DONE:
             wanted = int(self.engine.work["wanted"][0])
             if status == odds.NEEDS_ROW:
                 assert fetch_row is not None, "without every Gram row, run needs fetch_row"
@@ -114,8 +114,11 @@ class Block:
         self._prior.heed(self.engine.witness)
         return progress
 
+    def _source(self) -> Any:
+        return self.engine
+
     def probability(self) -> np.ndarray:
-        out = np.empty(self.width)
+        out = np.empty(len(self.table.x))
         flips.average(self.table, out)
         return out
 

@@ -78,14 +78,15 @@ def _term(
 
 
 @inline
-def drop(chol: Cholesky, k: int, old: int, new: int) -> None:
+def drop(chol: Cholesky, k: int, old: int, new: int, kept: int = 0) -> None:
+    """Drop column k. The ``kept`` columns that were dropped just before can still come back."""
     last, inverse, fitted = chol.size[0] - 1, chol.inverse, chol.fitted
     position = 0
     while chol.active[position] != k:
         position += 1
     for m in range(position, last):
         # Swap rows m and m + 1 of W, and rotate its columns to make it triangular again.
-        for column in range(m, last + 1):
+        for column in range(m, last + 1 + kept):
             inverse[m, column], inverse[m + 1, column] = inverse[m + 1, column], inverse[m, column]
         chol.active[m], chol.active[m + 1] = chol.active[m + 1], k
         radius = np.sqrt(inverse[m + 1, m] ** 2 + inverse[m + 1, m + 1] ** 2)

@@ -1,6 +1,7 @@
 """A design matrix that stays as the user holds it, and is centred and scaled implicitly."""
 
 import uuid
+from copy import copy
 from functools import cached_property
 from typing import Any
 
@@ -9,6 +10,7 @@ import scipy.sparse as sp
 
 from pymc_tgs._inputs import Predictors, read_predictors
 from pymc_tgs._linear import passes
+from pymc_tgs._linear.members import members_of
 
 _SMALL_BYTES = 2**23
 
@@ -43,8 +45,17 @@ class Design:
                 self.mean = self.mean + self.products(row_weights[None])[0] / row_weights.sum()
             self.squares = self.weighted_squares(row_weights)
         self._check_finite()
+        self.grouping = self.coding.grouping
+        self.indicators = self.coding.indicators
+        self.members = None if self.grouping is None else members_of(self.grouping)
         if standardize:
-            self.scale = np.sqrt(np.where(self.squares > 0, self.squares / row_weights.sum(), 1.0))
+            squares = self.squares
+            if (
+                self.grouping is not None
+            ):  # one scale for a factor's contrasts, or order would count
+                pool = self.grouping.pool
+                squares = np.bincount(pool, squares)[pool] / np.bincount(pool)[pool]
+            self.scale = np.sqrt(np.where(squares > 0, squares / row_weights.sum(), 1.0))
             self.squares = self.squares / self.scale**2
 
     def _check_finite(self) -> None:
@@ -61,8 +72,25 @@ class Design:
     def predictors(self) -> Predictors:
         return Predictors(self.values, self.names, self.index, self.coding)
 
+    def with_variances(self, variances: np.ndarray) -> "Design":
+        """The columns scaled so that a slab of variance 1 has these, one for each indicator."""
+        other, by_column = copy(self), self.by_column(variances)
+        other.scale, other.squares = self.scale / np.sqrt(by_column), self.squares * by_column
+        other.token = uuid.uuid4().hex
+        return other
+
+    def by_column(self, by_indicator: Any) -> Any:
+        return by_indicator if self.members is None else by_indicator[self.grouping.owner]
+
+    def columns_of(self, indicators: np.ndarray) -> np.ndarray:
+        """The positions of the columns that these indicators include."""
+        return indicators if self.members is None else self.members.of(indicators)
+
     def label(self, j: int) -> str:
         return repr(self.names[j : j + 1].tolist()[0])
+
+    def indicator_label(self, i: int) -> str:
+        return repr(self.indicators[i : i + 1].tolist()[0])
 
     @cached_property
     def row_scale(self) -> np.ndarray | float:
@@ -73,8 +101,7 @@ class Design:
         """The chosen columns as the rows of a dense array."""
         out = self.raw_columns(positions)
         out -= self.mean[positions, None]
-        if self.standardized:
-            out /= self.scale[positions, None]
+        out /= self.scale[positions, None]
         return out
 
     def raw_columns(self, positions: np.ndarray) -> np.ndarray:

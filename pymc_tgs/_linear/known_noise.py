@@ -22,7 +22,7 @@ class NormalResponse:
     def __init__(self, y: np.ndarray, gram: Gram, prior: Prior, attention: Attention):
         self._y, self._gram = y, gram
         self._whitening: Whitening | None = None
-        self.scan = choose_scan(prior, attention, gram)
+        self.scan = choose_scan(prior, attention, gram.design, gram)
         self.default_flips = self.scan.default_flips(1_000_000)
 
     def draw(

@@ -1,6 +1,6 @@
 """The normal linear model with its coefficients and noise integrated out."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -62,6 +62,12 @@ class NormalModel:
         likelihood = noise if self.panel == np.inf else PanelLD(noise, float(self.panel))
         ridges = np.broadcast_to(ridge, self.design.p)
         return Problem(gram, gram.diagonal, self.products, ridges, log_odds, likelihood, g)
+
+    def compressed(self, columns: np.ndarray) -> "NormalModel":
+        """The same fits for models of these columns, from as few rows as there are of them."""
+        stacked = np.vstack([self.design.columns(columns) * self.design.row_scale, self.response])
+        rows = np.linalg.qr(stacked.T, mode="r")
+        return replace(self, design=Design(rows[:, :-1], centred=False), y=rows[:, -1])
 
     def fit(self, active: np.ndarray, variance: float) -> Fit:
         """The posterior by orthogonal factorisation, which shares nothing with the fast kernel."""

@@ -27,9 +27,9 @@ UNDEFINED = 4  # fatal: the general prior is +inf at `gamma`
 IMPRECISE = 5  # fatal: rounding leaves no digit of some column's odds
 
 # The stages. A flip leads through the first or, now and then, the second, to the third.
-_UPDATING = 0  # the flipped column is yet to be added or dropped
-_REBUILDING = 1  # from nothing, to clear rounding errors; the columns before `work.next` are in
-_WEIGHING = 2  # the decomposition is up to date, and the table is to be filled from it
+UPDATING = 0  # the flipped column is yet to be added or dropped
+REBUILDING = 1  # from nothing, to clear rounding errors; the columns before `work.next` are in
+WEIGHING = 2  # the decomposition is up to date, and the table is to be filled from it
 _UPDATES_BETWEEN_REBUILDS = 2000
 
 
@@ -66,32 +66,32 @@ def _refresh(engine: Engine, table: FlipTable) -> int:
         chol.size[0] += 1 if table.x[turn.flipped] else -1
         return draws.DONE
     if change == flips.FLIPPED and engine.work[0].updates_left > 0:
-        engine.work[0].stage = _UPDATING
+        engine.work[0].stage = UPDATING
     elif change != flips.SEEN:
-        _begin_rebuild(engine, table)
+        begin_rebuild(engine, table)
     status = _follow_x(engine, table)
     return _weigh(engine, table) if status == draws.DONE else status
 
 
 @inline
-def _begin_rebuild(engine: Engine, table: FlipTable) -> None:
+def begin_rebuild(engine: Engine, table: FlipTable) -> None:
     work, turn, chol = engine.work[0], table.turn[0], engine.cholesky
-    work.stage, work.next = _REBUILDING, 0
+    work.stage, work.next = REBUILDING, 0
     work.updates_left = _UPDATES_BETWEEN_REBUILDS
     turn.flipped = -1  # there is no way back to the other page
     chol.size[0] = 0
-    for j in range(len(table.x)):
+    for j in range(len(engine.diagonal)):
         chol.norm[turn.page, j] = engine.diagonal[j] + engine.ridge[j]
         chol.dot[turn.page, j] = engine.response[j]
 
 
 @inline
 def _follow_x(engine: Engine, table: FlipTable) -> int:
-    """Bring the decomposition to the stage _WEIGHING."""
+    """Bring the decomposition to the stage WEIGHING."""
     work, turn, chol = engine.work[0], table.turn[0], engine.cholesky
-    while work.stage != _WEIGHING:
+    while work.stage != WEIGHING:
         # An update reads the page of the state before. A rebuild works in place.
-        is_update = work.stage == _UPDATING
+        is_update = work.stage == UPDATING
         j, old = (turn.flipped, 1 - turn.page) if is_update else (work.next, turn.page)
         if table.x[j]:
             work.wanted = j
@@ -107,7 +107,7 @@ def _follow_x(engine: Engine, table: FlipTable) -> int:
         work.updates_left -= is_update
         work.next += 1
         if is_update or work.next == len(table.x):
-            work.stage = _WEIGHING
+            work.stage = WEIGHING
     return draws.DONE
 
 
@@ -117,10 +117,8 @@ def _weigh(engine: Engine, table: FlipTable) -> int:
     chol, turn, g = engine.cholesky, table.turn[0], engine.g
     active = chol.active[: chol.size[0]]
     size, size_prior = len(active) - engine.intercepts, engine.size_prior
-    for nearby in range(max(size - 1, 0), min(size + 2, len(size_prior))):
-        if np.isnan(size_prior[nearby]):
-            engine.work[0].wanted = nearby
-            return NEEDS_SIZE_PRIOR
+    if lacks_size_prior(engine, size):
+        return NEEDS_SIZE_PRIOR
     forbidden = size_prior[size] == -np.inf
     here = 0.0 if forbidden else size_prior[size]
     smaller = size_prior[max(size - 1, 0)] - here
@@ -147,12 +145,21 @@ def _weigh(engine: Engine, table: FlipTable) -> int:
         is_open = abs(engine.prior_odds[j]) < np.inf
         table.log_ratio[j] = ratio + smaller - engine.prior_odds[j] if is_open else CLOSED
     if engine.general:
-        here = _add_general_prior(engine, table)
+        here = add_general_prior(engine, table)
         if not here < np.inf:
             return UNDEFINED
         forbidden |= here == -np.inf
     flips.fill(table, active, forbidden)
     return draws.DONE
+
+
+@inline
+def lacks_size_prior(engine: Engine, size: int) -> bool:
+    for nearby in range(max(size - 1, 0), min(size + 2, len(engine.size_prior))):
+        if np.isnan(engine.size_prior[nearby]):
+            engine.work[0].wanted = nearby
+            return True
+    return False
 
 
 @inline
@@ -178,7 +185,7 @@ def _price_additions(engine: Engine, table: FlipTable, constant: float) -> bool:
 
 
 @inline
-def _add_general_prior(engine: Engine, table: FlipTable) -> float:
+def add_general_prior(engine: Engine, table: FlipTable) -> float:
     """Add it to the log ratios, and return its log at x."""
     gamma = engine.gamma
     here = logp_at(engine.general, gamma, engine.context, engine.result, engine.witness)

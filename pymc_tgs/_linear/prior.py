@@ -12,6 +12,7 @@ class Prior:
 
     general: Any = None  # has `address`, the C function f(gamma, context, result) of its log
     context = np.zeros(0)
+    heredity: Any = None  # a `Heredity`, which only a `GroupScan` obeys
 
     def __init__(self, log_odds: np.ndarray):
         self.log_odds = log_odds  # infinite for an indicator that is forced
@@ -23,6 +24,8 @@ class Prior:
 
     def joint_part(self, x: np.ndarray) -> float:
         """The log prior of the indicators x, but for their independent odds."""
+        if self.heredity is not None and not self.heredity.allows(x):
+            return -np.inf
         general = 0.0 if self.general is None else self.general.sums(x[None], self.context)[0]
         return self.of_size(int(x.sum())) + general
 

@@ -17,7 +17,10 @@ class BeyondPrecision(RuntimeError):
 
 
 class Problem(NamedTuple):
-    """Its arrays have an entry for each column, and one more if an intercept is a column."""
+    """Its arrays have an entry for each column, and one more if an intercept is a column.
+
+    If the design has groups, ``log_odds`` has one for each of those instead.
+    """
 
     gram: Gram
     diagonal: np.ndarray
@@ -26,6 +29,16 @@ class Problem(NamedTuple):
     log_odds: np.ndarray
     likelihood: Any  # one of `likelihoods`
     g: float = 0.0  # the g-prior's c, or 0 under the independent slab
+
+    def active(self, x: np.ndarray) -> np.ndarray:
+        """The columns that the indicators x include."""
+        design = self.gram.design
+        if design.members is None:
+            return np.flatnonzero(x)
+        size = len(design.indicators)
+        return np.append(
+            design.columns_of(np.flatnonzero(x[:size])), design.p + np.flatnonzero(x[size:])
+        )
 
     def columns(self, positions: np.ndarray) -> np.ndarray:
         p = self.gram.design.p

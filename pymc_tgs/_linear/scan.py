@@ -6,6 +6,8 @@ import numpy as np
 
 from pymc_tgs._jump.pace import Pace
 from pymc_tgs._jump.rule import Attention
+from pymc_tgs._jump.search import Effort
+from pymc_tgs._linear import search
 from pymc_tgs._linear.block import Block
 from pymc_tgs._linear.prior import Prior
 from pymc_tgs._linear.problem import Problem
@@ -26,6 +28,7 @@ class Scan:
     description = ""
     windows = 1
     is_whole = True
+    _few_columns = FEW_COLUMNS  # up to this many, all Gram rows are computed at once
 
     def __init__(self, prior: Prior, attention: Attention):
         self._prior, self._attention, self.p = prior, attention, len(prior.log_odds)
@@ -54,10 +57,20 @@ class Scan:
         block.run(Pace(True, 0, 0.0), np.random.default_rng(0))
         return block.table.log_ratio[np.searchsorted(positions, chosen)]
 
+    def search(self, problem: Problem, x: np.ndarray, effort: Effort, rng: Any) -> np.ndarray:
+        return search.search(problem, self._prior, x, effort, rng)
+
+    def advantage(self, problem: Problem, x: np.ndarray, rival: np.ndarray) -> float:
+        return search.advantage(problem, self._prior, x, rival)
+
     def draw(self, problem: Problem, x: np.ndarray, pace: Pace, memory: dict, rng: Any) -> Scanned:
-        block, gram, p = self._block("whole", len(x)), problem.gram, self.p
+        block = self._block("whole", len(x))
         block.begin(problem, x)
         block.load(problem, slice(None), slice(None), x)
+        return self._run(block, problem, x, pace, rng)
+
+    def _run(self, block: Block, problem: Problem, x: np.ndarray, pace: Pace, rng: Any) -> Scanned:
+        gram, p = problem.gram, problem.gram.design.p
 
         def fetch(positions: np.ndarray) -> None:
             weighted = gram.weigh(problem.columns(positions))
@@ -66,13 +79,13 @@ class Scan:
                 out = block.new_row(j)
                 out[:p], out[p:] = row, total
 
-        if gram.is_whole and len(x) == p:
+        if gram.is_whole and block.width == p:
             block.use_rows(gram.whole())
-        elif p <= FEW_COLUMNS and p * gram.design.n <= 2**22:
-            columns = problem.columns(np.arange(len(x)))
+        elif p <= self._few_columns and p * gram.design.n <= 2**22:
+            columns = problem.columns(np.arange(block.width))
             block.use_rows(gram.weigh(columns) @ columns.T)
         else:
             block.use_rows(None)
-            fetch(np.flatnonzero(x))
+            fetch(problem.active(x))
         progress = block.run(pace, rng, lambda j: fetch(np.array([j])))
         return Scanned(block.table.x, block.table.reported, block.probability(), progress)

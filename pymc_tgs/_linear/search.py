@@ -16,7 +16,7 @@ from pymc_tgs._linear.block import Block
 from pymc_tgs._linear.prior import Prior
 from pymc_tgs._linear.problem import Problem
 
-_PULL = 60.0  # added to the prior log odds, it brings in every column that can be included
+PULL = 60.0  # added to the prior log odds, it brings in every column that can be included
 _NARROW, _WIDE = 128, 512  # columns in one attempt, whose cost is their number cubed
 _FLIPS_AN_ATTEMPT = 4000  # so that searching stays a small part of tuning
 _SAMPLES = 3  # models from which a mode's mass is judged
@@ -43,19 +43,16 @@ def search(problem: Problem, prior: Prior, x: np.ndarray, effort: Effort, rng: A
 def advantage(problem: Problem, prior: Prior, x: np.ndarray, rival: np.ndarray) -> float:
     """How much higher the logp of the rival indicators is."""
     here, there = (
-        _logp(problem, prior, state, active, problem.products(active))
+        logp_of(problem, prior, state, problem.products(problem.active(state)))
         for state in (x, rival)
-        for active in [np.flatnonzero(state)]
     )
     return there - here
 
 
-def _logp(
-    problem: Problem, prior: Prior, x: np.ndarray, active: np.ndarray, products: np.ndarray
-) -> float:
-    odds = problem.log_odds[active]
-    log_prior = odds[odds < np.inf].sum() + prior.joint_part(x[: problem.gram.design.p])
-    return float(problem.log_evidence(active, products) + log_prior)
+def logp_of(problem: Problem, prior: Prior, x: np.ndarray, products: np.ndarray) -> float:
+    odds = problem.log_odds[x != 0]
+    log_prior = odds[odds < np.inf].sum() + prior.joint_part(x[: len(prior.log_odds)])
+    return float(problem.log_evidence(problem.active(x), products) + log_prior)
 
 
 class _Attempt:
@@ -70,7 +67,7 @@ class _Attempt:
 
     def outcome(self, x: np.ndarray) -> np.ndarray:
         width = len(self._positions)
-        rival = self._run(self._run(x, width, _PULL), 2 * width)
+        rival = self._run(self._run(x, width, PULL), 2 * width)
         if np.array_equal(rival, x):
             return x
         (x, here), (rival, there) = self._weigh(x), self._weigh(rival)
@@ -83,7 +80,7 @@ class _Attempt:
             x = self._run(x, 20)
             active = np.flatnonzero(x[self._positions])
             products = self._products[np.ix_(active, active)]
-            total += _logp(self._problem, self._prior, x, self._positions[active], products)
+            total += logp_of(self._problem, self._prior, x, products)
             # Less the log of the model's share of its mode, so that a broad mode counts in full.
             shares = np.abs(1 - x[self._positions] - self._block.probability())
             total -= np.log(np.maximum(shares, 1e-6)).sum()

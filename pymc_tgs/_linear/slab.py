@@ -45,7 +45,7 @@ def pose(state: SlabState, gram: Gram, weighted: np.ndarray, variance: float) ->
 
 def draw_effects(problem: Problem, x: np.ndarray, rng: Any) -> tuple[np.ndarray, np.ndarray]:
     """The active coefficients from their normal conditional, and their linear predictor."""
-    active, effects = np.flatnonzero(x), np.zeros(len(x))
+    active, effects = problem.active(x), np.zeros(len(problem.diagonal))
     columns = problem.columns(active)
     if len(active):
         precision = problem.gram.weigh(columns) @ columns.T + np.diag(problem.ridge[active])

@@ -17,7 +17,9 @@ from pymc_tgs._jump.draws import new_progress
 from pymc_tgs._jump.pace import Pace
 from pymc_tgs._jump.rule import Attention
 from pymc_tgs._linear.block import Block
+from pymc_tgs._linear.design import Design
 from pymc_tgs._linear.gram import Gram
+from pymc_tgs._linear.group_scan import GroupScan
 from pymc_tgs._linear.prior import Prior
 from pymc_tgs._linear.problem import Problem
 from pymc_tgs._linear.scan import FEW_COLUMNS, Scan, Scanned
@@ -29,11 +31,15 @@ _WINDOW_DURATION = 3.0  # every column relaxes at a rate of at least 1/2
 _SPARE = 32
 
 
-def choose_scan(prior: Prior, attention: Attention, gram: Gram | None, whole: bool = False) -> Scan:
-    """The one choice between a whole and a windowed scan.
+def choose_scan(
+    prior: Prior, attention: Attention, design: Design, gram: Gram | None, whole: bool = False
+) -> Scan:
+    """The one choice between a whole scan, a windowed one and one of groups.
 
     ``gram`` is None if the rows get new weights at every draw, so that no Gram matrix lasts.
     """
+    if design.members is not None or prior.heredity is not None:
+        return GroupScan(prior, attention, design)
     if whole or (len(prior.log_odds) <= FEW_COLUMNS if gram is None else gram.is_whole):
         return Scan(prior, attention)
     return WindowScan(prior, attention, ANCHORS if gram else min(ANCHORS, _REWEIGHTED_ANCHORS))

@@ -1,6 +1,7 @@
 """Ready-made variable selection models."""
 
 import inspect
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -18,7 +19,8 @@ from pymc_tgs._inputs import read_response, read_rows
 from pymc_tgs._linear.design import Design
 from pymc_tgs._linear.normal import NormalModel
 from pymc_tgs._models.marginal import SLABS, add_likelihood, read_design, read_normal
-from pymc_tgs._models.ops import DesignProduct, MarginalLogp
+from pymc_tgs._models.ops import DesignProduct, HeredityLogp, MarginalLogp
+from pymc_tgs._models.variance import add_variance, choose_slab, require_own, scaled_design
 
 _FAMILIES = ("normal", "bernoulli", "binomial", "negative-binomial")
 _INTERCEPT_SD = 10.0
@@ -28,9 +30,9 @@ def spike_and_slab(
     X: Any,
     y: Any,
     *,
-    family: str = "normal",
+    family: str | None = None,
     slab: str | None = None,
-    slab_variance: float | None = None,
+    slab_variance: Any = None,
     prior_inclusion: Any = None,
     always: Any = None,
     intercept: bool = True,
@@ -38,23 +40,27 @@ def spike_and_slab(
     weights: Any = None,
     trials: Any = None,
     offset: Any = None,
+    factors: str | None = None,
+    groups: Any = None,
 ) -> pm.Model:
     """Build a regression in which each predictor is either included or left out.
 
     Parameters
     ----------
     X : array, DataFrame or sparse matrix
-        One row for each observation. Categorical columns are dummy-coded. A large array is not
-        copied, so do not change it while the model is in use.
+        One row for each observation. A large array is not copied, so do not change it while the
+        model is in use.
     y : array or Series
-    family : {"normal", "bernoulli", "binomial", "negative-binomial"}
-        The links of the last three are logit, logit and log.
+    family : {"normal", "bernoulli", "binomial", "negative-binomial"}, optional
+        The default is ``"normal"``. The links of the last three are logit, logit and log.
     slab : {"g-prior", "independent"}, optional
         The prior of the included coefficients. The g-prior, which does not depend on the units
         of X, is the normal family's default. The other families have only the independent slab.
-    slab_variance : float, optional
+    slab_variance : float, one for each predictor, a ``.dist`` or a name, optional
         The paper's c. The default is the number of rows for the g-prior, and 1 for the
-        independent slab. In the normal family it is relative to the noise variance.
+        independent slab. In the normal family it is relative to the noise variance. A PyMC
+        ``.dist``, ``"hyper-g/n"`` or ``"zellner-siow"`` lets the data set it, and the trace then
+        has ``slab_variance``. One for each predictor needs, and chooses, the independent slab.
     prior_inclusion : float, one float for each predictor, or ``pm.Beta.dist(a, b)``, optional
         The default is min(5 / p, 1 / 2), for p predictors not in ``always``.
     always : column names or positions, optional
@@ -70,6 +76,13 @@ def spike_and_slab(
         For the binomial family.
     offset : array, optional
         Added to the linear predictor, such as a log exposure. Not for the normal family.
+    factors : {"whole", "levels", "contrasts"}, optional
+        The indicators of a text or categorical column: one for the column, one for each level, or
+        one for each level but the first. Only the last depends on the order of the levels. It is
+        the default, with a warning.
+    groups : dict, optional
+        Columns that share one indicator, as in ``{"age": ["age1", "age2"]}``. It may also be a
+        list of lists of columns, or one label for each predictor.
 
     Returns
     -------
@@ -78,11 +91,12 @@ def spike_and_slab(
 
     Examples
     --------
-    >>> with pymc_tgs.spike_and_slab(X, y, always=["age"]):
+    >>> with pymc_tgs.spike_and_slab(X, y, factors="whole", always=["age"]):
     ...     idata = pm.sample(step=pymc_tgs.TemperedGibbs())
     """
+    is_assumed, family = family is None, "normal" if family is None else family
     require_choice(family, "family", _FAMILIES)
-    slab = slab if slab is not None else "g-prior" if family == "normal" else "independent"
+    slab = choose_slab(slab, slab_variance, SLABS[family != "normal"])
     require_choice(slab, "slab", SLABS if family == "normal" else SLABS[1:])
     for name, value, families in (
         ("weights", weights, _FAMILIES[:1]),
@@ -96,27 +110,36 @@ def spike_and_slab(
             )
     if isinstance(X, Variable) or isinstance(y, Variable):
         raise TypeError("X and y must be data. For pm.Data, use MarginalRegression in your model.")
+    require_own(slab_variance)
+    coding = {"intercept": intercept, "weights": weights, "standardize": standardize}
+    coding |= {"factors": factors, "groups": groups}
     if family == "normal":
-        regression = read_normal(
-            X, y, slab=slab, intercept=intercept, weights=weights, standardize=standardize
-        )
+        regression = read_normal(X, y, slab=slab, variance=slab_variance, **coding)
+        if is_assumed and len(np.unique(regression.y)) == 2 < len(regression.y):
+            warnings.warn(
+                "y has only two values, and the default is a linear model, whose predictions may "
+                "leave their range. Pass family='bernoulli' for a logistic regression, or "
+                "family='normal' to keep the linear one.",
+                stacklevel=2,
+            )
         return normal_model(regression, slab_variance, prior_inclusion, always)
 
     if family == "binomial" and trials is None:
         raise ValueError("family='binomial' needs trials: a number, or one for each row.")
-    slab_variance = 1.0 if slab_variance is None else slab_variance
-    require_positive(slab_variance, "slab_variance")
-    design = read_design(X, slab, intercept, None, standardize)
+    design = scaled_design(read_design(X, slab, **coding), slab_variance, slab)
     n, index = design.n, design.index
     trials = None if trials is None else read_rows(trials, n, index, "trials")
     offset = None if offset is None else read_rows(offset, n, index, "offset")
     y = read_response(y, design.predictors, family, trials).values.astype(np.int64)
     with _new_model(design) as model:
         gamma = _indicators(design, prior_inclusion, always)
-        coefficients = pm.Normal("slab", 0.0, np.sqrt(np.float64(slab_variance)), dims="predictor")
+        sd, dim = pt.sqrt(add_variance(slab_variance, 1.0, is_g_prior=False)), "predictor"
+        if design.members is not None:
+            model.add_coord(dim := "column", design.names)
+        coefficients = pm.Normal("slab", 0.0, sd, dims=dim)
         product = DesignProduct(design)
         product.factory_start = model.rvs_to_initial_values[gamma]
-        predictor = product(gamma * coefficients)
+        predictor = product(design.by_column(gamma) * coefficients)
         if intercept:
             level = pm.Normal(INTERCEPT, 0.0, _INTERCEPT_SD)
             predictor = predictor + level
@@ -143,8 +166,9 @@ def shared_design(X: Any, options: Mapping[str, Any]) -> Design:
     bound = inspect.signature(spike_and_slab).bind(X, None, **options)
     bound.apply_defaults()
     given = bound.arguments
-    slab = given["slab"] or SLABS[given["family"] != "normal"]
-    return read_design(X, slab, given["intercept"], given["weights"], given["standardize"])
+    default = SLABS[given["family"] not in (None, "normal")]
+    coding = {k: given[k] for k in ("intercept", "weights", "standardize", "factors", "groups")}
+    return read_design(X, choose_slab(given["slab"], given["slab_variance"], default), **coding)
 
 
 def normal_model(
@@ -152,11 +176,13 @@ def normal_model(
 ) -> pm.Model:
     design = regression.design
     forced = design.coding.positions(always, "always")
-    if regression.g_prior and len(forced) and regression.fit(forced, 1.0).logp == -np.inf:
-        names = ", ".join(design.label(j) for j in forced[:8])
+    columns = design.columns_of(forced)
+    if regression.g_prior and len(forced) and regression.fit(columns, 1.0).logp == -np.inf:
+        names = ", ".join(map(design.indicator_label, forced[:8]))
         raise ValueError(
             f"The columns in always ({names}) are constant "
-            "or collinear, which the g-prior forbids. Remove the redundant ones."
+            "or collinear, which the g-prior forbids. Remove the redundant ones. All the levels of "
+            "a factor are: to keep it in, use factors='whole'."
         )
     with _new_model(design) as model:
         gamma = _indicators(design, prior_inclusion, always)
@@ -167,15 +193,16 @@ def normal_model(
 
 
 def _new_model(design: Design) -> pm.Model:
-    return pm.Model(coords={"predictor": design.names}, model=None)
+    return pm.Model(coords={"predictor": design.indicators}, model=None)
 
 
 def _indicators(design: Design, prior: Any, always: Any) -> Variable:
     forced = design.coding.positions(always, "always")
-    free = design.p - len(forced)
+    size = len(design.indicators)
+    free = size - len(forced)
     shapes = _beta_shapes(prior) if isinstance(prior, Variable) else None
     if prior is None or shapes:
-        probability = np.full(design.p, 0.5 if shapes else min(5 / max(free, 1), 0.5))
+        probability = np.full(size, 0.5 if shapes else min(5 / max(free, 1), 0.5))
     else:
         probability = np.array(design.coding.per_column(prior, "prior_inclusion"))
     valid = (probability >= 0) & (probability <= 1)
@@ -183,15 +210,26 @@ def _indicators(design: Design, prior: Any, always: Any) -> Variable:
         j = int(np.argmin(valid))
         raise ValueError(
             f"prior_inclusion must be a probability, and is {probability[j]} for column "
-            f"{design.label(j)}. For k expected predictors out of p, pass k / p."
+            f"{design.indicator_label(j)}. For k expected predictors out of p, pass k / p."
         )
     probability[forced] = 1.0
-    start = (probability == 1).astype(np.int8)
+    heredity = design.grouping and design.grouping.heredity
+    start = probability == 1
+    if heredity:
+        start = heredity.with_ancestors(start) & (probability > 0)
+        if not heredity.allows(start):
+            raise ValueError(
+                "always has an interaction whose parents prior_inclusion excludes, which heredity "
+                "forbids. Allow them, or pass heredity='off'."
+            )
+    start = start.astype(np.int8)
     gamma = pm.Bernoulli("gamma", probability, dims="predictor", dtype="int8", initval=start)
+    if heredity:
+        pm.Potential("heredity", HeredityLogp(heredity)(gamma)[0])
     if shapes:  # the inclusion probability is integrated out, which leaves a prior on the size
-        (a, b), size = shapes, pt.maximum(gamma.sum() - len(forced), 0)
+        (a, b), chosen = shapes, pt.maximum(gamma.sum() - len(forced), 0)
         constant = free * np.log(2) - betaln(a, b)
-        pm.Potential("size_prior", pt.special.betaln(a + size, b + free - size) + constant)
+        pm.Potential("size_prior", pt.special.betaln(a + chosen, b + free - chosen) + constant)
     return gamma
 
 

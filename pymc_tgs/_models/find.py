@@ -1,5 +1,6 @@
 """Find the regression inside a model."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -14,7 +15,12 @@ from pymc_tgs._analysis.variables import read_stat
 from pymc_tgs._compat.arviz import Trace, get_group
 from pymc_tgs._compat.pymc import MODEL, extract_obs_data, rvs_in_graph
 from pymc_tgs._compat.pytensor import INTERPRETED
+from pymc_tgs._graph.layout import Space
+from pymc_tgs._graph.linear import Unrecognised
 from pymc_tgs._graph.ops import distribution_of
+from pymc_tgs._graph.slab import Slab, find_slab
+from pymc_tgs._graph.support import Supports
+from pymc_tgs._graph.target import Snapshot, Target
 from pymc_tgs._linear.design import Design
 from pymc_tgs._linear.normal import NormalModel
 from pymc_tgs._models.ops import DesignProduct, MarginalLogp
@@ -35,6 +41,7 @@ class Regression:
     factory_start: np.ndarray | None
     normal: NormalModel | None = None
     variance: Any = None  # the normal family's slab variance, as an expression
+    slab: Slab | None = None  # for a model that is written by hand
 
     @property
     def from_summary(self) -> bool:
@@ -42,7 +49,7 @@ class Regression:
 
     def require_predictors(self, labels: pd.Index) -> None:
         """Refuse a trace that has other predictors than the model."""
-        names, coords = self.design.names, self.model.coords.get("predictor")
+        names, coords = self.design.indicators, self.model.coords.get("predictor")
         is_factory = coords is not None and labels.name == "predictor" and len(coords) == len(names)
         if len(labels) != len(names) or (is_factory and tuple(labels) != tuple(coords)):
             raise ValueError(
@@ -94,7 +101,8 @@ def regressions_in(model: pm.Model) -> list[Regression]:
     return found
 
 
-def find_regression(model: pm.Model | None) -> Regression:
+def find_regression(model: pm.Model | None, by_hand: bool = False) -> Regression:
+    """With ``by_hand``, it may also be a textbook spike-and-slab that the step recognises."""
     try:
         model = pm.modelcontext(model)
     except TypeError:
@@ -106,6 +114,14 @@ def find_regression(model: pm.Model | None) -> Regression:
             f"model must be the pm.Model that was sampled, not a {type(model).__name__}."
         )
     found = regressions_in(model)
+    if by_hand and not found:
+        found = _written(model)
+    if by_hand and len(found) != 1:
+        raise ValueError(
+            "model must hold one regression, from spike_and_slab, MarginalRegression or a textbook "
+            f"X @ (gamma * beta) that the step recognises, and has {len(found)}. For any other, "
+            "use pm.set_data and pm.sample_posterior_predictive."
+        )
     if len(found) != 1:
         raise ValueError(
             "model must hold one regression from spike_and_slab or MarginalRegression, on "
@@ -113,6 +129,24 @@ def find_regression(model: pm.Model | None) -> Regression:
             "coefficients already, for pm.sample_posterior_predictive."
         )
     return found[0]
+
+
+def _written(model: pm.Model) -> list[Regression]:
+    snapshot, found = Snapshot(model, model.initial_point(random_seed=0), None), []
+    supports, reals = Supports(snapshot), set(model.value_vars) - set(snapshot.discrete_vars)
+    for var in snapshot.discrete_vars:
+        low, high = supports.guarded(var)
+        if var.ndim == 1 and (low == 0).all() and (high == 1).all():
+            with suppress(Unrecognised):
+                slab = find_slab(Target(snapshot, Space({var: (low, high)}, snapshot.point)), reals)
+                name, design = slab.factors[0], Design(slab.matrix, centred=False)
+                family = str(distribution_of(model[name]))
+                rows = {"trials": np.zeros(0)} if family == "binomial" else {}
+                gamma = model.values_to_rvs[var]
+                found.append(
+                    Regression(model, name, family, design, gamma, slab.y, rows, None, slab=slab)
+                )
+    return found
 
 
 def _marginal(model: pm.Model, name: str, node: Any) -> Regression:

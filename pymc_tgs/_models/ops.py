@@ -6,9 +6,12 @@ from typing import Any
 import numpy as np
 from pytensor.gradient import grad_not_implemented, grad_undefined
 from pytensor.graph.basic import Apply, Variable
+from pytensor.tensor.subtensor import Subtensor
 
 from pymc_tgs._compat.pytensor import PythonOp
 from pymc_tgs._graph.linear import FixedProduct
+from pymc_tgs._graph.ops import strip
+from pymc_tgs._inputs.grouping import Heredity
 from pymc_tgs._linear.design import Design
 from pymc_tgs._linear.normal import NormalModel
 from pymc_tgs._models.predictive import refuse_prediction
@@ -46,11 +49,10 @@ class MarginalLogp(_RegressionOp):
     def compute(self, *inputs: np.ndarray) -> np.ndarray:
         refuse_prediction(self.response_name)
         gamma, variance, *data = inputs
-        model, active = self.model(data), np.flatnonzero(gamma)
-        if len(gamma) != model.design.p:
-            raise ValueError(
-                f"gamma has {len(gamma)} elements, but X has {model.design.p} columns."
-            )
+        model = self.model(data)
+        if len(gamma) != (size := len(model.design.indicators)):
+            raise ValueError(f"gamma has {len(gamma)} elements, but X has {size} predictors.")
+        active = model.design.columns_of(np.flatnonzero(gamma))
         # NUTS on a hyperparameter asks for the same gamma at every leapfrog step.
         key, (last_key, result) = (model, active.tobytes(), float(variance)), self._last
         if key != last_key:
@@ -91,3 +93,25 @@ class _TransposedProduct(_RegressionOp):
 
     def gradient(self, inputs: Sequence[Variable], outer: Variable) -> list[Variable]:
         return [DesignProduct(self.design)(outer)]
+
+
+class HeredityLogp(PythonOp):
+    """``gamma -> [0]`` if it obeys the heredity, and otherwise ``[-inf]``."""
+
+    def __init__(self, heredity: Heredity):
+        self.heredity = heredity
+
+    def make_node(self, gamma: Any) -> Apply:
+        return self.apply([gamma], 1)
+
+    def compute(self, *inputs: np.ndarray) -> np.ndarray:
+        return np.array([0.0 if self.heredity.allows(inputs[0]) else -np.inf])
+
+
+def first_output_of(factor: Variable, kind: type) -> Apply | None:
+    """The node, if the factor is the first number from an op of that kind and nothing more."""
+    node = strip(factor).owner
+    if node is None or not isinstance(node.op, Subtensor):
+        return None
+    node = node.inputs[0].owner
+    return node if node and isinstance(node.op, kind) else None

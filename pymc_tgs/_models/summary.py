@@ -1,6 +1,7 @@
 """The model from summary statistics, and what is said about how well they fit their LD."""
 
 import warnings
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from pymc_tgs._linear.normal import NormalModel
 from pymc_tgs._models.factory import normal_model
 from pymc_tgs._models.find import find_regression
 from pymc_tgs._models.marginal import SLABS, describe_scales
+from pymc_tgs._models.variance import choose_slab, scaled_design
 
 _PANEL_ERROR = 1.0  # times (20 + explained) / ld_size: few matched panels have a larger mismatch
 _MOST_NEGATIVE = 0.05  # of the LD matrix's trace, in its negative eigenvalues
@@ -42,8 +44,8 @@ def spike_and_slab_from_summary(
     xtx: Any = None,
     xty: Any = None,
     yty: float | None = None,
-    slab: str = "g-prior",
-    slab_variance: float | None = None,
+    slab: str | None = None,
+    slab_variance: Any = None,
     prior_inclusion: Any = None,
     always: Any = None,
 ) -> pm.Model:
@@ -90,13 +92,14 @@ def spike_and_slab_from_summary(
 def summary_model(
     *,
     ld_size: float | None = None,
-    slab: str = "g-prior",
-    slab_variance: float | None = None,
+    slab: str | None = None,
+    slab_variance: Any = None,
     prior_inclusion: Any = None,
     always: Any = None,
     **statistics: Any,
 ) -> pm.Model:
     """`spike_and_slab_from_summary`, with its warnings left in the diagnostics."""
+    slab = choose_slab(slab, slab_variance, "g-prior")
     require_choice(slab, "slab", SLABS)
     if ld_size is not None:
         require_positive(ld_size, "ld_size")
@@ -105,6 +108,7 @@ def summary_model(
     data = read_summary_statistics(**statistics)
     regression = _regression(data, ld_size, slab == "g-prior")
     describe_scales(regression.design, slab)
+    regression = replace(regression, design=scaled_design(regression.design, slab_variance, slab))
     return normal_model(regression, slab_variance, prior_inclusion, always)
 
 

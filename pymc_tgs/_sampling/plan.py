@@ -67,7 +67,8 @@ class Plan:
         self.size = self.point[self.name].size
         # The factory's `slab` matters only where gamma is 1, so it is stored there, as beta.
         factory = [found for found in regressions_in(model) if found.normal is None]
-        self._scale = factory[0].design.scale if factory and self.name == "gamma" else None
+        is_plain = factory and self.name == "gamma" and factory[0].design.grouping is None
+        self._scale = factory[0].design.scale if is_plain else None
         skipped = {self.name, "slab" if self._scale is not None else self.name}
         self._dense = [
             var

@@ -178,7 +178,7 @@ def forbidden_draw(case, draws, idata):
         return None
     states, drawn = discrete_part(case.states, names), discrete_part(draws, names)
     log_weight = values(idata, "log_weight", "sample_stats").reshape(len(drawn), -1).sum(axis=1)
-    drawn = drawn[log_weight > -np.inf]
+    drawn = drawn[log_weight > log_weight.max() - 20]  # an enumeration may leave out far tails
     low = min(states.min(), drawn.min())
     digits = (max(states.max(), drawn.max()) - low + 1) ** np.arange(states.shape[1])
     is_allowed = np.isin(

@@ -197,3 +197,41 @@ def test_real_integer_predictors_are_kept():
 def test_malformed_input(X, message):
     with pytest.raises(ValueError, match=message):
         read_predictors(X)
+
+
+@pytest.mark.parametrize(
+    "levels",
+    [
+        ("Leeds", " Leeds "),
+        ("Leeds", "LEEDS"),
+        ("St. Ives", "St Ives"),
+        ("New-York", "new_york"),
+        ("Zürich", "Zu\u0308rich"),
+        ("New York", "New\u00a0York"),
+    ],
+)
+def test_lookalike_levels(levels):
+    with pytest.warns(UserWarning, match="'city'.*differ only by case"):
+        read_predictors(pd.DataFrame({"city": levels * 4}))
+
+
+@pytest.mark.filterwarnings("error")
+def test_signs_and_decimal_points_tell_levels_apart():
+    levels = ["A+", "A-", "A", "<5 km", ">5 km", "1.5 km", "15 km", "C", "C#", "-", "?"]
+    read_predictors(pd.DataFrame({"kind": levels * 2}), "whole")
+
+
+@pytest.mark.parametrize(
+    ("cells", "message"),
+    [
+        (["1", "2.5", "n/a", "4"], "'n/a' in row 2"),
+        (["1", "2", "3,5", "4"], "'3,5' in row 2"),
+        ([1, "2", "?", 4], r"'\?' in row 2"),
+        ([None] * 4, "is empty"),
+        ([np.nan] * 4, "is empty"),
+        ([" "] * 4, "is empty"),
+    ],
+)
+def test_a_dirty_column_is_shown_by_its_bad_cell(cells, message):
+    with pytest.raises(ValueError, match=f"'dose'.*{message}"):
+        read_predictors(pd.DataFrame({"dose": cells, "age": [1.0, 2, 3, 5]}))

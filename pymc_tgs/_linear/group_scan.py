@@ -1,0 +1,120 @@
+"""One draw of indicators that each switch a group of columns."""
+
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from pymc_tgs._jump import flips
+from pymc_tgs._jump.pace import Pace
+from pymc_tgs._jump.rule import Attention
+from pymc_tgs._jump.search import Effort, prefers
+from pymc_tgs._linear import search
+from pymc_tgs._linear.block import Block
+from pymc_tgs._linear.design import Design
+from pymc_tgs._linear.group_odds import GroupEngine, Groups
+from pymc_tgs._linear.members import Members
+from pymc_tgs._linear.prior import Prior
+from pymc_tgs._linear.problem import BeyondPrecision, Problem
+from pymc_tgs._linear.scan import Scan, Scanned
+
+_MOST_SEARCHED = 1024  # columns
+
+
+class _GroupBlock(Block):
+    def __init__(self, members: Members, width: int, attention: Attention, prior: Prior):
+        super().__init__(width, attention, prior)
+        size, widths = len(members.ends) - 1, np.diff(members.ends)
+        self.table = flips.flip_table(size, attention)
+        self.engine = self.engine._replace(prior_odds=np.zeros(size), positions=np.arange(size))
+        self._several = [members.of([i]) for i in np.flatnonzero(widths > 1)]
+        pairs = [own[np.array(np.tril_indices(len(own), -1))] for own in self._several]
+        left, right = np.hstack([np.zeros((2, 0), np.int64), *pairs]).copy(order="C")
+        heredity, none = prior.heredity, np.zeros(0, np.int64)
+        self._groups = Groups(
+            ends=members.ends,
+            members=members.columns,
+            pair_ends=np.append(0, np.cumsum(widths * (widths - 1) // 2)),
+            left=left,
+            right=right,
+            products=np.zeros(len(left)),
+            projected=np.zeros((2, len(left))),
+            parent_ends=none if heredity is None else heredity.parents.indptr.astype(np.int64),
+            parents=none if heredity is None else heredity.parents.indices.astype(np.int64),
+            needed=none if heredity is None else heredity.needed,
+            is_closed=np.zeros(size, bool),
+            ones=np.zeros(size + 1, np.int64),
+            place=np.zeros(width, np.int64),
+            matrix=np.zeros((widths.max(), widths.max())),
+            vector=np.zeros(widths.max()),
+            member=np.zeros(1, np.int64),
+        )
+        self._gram: Any = None
+
+    def load_all(self, problem: Problem, x: np.ndarray) -> None:
+        self.begin(problem, x)
+        engine = self.engine
+        engine.diagonal[:], engine.response[:] = problem.diagonal, problem.response
+        engine.ridge[:], engine.prior_odds[:] = problem.ridge, problem.log_odds
+        self.table.x[:] = x
+        if self._gram is not problem.gram and self._several:
+            blocks = [
+                problem.products(own)[np.tri(len(own), k=-1, dtype=bool)] for own in self._several
+            ]
+            self._gram, self._groups.products[:] = problem.gram, np.concatenate(blocks)
+
+    def _source(self) -> GroupEngine:
+        return GroupEngine(self.engine, self._groups)
+
+
+class GroupScan(Scan):
+    description = ", on groups of columns"
+    _few_columns = 512  # its models have many columns, each of which needs its row
+
+    def __init__(self, prior: Prior, attention: Attention, design: Design):
+        super().__init__(prior, attention)
+        self._members, self._columns = design.members, design.p
+
+    def default_flips(self, work: int) -> int:
+        return int(np.clip(max(4 * work // self._columns**2, self.p), 100, 1000))
+
+    def _loaded(self, problem: Problem, x: np.ndarray) -> _GroupBlock:
+        if "groups" not in self._blocks:
+            members = self._members or Members(np.arange(self.p + 1), np.arange(self.p))
+            if len(x) > self.p:  # the intercept
+                ends = np.append(members.ends, members.ends[-1] + 1)
+                members = Members(ends, np.append(members.columns, self._columns))
+            width = len(problem.diagonal)
+            self._blocks["groups"] = _GroupBlock(members, width, self._attention, self._prior)
+        block: Any = self._blocks["groups"]
+        block.load_all(problem, x)
+        return block
+
+    def draw(self, problem: Problem, x: np.ndarray, pace: Pace, memory: dict, rng: Any) -> Scanned:
+        return self._run(self._loaded(problem, x), problem, x, pace, rng)
+
+    def log_ratios(self, problem: Problem, x: np.ndarray, chosen: np.ndarray) -> np.ndarray:
+        self.draw(problem, x, Pace(True, 0, 0.0), {}, np.random.default_rng(0))
+        return self._blocks["groups"].table.log_ratio[chosen]
+
+    def search(self, problem: Problem, x: np.ndarray, effort: Effort, rng: Any) -> np.ndarray:
+        """Include every group that can be, and let the chain drop them again."""
+        if self._columns > min(_MOST_SEARCHED, problem.gram.design.n // 2):
+            return x
+
+        def run(posed: Problem, start: np.ndarray, flips: int) -> Scanned:
+            return self.draw(posed, start.copy(), Pace(True, flips, 0.0), {}, rng)
+
+        def weighed(start: np.ndarray) -> tuple[np.ndarray, float]:
+            result = run(problem, start, 2 * self.p)
+            found, shares = result.reported.copy(), np.abs(1 - result.reported - result.probability)
+            products = problem.products(problem.active(found))
+            logp = search.logp_of(problem, self._prior, found, products)
+            return found, logp - np.log(np.maximum(shares, 1e-6)).sum()
+
+        with suppress(BeyondPrecision):
+            pulled = problem._replace(log_odds=problem.log_odds + search.PULL)
+            rival = run(problem, run(pulled, x, 2 * self.p).reported, 2 * self.p).reported.copy()
+            (x, here), (rival, there) = weighed(x), weighed(rival)
+            return rival if prefers(there - here, rng) else x
+        return x

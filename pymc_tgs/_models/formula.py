@@ -1,0 +1,73 @@
+"""Variable selection among the terms of a formula."""
+
+import inspect
+from typing import Any
+
+import pymc as pm
+
+from pymc_tgs._arguments import require_choice
+from pymc_tgs._inputs.containers import unwrap
+from pymc_tgs._inputs.formula import read_formula
+from pymc_tgs._inputs.levels import FACTORS
+from pymc_tgs._models.factory import spike_and_slab
+
+_BY_ROW = ("weights", "trials", "offset")
+
+
+def spike_and_slab_from_formula(
+    formula: str, data: Any, *, heredity: str | None = "strong", **options: Any
+) -> pm.Model:
+    """Build a `spike_and_slab` model with one indicator for each term of a formula.
+
+    A formula is Python code, and is run. Never take one from a source that you do not trust.
+    This needs the extra ``formula``.
+
+    Parameters
+    ----------
+    formula : str
+        In the language of formulaic, such as ``"np.log(y) ~ a * b + bs(x, df=4)"`` or ``"y ~ ."``.
+        It may call the caller's own functions. `predict` applies the same transforms to new rows.
+    data : DataFrame or dict of columns
+    heredity : {"strong", "weak", "off"}
+        An interaction is allowed only beside all of the terms that it is made of, beside at least
+        one of them, or freely.
+    **options
+        The keywords of `spike_and_slab`. ``weights``, ``trials`` and ``offset`` may name a column.
+        Some defaults differ: ``factors="whole"``, ``prior_inclusion=pm.Beta.dist(1, 1)``, and
+        ``slab_variance="hyper-g/n"``, which brings ``standardize=True`` with it.
+
+    Returns
+    -------
+    pymc.Model
+        Its indicators are named as the terms are, such as ``wool`` and ``wool:tension``.
+
+    Examples
+    --------
+    >>> with pymc_tgs.spike_and_slab_from_formula("breaks ~ wool * tension", warpbreaks):
+    ...     idata = pm.sample(step=pymc_tgs.TemperedGibbs())
+    """
+    heredity = "off" if heredity is None or heredity is False else heredity
+    require_choice(heredity, "heredity", ("strong", "weak", "off"))
+    options = {name: value for name, value in options.items() if value is not None}
+    inspect.signature(spike_and_slab).bind(None, None, **options)
+    if "slab_variance" not in options:
+        options = {"slab_variance": "hyper-g/n", "standardize": True} | options
+    options = {"factors": "whole", "prior_inclusion": pm.Beta.dist(1, 1)} | options
+    require_choice(options["factors"], "factors", FACTORS)
+    named = {key: options[key] for key in _BY_ROW if isinstance(options.get(key), str)}
+    caller: Any = inspect.currentframe().f_back  # type: ignore[union-attr]
+    read = read_formula(
+        formula,
+        data,
+        caller.f_globals | dict(caller.f_locals),
+        heredity=heredity,
+        factors=options["factors"],
+        intercept=options.pop("intercept", True),
+        reserved=named.values(),
+    )
+    for key, column in named.items():
+        table = unwrap(data, "data")
+        if column not in table:
+            raise ValueError(f"{key} names {column!r}, which is not a column of data.")
+        options[key] = table[column]
+    return spike_and_slab(read.predictors, read.y, intercept=read.has_intercept, **options)

@@ -1,0 +1,100 @@
+"""The slab's variance: a number, one for each predictor, or a variable to be learnt."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.graph.basic import Variable
+from pytensor.tensor.random.op import RandomVariable
+
+from pymc_tgs._arguments import require_choice, require_positive
+from pymc_tgs._compat.pymc import rvs_in_graph
+from pymc_tgs._compat.pytensor import INTERPRETED
+from pymc_tgs._linear.design import Design
+
+MIXTURES = ("hyper-g/n", "zellner-siow")
+VARIANCE, MIXING = "slab_variance", "slab_mixing"
+# The mixtures have 0.1% of their mass beyond it, where an independent slab would be too wide for
+# the arithmetic. So wide a slab includes nothing either way.
+_WIDEST = 1e6
+
+
+def is_per_predictor(variance: Any) -> bool:
+    if isinstance(variance, Variable | str):
+        return False
+    return isinstance(variance, Mapping) or np.ndim(variance) > 0
+
+
+def choose_slab(slab: str | None, variance: Any, default: str) -> str:
+    return slab if slab is not None else "independent" if is_per_predictor(variance) else default
+
+
+def scaled_design(design: Design, variance: Any, slab: str) -> Design:
+    """With a variance for each predictor, the design on which a variance of 1 means those."""
+    if not is_per_predictor(variance):
+        return design
+    if slab == "g-prior":
+        raise ValueError(
+            "The g-prior has one slab_variance for all predictors. For one each, pass "
+            "slab='independent'."
+        )
+    variances = design.coding.per_column(variance, "slab_variance")
+    for j in np.flatnonzero(~((variances > 0) & (variances < np.inf))):
+        raise ValueError(
+            f"slab_variance must be positive and finite, and is {variances[j]} for "
+            f"{design.indicator_label(j)}. To exclude a predictor, set its prior_inclusion to 0."
+        )
+    return design.with_variances(variances)
+
+
+def add_variance(variance: Any, unit: Any, is_g_prior: bool) -> Variable:
+    """The variance as a scalar of the model. ``unit`` is its default: n, or 1."""
+    if variance is None or is_per_predictor(variance):
+        variance = unit
+    elif isinstance(variance, str):
+        require_choice(variance, "A named slab_variance", MIXTURES)
+        if variance == "zellner-siow":
+            ratio = 1 / pm.Gamma(MIXING, 0.5, 0.5)
+        else:  # the density of g / n is (1 + g / n)^(-3/2) / 2
+            ratio = (share := pm.Beta(MIXING, 1.0, 0.5)) / (1 - share)
+        ratio = ratio if is_g_prior else pt.minimum(ratio, _WIDEST)
+        variance = pm.Deterministic(VARIANCE, unit * ratio)
+    if not isinstance(variance, Variable):
+        require_positive(variance, "slab_variance")
+        return pt.constant(float(variance), dtype="float64")
+    if variance.ndim != 0:
+        raise ValueError(f"slab_variance must be a scalar, not {variance.ndim}-dimensional.")
+    model = pm.modelcontext(None)
+    is_random = variance.owner and isinstance(
+        variance.owner.op, RandomVariable | pm.SymbolicRandomVariable
+    )
+    if is_random and variance not in model.root.basic_RVs:
+        variance = model.register_rv(_checked(variance), VARIANCE)
+    return variance.astype("float64")
+
+
+def _checked(dist: Variable) -> Variable:
+    """A copy of a ``.dist``, as registering it would tie the user's own to one model."""
+    is_real = dist.dtype.startswith("float")
+    parameters = [part for part in dist.owner.inputs if part in pm.modelcontext(None).basic_RVs]
+    if not is_real or (not parameters and pm.logp(dist, -1e-12).eval(mode=INTERPRETED) > -np.inf):
+        raise ValueError(
+            "slab_variance must be a distribution of positive real numbers, such as "
+            "pm.InverseGamma.dist(1, 1) or pm.LogNormal.dist(0, 2)."
+        )
+    return dist.owner.clone().outputs[dist.index]
+
+
+def require_own(variance: Any) -> None:
+    """A factory builds a new model, which can't refer to the variables of another."""
+    if not isinstance(variance, Variable) or variance.owner is None:
+        return
+    op = variance.owner.op
+    is_dist = isinstance(op, RandomVariable | pm.SymbolicRandomVariable) and variance.name is None
+    if rvs_in_graph([variance]) and not is_dist:
+        raise ValueError(
+            "slab_variance must be a .dist, not a variable of another model. To tie it to other "
+            "variables, use MarginalRegression in a model of your own."
+        )
