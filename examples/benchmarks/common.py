@@ -8,6 +8,7 @@ import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
+from scipy.special import expit
 
 from examples.benchmarks import models
 from examples.benchmarks.jags import Jags
@@ -59,6 +60,31 @@ def occupancy(rng: np.random.Generator) -> Forms:
     code = """psi ~ dbeta(1, 1); p ~ dbeta(1, 1)
     for (i in 1:200) { z[i] ~ dbern(psi); for (j in 1:4) { y[i, j] ~ dbern(z[i] * p) } }"""
     return both(write, Jags(code, {"y": y}, {"z": np.ones(200, int)}))
+
+
+def occupancy_with_covariates(rng: np.random.Generator) -> Forms:
+    forest, wind = rng.normal(size=200), rng.normal(size=(200, 4))
+    y = rng.binomial(1, expit(-0.5 - wind) * (rng.random(200) < expit(0.4 + forest))[:, None])
+
+    def write(summed: bool) -> None:
+        a, b = pm.Normal("a", 0, 2, shape=2), pm.Normal("b", 0, 2, shape=2)
+        psi, p = pt.sigmoid(a[0] + a[1] * forest), pt.sigmoid(b[0] + b[1] * wind)
+        if summed:
+            present = pt.log(psi) + pm.logp(pm.Bernoulli.dist(p), y).sum(axis=1)
+            pm.Potential(
+                "y", pt.switch(y.any(axis=1), present, pt.logaddexp(present, pt.log1p(-psi)))
+            )
+        else:
+            z = pm.Bernoulli("z", psi, initval=np.ones(200, int))
+            pm.Bernoulli("y", z[:, None] * p, observed=y)
+
+    code = """for (k in 1:2) { a[k] ~ dnorm(0, 0.25); b[k] ~ dnorm(0, 0.25) }
+    for (i in 1:200) {
+        z[i] ~ dbern(ilogit(a[1] + a[2] * forest[i]))
+        for (j in 1:4) { y[i, j] ~ dbern(z[i] * ilogit(b[1] + b[2] * wind[i, j])) }
+    }"""
+    given = {"y": y, "forest": forest, "wind": wind}
+    return both(write, Jags(code, given, {"z": np.ones(200, int)}))
 
 
 def occupancy_from_counts(rng: np.random.Generator) -> Forms:
@@ -258,6 +284,7 @@ def _fixed(build: Callable[[], pm.Model], rng: np.random.Generator) -> Forms:
 
 MODELS: dict[str, Callable[[np.random.Generator], Forms]] = {
     "occupancy": occupancy,
+    "occupancy, with covariates": occupancy_with_covariates,
     "occupancy, from counts": occupancy_from_counts,
     "capture-recapture": capture_recapture,
     "N-mixture": n_mixture,

@@ -164,7 +164,7 @@ def plot_models(
     included = np.stack([np.isin(used, model) for model in models], axis=1)
     share, in_all = included @ probability / probability.sum(), included.all(axis=1)
     rows = np.argsort(np.where(in_all, 1, np.abs(share - 0.5)), kind="stable")[:MAX_ROWS]
-    rows = rows[np.lexsort((-share[rows], in_all[rows]))]
+    rows = rows[np.argsort(-share[rows], kind="stable")]
     edges = np.append(0, np.cumsum(probability))
 
     ax = _axes(ax, 8, 1.5 + 0.25 * len(rows))

@@ -3,6 +3,7 @@
 The products are taken here, so that every factor gets contrasts that ignore its order of levels.
 """
 
+import ast
 import re
 import warnings
 from collections.abc import Collection, Mapping
@@ -207,11 +208,27 @@ def _read_input(column: pd.Series, what: str) -> pd.Series:
     return column if is_plain else pd.Series(values, column.index)
 
 
+def _columns_in(variables: Any, frame: pd.DataFrame) -> pd.Index:
+    """formulaic's own list lacks the arguments of transforms such as ``bs``."""
+    found = set()
+    for variable in (variable for term in variables for variable in term.factors):
+        found |= {variable.expr, *re.findall("`([^`]*)`", variable.expr)}
+        if variable.eval_method.value != "python":
+            continue
+        nodes = list(ast.walk(ast.parse(re.sub("`[^`]*`", "0", variable.expr).strip())))
+        calls = {node.func: node for node in nodes if isinstance(node, ast.Call)}
+        for node in (node for node in nodes if isinstance(node, ast.Name)):
+            if node not in calls:
+                found.add(node.id)
+            elif node.id == "Q":  # Q("a name with spaces")
+                found.update(getattr(part, "value", "") for part in calls[node].args)
+    return frame.columns[frame.columns.isin(found)]
+
+
 def _read_inputs(frame: pd.DataFrame, variables: Any) -> pd.DataFrame:
     bare = [str(term) for term in variables if term.factors[0].eval_method.value == "lookup"]
-    used, clean = {*map(str, variables.required_variables), *bare}, {}
-    used |= {name.partition(".")[0] for name in used}
-    for name in frame.columns[frame.columns.isin(used)]:
+    clean = {}
+    for name in _columns_in(variables, frame):
         column, what = frame[name], describe(name, "data")
         clean[name] = _read_input(column, what)
         if isinstance(clean[name].dtype, pd.CategoricalDtype):
@@ -246,7 +263,7 @@ def _response(side: Any, frame: pd.DataFrame, context: dict[str, Any]) -> pd.Ser
     name = str(side[0])
     if name in frame:
         return frame[name]
-    for column in frame.columns[frame.columns.isin(list(map(str, side.required_variables)))]:
+    for column in _columns_in(side, frame):
         _read_input(frame[column], describe(column, "data"))
     values = np.asarray(_evaluate(side, frame, context), float)
     if values.shape[1] != 1:

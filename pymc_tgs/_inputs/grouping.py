@@ -69,7 +69,9 @@ class Grouping:
         shown = coordinate(label for term in terms for label in term.shown)
         for labels in (names, shown):
             require_unique(labels, "X", " after coding")
-        report = sparse.csr_array(sparse.block_diag([term.report for term in terms]))
+        report = sparse.csr_array(
+            sparse.block_diag([sparse.coo_array(term.report) for term in terms])
+        )
         report.eliminate_zeros()
         return cls(names, owner, pool, shown, report, heredity)
 

@@ -12,6 +12,7 @@ from pymc_tgs._inputs.levels import FACTORS
 from pymc_tgs._models.factory import spike_and_slab
 
 _BY_ROW = ("weights", "trials", "offset")
+_RARE = 10  # rows. The g-prior would hardly shrink the effect of a level with fewer
 
 
 def spike_and_slab_from_formula(
@@ -34,7 +35,8 @@ def spike_and_slab_from_formula(
     **options
         The keywords of `spike_and_slab`. ``weights``, ``trials`` and ``offset`` may name a column.
         Some defaults differ: ``factors="whole"``, ``prior_inclusion=pm.Beta.dist(1, 1)``, and
-        ``slab_variance="hyper-g/n"``, which brings ``standardize=True`` with it.
+        ``slab_variance="hyper-g/n"``, which brings ``standardize=True`` with it. If neither that
+        nor ``slab`` is given and some level has under 10 rows, the slab is the independent one.
 
     Returns
     -------
@@ -50,6 +52,7 @@ def spike_and_slab_from_formula(
     require_choice(heredity, "heredity", ("strong", "weak", "off"))
     options = {name: value for name, value in options.items() if value is not None}
     inspect.signature(spike_and_slab).bind(None, None, **options)
+    has_slab = "slab" in options or "slab_variance" in options
     if "slab_variance" not in options:
         options = {"slab_variance": "hyper-g/n", "standardize": True} | options
     options = {"factors": "whole", "prior_inclusion": pm.Beta.dist(1, 1)} | options
@@ -65,6 +68,9 @@ def spike_and_slab_from_formula(
         intercept=options.pop("intercept", True),
         reserved=named.values(),
     )
+    rows = [share.min() * len(read.y) for share in read.predictors.coding.shares.values()]
+    if not has_slab and min(rows, default=_RARE) < _RARE - 0.5:
+        options["slab"] = "independent"
     for key, column in named.items():
         table = unwrap(data, "data")
         if column not in table:

@@ -1,9 +1,11 @@
 import sys
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
 import pytest
 from matplotlib.figure import Figure
+from matplotlib.text import Text
 
 from pymc_tgs import inclusion_probabilities, plot_inclusion, plot_models, plot_running, top_models
 from tests.analysis.traces import both_formats, dense, strict, tilted
@@ -66,3 +68,25 @@ def test_errors(monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
     with pytest.raises(ImportError, match=r"pymc-tgs\[plot\]"):
         plot_models(idata)
+
+
+def test_every_leading_predictor_is_named_and_none_overlap():
+    gamma = np.zeros((1, 10, 280), int)
+    gamma[:, :, [*range(100, 118), 3, 279]] = 1
+    ax = plot_inclusion(dense(gamma, names=[f"predictor {j}" for j in range(280)]))
+    ax.figure.draw_without_rendering()
+    assert [text.get_text()[10:] for text in ax.texts] == list(map(str, [3, *range(100, 118), 279]))
+    boxes = [Text.get_window_extent(text) for text in ax.texts]
+    assert all(left.x1 <= right.x0 for left, right in pairwise(boxes))
+
+
+def test_the_model_map_shows_differences_and_signs(ax):
+    gamma = np.ones((1, 10, 50), int)
+    gamma[:, :4, 48], gamma[:, 4:, 49] = 0, 0
+    idata = dense(gamma, names=list(map(str, range(50))))
+    idata["posterior"]["beta"] = idata["posterior"]["gamma"] * np.r_[np.ones(49), -1]
+    plot_models(idata, ax=ax)
+    assert [label.get_text() for label in ax.get_yticklabels()][-2:] == ["48", "49"]
+    positive, negative = ax.containers
+    assert (positive.get_label(), negative.get_label()) == ("positive", "negative")
+    assert [bar.get_center()[1] for bar in negative] == [39]

@@ -163,6 +163,8 @@ def draw(rng):
     maker, shape = pick(rng, KINDS), pick(rng, [(), (2,)])
     kind, has_label = maker(shape), rng.random() < 0.5
     names = sorted({pick(rng, TERMS), pick(rng, TERMS)})
+    if maker is multinomial and shape and "even sum" in names:
+        raise Redraw  # two rows would have to trade at once
     level, slope = rng.normal(0, 0.3, 2)
     states = cross(**{kind.name: kind.states}, **({"b": np.arange(2)} if has_label else {}))
     x = flat(states[kind.name])
