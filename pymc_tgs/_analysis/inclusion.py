@@ -21,7 +21,8 @@ def inclusion_probabilities(idata: Trace, var_name: str | None = None) -> pd.Dat
     """Estimate the posterior probability that each element of a binary variable is 1.
 
     The estimates are weighted, and Rao-Blackwellised if the sampler recorded its conditional
-    probabilities. Otherwise they come from the 0/1 draws.
+    probabilities. Otherwise they come from the 0/1 draws. If the trace has the corrections of
+    control variates, they are added.
 
     Parameters
     ----------

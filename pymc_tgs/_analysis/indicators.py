@@ -82,16 +82,27 @@ def stored_batches(idata: Trace, variable: TraceVariable) -> tuple[np.ndarray, n
     if group is None or variable.name not in group:
         return None
     group = group.transpose("chain", "batch", ...)
-    return group[variable.name].to_numpy(), group["log_weight"].to_numpy()
+    means = group[variable.name].to_numpy()
+    if f"{variable.name}_correction" in group:
+        places = variable.labels().get_indexer(group["corrected"].to_numpy())
+        corrections, means = group[f"{variable.name}_correction"].to_numpy(), means.copy()
+        means[:, :, places[places >= 0]] += corrections[:, :, places >= 0]
+    return means, group["log_weight"].to_numpy()
 
 
 def draw_probabilities(idata: Trace, variable: TraceVariable) -> np.ndarray:
-    """Return a dense trace's (chain, draw, element) Rao-Blackwellised values, or else its draws."""
+    """Return a dense trace's (chain, draw, element) estimates, or else its draws.
+
+    With their control variates, single estimates may lie outside [0, 1].
+    """
     shape = (*variable.sample_shape, variable.size)
     stats = stat_arrays(idata).get(f"{variable.name}_probability")
     if stats is None:
         return variable.draws.reshape(shape)
     values = stats[0].transpose("chain", "draw", ...).to_numpy()
+    for correction in stat_arrays(idata).get(f"{variable.name}_correction", [])[:1]:
+        if correction.size == values.size:
+            values = values + correction.transpose("chain", "draw", ...).to_numpy()
     if values.size != np.prod(shape):
         raise ValueError(
             f"idata holds different parts of {variable.name!r} in posterior and in sample_stats. "

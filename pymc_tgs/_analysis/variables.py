@@ -11,7 +11,7 @@ from scipy import sparse
 
 from pymc_tgs._compat.arviz import Trace, get_group
 
-SPARSE_FORMAT = 1
+SPARSE_FORMAT = 2
 
 
 @dataclass(frozen=True)

@@ -24,6 +24,7 @@ from pymc_tgs._linear.design import Design
 from pymc_tgs._linear.gram import Gram
 from pymc_tgs._linear.known_noise import NormalResponse
 from pymc_tgs._linear.slab import SlabState, SlabValues
+from pymc_tgs._linear.surrogate import SurrogateResponse, is_table
 
 
 class CollapsedSource(Source):
@@ -51,13 +52,14 @@ class CollapsedSource(Source):
         self._known: tuple[np.ndarray, SlabValues] | None = None
         self._prior = IndicatorPrior(target, slab.factors)
         self.likelihoods, self.may_be_tied = slab.factors, self._prior.may_be_tied
-        attention = settings.attention(space.size)
+        attention = settings.attention(space.size, is_regression=True)
         self._response: Any
         if self._is_normal:
             gram = Gram.shared(self.design, settings.cache_bytes)
             self._response = NormalResponse(slab.y, gram, self._prior, attention)
         else:
-            self._response = AugmentedResponse(
+            is_free = settings.is_free and is_table(self.design) and self._prior.general is None
+            self._response = (SurrogateResponse if is_free else AugmentedResponse)(
                 *(slab.y, self.design, self._prior, attention),
                 is_negative_binomial=slab.family == "negative_binomial",
                 has_intercept=slab.intercept is not None,

@@ -8,29 +8,55 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pymc_tgs._arguments import require_choice, require_count, require_positive
 from pymc_tgs._graph.layout import Point
-from pymc_tgs._graph.target import Target
 from pymc_tgs._jump.draws import log_mean_weight
 from pymc_tgs._jump.pace import Pace
 from pymc_tgs._jump.rule import Attention
 from pymc_tgs._jump.search import Effort, prefers
+from pymc_tgs._linear.gram import DEFAULT_CACHE_BYTES
 
 MEMORY_BUDGET = 2**28
 """Bytes that tables of the logp may take."""
 WORK_BUDGET = 100_000
 """Operations, as `Target.work` counts them, that cost little beside a draw of NUTS."""
+_EXPLORE, _REGRESSION_EXPLORE = 5.0, 0.3
 
 
 @dataclass(frozen=True)
 class Settings:
-    variant: str
-    explore: float
-    whole: bool  # weighted draws were asked for, so blocks are not an option
-    cache_bytes: int
-    fast_paths: bool
+    """The arguments of `TemperedGibbs`, checked."""
 
-    def attention(self, size: int) -> Attention:
-        return Attention.of(self.variant, self.explore, size)
+    variant: str = "wtgs"
+    explore: float | None = None
+    flips_per_draw: int | None = None
+    weighted: bool | None = None
+    cache_bytes: int = DEFAULT_CACHE_BYTES
+    fast_paths: bool = True
+
+    def __post_init__(self) -> None:
+        require_choice(self.variant, "variant", ("wtgs", "tgs"))
+        if self.explore is not None:
+            require_positive(self.explore, "explore", or_zero=True)
+        require_count(self.cache_bytes, "cache_bytes", least=0)
+
+    @property
+    def whole(self) -> bool:
+        """Whether weighted draws were asked for, so that blocks are not an option."""
+        return bool(self.weighted)
+
+    @property
+    def is_free(self) -> bool:
+        """Whether a source may spend its effort as it sees fit."""
+        is_default = self.flips_per_draw is None and self.explore is None and self.variant == "wtgs"
+        return is_default and not self.whole
+
+    def attention(self, size: int, is_regression: bool = False) -> Attention:
+        # One flip a draw is the paper's algorithm, and gets the paper's setting.
+        default = _REGRESSION_EXPLORE if is_regression and self.flips_per_draw != 1 else _EXPLORE
+        return Attention.of(
+            self.variant, float(default if self.explore is None else self.explore), size
+        )
 
 
 class Draw(NamedTuple):
@@ -59,7 +85,7 @@ class Draw(NamedTuple):
 class Source(ABC):
     """The conditionals of some of a model's variables, and the draws made from them."""
 
-    target: Target
+    target: Any  # a `Target`, or what stands in for one
     description: str
     can_weight: bool = True
     default_flips: int

@@ -147,3 +147,7 @@ class _Stat(NamedTuple):
 
 def probability_stat(name: str) -> str:
     return f"{name}_probability"
+
+
+def correction_stat(name: str) -> str:
+    return f"{name}_correction"

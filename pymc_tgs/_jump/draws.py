@@ -34,8 +34,11 @@ def jump(table: Any, rng: np.random.Generator) -> None:
 
 
 @operation
-def credit(table: Any, weight: float) -> None:
-    """Add the current conditionals to the Rao-Blackwellised sums."""
+def credit(table: Any, weight: float, jumps: float) -> None:
+    """Add the current conditionals to the Rao-Blackwellised sums.
+
+    ``jumps`` is the weight times Z, which stays finite where the weight is 0.
+    """
     raise NotImplementedError
 
 
@@ -63,9 +66,10 @@ def weighted_draw(
             return status
         total, log_scale = total_rate(table)
         trapped = total == 0  # no other state can be reached, so any weight will do
+        weight = 1.0 if trapped else 1 / total
+        if done.flips > 0:
+            credit(table, weight if log_scale == 0 else weight * np.exp(-log_scale), 1.0)
         if done.flips > 0 and log_scale < np.inf:
-            weight = 1.0 if trapped else 1 / total
-            credit(table, weight if log_scale == 0 else weight * np.exp(-log_scale))
             if log_scale < done.log_scale:
                 done.weight *= np.exp(log_scale - done.log_scale)
                 done.log_scale = log_scale
@@ -93,11 +97,12 @@ def exact_draw(
         if status != DONE:
             return status
         total, log_scale = total_rate(table)
-        stay = rng.standard_exponential() / total if total > 0 else np.inf
+        wait = rng.standard_exponential() if total > 0 else 1.0
+        stay = wait / total
         if log_scale > 0 and total > 0:
             stay *= np.exp(-log_scale)
         left = duration - done.elapsed
-        credit(table, min(stay, left))
+        credit(table, min(stay, left), wait * left / stay if stay > left else wait)
         if stay > left:
             return DONE
         done.elapsed += stay

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_tgs._jump import draws, elementary, tally
+from pymc_tgs._jump import controls, draws, elementary, tally
 from pymc_tgs._jump.rule import LOG_HUGE, Attention, binary_flow
 from pymc_tgs._numba import inline, kernel, scalars, summing_kernel
 
@@ -33,8 +33,9 @@ class FlipTable(NamedTuple):
     rates: np.ndarray  # by page, padded with zeros to a multiple of _CHUNK
     chunk_sums: np.ndarray  # by page: the sum of each chunk of rates
     probability: np.ndarray  # by page: f(x_i = 1 | x_-i)
-    pages: np.ndarray  # by page: the total rate, and the weight that the tally has yet to get
+    pages: np.ndarray  # by page: the total rate, and the weight and jumps that are yet to be paid
     tally: tally.Tally
+    ledger: controls.Ledger
     turn: np.ndarray  # x's page; the flip that leads to the other page, or -1; and the change
 
 
@@ -47,8 +48,9 @@ def flip_table(size: int, attention: Attention) -> FlipTable:
         rates=np.zeros((2, -(-size // _CHUNK) * _CHUNK)),
         chunk_sums=np.zeros((2, -(-size // _CHUNK))),
         probability=np.zeros((2, size)),
-        pages=np.tile(scalars(total=float, log_scale=float, unpaid=float), 2),
+        pages=np.tile(scalars(total=float, log_scale=float, unpaid=float, jumps=float), 2),
         tally=tally.new_tally(size),
+        ledger=controls.new_ledger(np.zeros(0, np.int64), 0),
         turn=scalars(page=np.int64, flipped=np.int64, change=np.int64),
     )
 
@@ -57,7 +59,8 @@ def flip_table(size: int, attention: Attention) -> FlipTable:
 def restart(table: FlipTable) -> None:
     """Forget the previous state and the Rao-Blackwellised sums."""
     table.turn[0].flipped, table.turn[0].change = -1, REPLACED
-    table.pages[0].unpaid = table.pages[1].unpaid = 0.0
+    for page in range(2):
+        table.pages[page].unpaid = table.pages[page].jumps = 0.0
     tally.clear(table.tally)
     for i in range(len(table.x)):
         table.reported[i] = table.x[i]
@@ -74,9 +77,13 @@ def average(table: FlipTable, out: np.ndarray) -> None:
 
 @inline
 def _pay(table: FlipTable, page: int) -> None:
-    if table.pages[page].unpaid > 0:
-        tally.add(table.tally, 0, table.probability[page], table.pages[page].unpaid)
-        table.pages[page].unpaid = 0.0
+    owed, probability = table.pages[page], table.probability[page]
+    if owed.unpaid > 0:
+        tally.add(table.tally, 0, probability, owed.unpaid)
+    if owed.jumps > 0 and owed.total > 0 and len(table.ledger.flow):
+        scale = owed.jumps / owed.total
+        controls.enter(table.ledger, page, table.rates[page], scale, probability, owed.unpaid)
+    owed.unpaid = owed.jumps = 0.0
 
 
 @inline
@@ -87,6 +94,7 @@ def fill(table: FlipTable, ones: np.ndarray, forbidden: bool) -> None:
     """
     page = table.turn[0].page
     _pay(table, page)
+    controls.note_state(table.ledger, page, table.x)
     shift = _largest(table.log_ratio) if forbidden else 0.0
     while True:
         total = _fill_page(table, ones, page, shift, 0.0 if forbidden else np.exp(-shift))
@@ -143,6 +151,7 @@ def refuse(table: FlipTable) -> None:
     """Take back the last flip. A jump that stays put keeps the chain reversible."""
     turn = table.turn[0]
     table.x[turn.flipped] ^= 1
+    controls.note_refusal(table.ledger, turn.flipped)
     turn.page, turn.flipped = 1 - turn.page, -1
 
 
@@ -178,6 +187,8 @@ def _jump(table: FlipTable, rng: np.random.Generator) -> None:
 
 
 @draws.credit.register(FlipTable)
-def _credit(table: FlipTable, weight: float) -> None:
+def _credit(table: FlipTable, weight: float, jumps: float) -> None:
     table.tally.weight[0] += weight
-    table.pages[table.turn[0].page].unpaid += weight
+    page = table.pages[table.turn[0].page]
+    page.unpaid += weight
+    page.jumps += jumps

@@ -67,5 +67,5 @@ def _jump(table: NormalTable, rng: np.random.Generator) -> None:
 
 
 @draws.credit.register(NormalTable)
-def _credit(table: NormalTable, weight: float) -> None:
+def _credit(table: NormalTable, weight: float, jumps: float) -> None:
     pass

@@ -120,5 +120,5 @@ def _jump(table: ValueTable, rng: np.random.Generator) -> None:
 
 
 @draws.credit.register(ValueTable)
-def _credit(table: ValueTable, weight: float) -> None:
+def _credit(table: ValueTable, weight: float, jumps: float) -> None:
     table.tally.weight[0] += weight

@@ -25,10 +25,10 @@ from pymc_tgs._linear.windows import choose_scan
 class AugmentedResponse:
     def __init__(
         self, y: np.ndarray, design: Design, prior: Prior, attention: Attention,
-        *, is_negative_binomial: bool, has_intercept: bool,
+        *, is_negative_binomial: bool, has_intercept: bool, is_table: bool = False,
     ):  # fmt: skip
         self._y, self._design, self._is_negative_binomial = y, design, is_negative_binomial
-        self.scan: Any = choose_scan(prior, attention, design, None)
+        self.scan: Any = choose_scan(prior, attention, design, None, is_table)
         self._rounds = 1 + has_intercept  # an intercept under NUTS gains nothing from a second
         if not self.scan.is_whole:
             self._rounds = 5 if self.scan.windows < 4 else 1
@@ -45,7 +45,7 @@ class AugmentedResponse:
             problem = self._augment(state, fitted, rng)
             # A column's Gram row costs a pass over X, so later rounds keep to the anchors.
             anchors = memory.get("anchors") if number else None
-            draw = self.scan.draw if anchors is None else self.scan.draw_anchors
+            draw = self.scan.draw if anchors is None else self.scan.draw_focus
             result = draw(problem, x, pace, memory, rng)
             x, flips = result.x.copy(), flips + result.progress["flips"][0]
             effects, fitted = draw_effects(problem, x, rng)
@@ -66,6 +66,11 @@ class AugmentedResponse:
 
     def _augment(self, state: SlabState, fitted: np.ndarray, rng: Any) -> Problem:
         y, offset = self._y, state.values.offset
-        shape = state.values.parameter + (y if self._is_negative_binomial else 0.0)
-        weights = draw_polya_gamma(shape, offset + fitted, rng)
-        return pose(state, Gram(self._design, weights, 0), y - shape / 2 - weights * offset, 1.0)
+        weights = draw_polya_gamma(shape := self._shape(state), offset + fitted, rng)
+        return self._weighted(state, weights, y - shape / 2 - weights * offset)
+
+    def _shape(self, state: SlabState) -> np.ndarray:
+        return state.values.parameter + (self._y if self._is_negative_binomial else 0.0)
+
+    def _weighted(self, state: SlabState, weights: np.ndarray, response: np.ndarray) -> Problem:
+        return pose(state, Gram(self._design, weights, 0), response, 1.0)

@@ -1,12 +1,14 @@
 """Run the regression kernel on one block of columns, and supply what it asks for on the way."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 
 from pymc_tgs._jump import draws, flips
 from pymc_tgs._jump.calls import new_witness
+from pymc_tgs._jump.controls import Ledger
 from pymc_tgs._jump.pace import Pace
 from pymc_tgs._jump.rule import Attention
 from pymc_tgs._linear import odds
@@ -113,6 +115,16 @@ class Block:
                 )
         self._prior.heed(self.engine.witness)
         return progress
+
+    @contextmanager
+    def keeping(self, ledger: Ledger | None) -> Iterator[None]:
+        """Let the runs and `probability` add to the ledger, if there is one."""
+        plain = self.table
+        self.table = plain if ledger is None else plain._replace(ledger=ledger)
+        try:
+            yield
+        finally:
+            self.table = plain
 
     def _source(self) -> Any:
         return self.engine

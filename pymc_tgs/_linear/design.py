@@ -120,6 +120,17 @@ class Design:
         out /= self.scale[start:stop]
         return out
 
+    @cached_property
+    def is_bytes(self) -> bool:
+        return not sp.issparse(self.values) and self.values.dtype in (np.int8, np.uint8)
+
+    def integer_products(self, positions: np.ndarray, start: int, stop: int) -> np.ndarray:
+        """Rows of the unweighted Gram matrix, from exact sums, which are several times faster."""
+        out = passes.integer_sums(self.values, positions, start, stop)
+        out -= np.outer(self.n * self.mean[positions], self.mean[start:stop])
+        out /= np.outer(self.scale[positions], self.scale[start:stop])
+        return out
+
     def times(self, coefficients: np.ndarray) -> np.ndarray:
         """The linear predictor. It reads only the columns that matter."""
         active, out = np.flatnonzero(coefficients), np.zeros(self.n)

@@ -3,6 +3,7 @@
 import threading
 import weakref
 from collections import OrderedDict
+from typing import Any
 
 import numpy as np
 from scipy.linalg.blas import dsyrk
@@ -50,6 +51,21 @@ class Gram:
     def __reduce__(self) -> tuple:
         return Gram.shared, (self.design, self.budget)  # faster to compute again than to send
 
+    def holds(self, width: int) -> bool:
+        """Whether `whole` has that many columns."""
+        return self.is_whole and width == self.design.p
+
+    def columns(self, positions: np.ndarray) -> np.ndarray:
+        """The design's, with the position after its last for an intercept."""
+        columns = self.design.columns(np.minimum(positions, self.design.p - 1))
+        columns[positions == self.design.p] = 1.0
+        return columns
+
+    def among(self, positions: np.ndarray) -> np.ndarray:
+        out = np.empty((len(positions), len(positions)))
+        _gather(self.whole(), np.asarray(positions, np.int64), out)
+        return out
+
     def weigh(self, columns: np.ndarray) -> np.ndarray:
         return columns if self.weights is None else columns * self.weights
 
@@ -78,12 +94,17 @@ class Gram:
             found = [self._rows.get(key) for key in keys]
         missing = [k for k, row in enumerate(found) if row is None]
         if missing:
-            computed = self.design.products(weighted[missing], start, stop)
+            computed = self.fresh_rows(np.take(positions, missing), weighted[missing], start, stop)
             for k, row in zip(missing, computed, strict=True):
                 found[k] = row.copy()
         if self.budget:
             self._keep(keys, found)
         return found
+
+    def fresh_rows(self, positions: np.ndarray, weighted: Any, start: int, stop: int) -> np.ndarray:
+        if self.weights is None and self.design.is_bytes and positions.max() < self.design.p:
+            return self.design.integer_products(positions, start, stop)
+        return self.design.products(weighted, start, stop)
 
     def _keep(self, keys: list, rows: list) -> None:
         with self._lock:
@@ -95,6 +116,27 @@ class Gram:
                     self._bytes += row.nbytes
             while self._bytes > self.budget:
                 self._bytes -= self._rows.popitem(last=False)[1].nbytes
+
+
+class HeldGram(Gram):
+    """The Gram matrix of a small table, whose columns, an intercept's too, are at hand."""
+
+    def __init__(self, design: Design, columns: np.ndarray, matrix: np.ndarray):
+        super().__init__(design, None, 0)
+        self._columns, self._whole, self.diagonal = columns, matrix, np.diag(matrix)
+
+    def holds(self, width: int) -> bool:
+        return True
+
+    def columns(self, positions: np.ndarray) -> np.ndarray:
+        return self._columns[positions]
+
+
+@kernel
+def _gather(matrix: np.ndarray, positions: np.ndarray, out: np.ndarray) -> None:
+    for a, row in enumerate(positions):
+        for b, column in enumerate(positions):
+            out[a, b] = matrix[row, column]
 
 
 @kernel

@@ -90,9 +90,6 @@ class GroupScan(Scan):
         block.load_all(problem, x)
         return block
 
-    def draw(self, problem: Problem, x: np.ndarray, pace: Pace, memory: dict, rng: Any) -> Scanned:
-        return self._run(self._loaded(problem, x), problem, x, pace, rng)
-
     def log_ratios(self, problem: Problem, x: np.ndarray, chosen: np.ndarray) -> np.ndarray:
         self.draw(problem, x, Pace(True, 0, 0.0), {}, np.random.default_rng(0))
         return self._blocks["groups"].table.log_ratio[chosen]

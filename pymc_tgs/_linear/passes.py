@@ -7,6 +7,7 @@ import scipy.sparse as sp
 
 from pymc_tgs._numba import kernel, summing_kernel
 
+_MOST_ROWS = 2**15  # products of two bytes that an int32 can sum
 _CHUNK = 512  # columns of a row-major matrix that stay in cache together
 
 
@@ -31,6 +32,43 @@ def centred_sums(
         rest = np.where(count == len(vector), 0.0, vector.sum() - covered)
         row += rest * (centre**2 if square else -centre)
     return out
+
+
+def integer_sums(values: Any, positions: np.ndarray, start: int, stop: int) -> np.ndarray:
+    """``values[:, positions].T @ values[:, start:stop]`` for a dense matrix of single bytes."""
+    out, sums = np.zeros((len(positions), stop - start)), np.empty(stop - start, np.int32)
+    for first in range(0, len(values), _MOST_ROWS):
+        part = np.asarray(values[first : first + _MOST_ROWS])
+        for row, j in zip(out, positions, strict=True):
+            column = part[:, j].astype(np.int16)
+            if abs(values.strides[0]) < abs(values.strides[1]):
+                _bytes_by_columns(np.asarray(values).T, first, column, start, sums)
+            else:
+                _bytes_by_rows(part, np.flatnonzero(column), column, start, sums)
+            row += sums
+    return out
+
+
+@kernel
+def _bytes_by_columns(columns: Any, first: int, weights: Any, start: int, sums: Any) -> None:
+    for j in range(len(sums)):
+        column, total = columns[start + j][first : first + len(weights)], np.int32(0)
+        for i in range(len(weights)):
+            total = np.int32(total + weights[i] * np.int16(column[i]))
+        sums[j] = total
+
+
+@kernel
+def _bytes_by_rows(rows: Any, used: Any, weights: Any, start: int, sums: Any) -> None:
+    stop = start + len(sums)
+    for j in range(len(sums)):
+        sums[j] = 0
+    for k in range(0, len(used), 2):
+        i, other = used[k], used[min(k + 1, len(used) - 1)]
+        a, b = rows[i][start:stop], rows[other][start:stop]
+        wa, wb = weights[i], weights[other] * (other != i)
+        for j in range(len(sums)):
+            sums[j] += np.int32(wa * np.int16(a[j]) + np.int16(wb) * np.int16(b[j]))
 
 
 def take_columns(values: Any, columns: np.ndarray) -> np.ndarray:

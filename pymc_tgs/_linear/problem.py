@@ -41,15 +41,12 @@ class Problem(NamedTuple):
         )
 
     def columns(self, positions: np.ndarray) -> np.ndarray:
-        p = self.gram.design.p
-        columns = self.gram.design.columns(np.minimum(positions, p - 1))
-        columns[positions == p] = 1.0
-        return columns
+        return self.gram.columns(positions)
 
     def products(self, positions: np.ndarray) -> np.ndarray:
         """The Gram matrix of a few columns."""
-        if self.gram.is_whole and len(self.diagonal) == self.gram.design.p:
-            return self.gram.whole()[np.ix_(positions, positions)]
+        if self.gram.holds(len(self.diagonal)):
+            return self.gram.among(positions)
         columns = self.columns(positions)
         return self.gram.weigh(columns) @ columns.T
 

@@ -20,6 +20,7 @@ class Scanned(NamedTuple):
     reported: np.ndarray
     probability: np.ndarray
     progress: np.ndarray
+    weight: float = 0.0  # the sum over the states that went into the ledger
 
 
 class Scan:
@@ -40,7 +41,7 @@ class Scan:
 
     def default_flips(self, work: int) -> int:
         """The flips in a draw, for about this many flips times columns."""
-        return int(np.clip(work // self.p, 100, 1000)) if self.is_whole else 1000 * self.windows
+        return int(np.clip(work // self.p, 100, 1000))
 
     def _block(self, role: str, width: int) -> Block:
         if role not in self._blocks or self._blocks[role].width != width:
@@ -63,14 +64,38 @@ class Scan:
     def advantage(self, problem: Problem, x: np.ndarray, rival: np.ndarray) -> float:
         return search.advantage(problem, self._prior, x, rival)
 
-    def draw(self, problem: Problem, x: np.ndarray, pace: Pace, memory: dict, rng: Any) -> Scanned:
+    def focus(self, memory: dict) -> np.ndarray | None:
+        """The columns that get most flips, if not all do. A ledger is of these."""
+        return None
+
+    def draw_focus(
+        self,
+        problem: Problem,
+        x: np.ndarray,
+        pace: Pace,
+        memory: dict,
+        rng: Any,
+        ledger: Any = None,
+    ) -> Scanned:
+        """Move those columns alone. The result has the probabilities of these only."""
+        return self.draw(problem, x, pace, memory, rng, ledger)
+
+    def _loaded(self, problem: Problem, x: np.ndarray) -> Block:
         block = self._block("whole", len(x))
         block.begin(problem, x)
         block.load(problem, slice(None), slice(None), x)
-        return self._run(block, problem, x, pace, rng)
+        return block
 
-    def _run(self, block: Block, problem: Problem, x: np.ndarray, pace: Pace, rng: Any) -> Scanned:
-        gram, p = problem.gram, problem.gram.design.p
+    def draw(
+        self,
+        problem: Problem,
+        x: np.ndarray,
+        pace: Pace,
+        memory: dict,
+        rng: Any,
+        ledger: Any = None,
+    ) -> Scanned:
+        block, gram, p = self._loaded(problem, x), problem.gram, problem.gram.design.p
 
         def fetch(positions: np.ndarray) -> None:
             weighted = gram.weigh(problem.columns(positions))
@@ -79,7 +104,7 @@ class Scan:
                 out = block.new_row(j)
                 out[:p], out[p:] = row, total
 
-        if gram.is_whole and block.width == p:
+        if gram.holds(block.width):
             block.use_rows(gram.whole())
         elif p <= self._few_columns and p * gram.design.n <= 2**22:
             columns = problem.columns(np.arange(block.width))
@@ -87,5 +112,21 @@ class Scan:
         else:
             block.use_rows(None)
             fetch(problem.active(x))
-        progress = block.run(pace, rng, lambda j: fetch(np.array([j])))
-        return Scanned(block.table.x, block.table.reported, block.probability(), progress)
+        return run_block(block, pace, rng, ledger, lambda j: fetch(np.array([j])))
+
+
+def run_block(block: Block, pace: Pace, rng: Any, ledger: Any, fetch_row: Any = None) -> Scanned:
+    """The result is by place in the block."""
+    with block.keeping(ledger):
+        progress, table = block.run(pace, rng, fetch_row), block.table
+        return Scanned(
+            table.x, table.reported, block.probability(), progress, table.tally.weight[0]
+        )
+
+
+def learn_scores(probability: np.ndarray, memory: dict) -> np.ndarray:
+    """The inclusion probabilities over tuning, in which later draws count for more."""
+    draws = memory["scored"] = memory.get("scored", 0) + 1
+    scores = memory.get("scores", 0.0)
+    memory["scores"] = scores + 2 / (draws + 1) * (probability.astype(np.float32) - scores)
+    return memory["scores"]

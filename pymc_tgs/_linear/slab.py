@@ -48,8 +48,11 @@ def draw_effects(problem: Problem, x: np.ndarray, rng: Any) -> tuple[np.ndarray,
     active, effects = problem.active(x), np.zeros(len(problem.diagonal))
     columns = problem.columns(active)
     if len(active):
-        precision = problem.gram.weigh(columns) @ columns.T + np.diag(problem.ridge[active])
-        lower, failed = dpotrf(precision, lower=True)
+        is_held = problem.gram.holds(len(effects))
+        products = (
+            problem.gram.among(active) if is_held else problem.gram.weigh(columns) @ columns.T
+        )
+        lower, failed = dpotrf(products + np.diag(problem.ridge[active]), lower=True)
         if failed:
             raise BeyondPrecision("The included columns are collinear beyond double precision.")
         standard = dtrtrs(lower, problem.response[active], lower=True)[0]

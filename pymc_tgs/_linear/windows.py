@@ -16,30 +16,35 @@ import numpy as np
 from pymc_tgs._jump.draws import new_progress
 from pymc_tgs._jump.pace import Pace
 from pymc_tgs._jump.rule import Attention
+from pymc_tgs._linear import anchors as anchored
 from pymc_tgs._linear.block import Block
 from pymc_tgs._linear.design import Design
 from pymc_tgs._linear.gram import Gram
 from pymc_tgs._linear.group_scan import GroupScan
 from pymc_tgs._linear.prior import Prior
 from pymc_tgs._linear.problem import Problem
-from pymc_tgs._linear.scan import FEW_COLUMNS, Scan, Scanned
+from pymc_tgs._linear.scan import FEW_COLUMNS, Scan, Scanned, learn_scores, run_block
 
-WINDOW = 4096
+WINDOW = 8192
 ANCHORS = 224
 _REWEIGHTED_ANCHORS = 64  # fewer, because new weights void their Gram matrix
 _WINDOW_DURATION = 3.0  # every column relaxes at a rate of at least 1/2
 _SPARE = 32
+_MOVABLE = 0.02  # a rarer anchor stays as it is in the windows that it does not lie in
 
 
 def choose_scan(
-    prior: Prior, attention: Attention, design: Design, gram: Gram | None, whole: bool = False
-) -> Scan:
-    """The one choice between a whole scan, a windowed one and one of groups.
+    prior: Prior, attention: Attention, design: Design, gram: Gram | None,
+    whole: bool = False, is_free: bool = False,
+) -> Scan:  # fmt: skip
+    """The one choice among the scans. With ``is_free``, no setting says how to spend the flips.
 
     ``gram`` is None if the rows get new weights at every draw, so that no Gram matrix lasts.
     """
     if design.members is not None or prior.heredity is not None:
         return GroupScan(prior, attention, design)
+    if is_free and gram is not None and gram.is_whole and design.p > anchored.LEAST_COLUMNS:
+        return anchored.AnchoredScan(prior, attention)
     if whole or (len(prior.log_odds) <= FEW_COLUMNS if gram is None else gram.is_whole):
         return Scan(prior, attention)
     return WindowScan(prior, attention, ANCHORS if gram else min(ANCHORS, _REWEIGHTED_ANCHORS))
@@ -118,10 +123,11 @@ class _Window:
         if k < self._first:
             return self._fetch_members(np.array([k]))
         gram, row = self._problem.gram, self._block.new_row(k)
-        weighted = gram.weigh(self._problem.columns(self._columns[[k - self._first]]))
+        position = self._columns[[k - self._first]]
+        weighted = gram.weigh(self._problem.columns(position))
         row[: len(self._members.positions)] = self._members.products(weighted)[0]
         for tile, place in self._tiles:
-            row[place] = gram.design.products(weighted, tile.start, tile.stop)[0]
+            row[place] = gram.fresh_rows(position, weighted, tile.start, tile.stop)[0]
 
     def copy_out(self, by_place: np.ndarray, by_column: np.ndarray, members: np.ndarray) -> None:
         """Put the values of the tiles, then of some members, where their columns are."""
@@ -160,47 +166,67 @@ class WindowScan(Scan):
         held.follow(problem, np.flatnonzero(x))
         return held
 
-    def draw_anchors(
-        self, problem: Problem, x: np.ndarray, pace: Pace, memory: dict, rng: Any
+    def default_flips(self, work: int) -> int:
+        return 800 + 200 * self.windows
+
+    def focus(self, memory: dict) -> np.ndarray | None:
+        return memory.get("anchors")
+
+    def draw_focus(
+        self,
+        problem: Problem,
+        x: np.ndarray,
+        pace: Pace,
+        memory: dict,
+        rng: Any,
+        ledger: Any = None,
     ) -> Scanned:
-        """Move the anchors alone. The result has the probabilities of these only."""
-        return self._among_anchors(problem, x.copy(), self._hold(problem, x, memory), pace, rng)
+        members = self._hold(problem, x, memory)
+        return self._among_anchors(problem, x.copy(), members, pace, rng, ledger)
 
     def _among_anchors(
-        self, problem: Problem, x: np.ndarray, members: _Members, pace: Pace, rng: Any
+        self, problem: Problem, x: np.ndarray, members: _Members, pace: Pace, rng: Any, ledger: Any
     ) -> Scanned:
         block, count = self._load(problem, x, members, "anchors", 0), len(members.anchors)
         block.use_rows(members.gram)
-        progress = block.run(pace, rng)
-        x[members.anchors] = block.table.x[:count]
-        return Scanned(x, x, block.probability()[:count], progress)
+        result = run_block(block, pace, rng, ledger)
+        x[members.anchors] = result.x[:count]
+        return Scanned(x, x, result.probability[:count], result.progress, result.weight)
 
-    def draw(self, problem: Problem, x: np.ndarray, pace: Pace, memory: dict, rng: Any) -> Scanned:
+    def draw(
+        self,
+        problem: Problem,
+        x: np.ndarray,
+        pace: Pace,
+        memory: dict,
+        rng: Any,
+        ledger: Any = None,
+    ) -> Scanned:
         x, probability, total = x.copy(), np.zeros(len(x)), new_progress()
         members = self._hold(problem, x, memory)
         anchors = members.anchors
+        # Each anchor that enters a window costs a pass over it.
+        rare = np.flatnonzero(memory["scores"][anchors] < _MOVABLE) if len(anchors) else anchors
         in_window = replace(pace, duration=_WINDOW_DURATION)
         among_anchors = replace(pace, duration=pace.duration / self.windows)
-        in_windows, anchored = np.zeros((2, len(anchors)))  # the anchors' summed probabilities
+        summed, weight = np.zeros(len(anchors)), 0.0
         for tiles in self._cut(rng):
             block = self._load(problem, x, members, "window", self._span)
+            block.engine.prior_odds[rare] = np.inf
             window = _Window(block, problem, members, tiles, x)
             total["flips"] += block.run(in_window, rng, window.fetch_row)["flips"]
-            averages = block.probability()
-            in_windows += averages[: len(anchors)]
-            window.copy_out(averages, probability, window.inside)
+            window.copy_out(block.probability(), probability, window.inside)
             window.copy_out(block.table.x, x, np.arange(len(members.positions)))
             members.follow(problem, window.active())
             if len(anchors):
-                result = self._among_anchors(problem, x, members, among_anchors, rng)
+                result = self._among_anchors(problem, x, members, among_anchors, rng, ledger)
                 total["flips"] += result.progress["flips"]
-                anchored += result.probability
-        # Both kinds of block give an anchor's probability. They count by their durations.
-        share = among_anchors.duration / (among_anchors.duration + _WINDOW_DURATION)
-        probability[anchors] = (in_windows + share * (anchored - in_windows)) / self.windows
+                summed += result.probability
+                weight += result.weight
+        probability[anchors] = summed / self.windows
         if pace.tuning:
-            self._choose_anchors(probability[: self.p], problem, memory)
-        return Scanned(x, x, probability, total)
+            self._choose_anchors(learn_scores(probability[: self.p], memory), problem, memory)
+        return Scanned(x, x, probability, total, weight)
 
     def _cut(self, rng: Any) -> list[list[range]]:
         """The tiles of each window. The last tile may pair with the first."""
@@ -222,14 +248,12 @@ class WindowScan(Scan):
         block.engine.prior_odds[len(members.anchors) : size] = np.inf  # which holds them in
         return block
 
-    def _choose_anchors(self, probability: np.ndarray, problem: Problem, memory: dict) -> None:
-        sweeps = memory["sweeps"] = memory.get("sweeps", 0) + 1
-        memory["scores"] = memory.get("scores", 0.0) + sweeps * probability.astype(np.float32)
+    def _choose_anchors(self, scores: np.ndarray, problem: Problem, memory: dict) -> None:
         free = np.flatnonzero(np.isfinite(problem.log_odds[: self.p]))
-        scores = memory["scores"][free]
+        scores = scores[free]
         # Every column that is usually in the model must be an anchor, or it can't change places
         # with a twin in another window. Half of the usual number is left for their stand-ins.
-        size = int(scores.sum() / (sweeps * (sweeps + 1) / 2))
+        size = int(scores.sum())
         count = max(self._most_anchors, size + self._most_anchors // 2)
         # Dense copies of the anchors must stay small beside X, however long the columns are.
         count = min(count, len(free), max(2**24 // problem.gram.design.n, 16))

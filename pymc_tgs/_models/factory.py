@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pytensor.graph.basic import Variable
+from pytensor.graph.basic import Constant, Variable
 from scipy.special import betaln
 
 from pymc_tgs._arguments import require_choice, require_positive
@@ -20,6 +20,7 @@ from pymc_tgs._linear.design import Design
 from pymc_tgs._linear.normal import NormalModel
 from pymc_tgs._models.marginal import SLABS, add_likelihood, read_design, read_normal
 from pymc_tgs._models.ops import DesignProduct, HeredityLogp, MarginalLogp
+from pymc_tgs._models.recipe import Recipe, leave_recipe
 from pymc_tgs._models.variance import add_variance, choose_slab, require_own, scaled_design
 
 _FAMILIES = ("normal", "bernoulli", "binomial", "negative-binomial")
@@ -132,7 +133,7 @@ def spike_and_slab(
     offset = None if offset is None else read_rows(offset, n, index, "offset")
     y = read_response(y, design.predictors, family, trials).values.astype(np.int64)
     with _new_model(design) as model:
-        gamma = _indicators(design, prior_inclusion, always)
+        gamma, _ = _indicators(design, prior_inclusion, always)
         sd, dim = pt.sqrt(add_variance(slab_variance, 1.0, is_g_prior=False)), "predictor"
         if design.members is not None:
             model.add_coord(dim := "column", design.names)
@@ -185,10 +186,13 @@ def normal_model(
             "a factor are: to keep it in, use factors='whole'."
         )
     with _new_model(design) as model:
-        gamma = _indicators(design, prior_inclusion, always)
+        gamma, prior = _indicators(design, prior_inclusion, always)
         op = MarginalLogp(regression)
-        op.factory_start = model.rvs_to_initial_values[gamma]
-        add_likelihood("y", gamma, op, slab_variance, [])
+        op.factory_start = start = model.rvs_to_initial_values[gamma]
+        variance = add_likelihood("y", gamma, op, slab_variance, [])[1]
+    # A start that prior_inclusion forces, and that is impossible, gets the general path's error.
+    if isinstance(variance, Constant) and start.sum() == len(forced):
+        leave_recipe(model, op, Recipe(regression, float(variance.data), *prior, start))
     return model
 
 
@@ -196,7 +200,8 @@ def _new_model(design: Design) -> pm.Model:
     return pm.Model(coords={"predictor": design.indicators}, model=None)
 
 
-def _indicators(design: Design, prior: Any, always: Any) -> Variable:
+def _indicators(design: Design, prior: Any, always: Any) -> tuple[Variable, tuple]:
+    """gamma, and its prior as a `Recipe` has it."""
     forced = design.coding.positions(always, "always")
     size = len(design.indicators)
     free = size - len(forced)
@@ -230,7 +235,7 @@ def _indicators(design: Design, prior: Any, always: Any) -> Variable:
         (a, b), chosen = shapes, pt.maximum(gamma.sum() - len(forced), 0)
         constant = free * np.log(2) - betaln(a, b)
         pm.Potential("size_prior", pt.special.betaln(a + chosen, b + free - chosen) + constant)
-    return gamma
+    return gamma, (probability, shapes, len(forced), heredity)
 
 
 def _beta_shapes(prior: Variable) -> tuple[float, float]:

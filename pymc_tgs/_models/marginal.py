@@ -79,7 +79,7 @@ def MarginalRegression(
     read = partial(_read_named, list(data), **fixed, **options)
     regression = read(*(value.eval() for value in data.values()))
     op = MarginalLogp(regression, read if data else None)
-    return add_likelihood(name, gamma, op, slab_variance, list(data.values()))
+    return add_likelihood(name, gamma, op, slab_variance, list(data.values()))[0]
 
 
 def _read_named(names: list[str], *values: Any, **arguments: Any) -> NormalModel:
@@ -149,7 +149,8 @@ def describe_scales(design: Design, slab: str) -> None:
 
 def add_likelihood(
     name: str, gamma: Any, op: MarginalLogp, variance: Any, data: list[Variable]
-) -> Variable:
+) -> tuple[Variable, Variable]:
+    """The Potential, and the variance in it."""
     regression, gamma = op.first_model, pt.as_tensor(gamma)
     p = len(regression.design.indicators)
     if gamma.ndim != 1 or gamma.type.shape[0] not in (None, p) or "float" in gamma.dtype:
@@ -164,4 +165,4 @@ def add_likelihood(
     potential = pm.Potential(name, op(gamma, variance, *data)[0])
     op.response_name, potential.tag.is_response = potential.name, True
     pm.modelcontext(None).root.potentials.__class__ = GuardedPotentials
-    return potential
+    return potential, variance

@@ -33,6 +33,7 @@ class MarginalLogp(_RegressionOp):
     def __init__(self, model: NormalModel, read: Any = None):
         self.first_model, self._read = model, read
         self.response_name = ""
+        self.recipe: Any = None  # see `_models.recipe`
         self._data: tuple[list[np.ndarray], NormalModel] = ([], model)
         self._last: tuple[Any, np.ndarray] = (None, np.zeros(2))
 

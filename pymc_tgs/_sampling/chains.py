@@ -13,11 +13,12 @@ from pymc_tgs._compat.dask import share
 from pymc_tgs._compat.pymc import start_chain
 from pymc_tgs._linear.gram import Gram
 from pymc_tgs._sampling.plan import Plan
-from pymc_tgs._sampling.record import Record, stack_batches
+from pymc_tgs._sampling.record import Record, stack_batches, stack_corrections
 from pymc_tgs._sampling.transport import Designs, pack, unpack
 
 _log = logging.getLogger("pymc.tgs")
-_FIRST_CHECK = 64  # draws; fewer give an error estimate too rough to stop on
+# Fewer draws, or fewer flips in a chain, give an error estimate too rough to stop on.
+_FIRST_CHECK, _FEWEST_FLIPS, _ALWAYS_ENOUGH = 16, 10_000, 64
 
 
 class Chain:
@@ -52,7 +53,7 @@ def _round_ends(draws: int) -> Iterator[int]:
     """The same for every executor, so that a run stops at the same draw on all of them."""
     end = 0
     while end < draws:
-        end = min(max(end * 3 // 2, end + _FIRST_CHECK // 2), draws)
+        end = min(max(end * 3 // 2, end + _FIRST_CHECK), draws)
         yield end
 
 
@@ -74,8 +75,13 @@ def run_chains(
     try:
         for end in _round_ends(draws):
             runner.advance(end)
-            if target_mcse is not None and end >= min(_FIRST_CHECK, draws):
-                error = batch_estimates(*stack_batches(runner.records))[1].max()
+            flips = min(sum(record.stats["n_flips"]) for record in runner.records)
+            is_enough = flips >= _FEWEST_FLIPS or end >= min(_ALWAYS_ENOUGH, draws)
+            if target_mcse is not None and is_enough:
+                batches, log_weight = stack_batches(runner.records)
+                positions, corrections = stack_corrections(runner.records)
+                batches[:, :, positions] += corrections
+                error = batch_estimates(batches, log_weight)[1].max()
                 if error < target_mcse:
                     _log.info("Stopped after %d draws: the largest MCSE is %.2g.", end, error)
                     break

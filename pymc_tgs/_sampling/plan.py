@@ -13,17 +13,23 @@ import xarray as xr
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
+from pymc_tgs._analysis.variables import SPARSE_FORMAT
 from pymc_tgs._compat.arviz import Trace, make_container
 from pymc_tgs._compat.pymc import is_transformed_name, starting_points, with_other_steps
 from pymc_tgs._compat.pytensor import INTERPRETED
-from pymc_tgs._graph.layout import Point, probability_stat
+from pymc_tgs._graph.layout import Point, correction_stat, probability_stat
 from pymc_tgs._graph.ops import distribution_of
 from pymc_tgs._linear.gram import DEFAULT_CACHE_BYTES
 from pymc_tgs._models.find import regressions_in
-from pymc_tgs._sampling.record import MOST_BATCHES, Record, stack_batches, stack_padded
+from pymc_tgs._sampling.record import (
+    MOST_BATCHES,
+    Record,
+    stack_batches,
+    stack_corrections,
+    stack_padded,
+)
 from pymc_tgs._steps.discrete import TemperedGibbs
 
-FORMAT = 1
 _WORKING_BYTES = 400  # for each indicator and chain: an estimate
 _DRAW_BYTES = 500
 
@@ -105,7 +111,7 @@ class Plan:
         own = _QuietStep(model=self.model, initial_point=self.point, **self._step_kwargs)
         if probability_stat(self.name) not in own.stats_dtypes_shapes:
             raise ValueError(f"vars must include {self.name}, which sample stores sparsely.")
-        self.step = with_other_steps(self.model, own, self.point)
+        self.step: Any = with_other_steps(self.model, own, self.point)
 
     def begin(self, chain: int) -> Point:
         """Make this copy of the plan that of one chain, and return its start."""
@@ -120,9 +126,8 @@ class Plan:
             for name, value in group.items()
             if isinstance(value, int | float | np.generic)
         }
-        record.add(
-            active, stats[0][probability_stat(self.name)], self._dense_values(point), scalars
-        )
+        estimates = stats[0][probability_stat(self.name)], stats[0].get(correction_stat(self.name))
+        record.add(active, *estimates, self._dense_values(point), scalars)
         if self._scale is not None:
             record.effects.append(point["slab"][active] / self._scale[active])
 
@@ -153,8 +158,13 @@ class Plan:
                 "log_weight": (("chain", "batch"), log_weight),
             },
             {"chain": coords["chain"], "batch": np.arange(batches.shape[1]), **labels},
-            {"pymc_tgs_format": FORMAT},
+            {"pymc_tgs_format": SPARSE_FORMAT},
         )
+        corrected, corrections = stack_corrections(records)
+        if len(corrected):
+            inclusion[correction_stat(self.name)] = (("chain", "batch", "corrected"), corrections)
+            (names,) = labels.values()
+            inclusion.coords["corrected"] = names[corrected]
         sample_stats = xr.Dataset(stats, coords)
         return make_container(posterior=posterior, sample_stats=sample_stats, inclusion=inclusion)
 

@@ -9,54 +9,79 @@ import numpy as np
 MOST_BATCHES = 32
 
 
-class Record:
+class Batches:
     """When the batches run out, neighbours are merged. So there are 16 to 32 after any start."""
 
+    def __init__(self) -> None:
+        self.means: list[np.ndarray] = []
+        self.log_weights: list[float] = []
+        self._length, self._draws = 1, 0
+
+    def add(self, values: np.ndarray, log_weight: float) -> None:
+        if self._draws == MOST_BATCHES * self._length:
+            self._length *= 2
+            for k in range(MOST_BATCHES // 2):
+                self._merge(k, self.means.pop(k + 1), self.log_weights.pop(k + 1))
+        if self._draws % self._length:
+            self._merge(-1, values, log_weight)
+        else:
+            if self.means:
+                self.means[-1] = self.means[-1].astype(np.float32)
+            self.means.append(values)
+            self.log_weights.append(log_weight)
+        self._draws += 1
+
+    def _merge(self, k: int, values: np.ndarray, log_weight: float) -> None:
+        if log_weight > -np.inf:
+            self.log_weights[k] = np.logaddexp(self.log_weights[k], log_weight)
+            # The open batch is summed in double precision, as it may hold very many draws.
+            mean: np.ndarray = self.means[k].astype(np.float64 if k == -1 else np.float32)
+            mean += float(np.exp(log_weight - self.log_weights[k])) * (values - mean)
+            self.means[k] = mean
+
+
+class Record:
     def __init__(self) -> None:
         self.active: list[np.ndarray] = []
         self.effects: list[np.ndarray] = []
         self.values: dict[str, list] = defaultdict(list)
         self.stats: dict[str, list] = defaultdict(list)
-        self.batches: list[np.ndarray] = []
-        self.log_weights: list[float] = []
-        self._length = 1
+        self.probabilities, self.corrections = Batches(), Batches()
+        self.corrected = np.zeros(0, np.int64)  # the few predictors that have corrections
 
     def add(
-        self,
-        active: np.ndarray,
-        probability: np.ndarray,
-        values: Mapping[str, Any],
-        stats: Mapping[str, Any],
-    ) -> None:
-        if len(self.active) == MOST_BATCHES * self._length:
-            self._length *= 2
-            for k in range(MOST_BATCHES // 2):
-                self._merge(k, self.batches.pop(k + 1), self.log_weights.pop(k + 1))
-        if len(self.active) % self._length:
-            self._merge(-1, probability, stats["log_weight"])
-        else:
-            if self.batches:
-                self.batches[-1] = self.batches[-1].astype(np.float32)
-            self.batches.append(probability)
-            self.log_weights.append(stats["log_weight"])
+        self, active: np.ndarray, probability: np.ndarray, correction: np.ndarray | None,
+        values: Mapping[str, Any], stats: Mapping[str, Any],
+    ) -> None:  # fmt: skip
+        self.probabilities.add(probability, stats["log_weight"])
+        correction = np.zeros(0, np.float32) if correction is None else self._compact(correction)
+        self.corrections.add(correction, stats["log_weight"])
         self.active.append(active.astype(np.int32))
         for kept, new in ((self.values, values), (self.stats, stats)):
             for name, value in new.items():
                 kept[name].append(value)
 
-    def _merge(self, k: int, probability: np.ndarray, log_weight: float) -> None:
-        if log_weight > -np.inf:
-            self.log_weights[k] = np.logaddexp(self.log_weights[k], log_weight)
-            # The open batch is summed in double precision, as it may hold very many draws.
-            mean: np.ndarray = self.batches[k].astype(np.float64 if k == -1 else np.float32)
-            mean += float(np.exp(log_weight - self.log_weights[k])) * (probability - mean)
-            self.batches[k] = mean
+    def _compact(self, correction: np.ndarray) -> np.ndarray:
+        if np.count_nonzero(correction) > np.count_nonzero(correction[self.corrected]):
+            new = np.setdiff1d(np.flatnonzero(correction), self.corrected)
+            self.corrected = np.append(self.corrected, new)
+            self.corrections.means[:] = [np.pad(m, (0, len(new))) for m in self.corrections.means]
+        return correction[self.corrected]
 
 
 def stack_batches(records: list[Record]) -> tuple[np.ndarray, np.ndarray]:
     """Probabilities by (chain, batch, predictor), and log weights by (chain, batch)."""
-    batches = np.array([record.batches for record in records], np.float32)
-    return batches, np.array([record.log_weights for record in records])
+    batches = np.array([record.probabilities.means for record in records], np.float32)
+    return batches, np.array([record.probabilities.log_weights for record in records])
+
+
+def stack_corrections(records: list[Record]) -> tuple[np.ndarray, np.ndarray]:
+    """The predictors that any chain corrects, and their corrections by (chain, batch, those)."""
+    positions = np.unique(np.concatenate([record.corrected for record in records]))
+    out = np.zeros((len(records), len(records[0].corrections.means), len(positions)), np.float32)
+    for part, record in zip(out, records, strict=True):
+        part[:, np.searchsorted(positions, record.corrected)] = record.corrections.means
+    return positions, out
 
 
 def stack_padded(chains: list[list[np.ndarray]], padding: float) -> np.ndarray:

@@ -17,7 +17,7 @@ from pymc_tgs._compat.dask import as_executor
 from pymc_tgs._compat.pytensor import COMPILING
 from pymc_tgs._linear.gram import Gram
 from pymc_tgs._sampling.chains import run_chains
-from pymc_tgs._sampling.plan import Plan
+from pymc_tgs._sampling.direct import plan_for
 
 
 @dataclass(frozen=True)
@@ -47,16 +47,21 @@ class Run:
         self, model: pm.Model, seed: Any, initvals: Any, executor: Executor | None, show: bool
     ) -> Trace:
         with COMPILING:
-            plan = Plan(model, initvals, self.chains, self.step_kwargs)
+            plan = plan_for(model, initvals, self.chains, self.step_kwargs)
             plan.require_memory(self.chains, self.draws)
             plan.build_steps()
         if executor is None:  # a task of sample_many
             Gram.keep_warm()
-        tune = self.tune if self.tune is not None else 200 if len(plan.step.methods) == 1 else 1000
+        tune = self._default_tune(plan) if self.tune is None else self.tune
         rngs = np.random.default_rng(seed).spawn(self.chains)
         with progress_bar(self.chains * (tune + self.draws), show) as report:
             records = run_chains(plan, rngs, tune, self.draws, self.target_mcse, executor, report)
         return plan.container(records)
+
+    def _default_tune(self, plan: Any) -> int:
+        if len(plan.model.value_vars) == 1 and self.target_mcse is not None and plan.size <= 384:
+            return 16  # its first search already covers every column
+        return 200 if len(plan.step.methods) == 1 else 1000
 
 
 _STEP_KEYWORDS = {
@@ -111,7 +116,8 @@ def sample(
     draws : int
         For each chain. With very many predictors, a draw is one sweep over all of them.
     tune : int, optional
-        By default 200, or 1,000 if another step takes part.
+        By default 200, or 1,000 if another step takes part. With ``target_mcse``, it is 16 for a
+        normal regression on up to 384 predictors.
     chains : int
     random_seed : int or numpy.random.Generator, optional
         One seed gives one result, with any executor.

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
-from pymc_tgs._arguments import require_choice, require_count, require_positive
 from pymc_tgs._compat.pytensor import without_numba
 from pymc_tgs._conditionals.choose import choose_sources
 from pymc_tgs._conditionals.room import beyond_tables
@@ -37,15 +36,17 @@ class TemperedGibbs(TemperedStep):
     variant : {"wtgs", "tgs"}
         ``"wtgs"`` flips a binary coordinate more often the likelier it is to be 1, which suits
         sparse indicators. ``"tgs"`` flips all equally often.
-    explore : float
-        The paper's k: how many coordinates' worth of flips wTGS spreads evenly over all.
+    explore : float, optional
+        The paper's k: how many coordinates' worth of flips wTGS spreads evenly over all. The
+        default is the paper's 5, or 0.3 in a regression with more than one flip a draw.
     flips_per_draw : int, optional
         The number of jumps in a weighted draw. For exact draws, the mean that tuning aims at.
         The default depends on the model, and lets exact draws take cheaper moves than jumps.
     weighted : bool, optional
         Weighted draws carry the stat ``log_weight`` and need `summary` or `resample`. They are
-        the default when the step moves all the free variables at once. They are an error beside
-        another step, or with over 2,048 values an element. Otherwise draws are exact, and
+        the default when the step moves all the free variables at once. A regression on over 256
+        predictors does so only if ``explore`` or ``flips_per_draw`` is set. They are an error
+        beside another step, or with over 2,048 values an element. Otherwise draws are exact, and
         ``log_weight`` is 0.
     model : pymc.Model, optional
         By default, the model of the ``with`` block.
@@ -83,7 +84,7 @@ class TemperedGibbs(TemperedStep):
         vars: Any = None,
         *,
         variant: str = "wtgs",
-        explore: float = 5.0,
+        explore: float | None = None,
         flips_per_draw: int | None = None,
         weighted: bool | None = None,
         model: pm.Model | None = None,
@@ -93,12 +94,9 @@ class TemperedGibbs(TemperedStep):
         cache_bytes: int = DEFAULT_CACHE_BYTES,
         fast_paths: bool = True,
     ):
-        require_choice(variant, "variant", ("wtgs", "tgs"))
-        require_positive(explore, "explore", or_zero=True)
-        require_count(cache_bytes, "cache_bytes", least=0)
         self._asked_vars = vars
         self._settings = Settings(
-            variant, float(explore), bool(weighted), int(cache_bytes), bool(fast_paths)
+            variant, explore, flips_per_draw, weighted, cache_bytes, fast_paths
         )
         super().__init__(flips_per_draw, weighted, model, rng, initial_point, compile_kwargs)
         values = [self._snapshot.point[var.name] for var in self.vars]

@@ -24,7 +24,7 @@ def pose(X, y, slab="g-prior", c=9.0, budget=2**20, prior=None):
     design, prior = Design(X, centred=True), prior or Prior(np.zeros(X.shape[1]))
     gram = Gram(design, None, budget)
     problem = NormalModel(design, y, slab == "g-prior", len(y) - 1).problem(gram, c, prior.log_odds)
-    return problem, windows.choose_scan(prior, Attention.of("wtgs", 5.0, design.p), gram)
+    return problem, windows.choose_scan(prior, Attention.of("wtgs", 5.0, design.p), design, gram)
 
 
 def assert_samples(problem, scan, exact):

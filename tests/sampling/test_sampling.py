@@ -24,7 +24,7 @@ from pymc_tgs._linear import windows as window_scan
 from pymc_tgs._linear.design import Design
 from pymc_tgs._linear.gram import Gram
 from pymc_tgs._sampling.plan import Plan
-from pymc_tgs._sampling.record import Record
+from pymc_tgs._sampling.record import Record, stack_batches, stack_corrections
 from tests.exact import assert_pips, correlated_data, exact_pips, values
 
 X, y = correlated_data()
@@ -75,10 +75,16 @@ def test_batches_keep_the_weighted_mean(draws):
     probability, log_weight = rng.random((draws, 3)), rng.normal(0, 3, draws)
     log_weight[1::3] = -np.inf
     for row, value in zip(probability.astype(np.float32), log_weight, strict=True):
-        record.add(np.zeros(0), row, {}, {"log_weight": value})
-    assert min(draws, 16) <= len(record.batches) <= 32
-    kept = softmax(record.log_weights) @ np.array(record.batches)
-    np.testing.assert_allclose(kept, softmax(log_weight) @ probability, rtol=1e-5)
+        record.add(np.zeros(0), row, row * (row > 0.9), {}, {"log_weight": value})
+    (means,), (log_weights,) = stack_batches([record])
+    assert min(draws, 16) <= len(means) <= 32
+    np.testing.assert_allclose(
+        softmax(log_weights) @ means, softmax(log_weight) @ probability, 1e-5
+    )
+    positions, (corrections,) = stack_corrections([record])
+    exact = softmax(log_weight) @ (probability * (probability > 0.9))
+    np.testing.assert_allclose(softmax(log_weights) @ corrections, exact[positions], atol=1e-6)
+    assert not np.delete(exact, positions).any()
 
 
 @pytest.mark.parametrize("cache_bytes", [100, 2**20])

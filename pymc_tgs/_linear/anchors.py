@@ -1,0 +1,86 @@
+"""One draw in two blocks: a short one on all columns, and a long one on the leading few.
+
+The error of the estimates lies in the columns that are often included, the *anchors*, and a flip
+among a hundred of those costs a fraction of one among thousands. Tuning chooses them.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pymc_tgs._jump.pace import Pace
+from pymc_tgs._linear.problem import Problem
+from pymc_tgs._linear.scan import Scan, Scanned, learn_scores, run_block
+
+LEAST_COLUMNS = 256  # with no more, all columns are cheap enough
+_LEAST, _MOST = 48, 128  # anchors, beyond the usual size of a model
+_COVERED = 0.95  # the share of the summed inclusion probabilities that they should have
+_SPARE = 16  # places for other active columns
+
+
+class AnchoredScan(Scan):
+    description = ", mostly on the leading columns"
+    is_whole = False
+
+    def default_flips(self, work: int) -> int:
+        return 1000
+
+    def focus(self, memory: dict) -> np.ndarray | None:
+        return memory.get("anchors")
+
+    def draw(
+        self,
+        problem: Problem,
+        x: np.ndarray,
+        pace: Pace,
+        memory: dict,
+        rng: Any,
+        ledger: Any = None,
+    ) -> Scanned:
+        anchors = memory.get("anchors", np.zeros(0, np.int64))
+        # The two blocks get about equal work.
+        share = np.clip((len(anchors) + 2 * _LEAST) / (self.p + len(anchors)), 0.03, 0.5)
+        result = super().draw(
+            problem, x, replace(pace, duration=share * pace.duration), memory, rng
+        )
+        if len(anchors):
+            rest = replace(pace, duration=(1 - share) * pace.duration)
+            focused = self.draw_focus(problem, result.x, rest, memory, rng, ledger)
+            result.probability[anchors] = focused.probability
+            focused.progress["flips"] += result.progress["flips"]
+            result = focused._replace(probability=result.probability)
+        if pace.tuning:
+            scores = learn_scores(result.probability, memory) * np.isfinite(problem.log_odds)
+            order = np.argsort(-scores, kind="stable")
+            size, needed = (
+                int(scores.sum()),
+                np.searchsorted(scores[order].cumsum(), _COVERED * scores.sum()),
+            )
+            memory["anchors"] = np.sort(order[: np.clip(needed, size + _LEAST, size + _MOST)])
+        return result
+
+    def draw_focus(
+        self,
+        problem: Problem,
+        x: np.ndarray,
+        pace: Pace,
+        memory: dict,
+        rng: Any,
+        ledger: Any = None,
+    ) -> Scanned:
+        anchors, x = memory["anchors"], x.copy()
+        count, is_visitor = len(anchors), x != 0
+        is_visitor[anchors] = False
+        positions = np.append(anchors, np.flatnonzero(is_visitor))
+        size, width = len(positions), -(-max(len(positions), count + _SPARE) // _SPARE) * _SPARE
+        block = self._block("anchors", width)
+        block.begin(problem, x)
+        block.load(problem, slice(size), positions, x)
+        block.close(slice(size, None))
+        block.engine.prior_odds[count:size] = np.inf  # which holds the visitors in
+        padded = np.append(positions, np.zeros(width - size, np.int64))
+        block.use_rows(problem.products(padded))
+        result = run_block(block, pace, rng, ledger)
+        x[anchors] = result.x[:count]
+        return Scanned(x, x, result.probability[:count], result.progress, result.weight)
