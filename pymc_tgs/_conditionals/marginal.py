@@ -29,6 +29,7 @@ _PILOT = 4000  # flips
 
 
 class MarginalSource(Source):
+    tunes_briefly = True
     _variance: Any = None  # a function, unless the variance is a constant
     _learnt: LearntVariance | None = None
 

@@ -92,6 +92,7 @@ class Source(ABC):
     default_exact_flips: int | None = None  # if exact draws need fewer
     default_duration: float | None = None  # None: as long as `default_flips` flips take
     expected_rate = 0.0  # a guess at the mean of Z until tuning knows better; 0 for the size
+    tunes_briefly = False  # short draws teach it as much
     least_tuning = 8  # draws; if the chain has had fewer, they are made up for
     extra_vars: Sequence[Any] = ()  # drawn along with the target's own
     likelihoods: Sequence[str] = ()  # names of the factors that the regression kernel stands for

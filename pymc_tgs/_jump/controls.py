@@ -15,7 +15,7 @@ from pymc_tgs._numba import inline
 MOST_LEADS = 64  # coordinates whose flows are used
 MOST_WATCHED = 256  # and whose probabilities are corrected
 _LEAST_LEAD = 0.001  # a probability; a rarer coordinate is seen too seldom to learn its slopes
-_ENOUGH = 300_000  # flips, after which the slopes are left as they are
+_ENOUGH = 100_000  # flips, after which the slopes are left as they are
 
 
 class Ledger(NamedTuple):

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from pymc_tgs._jump.controls import new_ledger
 from pymc_tgs._jump.pace import Pace
 from pymc_tgs._linear.problem import Problem
 from pymc_tgs._linear.scan import Scan, Scanned, learn_scores, run_block
@@ -16,6 +17,7 @@ from pymc_tgs._linear.scan import Scan, Scanned, learn_scores, run_block
 LEAST_COLUMNS = 256  # with no more, all columns are cheap enough
 _LEAST, _MOST = 48, 128  # anchors, beyond the usual size of a model
 _COVERED = 0.95  # the share of the summed inclusion probabilities that they should have
+_BALANCE = 1.0
 _SPARE = 16  # places for other active columns
 
 
@@ -40,16 +42,21 @@ class AnchoredScan(Scan):
     ) -> Scanned:
         anchors = memory.get("anchors", np.zeros(0, np.int64))
         # The two blocks get about equal work.
-        share = np.clip((len(anchors) + 2 * _LEAST) / (self.p + len(anchors)), 0.03, 0.5)
-        result = super().draw(
-            problem, x, replace(pace, duration=share * pace.duration), memory, rng
+        share = np.clip(_BALANCE * (len(anchors) + 100) / (self.p + len(anchors)), 0.03, 0.5)
+        brief = replace(pace, duration=share * pace.duration)
+        # The control variates need the flows of both blocks, but learn from the second alone.
+        shared = ledger and new_ledger(anchors[ledger.places], 0)._replace(
+            is_on=ledger.is_on, flow=ledger.flow
         )
+        result = super().draw(problem, x, brief, memory, rng, shared)
         if len(anchors):
             rest = replace(pace, duration=(1 - share) * pace.duration)
             focused = self.draw_focus(problem, result.x, rest, memory, rng, ledger)
-            result.probability[anchors] = focused.probability
+            result.probability[anchors] += (1 - share) * (
+                focused.probability - result.probability[anchors]
+            )
             focused.progress["flips"] += result.progress["flips"]
-            result = focused._replace(probability=result.probability)
+            result = focused._replace(probability=result.probability, weight=pace.duration)
         if pace.tuning:
             scores = learn_scores(result.probability, memory) * np.isfinite(problem.log_odds)
             order = np.argsort(-scores, kind="stable")

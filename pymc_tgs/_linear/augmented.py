@@ -28,6 +28,7 @@ class AugmentedResponse:
         *, is_negative_binomial: bool, has_intercept: bool, is_table: bool = False,
     ):  # fmt: skip
         self._y, self._design, self._is_negative_binomial = y, design, is_negative_binomial
+        self._prior = prior
         self.scan: Any = choose_scan(prior, attention, design, None, is_table)
         self._rounds = 1 + has_intercept  # an intercept under NUTS gains nothing from a second
         if not self.scan.is_whole:

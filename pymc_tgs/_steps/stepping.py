@@ -19,6 +19,7 @@ from pymc_tgs._linear.problem import BeyondPrecision
 from pymc_tgs._steps.watch import Watch
 
 _log = logging.getLogger("pymc.tgs")
+_BRIEF = 8  # tuning draws are this much shorter where they are mostly burn-in
 _MIXTURE = (
     "Weighted draws are wrong beside any other step method, because the jumps leave a different "
     "distribution invariant. Use weighted=False, which gives exact draws."
@@ -44,7 +45,8 @@ class Stepping:
         self._least_tuning = max(source.least_tuning for source in sources)
         self._stat_shapes = {k: v for source in sources for k, v in source.stat_shapes().items()}
         left = [var.name for var in value_vars if var not in self.vars]
-        possible = not left and len(sources) == 1 and sources[0].can_weight
+        self._is_alone = not left and len(sources) == 1
+        possible = self._is_alone and sources[0].can_weight
         if self._asked_weighted and left:
             raise ValueError(
                 f"weighted=True, but the step leaves out {', '.join(left)}. {_MIXTURE}"
@@ -105,10 +107,13 @@ class Stepping:
         parts = zip(self._sources, self._paces, self._memories, self._watches, strict=True)
         for source, pace, memory, watch in parts:
             pace.tuning = tuning
-            brief = pace.weighted and tuning and self._flips is None  # it is only burn-in
-            now = replace(pace, flips=-(-pace.flips // 8)) if brief else pace
-            draw = source.draw(point, now, memory, self.rng)
-            pace.adapt(draw.flips)
+            is_burn_in = pace.weighted or (self._is_alone and source.tunes_briefly)
+            cut = _BRIEF if tuning and is_burn_in and self._flips is None else 1
+            brief = cut > 1 and replace(
+                pace, flips=-(-pace.flips // cut), duration=pace.duration / cut
+            )
+            draw = source.draw(point, brief or pace, memory, self.rng)
+            pace.adapt(cut * draw.flips)
             # A draw that met only forbidden states has no weight, and repeats the one before.
             values = given if given and draw.log_weight == -np.inf else draw.values
             point, self._last = point | values, draw.last
