@@ -20,7 +20,7 @@ MEMORY_BUDGET = 2**28
 """Bytes that tables of the logp may take."""
 WORK_BUDGET = 100_000
 """Operations, as `Target.work` counts them, that cost little beside a draw of NUTS."""
-_EXPLORE, _REGRESSION_EXPLORE = 5.0, 0.3
+_EXPLORE, _REGRESSION_EXPLORE = 5.0, 0.15
 
 
 @dataclass(frozen=True)

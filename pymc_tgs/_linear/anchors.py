@@ -15,9 +15,8 @@ from pymc_tgs._linear.problem import Problem
 from pymc_tgs._linear.scan import Scan, Scanned, learn_scores, run_block
 
 LEAST_COLUMNS = 256  # with no more, all columns are cheap enough
-_LEAST, _MOST = 48, 128  # anchors, beyond the usual size of a model
+_LEAST, _MOST = 48, 192  # anchors, beyond the usual size of a model
 _COVERED = 0.95  # the share of the summed inclusion probabilities that they should have
-_BALANCE = 1.0
 _SPARE = 16  # places for other active columns
 
 
@@ -26,7 +25,7 @@ class AnchoredScan(Scan):
     is_whole = False
 
     def default_flips(self, work: int) -> int:
-        return 1000
+        return 1500
 
     def focus(self, memory: dict) -> np.ndarray | None:
         return memory.get("anchors")
@@ -42,7 +41,7 @@ class AnchoredScan(Scan):
     ) -> Scanned:
         anchors = memory.get("anchors", np.zeros(0, np.int64))
         # The two blocks get about equal work.
-        share = np.clip(_BALANCE * (len(anchors) + 100) / (self.p + len(anchors)), 0.03, 0.5)
+        share = np.clip((len(anchors) + 100) / (self.p + len(anchors)), 0.03, 0.5)
         brief = replace(pace, duration=share * pace.duration)
         # The control variates need the flows of both blocks, but learn from the second alone.
         shared = ledger and new_ledger(anchors[ledger.places], 0)._replace(

@@ -3,6 +3,7 @@
 import threading
 import weakref
 from collections import OrderedDict
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -87,7 +88,9 @@ class Gram:
         _mirror(out.T)
         return out.T
 
-    def rows(self, positions: list[int], weighted: np.ndarray, start: int, stop: int) -> list:
+    def rows(
+        self, positions: list[int], weighted: np.ndarray, start: int, stop: int, is_kept: Any = None
+    ) -> list:
         """Part of the rows at ``positions``, whose weighted columns the caller has at hand."""
         keys = [(j, start, stop) for j in positions]
         with self._lock:
@@ -98,7 +101,8 @@ class Gram:
             for k, row in zip(missing, computed, strict=True):
                 found[k] = row.copy()
         if self.budget:
-            self._keep(keys, found)
+            is_kept = is_kept or [True] * len(keys)
+            self._keep(list(compress(keys, is_kept)), list(compress(found, is_kept)))
         return found
 
     def fresh_rows(self, positions: np.ndarray, weighted: Any, start: int, stop: int) -> np.ndarray:

@@ -28,7 +28,7 @@ from pymc_tgs._linear.scan import FEW_COLUMNS, Scan, Scanned, learn_scores, run_
 WINDOW = 8192
 ANCHORS = 224
 _REWEIGHTED_ANCHORS = 64  # fewer, because new weights void their Gram matrix
-_WINDOW_DURATION = 3.0  # every column relaxes at a rate of at least 1/2
+_WINDOW_DURATION = 1.5  # every column relaxes at a rate of at least 1/2
 _SPARE = 32
 _MOVABLE = 0.02  # a rarer anchor stays as it is in the windows that it does not lie in
 
@@ -90,9 +90,13 @@ class _Window:
     """
 
     def __init__(
-        self, block: Block, problem: Problem, members: _Members, tiles: list[range], x: np.ndarray
-    ):
+        self, block: Block, problem: Problem, members: _Members, tiles: list[range], x: np.ndarray,
+        is_rare: np.ndarray,
+    ):  # fmt: skip
+        """``is_rare`` marks anchors. Those move only if inside, and their rows are not kept."""
         self._block, self._problem, self._members = block, problem, members
+        self._leading = set(np.flatnonzero(~is_rare).tolist())
+        block.engine.prior_odds[: len(is_rare)][is_rare] = np.inf
         self._first = start = len(members.gram)
         self._tiles: list[tuple[slice, slice]] = []  # its columns in X, and its place in the block
         self.inside = np.zeros(0, np.int64)  # the places of the members that lie in a tile
@@ -106,18 +110,26 @@ class _Window:
             self._tiles.append((columns, place))
             self.inside, start = np.append(self.inside, twice), place.stop
         block.engine.prior_odds[self.inside] = problem.log_odds[members.positions[self.inside]]
-        self._columns = np.r_[(slice(0), *(columns for columns, _ in self._tiles))]
+        self._columns = np.concatenate([np.arange(t.start, t.stop) for t in tiles] or [self.inside])
         block.use_rows(None)
         self._fetch_members(np.flatnonzero(block.table.x[: self._first]))
 
     def _fetch_members(self, chosen: np.ndarray) -> None:
         gram, members = self._problem.gram, self._members
         weighted = gram.weigh(members.columns[chosen])
-        positions = members.positions[chosen].tolist()
-        by_tile = [gram.rows(positions, weighted, tile.start, tile.stop) for tile, _ in self._tiles]
+        positions, is_kept = (
+            members.positions[chosen],
+            [k in self._leading for k in chosen.tolist()],
+        )
+        by_tile = [
+            gram.rows(positions.tolist(), weighted, tile.start, tile.stop, is_kept)
+            for tile, _ in self._tiles
+        ]
         for k, *parts in zip(chosen, *by_tile, strict=True):
-            row = np.concatenate([members.gram[k], *parts])
-            self._block.new_row(k)[: len(row)] = row
+            row = self._block.new_row(k)
+            row[: self._first] = members.gram[k]
+            for (_, place), part in zip(self._tiles, parts, strict=True):
+                row[place] = part
 
     def fetch_row(self, k: int) -> None:
         if k < self._first:
@@ -206,14 +218,13 @@ class WindowScan(Scan):
         members = self._hold(problem, x, memory)
         anchors = members.anchors
         # Each anchor that enters a window costs a pass over it.
-        rare = np.flatnonzero(memory["scores"][anchors] < _MOVABLE) if len(anchors) else anchors
+        is_rare = memory["scores"][anchors] < _MOVABLE if len(anchors) else np.zeros(0, bool)
         in_window = replace(pace, duration=_WINDOW_DURATION)
         among_anchors = replace(pace, duration=pace.duration / self.windows)
         summed, weight = np.zeros(len(anchors)), 0.0
         for tiles in self._cut(rng):
             block = self._load(problem, x, members, "window", self._span)
-            block.engine.prior_odds[rare] = np.inf
-            window = _Window(block, problem, members, tiles, x)
+            window = _Window(block, problem, members, tiles, x, is_rare)
             total["flips"] += block.run(in_window, rng, window.fetch_row)["flips"]
             window.copy_out(block.probability(), probability, window.inside)
             window.copy_out(block.table.x, x, np.arange(len(members.positions)))

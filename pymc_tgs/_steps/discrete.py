@@ -38,7 +38,7 @@ class TemperedGibbs(TemperedStep):
         sparse indicators. ``"tgs"`` flips all equally often.
     explore : float, optional
         The paper's k: how many coordinates' worth of flips wTGS spreads evenly over all. The
-        default is the paper's 5, or 0.3 in a regression with more than one flip a draw.
+        default is the paper's 5, or 0.15 in a regression with more than one flip a draw.
     flips_per_draw : int, optional
         The number of jumps in a weighted draw. For exact draws, the mean that tuning aims at.
         The default depends on the model, and lets exact draws take cheaper moves than jumps.
