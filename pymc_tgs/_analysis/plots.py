@@ -68,7 +68,7 @@ def plot_inclusion(
         ax.set(xlabel=PIP_LABEL, xlim=PIP_LIMITS)
         ax.grid(axis="y", color="0.92")
     else:
-        ax = _axes(ax, max(9, 0.15 * min(np.count_nonzero(pip >= 0.5), MAX_NAMED)), 5.5)
+        ax = _axes(ax, max(9, 0.15 * min(int(np.sum(pip >= 0.5)), MAX_NAMED)), 5.5)
         _manhattan(ax, table.index, pip, bars)
     rings = []
     for index, (name, members) in enumerate(sets):

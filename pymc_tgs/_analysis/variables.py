@@ -145,9 +145,9 @@ def read_variable(idata: Trace, name: str, argument: str = "var_name") -> TraceV
     predictors = batches.get_index(batches.dims[2])
     positions = slots.to_numpy().reshape(chains * draws, -1)
     filled = positions >= 0
-    values = np.ones(filled.sum()) if slots is array else array.to_numpy().ravel()[filled.ravel()]
+    entries = np.ones(filled.sum()) if slots is array else array.to_numpy().ravel()[filled.ravel()]
     matrix = sparse.csc_array(
-        (values, (np.nonzero(filled)[0], positions[filled])),
+        (entries, (np.nonzero(filled)[0], positions[filled])),
         shape=(chains * draws, len(predictors)),
     )
     return TraceVariable(name, [predictors], (chains, draws), matrix)

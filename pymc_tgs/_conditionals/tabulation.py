@@ -101,7 +101,7 @@ class Tabulation:
         return True
 
     def _resolve_undefined(self, point: Point) -> None:
-        for entry in np.flatnonzero(self.values == np.inf):
+        for entry in np.flatnonzero(self.values == np.inf).tolist():
             there = point | self._state_of(entry, point)
             if self.target.logp(there) > -np.inf:
                 self.target.fail(there)

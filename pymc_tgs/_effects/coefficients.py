@@ -120,12 +120,12 @@ def draw_coefficients(
             regression.y
         )
         dim, coords = f"{regression.name}_dim_0", {d: posterior[d] for d in _DRAWS}
-        for group, dims, value in (
+        for group, axes, value in (
             ("log_likelihood", (*_DRAWS, dim), logp),
             ("observed_data", dim, regression.y),
         ):
             dataset = get_group(idata, group) or xr.Dataset(coords=coords if value is logp else {})
-            groups[group] = dataset.assign({regression.name: (dims, value)})
+            groups[group] = dataset.assign({regression.name: (axes, value)})
     return with_groups(idata, **groups)
 
 

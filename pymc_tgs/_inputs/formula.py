@@ -136,13 +136,11 @@ def read_formula(
         names,
         pd.Index(list(named), dtype=object),
         grouping=Grouping.of(every, _heredity(named, every, heredity)),
-        **{
-            "spec": spec,
-            "context": context,
-            "inputs": inputs,
-            "recipes": recipes,
-            "shares": shares,
-        },
+        spec=spec,
+        context=context,
+        inputs=inputs,
+        recipes=recipes,
+        shares=shares,
     )
     values = coding.code(matrix, frame.index, None)
     predictors = Predictors(values, names, row_index(data), coding)
@@ -173,7 +171,7 @@ def _parse(formula: str, columns: list[str]) -> tuple[Any, list]:
         parsed = formulaic.Formula.from_spec(formula, context=known)
     except (formulaic.errors.FormulaicError, SyntaxError) as error:
         raise ValueError(f"formula can't be read: {error}") from None
-    sides = getattr(parsed, "lhs", None), getattr(parsed, "rhs", None)
+    sides: Any = getattr(parsed, "lhs", None), getattr(parsed, "rhs", None)
     if not all(isinstance(side, formulaic.SimpleFormula) for side in sides) or len(sides[0]) != 1:
         raise ValueError(
             f"formula must have one response and one set of terms, as 'y ~ a * b' has. {formula!r} "
@@ -279,7 +277,8 @@ def _recipes(
     terms: dict[str, list[str]], levels: dict[str, pd.Index], has_intercept: bool, factors: str
 ) -> dict[str, Recipe]:
     """As in R, a factor loses a column if the rest of its term is in an earlier one."""
-    earlier, recipes = [set()] if has_intercept else [], {}
+    earlier: list[set[str]] = [set()] if has_intercept else []
+    recipes: dict[str, Recipe] = {}
     for name, variables in terms.items():
         if factors != "whole" and len(variables) > 1 and not levels.keys().isdisjoint(variables):
             raise ValueError(

@@ -93,7 +93,7 @@ class Controls:
     def among(cls, positions: np.ndarray, scores: np.ndarray) -> "Controls":
         """``scores`` are rough probabilities, one for each of the positions."""
         order = np.argsort(-scores, kind="stable")[:MOST_WATCHED]
-        leads = min(np.count_nonzero(scores[order] >= _LEAST_LEAD), MOST_LEADS)
+        leads = min(int(np.sum(scores[order] >= _LEAST_LEAD)), MOST_LEADS)
         moments = np.zeros((leads + 1, len(order) + 2))
         return cls(positions[order], moments, np.zeros((leads, len(order))))
 

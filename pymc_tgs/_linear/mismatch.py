@@ -10,6 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import eigh
 
+from pymc_tgs._numba import summing_kernel
+
 _LEAST_VARIANCE = 1e-10  # so that a direction with neither variance nor signal says nothing
 _EVIDENCE = 6.0  # the gain in log likelihood that a mismatch must bring; chance gives 1 in 4,000
 _MISMATCHES = np.geomspace(1e-9, 1e3, 121)
@@ -82,12 +84,11 @@ class Spectrum:
 
         Effects too small to be found add variance as R² does, which must not pass for error.
         """
-        squares, best = residual**2, np.full(len(_MISMATCHES) + 1, -np.inf)
-        errors = np.append(0.0, _MISMATCHES)[:, None]
-        for spread in _SPREADS:
-            variances = self.variances + spread * self.variances**2 + errors
-            best = np.maximum(best, -0.5 * (np.log(variances) + squares / variances).sum(axis=1))
-        return float(errors[best.argmax(), 0]) if best.max() - best[0] > _EVIDENCE else 0.0
+        errors, logp = np.append(0.0, _MISMATCHES), np.empty((len(_SPREADS), len(_MISMATCHES) + 1))
+        for spread, row in zip(_SPREADS, logp, strict=True):
+            _normal_logp(residual**2, self.variances + spread * self.variances**2, errors, row)
+        best = logp.max(axis=0)
+        return float(errors[best.argmax()]) if best.max() - best[0] > _EVIDENCE else 0.0
 
     def _pursue(
         self, mismatch: float, panel_size: float, most_shifts: int
@@ -129,3 +130,21 @@ class Spectrum:
         sizes = np.linalg.solve(gram, columns @ (weights * self.scores))
         shifted = chosen >= p
         return self.scores - sizes @ columns, explained, chosen[shifted] - p, sizes[shifted]
+
+
+@summing_kernel
+def _normal_logp(
+    squares: np.ndarray, variances: np.ndarray, errors: np.ndarray, out: np.ndarray
+) -> None:
+    """The logp of independent normals, up to a constant, with each error added to the variances."""
+    for k, error in enumerate(errors):
+        total = 0.0
+        for i in range(len(squares)):
+            total += squares[i] / (variances[i] + error)
+        # A logarithm is slow, so one serves as many variances as can't overflow together.
+        for start in range(0, len(variances), 16):
+            product = 1.0
+            for variance in variances[start : start + 16]:
+                product *= variance + error
+            total += np.log(product)
+        out[k] = -total / 2

@@ -29,7 +29,7 @@ def find_rare(design: Design, y: np.ndarray, has_intercept: bool, are_free: bool
 
     Groups, and indicators that are not free of heredity, never count as rare.
     """
-    found = []
+    found: list[tuple] = []
     for j in range(design.p if design.members is None and are_free else 0):
         (column,) = design.columns(np.array([j]))
         usual = np.median(column) if has_intercept else 0.0
@@ -38,12 +38,12 @@ def find_rare(design: Design, y: np.ndarray, has_intercept: bool, are_free: bool
         fewer = min(events, len(rows) - events) if y.max() == 1 else y[rows].sum()
         if 0 < len(rows) <= min(_MOST_ROWS, design.n // 10) and fewer <= _FEW_EVENTS:
             found.append((j, usual, rows, column[rows] - usual))
-    positions, usual, rows, gaps = zip(*found, strict=True) if found else ((),) * 4
+    positions, usual_values, row_lists, gaps = ([part[k] for part in found] for k in range(4))
     return RareColumns(
         positions=np.array(positions, np.int64),
-        usual=np.array(usual, float),
-        ends=np.cumsum([0, *map(len, rows)]),
-        rows=np.concatenate([np.zeros(0, np.int64), *rows]),
+        usual=np.array(usual_values, float),
+        ends=np.cumsum([0, *map(len, row_lists)]),
+        rows=np.concatenate([np.zeros(0, np.int64), *row_lists]),
         gaps=np.concatenate([np.zeros(0), *gaps]),
     )
 

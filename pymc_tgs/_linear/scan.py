@@ -43,9 +43,10 @@ class Scan:
         """The flips in a draw, for about this many flips times columns."""
         return int(np.clip(work // self.p, 100, 1000))
 
-    def _block(self, role: str, width: int) -> Block:
+    def _block(self, role: str, width: int, least_floor: float = 0.0) -> Block:
         if role not in self._blocks or self._blocks[role].width != width:
-            self._blocks[role] = Block(width, self._attention, self._prior)
+            attention = self._attention._replace(floor=max(self._attention.floor, least_floor))
+            self._blocks[role] = Block(width, attention, self._prior)
         return self._blocks[role]
 
     def log_ratios(self, problem: Problem, x: np.ndarray, chosen: np.ndarray) -> np.ndarray:

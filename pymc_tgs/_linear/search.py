@@ -13,6 +13,7 @@ from pymc_tgs._jump.pace import Pace
 from pymc_tgs._jump.rule import Attention
 from pymc_tgs._jump.search import Effort, prefers
 from pymc_tgs._linear.block import Block
+from pymc_tgs._linear.pairs import promising_pairs
 from pymc_tgs._linear.prior import Prior
 from pymc_tgs._linear.problem import Problem
 
@@ -32,8 +33,10 @@ def search(problem: Problem, prior: Prior, x: np.ndarray, effort: Effort, rng: A
         widths = [_WIDE, *widths[8:]]
     # Runs of adjacent columns, from a place that differs between chains and searches.
     waiting = np.roll(free, rng.integers(max(len(free), 1)))
-    for width in np.clip(widths, 1, max(room, 1)):
-        chosen, waiting = waiting[:width], waiting[width:]
+    attempts = np.split(waiting, np.clip(widths, 1, max(room, 1)).cumsum())[:-1]
+    if len(attempts[0]) < len(free) and problem.gram.holds(len(x)):
+        attempts.append(promising_pairs(problem, x))
+    for chosen in attempts:
         if len(chosen):
             with suppress(RuntimeError):  # a dense model may be beyond precision, or undefined
                 x = _Attempt(problem, prior, x, chosen, rng).outcome(x)

@@ -37,7 +37,8 @@ def is_table(design: Design) -> bool:
 class SurrogateResponse(AugmentedResponse):
     def __init__(self, *arguments: Any, has_intercept: bool, **options: Any):
         super().__init__(*arguments, has_intercept=has_intercept, is_table=True, **options)
-        design, self._held = self._design, None
+        design = self._design
+        self._held: np.ndarray | None = None
         self._rare = find_rare(design, self._y, has_intercept, self._prior.heredity is None)
         self._width, self.default_flips = design.p + has_intercept, 200
         # The steps take about twice as long as the round: both costs are in nanoseconds.

@@ -29,6 +29,7 @@ WINDOW = 8192
 ANCHORS = 224
 _REWEIGHTED_ANCHORS = 64  # fewer, because new weights void their Gram matrix
 _WINDOW_DURATION = 1.5  # every column relaxes at a rate of at least 1/2
+_WINDOW_EXPLORE = 10.0  # at least, as only trying finds columns that help only together
 _SPARE = 32
 _MOVABLE = 0.02  # a rarer anchor stays as it is in the windows that it does not lie in
 
@@ -252,7 +253,9 @@ class WindowScan(Scan):
         self, problem: Problem, x: np.ndarray, members: _Members, role: str, span: int
     ) -> Block:
         """A block that starts with the members. Those that are not anchors cannot move."""
-        block, size = self._block(role, len(members.gram) + span), len(members.positions)
+        least_floor = _WINDOW_EXPLORE / self.p if span else 0.0
+        block = self._block(role, len(members.gram) + span, least_floor)
+        size = len(members.positions)
         block.begin(problem, x)
         block.load(problem, slice(size), members.positions, x)
         block.close(slice(size, None))

@@ -192,7 +192,7 @@ def normal_model(
         variance = add_likelihood("y", gamma, op, slab_variance, [])[1]
     # A start that prior_inclusion forces, and that is impossible, gets the general path's error.
     if isinstance(variance, Constant) and start.sum() == len(forced):
-        leave_recipe(model, op, Recipe(regression, float(variance.data), *prior, start))
+        leave_recipe(model, op, Recipe(regression, float(variance.data), start, *prior))
     return model
 
 

@@ -54,8 +54,10 @@ def spike_and_slab_from_formula(
     inspect.signature(spike_and_slab).bind(None, None, **options)
     has_slab = "slab" in options or "slab_variance" in options
     if "slab_variance" not in options:
-        options = {"slab_variance": "hyper-g/n", "standardize": True} | options
-    options = {"factors": "whole", "prior_inclusion": pm.Beta.dist(1, 1)} | options
+        options["slab_variance"] = "hyper-g/n"
+        options.setdefault("standardize", True)
+    options.setdefault("factors", "whole")
+    options.setdefault("prior_inclusion", pm.Beta.dist(1, 1))
     require_choice(options["factors"], "factors", FACTORS)
     named = {key: options[key] for key in _BY_ROW if isinstance(options.get(key), str)}
     caller: Any = inspect.currentframe().f_back  # type: ignore[union-attr]

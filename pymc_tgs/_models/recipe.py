@@ -16,11 +16,11 @@ from pymc_tgs._models.ops import MarginalLogp, first_output_of
 class Recipe:
     regression: NormalModel
     variance: float
+    start: np.ndarray
     probability: np.ndarray
     beta_shapes: tuple[float, float] | None
     forced: int  # the predictors in `always`, which a Beta prior does not count
     heredity: Heredity | None
-    start: np.ndarray
 
     def size_prior(self, sizes: np.ndarray) -> Any:
         if self.beta_shapes is None:

@@ -41,7 +41,7 @@ def scaled_design(design: Design, variance: Any, slab: str) -> Design:
             "slab='independent'."
         )
     variances = design.coding.per_column(variance, "slab_variance")
-    for j in np.flatnonzero(~((variances > 0) & (variances < np.inf))):
+    for j in np.flatnonzero(~((variances > 0) & (variances < np.inf))).tolist():
         raise ValueError(
             f"slab_variance must be positive and finite, and is {variances[j]} for "
             f"{design.indicator_label(j)}. To exclude a predictor, set its prior_inclusion to 0."

@@ -1,0 +1,110 @@
+"""Control variates: they lower the error, add no bias, and leave the standard errors honest."""
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+from scipy import stats
+
+import pymc_tgs as tgs
+from pymc_tgs._linear import anchors, windows
+from tests.exact import Z, exact_pips, independent, is_close, path_of, run, values
+
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+P, PRIOR = 10, 0.25
+
+
+def data(kind):
+    rng = np.random.default_rng(0)
+    X, noise = rng.normal(size=(80, P)), rng.normal(size=80)
+    y = 0.8 * X[:, 0] + 0.35 * X[:, 4] + 0.3 * X[:, 7] + noise
+    if kind == "twins":
+        X[:, 1:4] = X[:, :1] + 0.05 * X[:, 1:4]
+        X[:, 5] = X[:, 4] + 0.1 * X[:, 5]
+    if kind == "collinear":  # the kernel makes some flips, and then takes them back
+        X[:, 1], X[:, 5] = X[:, 0], X[:, 4] + X[:, 7]
+    return X, y
+
+
+def regression(kind):
+    X, y = data(kind)
+    exact = exact_pips(X, y, 80, independent(PRIOR))
+    return tgs.spike_and_slab(X, y, prior_inclusion=PRIOR), exact
+
+
+def tables(model, seeds, draws, **options):
+    options |= {"tune": 16, "progressbar": False}
+    traces = [tgs.sample(model, draws, random_seed=seed, **options) for seed in range(seeds)]
+    found = [tgs.inclusion_probabilities(idata) for idata in traces]
+    return traces, *(np.array([table[name] for table in found]) for name in ("pip", "mcse"))
+
+
+def uncorrected(idata):
+    idata = idata.copy()
+    idata["inclusion"]["gamma_correction"] = 0 * idata["inclusion"]["gamma_correction"]
+    return tgs.inclusion_probabilities(idata)["pip"].to_numpy()
+
+
+@pytest.fixture
+def few_anchors(monkeypatch):
+    for module, settings in (
+        (anchors, {"LEAST_COLUMNS": 0, "_LEAST": 3, "_MOST": 3}),
+        (windows, {"WINDOW": 4, "ANCHORS": 6}),
+    ):
+        for name, value in settings.items():
+            monkeypatch.setattr(module, name, value)
+
+
+@pytest.mark.parametrize("kind", ["twins", "independent"])
+@pytest.mark.parametrize(("draws", "weighted"), [(16, False), (48, True)])
+def test_two_errors_cover_the_exact_value(kind, draws, weighted):
+    model, exact = regression(kind)
+    _, pip, mcse = tables(model, 200, draws, flips_per_draw=100, weighted=weighted)
+    # A probability within single precision of 1 has no error to speak of.
+    covered = (np.abs(pip - exact) <= 2 * mcse).mean(axis=0)[exact < 1 - 1e-5]
+    assert 0.9 <= covered.mean() <= 0.99
+    assert covered.min() > 0.95 - Z * np.sqrt(0.95 * 0.05 / 200)
+    assert pip.min() >= 0
+    assert pip.max() <= 1
+
+
+@pytest.mark.parametrize("kind", ["twins", "collinear"])
+@pytest.mark.parametrize(
+    "options",
+    [{"weighted": True, "flips_per_draw": 200}, {}, {"cache_bytes": 0}],
+    ids=["weighted", "anchored", "windows"],
+)
+def test_less_variance_and_no_bias(kind, options, few_anchors):
+    model, exact = regression(kind)
+    traces, pip, _ = tables(model, 20, 40, chains=1, **options)
+    assert is_close(pip.mean(axis=0), stats.sem(pip), exact)
+    pair = [4, 5] if kind == "twins" else [0, 1]  # they are anchors, as some others are not
+    assert pip.var(axis=0)[pair].sum() < np.var(list(map(uncorrected, traces)), 0)[pair].sum() / 3
+
+
+@pytest.mark.parametrize("weighted", [True, False])
+def test_flows_through_forbidden_states_count(weighted):
+    X, y = data("twins")
+    with pm.Model() as model:
+        gamma = pm.Bernoulli("gamma", 0.5, shape=P, initval=np.arange(P) < 2)
+        tgs.MarginalRegression("y", gamma, X, observed=y)
+        pm.Potential("two", pt.switch(pt.eq(gamma.sum(), 2), 0.0, -np.inf))
+    step = tgs.TemperedGibbs(model=model, weighted=weighted)
+    assert "regression kernel" in path_of(step)
+    idata = run(model, step, 300)
+    assert values(idata, "gamma_correction", "sample_stats").any()
+    table = tgs.inclusion_probabilities(idata)
+    exact = exact_pips(X, y, 80, lambda g: 0.0 if g.sum() == 2 else -np.inf)
+    assert table["mcse"].max() < 0.002
+    assert is_close(table["pip"], table["mcse"], exact)
+
+
+def test_one_flip_a_draw_is_the_papers_algorithm():
+    model, _ = regression("twins")
+    default, papers = (
+        run(model, tgs.TemperedGibbs(model=model, flips_per_draw=1, **options), 50)
+        for options in ({}, {"explore": 5})
+    )
+    assert "gamma_correction" not in default["sample_stats"]
+    np.testing.assert_array_equal(values(default, "gamma"), values(papers, "gamma"))
+    assert (np.abs(np.diff(values(default, "gamma"), axis=1)).sum(axis=2) == 1).all()
