@@ -84,9 +84,8 @@ def stored_batches(idata: Trace, variable: TraceVariable) -> tuple[np.ndarray, n
     group = group.transpose("chain", "batch", ...)
     means = group[variable.name].to_numpy()
     if f"{variable.name}_correction" in group:
-        places = variable.labels().get_indexer(group["corrected"].to_numpy())
-        corrections, means = group[f"{variable.name}_correction"].to_numpy(), means.copy()
-        means[:, :, places[places >= 0]] += corrections[:, :, places >= 0]
+        means = means.copy()
+        means[:, :, group["corrected"].to_numpy()] += group[f"{variable.name}_correction"].values
     return means, group["log_weight"].to_numpy()
 
 

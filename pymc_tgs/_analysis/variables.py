@@ -142,6 +142,12 @@ def read_variable(idata: Trace, name: str, argument: str = "var_name") -> TraceV
             "the predictors. Pass the whole result of pymc_tgs.sample."
         )
     batches = inclusion[slots.attrs["sparse_of"]].transpose("chain", "batch", ...)
+    position = batches.coords.get(f"{batches.name}_position")
+    if position is not None and not np.array_equal(position, np.arange(position.attrs["count"])):
+        raise ValueError(
+            f"idata stores {name!r} by position, and its predictors have been selected or "
+            "reordered. Pass the whole trace, and select rows from the result."
+        )
     predictors = batches.get_index(batches.dims[2])
     positions = slots.to_numpy().reshape(chains * draws, -1)
     filled = positions >= 0

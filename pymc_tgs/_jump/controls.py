@@ -2,7 +2,7 @@
 
 A coordinate is switched on as often as off, so its *flow*, rate · (1 − 2x), has the mean 0. What
 flow a draw has left over shows which of two twins it was lucky with, and corrects their
-probabilities. The slopes of that correction are learnt from earlier draws only, so it adds no bias.
+probabilities. Its slopes are learnt from earlier draws only, so the estimates stay consistent.
 """
 
 from dataclasses import dataclass

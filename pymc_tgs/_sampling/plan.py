@@ -160,11 +160,13 @@ class Plan:
             {"chain": coords["chain"], "batch": np.arange(batches.shape[1]), **labels},
             {"pymc_tgs_format": SPARSE_FORMAT},
         )
+        # By this a reader can tell that predictors were selected or reordered later.
+        position = (*labels, np.arange(self.size, dtype=np.int32), {"count": self.size})
+        inclusion.coords[f"{self.name}_position"] = position
         corrected, corrections = stack_corrections(records)
         if len(corrected):
             inclusion[correction_stat(self.name)] = (("chain", "batch", "corrected"), corrections)
-            (names,) = labels.values()
-            inclusion.coords["corrected"] = names[corrected]
+            inclusion.coords["corrected"] = corrected
         sample_stats = xr.Dataset(stats, coords)
         return make_container(posterior=posterior, sample_stats=sample_stats, inclusion=inclusion)
 

@@ -217,3 +217,18 @@ def test_equal_keys_give_equal_results():
     assert len({result.tobytes() for result in plain}) == 4
     others = results((np.str_("chr1"), np.int64(7)), 3.0, frozenset([8, 0]), Locus())
     np.testing.assert_array_equal(plain, others)
+
+
+def test_labels_may_repeat():
+    X, y = correlated_data()
+    with pm.Model(coords={"k": list("aabcde")}) as model:
+        tgs.MarginalRegression("y", pm.Bernoulli("gamma", 0.5, dims="k"), X, observed=y)
+    assert_pips(tgs.sample(model, 50, random_seed=1, progressbar=False), exact_pips(X, y, 40))
+
+
+@pytest.mark.parametrize("chosen", [slice(None, None, -1), slice(3)])
+def test_predictors_are_not_relabelled_by_selecting_them(chosen):
+    idata = tgs.sample(tgs.spike_and_slab(*correlated_data()), 8, progressbar=False)
+    idata["inclusion"] = idata["inclusion"].isel(predictor=chosen)
+    with pytest.raises(ValueError, match="selected or reordered"):
+        tgs.summary(idata)

@@ -79,10 +79,11 @@ def test_netcdf_round_trip(tmp_path):
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize("kind", ["dense", "sparse"])
-def test_stored_traces_of_format_1(kind):
+@pytest.mark.parametrize("version", [1, 2])
+def test_stored_traces(version, kind):
     folder = Path(__file__).parents[1] / "traces"
-    idata = az.from_netcdf(folder / f"format1_{kind}.nc")
-    expected = pd.read_csv(folder / f"format1_{kind}.csv", index_col=0)
+    idata = az.from_netcdf(folder / f"format{version}_{kind}.nc")
+    expected = pd.read_csv(folder / f"format{version}_{kind}.csv", index_col=0)
     pips, means = tgs.inclusion_probabilities(idata), tgs.summary(idata, ["beta"])
     np.testing.assert_allclose(pips["pip"], expected["pip"], rtol=1e-6)
     np.testing.assert_allclose(means[["mean", "sd"]], expected[["mean", "sd"]], rtol=1e-6)
