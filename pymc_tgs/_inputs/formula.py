@@ -113,7 +113,7 @@ def read_formula(
     frame = _as_table(data, "data")
     response, terms = _parse(formula, [name for name in frame if name not in reserved])
     words = set(re.findall(r"\w+", formula)).difference(frame)
-    context = _transforms() | {name: context[name] for name in words if name in context}
+    context = {name: context[name] for name in words if name in context}
     has_intercept = intercept and any(str(term) == "1" for term in terms)
     terms = [term for term in terms if str(term) != "1"]
     if not terms:
@@ -243,6 +243,7 @@ def _evaluate(formula: Any, frame: pd.DataFrame, context: dict[str, Any]) -> Any
     """Each variable's columns, with one for every level of a categorical."""
     from formulaic.errors import FormulaicError
 
+    context = _transforms() | context  # only now, as they can't be pickled
     options = {"ensure_full_rank": False, "na_action": "ignore", "output": "numpy"}
     # It would warn of unseen levels and of NaN, which are dealt with afterwards.
     with warnings.catch_warnings(action="ignore"):
