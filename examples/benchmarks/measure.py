@@ -95,7 +95,8 @@ def marginals(idata: Any, name: str, values: Iterable[int]) -> np.ndarray:
     if stat is None:
         return np.stack([(draws == v).mean(axis=1) for v in values], -1).reshape(len(draws), -1)
     weights = softmax(stats["log_weight"].values, axis=1)
-    return np.einsum("cd,cdk->ck", weights, stats[stat].values.reshape(*weights.shape, -1))
+    series = stats[stat].values + np.asarray(stats.get(f"{name}_correction", 0.0))
+    return np.einsum("cd,cdk->ck", weights, series.reshape(*weights.shape, -1))
 
 
 def millipede(python: str, X: np.ndarray, y: np.ndarray, **job: Any) -> Runs:

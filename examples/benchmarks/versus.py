@@ -69,34 +69,24 @@ def in_checkout(checkout: Path, *arguments: Any) -> Any:
 
 
 def error_and_time(given: argparse.Namespace) -> None:
-    header("problem", "CPU s", "before", "error × time", "before", "our lead", "largest gap")
+    header("problem", "sampler", "CPU s", "error × time", "our lead", "largest gap")
     for name in [name for name in given.only if name in (*NORMAL, *TABLES)]:
-        ours, theirs = (
+        ours, before = (
             Runs(*in_checkout(checkout, name, given.data, given.seeds))
             for checkout in (Path.cwd(), given.before)
         )
-        gap = np.abs(ours.estimates.mean(axis=0) - theirs.estimates.mean(axis=0)).max()
-        times, costs = (
-            (f"{r.seconds:.1f}" for r in (ours, theirs)),
-            (f"{r.cost:.2g}" for r in (ours, theirs)),
-        )
-        row(name, *times, *costs, measure.advantage(ours, theirs), f"{gap:.4f}")
-        if given.millipede and name == "TGFB172":
-            from examples.benchmarks.selection import PEER
-
-            job = {"family": "Normal", "options": PEER, "flips": 9000, "burn_in": 1000}
-            peer = measure.millipede(
-                given.millipede, *load(name, given.data)[:2], **job, seeds=given.seeds // 2
+        row(name, "pymc-tgs", f"{ours.seconds:.1f}", f"{ours.cost:.2g}", "", "")
+        rivals = {"before": before}
+        if given.millipede and name.startswith("TGFB"):
+            job = {"options": data.TGFB_PRIORS, "flips": 9000, "burn_in": 1000}
+            X, y, _ = load(name, given.data)
+            rivals["millipede"] = measure.millipede(
+                given.millipede, X, y, family="Normal", seeds=given.seeds // 3, **job
             )
-            row(
-                "the same, by millipede",
-                "",
-                f"{peer.seconds:.1f}",
-                "",
-                f"{peer.cost:.2g}",
-                measure.advantage(ours, peer),
-                "",
-            )
+        for rival, theirs in rivals.items():
+            gap = np.abs(ours.estimates.mean(axis=0) - theirs.estimates.mean(axis=0)).max()
+            lead = measure.advantage(ours, theirs)
+            row("", rival, f"{theirs.seconds:.1f}", f"{theirs.cost:.2g}", lead, f"{gap:.4f}")
 
 
 def million(given: argparse.Namespace) -> None:

@@ -151,7 +151,7 @@ def test_bad_traces():
     with pytest.raises(ValueError, match="all groups at once"):
         summary(with_groups(idata, posterior=posterior.isel(draw=slice(5))))
     with pytest.raises(ValueError, match="Upgrade pymc-tgs"):
-        summary(sparse(**trace, version=2))
+        summary(sparse(**trace, version=3))
     trace["log_weight"][2] = -np.inf
     with pytest.raises(ValueError, match="positive weight in chain 2"):
         summary(dense(**trace))
