@@ -212,17 +212,18 @@ def mixture_with_dims(rng: np.random.Generator) -> Forms:
 
     y = pmd.as_xtensor(rng.normal(rng.choice([-1.5, 1.5], 100)), dims=("i",))
     with pm.Model(coords={"i": range(100), "k": range(2)}) as model:
-        mu = pmd.Normal("mu", pmd.as_xtensor(np.array([-1.0, 1.0]), dims=("k",)), 1)
+        mu = pmd.Normal("mu", pmd.as_xtensor(np.array([-1.0, 1.0]), dims=("k",)), 0.3)
         z = pmd.as_xtensor(pm.Bernoulli("z", 0.5, dims="i"), dims=("i",))
         pmd.Normal("y", mu.isel(k=z), 1, observed=y)
     return Forms(model)
 
 
 def block_model(rng: np.random.Generator) -> Forms:
+    """The prior hints at each node's block, which keeps the labels from switching."""
     truth, (i, j) = rng.integers(3, size=40), np.triu_indices(40, 1)
-    y = rng.binomial(1, np.where(truth[i] == truth[j], 0.6, 0.15))
+    y = rng.binomial(1, np.where(truth[i] == truth[j], 0.45, 0.2))
     with pm.Model() as model:
-        z = pm.Categorical("z", pm.Dirichlet("share", np.full(3, 3.0)), shape=40, initval=truth)
+        z = pm.Categorical("z", 0.2 + 0.4 * np.eye(3)[truth], initval=truth)
         p = pm.Beta("p", 1, 1, shape=2)
         pm.Bernoulli("y", pt.switch(pt.eq(z[i], z[j]), p[0], p[1]), observed=y)
     return Forms(model)

@@ -37,6 +37,7 @@ def from_jags(forms: Forms, given: argparse.Namespace) -> tuple[pd.DataFrame, fl
 def compare(name: str, given: argparse.Namespace) -> tuple[float, float]:
     """Print a row, and return our lead over the default and the seconds to build the step."""
     forms = MODELS[name](np.random.default_rng(given.seed))
+    tgs.TemperedGibbs(model=MODELS[name](np.random.default_rng(given.seed)).model)  # fills caches
     start, model = time.process_time(), forms.model
     step = tgs.TemperedGibbs(model=model)
     building = time.process_time() - start

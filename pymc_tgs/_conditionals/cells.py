@@ -18,7 +18,10 @@ from pymc_tgs._jump.search import Effort
 
 _EXACT = 2**53  # values reach the logp as floats
 _MOST_ENUMERATED = 8  # coordinates
-_ENUMERATED_AT = (1, 8, 64)  # these tuning draws, besides now and then
+_ENUMERATED_AT = (1, 8, 48)  # these tuning draws, besides now and then
+# Tuning draws in which other steps settle first. Given means that fit nothing, a change point would
+# leap to one end, and there leave one of them without data to bring it back.
+_WAITING = 16
 
 
 class CellSource(Source):
@@ -31,6 +34,8 @@ class CellSource(Source):
         self.default_exact_flips, self.may_be_tied = inner.default_exact_flips, inner.may_be_tied
         space = self.target.layout
         self.description = f"{inner.description}, in cells of {space.counts[space.is_cut].max()}"
+        others = set(self.target.snapshot.model.value_vars) - set(space.vars)
+        self._waiting = _WAITING if others else 0
         self._is_open = np.zeros(space.size, bool)
         for var in space.vars:
             place = space.slices[var.name]
@@ -51,6 +56,8 @@ class CellSource(Source):
         return self._inner.compare(point, rng)
 
     def search(self, point: Point, pace: Pace, effort: Effort, rng: Any) -> Point:
+        if effort.draws <= self._waiting:
+            return point
         self.target.layout.centre(point)
         return self._inner.search(point, pace, effort, rng)
 
@@ -58,8 +65,9 @@ class CellSource(Source):
         space = self.target.layout
         if "scales" not in memory:
             scales = cells.first_scales(space.cells, space.pack(point), self._is_open)
-            memory.update(scales=scales, tuned=0)
+            memory.update(scales=scales, tuned=-self._waiting)
         memory["tuned"] += pace.tuning
+        start = {name: point[name] for name in space.slices}
         uniforms = rng.random(space.size + 4)
         if uniforms[-1] < self._chance or (pace.tuning and memory["tuned"] in _ENUMERATED_AT):
             for i in self._enumerated:
@@ -73,7 +81,9 @@ class CellSource(Source):
             )
         cells.cut(space.cells, values, memory["scales"], uniforms)
         draw = self._inner.draw(point, pace, memory, rng)
-        if pace.tuning:
+        if pace.tuning and memory["tuned"] <= 0:
+            draw = draw._replace(values=start, last=start)
+        elif pace.tuning:
             learnt = memory["scales"], uniforms, draw.probability, memory["tuned"]
             cells.retune(space.cells, values, *learnt)
         return draw._replace(probability=None)  # its slots mean nothing outside this cut

@@ -95,3 +95,13 @@ def test_one_bit_takes_few_flips():
     with pm.Model() as model:
         pm.Bernoulli("m", 0.3)
     assert values(run(model, draws=5), "n_flips", "sample_stats").max() <= 10
+
+
+@pytest.mark.default_backend
+def test_a_change_point_does_not_run_to_an_end_before_the_means_fit():
+    t = np.arange(2000)
+    y = np.random.default_rng(0).normal(np.where(t < 1000, 3, 2.5), 1)
+    with pm.Model() as model:
+        s, mu = pm.DiscreteUniform("s", 0, 2000), pm.Normal("mu", 0, 10, shape=2)
+        pm.Normal("y", pt.switch(t < s, mu[0], mu[1]), 1, observed=y)
+    assert np.abs(values(run(model, draws=1, tune=50, chains=12), "s") - 1000).max() < 300
