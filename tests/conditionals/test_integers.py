@@ -48,6 +48,15 @@ def test_counts_of_very_different_sizes(options):
     assert is_close(table["mean"], table["mcse_mean"], y + 0.6 * rates)
 
 
+def test_the_cut_ignores_the_state():
+    """Cells that were centred on the state would thin the tail, as many copies show."""
+    with pm.Model() as model:
+        pm.Geometric("x", 0.1, shape=300)
+    idata = run(model, draws=500)
+    x = values(idata, "x")
+    assert_mean(idata, np.stack([x, x == 1], axis=-1).mean(axis=2), [10, 0.1], largest_error=0.05)
+
+
 def test_a_narrow_posterior_in_a_wide_range():
     with pm.Model() as model:
         pm.Normal("y", pm.DiscreteUniform("n", 0, 2 * 10**8), 1e3, observed=3.3e7)
