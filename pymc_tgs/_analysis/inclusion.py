@@ -7,12 +7,13 @@ from pymc_tgs._analysis import alarms
 from pymc_tgs._analysis.batches import BATCH_R_HAT_LIMIT, batch_estimates, to_batches
 from pymc_tgs._analysis.estimates import R_HAT_LIMIT, estimate
 from pymc_tgs._analysis.indicators import draw_probabilities, read_probable, stored_batches
-from pymc_tgs._analysis.variables import TraceVariable, inclusion_of
+from pymc_tgs._analysis.variables import TraceVariable, inclusion_of, stat_arrays
 from pymc_tgs._analysis.weights import draw_weights
 from pymc_tgs._compat.arviz import MIN_DRAWS, Trace
 
 # ArviZ takes half a millisecond for each series, so it gets only those with the largest errors.
-MAX_REFINED = 1000
+MAX_REFINED = 100
+MAX_REFINED_IN_FORMAT_1 = 1000  # whose summaries must stay as they were
 # Below this, the variation is the rounding of float32.
 ROUNDING = 1e-7
 
@@ -71,18 +72,23 @@ def inclusion_table(idata: Trace, variable: TraceVariable) -> pd.DataFrame:
     if (batches := stored_batches(idata, variable)) is not None:
         pip, mcse, r_hat = batch_estimates(*batches)
     else:
+        is_new = f"{variable.name}_correction" in stat_arrays(idata)
         pip, mcse, r_hat = _dense_estimates(
-            draw_probabilities(idata, variable), draw_weights(idata)
+            draw_probabilities(idata, variable),
+            draw_weights(idata),
+            MAX_REFINED if is_new else MAX_REFINED_IN_FORMAT_1,
         )
     return pd.DataFrame({"pip": pip, "mcse": mcse, "r_hat": r_hat}, index=variable.labels())
 
 
-def _dense_estimates(values: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, ...]:
+def _dense_estimates(
+    values: np.ndarray, weights: np.ndarray, most_refined: int
+) -> tuple[np.ndarray, ...]:
     pip, mcse, r_hat = batch_estimates(*to_batches(values, weights))
     if weights.shape[1] < MIN_DRAWS:
         return pip, np.full_like(pip, np.nan), np.full_like(pip, np.nan)
     refine = mcse > alarms.NEGLIGIBLE_MCSE / 2
-    refine[np.argsort(-mcse)[:MAX_REFINED]] = True
+    refine[np.argsort(-mcse)[:most_refined]] = True
     for position in np.flatnonzero(refine & (mcse > ROUNDING)):
         result = estimate(values[:, :, position].astype(float), weights)
         mcse[position], r_hat[position] = result.mcse, result.r_hat

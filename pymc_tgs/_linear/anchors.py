@@ -23,6 +23,10 @@ _SPARE = 16  # places for other active columns
 class AnchoredScan(Scan):
     description = ", mostly on the leading columns"
     is_whole = False
+    _held: tuple | None = None  # the last focus: a Gram matrix, some positions, and its part there
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_held": None}
 
     def default_flips(self, work: int) -> int:
         return 1500
@@ -57,13 +61,9 @@ class AnchoredScan(Scan):
             focused.progress["flips"] += result.progress["flips"]
             result = focused._replace(probability=result.probability, weight=pace.duration)
         if pace.tuning:
-            scores = learn_scores(result.probability, memory) * np.isfinite(problem.log_odds)
-            order = np.argsort(-scores, kind="stable")
-            size, needed = (
-                int(scores.sum()),
-                np.searchsorted(scores[order].cumsum(), _COVERED * scores.sum()),
-            )
-            memory["anchors"] = np.sort(order[: np.clip(needed, size + _LEAST, size + _MOST)])
+            scores = learn_scores(result.probability, memory)
+            if memory["scored"] <= 32 or memory["scored"] % 16 == 0:  # later they change little
+                memory["anchors"] = _leading(scores * np.isfinite(problem.log_odds))
         return result
 
     def draw_focus(
@@ -86,7 +86,17 @@ class AnchoredScan(Scan):
         block.close(slice(size, None))
         block.engine.prior_odds[count:size] = np.inf  # which holds the visitors in
         padded = np.append(positions, np.zeros(width - size, np.int64))
-        block.use_rows(problem.products(padded))
+        if not (
+            self._held and self._held[0] is problem.gram and np.array_equal(self._held[1], padded)
+        ):
+            self._held = problem.gram, padded, problem.products(padded)
+        block.use_rows(self._held[2])
         result = run_block(block, pace, rng, ledger)
         x[anchors] = result.x[:count]
         return Scanned(x, x, result.probability[:count], result.progress, result.weight)
+
+
+def _leading(scores: np.ndarray) -> np.ndarray:
+    order, size = np.argsort(-scores, kind="stable"), int(scores.sum())
+    needed = np.searchsorted(scores[order].cumsum(), _COVERED * scores.sum())
+    return np.sort(order[: np.clip(needed, size + _LEAST, size + _MOST)])
