@@ -12,6 +12,7 @@ from pytensor.compile.mode import Mode, get_mode
 from pytensor.compile.ops import TypeCastingOp, ViewOp
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Apply, Variable
+from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.op import Op
 from pytensor.graph.rewriting.db import RewriteDatabaseQuery
 from pytensor.graph.rewriting.utils import rewrite_graph
@@ -84,8 +85,10 @@ def without_dims(graphs: list[Variable]) -> list[Variable]:
     if not any(map(has_dims, ancestors(graphs))):
         return graphs
     plain = [graph.values if has_dims(graph) else graph for graph in graphs]
+    # PyTensor 2's own copy would have new inputs, and so no longer depend on the model's.
+    copy = FunctionGraph(outputs=plain, clone=True, copy_inputs=False)
     with COMPILING:
-        return list(rewrite_graph(plain, include=("lower_xtensor",), clone=True))
+        return list(rewrite_graph(copy, include=("lower_xtensor",)).outputs)
 
 
 def like(var: Variable, tensor: Variable) -> Variable:
