@@ -187,7 +187,7 @@ def plot_models(
     _name_rows(ax, variable.labels()[used[rows]])
     ax.set(xlabel="Cumulative posterior probability of the models", xlim=(0, edges[-1]))
     if len(used) > len(rows):
-        common = in_all.sum() - in_all[rows].sum()
+        common = in_all.sum() - np.take(in_all, rows).sum()
         note = f"; {common} others are in all" if common else ""
         ax.set_ylabel(f"{len(rows)} of the {len(used)} predictors in these models{note}")
     elif not len(used):

@@ -66,7 +66,7 @@ class NormalModel:
     def compressed(self, columns: np.ndarray) -> "NormalModel":
         """The same fits for models of these columns, from as few rows as there are of them."""
         stacked = np.vstack([self.design.columns(columns) * self.design.row_scale, self.response])
-        rows = np.linalg.qr(stacked.T, mode="r")
+        rows = np.asarray(np.linalg.qr(stacked.T, mode="r"))
         return replace(self, design=Design(rows[:, :-1], centred=False), y=rows[:, -1])
 
     def fit(self, active: np.ndarray, variance: float) -> Fit:
