@@ -48,5 +48,5 @@ def test_imports(path):
 
 def test_no_class_name_stands_for_two_things():
     nodes = (node for tree in MODULES.values() for node in tree.body)
-    names = Counter(node.name for node in nodes if isinstance(node, ast.ClassDef))
+    names = Counter(node.name.lstrip("_") for node in nodes if isinstance(node, ast.ClassDef))
     assert [name for name, count in names.items() if count > 1] == []

@@ -1,6 +1,7 @@
 """PyMC's internals, and the differences between PyMC 5 and 6."""
 
 import sys
+from collections.abc import Callable
 from typing import Any
 
 import pymc as pm
@@ -61,6 +62,17 @@ def starting_points(model: pm.Model, initvals: Any, chains: int) -> list[dict]:
     return [make(seed) for seed, make in enumerate(makers)]
 
 
+def op_class(distribution: str) -> type:
+    """The class of the op behind one of PyMC's distributions."""
+    return getattr(pm, distribution).rv_type
+
+
+def is_markov_chain(op: Any) -> bool:
+    """Whether it is that of pymc-extras, which is loaded already if a model uses it."""
+    extras = sys.modules.get("pymc_extras.distributions.timeseries")
+    return type(op) is getattr(extras, "DiscreteMarkovChainRV", None)
+
+
 def limited_parts(rv: Any) -> tuple[Any, Any, Any]:
     """The base distribution and the two limits of a Censored or Truncated variable."""
     op, (*base, lower, upper) = rv.owner.op, rv.owner.inputs
@@ -75,3 +87,21 @@ def predictive_request() -> dict[str, Any] | None:
     while frame is not None and frame.f_code is not pm.sample_posterior_predictive.__code__:
         frame = frame.f_back
     return None if frame is None else dict(frame.f_locals)
+
+
+class _GuardedPotentials(treelist):
+    """A model's Potentials, which PyMC tests for emptiness before it replicates anything."""
+
+    def __bool__(self) -> bool:
+        request = predictive_request()
+        if request is not None and not request["model"].observed_RVs:
+            for potential in self:
+                if guard := getattr(potential.tag, "guard", None):
+                    guard(potential.name)
+        return len(self) > 0
+
+
+def guard_prediction(potential: Any, guard: Callable[[str], None]) -> None:
+    """Call ``guard`` with this Potential's name if PyMC is to replicate a model without data."""
+    potential.tag.guard = guard
+    pm.modelcontext(None).root.potentials.__class__ = _GuardedPotentials

@@ -19,6 +19,7 @@ from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors
 from pytensor.link.numba.dispatch.basic import numba_funcify
 from pytensor.link.numba.linker import NumbaLinker
+from pytensor.tensor.basic import Join
 from pytensor.tensor.subtensor import indices_from_subtensor
 
 from pymc_tgs._numba import call_python
@@ -119,6 +120,11 @@ def integer_indices(node: Apply, first: int = 1) -> dict[int, int]:
         axis += kind.ndim if dtype == "bool" else type(kind).__name__ != "NoneTypeT"
         position += 1
     return found
+
+
+def takes_axis_as_input(op: Any) -> bool:
+    """Whether it is the older Join, whose first input is its axis. The newer has ``op.axis``."""
+    return isinstance(op, Join) and not hasattr(op, "axis")
 
 
 def numpy_index(node: Apply, values: list) -> tuple:

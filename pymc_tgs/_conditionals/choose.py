@@ -43,7 +43,7 @@ def choose_sources(
     sources = chooser.regressions(set(coefficients)) if settings.fast_paths else []
     taken = {var for source in sources for var in source.vars}
     rest = [var for var in bounds if var not in taken]
-    for var in [] if settings.whole else [var for var in rest if var in totals]:
+    for var in [] if settings.must_weight else [var for var in rest if var in totals]:
         sources.append(TotalSource(chooser.target_of([var], {var: ROOM}), settings))
         rest.remove(var)
     if rest:
@@ -58,7 +58,7 @@ class _Chooser:
         self._snapshot, self._bounds, self._settings = snapshot, bounds, settings
         self._wide = beyond_tables(bounds)
         self.targets: dict[tuple, Target] = {}
-        if settings.whole and self._wide:
+        if settings.must_weight and self._wide:
             raise ValueError(
                 f"weighted=True needs supports of few values, and {self._wide[0].name} has too "
                 "many. Use weighted=False."
@@ -78,13 +78,13 @@ class _Chooser:
         for var in finite:
             low, high = self._bounds[var]
             is_indicator = var.ndim == 1 and np.all(low == 0) and np.all(high == 1)
-            if not is_indicator or (len(finite) > 1 and settings.whole):
+            if not is_indicator or (len(finite) > 1 and settings.must_weight):
                 continue
             kinds = [
                 partial(kind, allowed=coefficients) for kind in (MarginalSource, CollapsedSource)
             ]
             source = _first(
-                [MarginalSource] if settings.whole else kinds, self.target_of([var]), settings
+                [MarginalSource] if settings.must_weight else kinds, self.target_of([var]), settings
             )
             if source is None:
                 continue
@@ -97,7 +97,7 @@ class _Chooser:
 
     def general(self, vars: list[Variable]) -> list[Source]:
         target, settings = self.target_of(vars), self._settings
-        room = {} if settings.whole else rooms(target, self._wide)
+        room = {} if settings.must_weight else rooms(target, self._wide)
         builders = [LocalSource, PredictorSource] if settings.fast_paths else []
         if not room:
             return [_first(builders, target, settings) or LogpSource(target, settings)]

@@ -41,7 +41,7 @@ class Settings:
         require_count(self.cache_bytes, "cache_bytes", least=0)
 
     @property
-    def whole(self) -> bool:
+    def must_weight(self) -> bool:
         """Whether weighted draws were asked for, so that blocks are not an option."""
         return bool(self.weighted)
 
@@ -49,7 +49,7 @@ class Settings:
     def is_free(self) -> bool:
         """Whether a source may spend its effort as it sees fit."""
         is_default = self.flips_per_draw is None and self.explore is None and self.variant == "wtgs"
-        return is_default and not self.whole
+        return is_default and not self.must_weight
 
     def attention(self, size: int, is_regression: bool = False) -> Attention:
         # One flip a draw is the paper's algorithm, and gets the paper's setting.

@@ -26,4 +26,5 @@ def distribution(
     if family == "negative_binomial":
         dispersion = scalars["dispersion"][..., None]
         return stats.nbinom(dispersion, expit(np.log(dispersion) - predictor))
+    assert family in ("bernoulli", "binomial"), family
     return stats.binom(np.asarray(rows.get("trials", 1), np.int64), expit(predictor))

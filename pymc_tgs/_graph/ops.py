@@ -5,11 +5,9 @@ not listed is unknown, which costs speed and never the answer.
 """
 
 import re
-import sys
 from typing import Any
 
 import numpy as np
-import pymc as pm
 import pytensor.scalar as ps
 import pytensor.tensor as pt
 from pytensor.graph.basic import Apply, Variable
@@ -22,7 +20,7 @@ from pytensor.tensor.math import Argmax, Dot, Prod, Sum
 from pytensor.tensor.shape import Reshape, Shape, Shape_i, SpecifyShape
 from pytensor.tensor.special import LogSoftmax, Softmax
 
-from pymc_tgs._compat.pymc import PartialObservedRV
+from pymc_tgs._compat.pymc import PartialObservedRV, is_markov_chain, op_class
 from pymc_tgs._compat.pytensor import TypeCastingOp, ViewOp, integer_indices
 
 IDENTITIES = (TypeCastingOp, SpecifyShape, basic.ScalarFromTensor, basic.TensorFromScalar)
@@ -54,7 +52,7 @@ _SHAPE_FROM_SHAPES = (
     *(Elemwise, DimShuffle, CAReduce, Dot, CumOp, Argmax, Softmax, LogSoftmax, CheckAndRaise),
 )
 _DISTRIBUTIONS = {PartialObservedRV: "PartlyObserved"} | {
-    getattr(pm, name).rv_type: name
+    op_class(name): name
     for name in (
         *("Bernoulli", "Beta", "BetaBinomial", "Binomial", "Categorical", "Censored", "DiracDelta"),
         *("DirichletMultinomial", "DiscreteUniform", "DiscreteWeibull", "Geometric", "Mixture"),
@@ -65,11 +63,10 @@ _DISTRIBUTIONS = {PartialObservedRV: "PartlyObserved"} | {
 
 def distribution_of(var: Variable) -> str | None:
     """Which of PyMC's own distributions this is. A subclass may have any other density."""
-    kind = type(var.owner.op) if var.owner else None
-    extras = sys.modules.get("pymc_extras.distributions.timeseries")  # loaded if a model uses it
-    if kind is not None and kind is getattr(extras, "DiscreteMarkovChainRV", None):
+    op = var.owner.op if var.owner else None
+    if is_markov_chain(op):
         return "markov_chain"
-    name = _DISTRIBUTIONS.get(kind)
+    name = _DISTRIBUTIONS.get(type(op))
     return name and re.sub(r"\B(?=[A-Z])", "_", name).lower()  # "negative_binomial"
 
 

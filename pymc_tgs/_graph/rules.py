@@ -13,7 +13,7 @@ from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
 from pytensor.tensor.shape import Reshape
 from pytensor.tensor.special import LogSoftmax, Softmax
 
-from pymc_tgs._compat.pytensor import integer_indices, numpy_index
+from pymc_tgs._compat.pytensor import integer_indices, numpy_index, takes_axis_as_input
 from pymc_tgs._graph.ops import GATHERS, IDENTITIES, SCATTERS, is_matrix_product, op_of
 
 MOST_LINKS = 8_000_000
@@ -175,7 +175,7 @@ def _rearrange(node: Apply, inputs: Sequence[Any]) -> Uses | None:
     if not isinstance(op, basic.MakeVector | basic.Join):
         return None
     axis = getattr(op, "axis", 0)
-    if isinstance(op, basic.Join) and not hasattr(op, "axis"):
+    if takes_axis_as_input(op):
         if not inputs[0].constant:
             return None
         axis, inputs = int(inputs[0].value), inputs[1:]

@@ -26,7 +26,7 @@ from .predictors import Predictors, factor_terms, refuse_integer_identifiers
 from .tables import describe
 
 # A term's variables, each with the basis of its levels, or None if it is numeric.
-Recipe = list[tuple[str, np.ndarray | None]]
+Variables = list[tuple[str, np.ndarray | None]]
 
 
 class FormulaData(NamedTuple):
@@ -40,7 +40,7 @@ class FormulaCoding(Lookup):
     spec: Any  # formulaic's, with one term for each variable, and the state of its transforms
     context: dict[str, Any]
     inputs: dict[str, pd.Index | None]  # the data's columns, with the levels of those of labels
-    recipes: dict[str, Recipe]
+    recipes: dict[str, Variables]
     shares: dict[str, np.ndarray] = field(default_factory=dict)
 
     def spans(self) -> dict[str | int, range]:
@@ -276,10 +276,10 @@ def _positions(spec: Any) -> dict[str, list[int]]:
 
 def _recipes(
     terms: dict[str, list[str]], levels: dict[str, pd.Index], has_intercept: bool, factors: str
-) -> dict[str, Recipe]:
+) -> dict[str, Variables]:
     """As in R, a factor loses a column if the rest of its term is in an earlier one."""
     earlier: list[set[str]] = [set()] if has_intercept else []
-    recipes: dict[str, Recipe] = {}
+    recipes: dict[str, Variables] = {}
     for name, variables in terms.items():
         if factors != "whole" and len(variables) > 1 and not levels.keys().isdisjoint(variables):
             raise ValueError(
@@ -299,7 +299,7 @@ def _recipes(
     return recipes
 
 
-def _terms(name: str, recipe: Recipe, spec: Any, levels: dict, factors: str) -> list[Term]:
+def _terms(name: str, recipe: Variables, spec: Any, levels: dict, factors: str) -> list[Term]:
     if name in levels and factors != "whole":
         return factor_terms(name, levels[name], factors)
     labels, reports = [], []

@@ -1,8 +1,8 @@
 """Weighted and exact draws, for any source of conditionals (Zanella and Roberts 2019).
 
-A *table* holds a state and the rates of the jumps out of it. A *source* fills the table with
-the conditionals of one kind of model. Both are NamedTuples of arrays that implement the
-operations below.
+A *table* holds a state and the rates of the jumps out of it. An *engine*, the compiled part of a
+`Source`, fills the table with the conditionals of one kind of model. Both are NamedTuples of
+arrays that implement the operations below.
 """
 
 from typing import Any
@@ -12,11 +12,13 @@ import numpy as np
 from pymc_tgs._numba import kernel, operation, scalars
 
 DONE = 0
-"""A source's other statuses suspend the draw. Calling again with the same progress resumes it."""
+"""Each engine lists its other statuses. Unless one is fatal, the same call resumes the draw."""
+_NO_PROGRESS = scalars(flips=np.int64, elapsed=float, weight=float, log_scale=float)
+_NO_PROGRESS["log_scale"] = np.inf
 
 
 @operation
-def refresh(source: Any, table: Any) -> int:
+def refresh(engine: Any, table: Any) -> int:
     """Bring the table up to date with its state, and return a status."""
     raise NotImplementedError
 
@@ -44,9 +46,7 @@ def credit(table: Any, weight: float, jumps: float) -> None:
 
 def new_progress() -> np.ndarray:
     """How far a draw has come. Its summed weight is ``weight · exp(-log_scale)``."""
-    progress = scalars(flips=np.int64, elapsed=float, weight=float, log_scale=float)
-    progress["log_scale"] = np.inf
-    return progress
+    return _NO_PROGRESS.copy()
 
 
 def log_mean_weight(progress: np.ndarray) -> float:
@@ -56,12 +56,12 @@ def log_mean_weight(progress: np.ndarray) -> float:
 
 @kernel
 def weighted_draw(
-    source: Any, table: Any, progress: np.ndarray, flips: int, rng: np.random.Generator
+    engine: Any, table: Any, progress: np.ndarray, flips: int, rng: np.random.Generator
 ) -> int:
     """Jump ``flips`` times, and report a visited state chosen in proportion to 1 / Z."""
     done = progress[0]
     while True:
-        status = refresh(source, table)
+        status = refresh(engine, table)
         if status != DONE:
             return status
         total, log_scale = total_rate(table)
@@ -88,12 +88,12 @@ def weighted_draw(
 
 @kernel
 def exact_draw(
-    source: Any, table: Any, progress: np.ndarray, duration: float, rng: np.random.Generator
+    engine: Any, table: Any, progress: np.ndarray, duration: float, rng: np.random.Generator
 ) -> int:
     """Run the jumps in continuous time for ``duration``. This leaves the target invariant."""
     done = progress[0]
     while True:
-        status = refresh(source, table)
+        status = refresh(engine, table)
         if status != DONE:
             return status
         total, log_scale = total_rate(table)

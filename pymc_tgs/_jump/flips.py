@@ -15,7 +15,7 @@ from pymc_tgs._numba import inline, kernel, scalars, summing_kernel
 CLOSED = -1e300
 """A log ratio that marks a flip as never made. -inf marks a forbidden state, which is crossed."""
 
-# What has happened to x since the source last refreshed the table. The source sets it to SEEN.
+# What has happened to x since the engine last refreshed the table. The engine sets it to SEEN.
 SEEN = 0  # nothing
 REPLACED = 1  # a draw begins, at any x
 FLIPPED = 2  # x[flipped] changed, and the page was turned to one that is yet to be filled
@@ -28,7 +28,7 @@ _HUGE = float(np.exp(LOG_HUGE))
 class FlipTable(NamedTuple):
     x: np.ndarray
     reported: np.ndarray
-    log_ratio: np.ndarray  # the source's input to `fill`: log f(x with i flipped) - log f(x)
+    log_ratio: np.ndarray  # the engine's input to `fill`: log f(x with i flipped) - log f(x)
     attention: Attention
     rates: np.ndarray  # by page, padded with zeros to a multiple of _CHUNK
     chunk_sums: np.ndarray  # by page: the sum of each chunk of rates

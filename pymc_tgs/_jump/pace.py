@@ -21,11 +21,11 @@ class Pace:
     flips_seen: float = 0.0
     time_seen: float = 0.0
 
-    def run(self, source: Any, table: Any, progress: np.ndarray, rng: np.random.Generator) -> int:
-        """Start or resume a draw, and return the source's status."""
+    def run(self, engine: Any, table: Any, progress: np.ndarray, rng: np.random.Generator) -> int:
+        """Start or resume a draw, and return the engine's status."""
         if self.weighted:
-            return weighted_draw(source, table, progress, self.flips, rng)
-        return exact_draw(source, table, progress, self.duration, rng)
+            return weighted_draw(engine, table, progress, self.flips, rng)
+        return exact_draw(engine, table, progress, self.duration, rng)
 
     def adapt(self, flips_made: int) -> None:
         """Aim the duration at ``flips``. Only while tuning: afterwards it would bias the chain."""

@@ -35,14 +35,9 @@ class AnchoredScan(Scan):
         return memory.get("anchors")
 
     def draw(
-        self,
-        problem: Problem,
-        x: np.ndarray,
-        pace: Pace,
-        memory: dict,
-        rng: Any,
+        self, problem: Problem, x: np.ndarray, pace: Pace, memory: dict, rng: Any,
         ledger: Any = None,
-    ) -> Scanned:
+    ) -> Scanned:  # fmt: skip
         anchors = memory.get("anchors", np.zeros(0, np.int64))
         # The two blocks get about equal work.
         share = np.clip((len(anchors) + 100) / (self.p + len(anchors)), 0.03, 0.5)
@@ -67,14 +62,9 @@ class AnchoredScan(Scan):
         return result
 
     def draw_focus(
-        self,
-        problem: Problem,
-        x: np.ndarray,
-        pace: Pace,
-        memory: dict,
-        rng: Any,
+        self, problem: Problem, x: np.ndarray, pace: Pace, memory: dict, rng: Any,
         ledger: Any = None,
-    ) -> Scanned:
+    ) -> Scanned:  # fmt: skip
         anchors, x = memory["anchors"], x.copy()
         count, is_visitor = len(anchors), x != 0
         is_visitor[anchors] = False
@@ -84,7 +74,7 @@ class AnchoredScan(Scan):
         block.begin(problem, x)
         block.load(problem, slice(size), positions, x)
         block.close(slice(size, None))
-        block.engine.prior_odds[count:size] = np.inf  # which holds the visitors in
+        block.freeze(slice(count, size))
         padded = np.append(positions, np.zeros(width - size, np.int64))
         if not (
             self._held and self._held[0] is problem.gram and np.array_equal(self._held[1], padded)

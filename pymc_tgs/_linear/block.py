@@ -70,6 +70,10 @@ class Block:
         if self.engine.general:
             self.engine.positions[place] = np.arange(len(x))[columns]
 
+    def freeze(self, place: Any) -> None:
+        """Keep columns as they are, in the model or out of it."""
+        self.engine.prior_odds[place] = np.inf
+
     def close(self, place: Any) -> None:
         """Leave places unused."""
         self.table.x[place], self.engine.prior_odds[place] = 0, -np.inf
@@ -95,7 +99,7 @@ class Block:
         """Make one draw on the loaded columns, and return its progress record."""
         progress = draws.new_progress()
         flips.restart(self.table)
-        while (status := pace.run(self._source(), self.table, progress, rng)) != draws.DONE:
+        while (status := pace.run(self._engine_to_run(), self.table, progress, rng)) != draws.DONE:
             wanted = int(self.engine.work["wanted"][0])
             if status == odds.NEEDS_ROW:
                 assert fetch_row is not None, "without every Gram row, run needs fetch_row"
@@ -126,7 +130,7 @@ class Block:
         finally:
             self.table = plain
 
-    def _source(self) -> Any:
+    def _engine_to_run(self) -> Any:
         return self.engine
 
     def probability(self) -> np.ndarray:

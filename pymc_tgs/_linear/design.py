@@ -124,11 +124,19 @@ class Design:
     def is_bytes(self) -> bool:
         return not sp.issparse(self.values) and self.values.dtype in (np.int8, np.uint8)
 
-    def integer_products(self, positions: np.ndarray, start: int, stop: int) -> np.ndarray:
-        """Rows of the unweighted Gram matrix, from exact sums, which are several times faster."""
-        out = passes.integer_sums(self.values, positions, start, stop)
-        out -= np.outer(self.n * self.mean[positions], self.mean[start:stop])
-        out /= np.outer(self.scale[positions], self.scale[start:stop])
+    @cached_property
+    def _largest_byte(self) -> int:
+        return max(int(self.values.max()), -int(self.values.min()))
+
+    def integer_products(
+        self, positions: np.ndarray, columns: np.ndarray, start: int, stop: int
+    ) -> np.ndarray:
+        """`products` of its own ``columns``, from exact sums, which are several times faster."""
+        mean, scale = self.mean[positions, None], self.scale[positions, None]
+        raw = np.rint(columns * scale + mean).astype(np.int16)  # faster than a walk down X
+        out = passes.integer_sums(self.values, self._largest_byte, raw, start, stop)
+        out -= self.n * mean * self.mean[start:stop]
+        out /= scale * self.scale[start:stop]
         return out
 
     def times(self, coefficients: np.ndarray) -> np.ndarray:

@@ -107,7 +107,7 @@ class Gram:
 
     def fresh_rows(self, positions: np.ndarray, weighted: Any, start: int, stop: int) -> np.ndarray:
         if self.weights is None and self.design.is_bytes and positions.max() < self.design.p:
-            return self.design.integer_products(positions, start, stop)
+            return self.design.integer_products(positions, weighted, start, stop)
         return self.design.products(weighted, start, stop)
 
     def _keep(self, keys: list, rows: list) -> None:

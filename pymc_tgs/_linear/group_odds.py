@@ -45,8 +45,8 @@ class GroupEngine(NamedTuple):
 
 
 @draws.refresh.register(GroupEngine)
-def _refresh(source: GroupEngine, table: FlipTable) -> int:
-    engine, groups = source
+def _refresh(grouped: GroupEngine, table: FlipTable) -> int:
+    engine, groups = grouped
     turn, work = table.turn[0], engine.work[0]
     change, turn.change = turn.change, flips.SEEN
     if engine.general and turn.flipped >= 0:
@@ -55,7 +55,7 @@ def _refresh(source: GroupEngine, table: FlipTable) -> int:
         width = groups.ends[turn.flipped + 1] - groups.ends[turn.flipped]
         engine.cholesky.size[0] += width if table.x[turn.flipped] else -width
         return draws.DONE
-    if change == flips.FLIPPED and work.updates_left > 0:
+    if change == flips.FLIPPED and odds.can_update(engine, table):
         work.stage, groups.member[0] = odds.UPDATING, 0
     elif change != flips.SEEN:
         odds.begin_rebuild(engine, table)
@@ -118,6 +118,7 @@ def _weigh(engine: Any, groups: Groups, table: FlipTable) -> int:
     forbidden = size_prior[size] == -np.inf
     here = 0.0 if forbidden else size_prior[size]
     _close(engine, groups, table.x)
+    largest_gain = 0.0
     for i, is_in in enumerate(table.x):
         if groups.is_closed[i] and not (is_in and engine.g > 0):
             table.log_ratio[i] = CLOSED
@@ -138,12 +139,15 @@ def _weigh(engine: Any, groups: Groups, table: FlipTable) -> int:
         if np.isnan(gain):
             return odds.IMPRECISE
         sign = -1 if is_in else 1
+        largest_gain = max(largest_gain, sign * gain)
         ratio = likelihoods.log_ratio(engine.likelihood, explained, sign * gain)
         if groups.is_closed[i]:
             table.log_ratio[i] = CLOSED
         else:
             ratio += size_prior[size + sign] - here
             table.log_ratio[i] = ratio + sign * (engine.prior_odds[i] - price)
+    if not _is_precise(engine, groups, explained, largest_gain):
+        return odds.IMPRECISE
     if engine.general:
         here = odds.add_general_prior(engine, table)
         if not here < np.inf:
@@ -151,6 +155,15 @@ def _weigh(engine: Any, groups: Groups, table: FlipTable) -> int:
         forbidden |= here == -np.inf
     flips.fill(table, groups.ones[:count], forbidden)
     return draws.DONE
+
+
+@inline
+def _is_precise(engine: Any, groups: Groups, explained: float, gain: float) -> bool:
+    """Ask the likelihood about a single column that would explain as much."""
+    groups.matrix[0, 0], groups.vector[0] = 1.0, np.sqrt(gain)
+    column = groups.matrix[0][:1], groups.vector[:1], groups.ones[:0]
+    likelihoods.fill_additions(engine.likelihood, explained, column, engine.result)
+    return engine.result[0] < np.inf
 
 
 @inline

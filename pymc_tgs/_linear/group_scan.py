@@ -63,7 +63,7 @@ class _GroupBlock(Block):
             ]
             self._gram, self._groups.products[:] = problem.gram, np.concatenate(blocks)
 
-    def _source(self) -> GroupEngine:
+    def _engine_to_run(self) -> GroupEngine:
         return GroupEngine(self.engine, self._groups)
 
 

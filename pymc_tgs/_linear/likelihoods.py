@@ -6,6 +6,7 @@ slab's price for each column is not, and is in `odds`. A new likelihood takes th
 1. Here, a NamedTuple of numbers that registers the two operations below.
 2. `NormalModel.problem` in `normal` chooses it, by a field that the model's factory sets.
 3. `NormalModel.fit` computes it again on its own, for the audit and for the coefficients.
+   `_effects/coefficients.py` draws σ² as its residual / χ², which suits any unknown normal noise.
 """
 
 from typing import Any, NamedTuple

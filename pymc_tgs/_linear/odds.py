@@ -65,12 +65,18 @@ def _refresh(engine: Engine, table: FlipTable) -> int:
     if change == flips.UNDONE:  # the decomposition and the table both still hold that state
         chol.size[0] += 1 if table.x[turn.flipped] else -1
         return draws.DONE
-    if change == flips.FLIPPED and engine.work[0].updates_left > 0:
+    if change == flips.FLIPPED and can_update(engine, table):
         engine.work[0].stage = UPDATING
     elif change != flips.SEEN:
         begin_rebuild(engine, table)
     status = _follow_x(engine, table)
     return _weigh(engine, table) if status == draws.DONE else status
+
+
+@inline
+def can_update(engine: Engine, table: FlipTable) -> bool:
+    """A rebuild waits for a drop, as it can't take back an addition that proves collinear."""
+    return engine.work[0].updates_left > 0 or table.x[table.turn[0].flipped] == 1
 
 
 @inline

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from pymc_tgs._numba import kernel, summing_kernel
+from pymc_tgs._numba import inline, kernel, summing_kernel
 
-_MOST_ROWS = 2**15  # products of two bytes that an int32 can sum
+_SMALL_VALUE = 11  # an int16 can sum 270 products of two such
 _CHUNK = 512  # columns of a row-major matrix that stay in cache together
 
 
@@ -34,17 +34,21 @@ def centred_sums(
     return out
 
 
-def integer_sums(values: Any, positions: np.ndarray, start: int, stop: int) -> np.ndarray:
-    """``values[:, positions].T @ values[:, start:stop]`` for a dense matrix of single bytes."""
-    out, sums = np.zeros((len(positions), stop - start)), np.empty(stop - start, np.int32)
-    for first in range(0, len(values), _MOST_ROWS):
-        part = np.asarray(values[first : first + _MOST_ROWS])
-        for row, j in zip(out, positions, strict=True):
-            column = part[:, j].astype(np.int16)
+def integer_sums(
+    values: Any, largest: int, columns: np.ndarray, start: int, stop: int
+) -> np.ndarray:
+    """``columns @ values[:, start:stop]`` for int16 and dense bytes, none beyond ±``largest``."""
+    # Genotypes can be summed in 16 bits, of which the processor handles twice as many at a time.
+    dtype: Any = np.int16 if largest <= _SMALL_VALUE else np.int32
+    most_rows = np.iinfo(dtype).max // max(largest, 1) ** 2
+    values, sums = np.asarray(values), np.empty(stop - start, dtype)
+    out = np.zeros((len(columns), stop - start))
+    for first in range(0, len(values), most_rows):
+        for row, weights in zip(out, columns[:, first : first + most_rows], strict=True):
             if abs(values.strides[0]) < abs(values.strides[1]):
-                _bytes_by_columns(np.asarray(values).T, first, column, start, sums)
+                _bytes_by_columns(values.T, first, weights, start, sums)
             else:
-                _bytes_by_rows(part, np.flatnonzero(column), column, start, sums)
+                _bytes_by_rows(values[first:], weights.nonzero()[0], weights, start, sums)
             row += sums
     return out
 
@@ -63,12 +67,21 @@ def _bytes_by_rows(rows: Any, used: Any, weights: Any, start: int, sums: Any) ->
     stop = start + len(sums)
     for j in range(len(sums)):
         sums[j] = 0
-    for k in range(0, len(used), 2):
-        i, other = used[k], used[min(k + 1, len(used) - 1)]
-        a, b = rows[i][start:stop], rows[other][start:stop]
-        wa, wb = weights[i], weights[other] * (other != i)
+    for k in range(0, len(used), 4):
+        a, wa = _used_row(rows, used, weights, k, start, stop)
+        b, wb = _used_row(rows, used, weights, k + 1, start, stop)
+        c, wc = _used_row(rows, used, weights, k + 2, start, stop)
+        d, wd = _used_row(rows, used, weights, k + 3, start, stop)
         for j in range(len(sums)):
-            sums[j] += np.int32(wa * np.int16(a[j]) + np.int16(wb) * np.int16(b[j]))
+            pair = wa * np.int16(a[j]) + wb * np.int16(b[j])
+            sums[j] += pair + wc * np.int16(c[j]) + wd * np.int16(d[j])
+
+
+@inline
+def _used_row(rows: Any, used: Any, weights: Any, k: int, start: int, stop: int) -> tuple:
+    """The k-th row that is used, and its weight, which is 0 past the last."""
+    i = used[min(k, len(used) - 1)]
+    return rows[i][start:stop], np.int16(weights[i] * (k < len(used)))
 
 
 def take_columns(values: Any, columns: np.ndarray) -> np.ndarray:

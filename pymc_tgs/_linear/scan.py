@@ -70,14 +70,9 @@ class Scan:
         return None
 
     def draw_focus(
-        self,
-        problem: Problem,
-        x: np.ndarray,
-        pace: Pace,
-        memory: dict,
-        rng: Any,
+        self, problem: Problem, x: np.ndarray, pace: Pace, memory: dict, rng: Any,
         ledger: Any = None,
-    ) -> Scanned:
+    ) -> Scanned:  # fmt: skip
         """Move those columns alone. The result has the probabilities of these only."""
         return self.draw(problem, x, pace, memory, rng, ledger)
 
@@ -88,14 +83,9 @@ class Scan:
         return block
 
     def draw(
-        self,
-        problem: Problem,
-        x: np.ndarray,
-        pace: Pace,
-        memory: dict,
-        rng: Any,
+        self, problem: Problem, x: np.ndarray, pace: Pace, memory: dict, rng: Any,
         ledger: Any = None,
-    ) -> Scanned:
+    ) -> Scanned:  # fmt: skip
         block, gram, p = self._loaded(problem, x), problem.gram, problem.gram.design.p
 
         def fetch(positions: np.ndarray) -> None:

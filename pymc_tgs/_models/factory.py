@@ -16,6 +16,7 @@ from pymc_tgs._compat.pymc import constant_fold, rvs_in_graph
 from pymc_tgs._graph.ops import distribution_of
 from pymc_tgs._graph.slab import INTERCEPT
 from pymc_tgs._inputs import read_response, read_rows
+from pymc_tgs._inputs.response import FAMILIES
 from pymc_tgs._linear.design import Design
 from pymc_tgs._linear.normal import NormalModel
 from pymc_tgs._models.marginal import SLABS, add_likelihood, read_design, read_normal
@@ -23,7 +24,6 @@ from pymc_tgs._models.ops import DesignProduct, HeredityLogp, MarginalLogp
 from pymc_tgs._models.recipe import Recipe, leave_recipe
 from pymc_tgs._models.variance import add_variance, choose_slab, require_own, scaled_design
 
-_FAMILIES = ("normal", "bernoulli", "binomial", "negative-binomial")
 _INTERCEPT_SD = 10.0
 
 
@@ -96,13 +96,13 @@ def spike_and_slab(
     ...     idata = pm.sample(step=pymc_tgs.TemperedGibbs())
     """
     is_assumed, family = family is None, "normal" if family is None else family
-    require_choice(family, "family", _FAMILIES)
+    require_choice(family, "family", FAMILIES)
     slab = choose_slab(slab, slab_variance, SLABS[family != "normal"])
     require_choice(slab, "slab", SLABS if family == "normal" else SLABS[1:])
     for name, value, families in (
-        ("weights", weights, _FAMILIES[:1]),
-        ("trials", trials, _FAMILIES[2:3]),
-        ("offset", offset, _FAMILIES[1:]),
+        ("weights", weights, FAMILIES[:1]),
+        ("trials", trials, FAMILIES[2:3]),
+        ("offset", offset, FAMILIES[1:]),
     ):
         if value is not None and family not in families:
             raise ValueError(

@@ -26,6 +26,7 @@ from pymc_tgs._linear.normal import NormalModel
 from pymc_tgs._models.ops import DesignProduct, MarginalLogp
 
 SIGNATURE = "data_signature"
+# By PyMC's names. A family's position is part of stored signatures, so only append.
 _FAMILIES = ("normal", "bernoulli", "binomial", "negative_binomial")
 
 

@@ -11,12 +11,13 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
 from pymc_tgs._arguments import require_choice
+from pymc_tgs._compat.pymc import guard_prediction
 from pymc_tgs._inputs import read_predictors, read_response, read_rows
 from pymc_tgs._linear.design import Design
 from pymc_tgs._linear.members import exclusive_pairs, without_redundant
 from pymc_tgs._linear.normal import NormalModel
 from pymc_tgs._models.ops import MarginalLogp
-from pymc_tgs._models.predictive import GuardedPotentials
+from pymc_tgs._models.predictive import refuse_prediction
 from pymc_tgs._models.variance import add_variance, choose_slab, is_per_predictor, scaled_design
 
 _log = logging.getLogger("pymc.tgs")
@@ -163,6 +164,6 @@ def add_likelihood(
         unit = data[0].shape[0]  # pm.set_data may change it
     variance = add_variance(variance, unit, regression.g_prior)
     potential = pm.Potential(name, op(gamma, variance, *data)[0])
-    op.response_name, potential.tag.is_response = potential.name, True
-    pm.modelcontext(None).root.potentials.__class__ = GuardedPotentials
+    op.response_name = potential.name
+    guard_prediction(potential, refuse_prediction)
     return potential, variance

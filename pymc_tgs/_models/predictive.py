@@ -5,7 +5,7 @@ observed data of that name. PyMC has no hook for this. As an observed variable t
 have one, but prior predictive sampling, which its improper priors rule out, would then fail too.
 """
 
-from pymc_tgs._compat.pymc import predictive_request, treelist
+from pymc_tgs._compat.pymc import predictive_request
 
 
 def refuse_prediction(name: str) -> None:
@@ -20,15 +20,3 @@ def refuse_prediction(name: str) -> None:
             "noise are integrated out. Use pymc_tgs.predict(idata, X), whose 'draws' are "
             "replicated responses. To replicate only other variables, pass them as var_names."
         )
-
-
-class GuardedPotentials(treelist):
-    """A model's Potentials, which PyMC tests for emptiness before it replicates anything."""
-
-    def __bool__(self) -> bool:
-        request = predictive_request()
-        if request is not None and not request["model"].observed_RVs:
-            for potential in self:
-                if getattr(potential.tag, "is_response", False):
-                    refuse_prediction(potential.name)
-        return len(self) > 0

@@ -9,11 +9,13 @@ from hypothesis import strategies as st
 from scipy import stats
 from scipy.special import softmax
 
+from pymc_tgs._jump import draws
 from pymc_tgs._jump.pace import Pace
 from pymc_tgs._jump.rule import Attention
 from pymc_tgs._linear import likelihoods, windows
 from pymc_tgs._linear.design import Design
 from pymc_tgs._linear.gram import Gram
+from pymc_tgs._linear.group_scan import GroupScan
 from pymc_tgs._linear.normal import NormalModel
 from pymc_tgs._linear.prior import Prior
 from pymc_tgs._linear.problem import BeyondPrecision
@@ -72,6 +74,17 @@ def test_a_draw_resumes_after_each_thing_that_it_needs(budget, monkeypatch):
     assert_samples(problem, scan, exact_pips(X, y, 9, lambda g: prior.of_size(g.sum())))
 
 
+@pytest.mark.parametrize("dtype", [float, np.int8])
+def test_a_leg_of_several_windows(dtype, monkeypatch):
+    for name, value in {"WINDOW": 2, "ANCHORS": 2, "_MOST_LEGS": 2}.items():
+        monkeypatch.setattr(windows, name, value)
+    X, y = correlated_data(p=9)
+    X = np.rint(3 * X).astype(dtype)
+    problem, scan = pose(X, y, budget=200)
+    assert scan.windows == 5
+    assert_samples(problem, scan, exact_pips(X.astype(float), y, 9, lambda g: 0.0))
+
+
 class Saturating(NamedTuple):
     scale: float
 
@@ -102,3 +115,33 @@ def test_what_rounding_has_spoilt_is_an_error():
     problem, scan = pose(X[:, [0, 0]] * 1e8, y, "independent")
     with pytest.raises(BeyondPrecision):
         scan.log_ratios(problem, np.array([1, 0]), np.array([1]))
+
+
+def pose_groups(X, y, *slab, prior):
+    """The same problem for the kernel of groups, each of one column."""
+    problem, _ = pose(X, y, *slab, prior=prior)
+    return problem, GroupScan(prior, Attention.of("wtgs", 5.0, X.shape[1]), problem.gram.design)
+
+
+@pytest.mark.parametrize("grouped", [False, True])
+def test_a_collinear_flip_is_refused_when_a_rebuild_is_due(grouped):
+    b, c, noise, y = np.random.default_rng(0).normal(size=(4, 50))
+    # The last column is far enough from the first two, but with it they are too near each other.
+    X, log_odds = np.c_[b + 1e-3 * c + 1e-6 * noise, b, c], np.array([np.inf, np.inf, 0.0])
+    problem, scan = (pose_groups if grouped else pose)(X, y, prior=Prior(log_odds))
+    block, rng = scan._loaded(problem, np.array([1, 1, 0])), np.random.default_rng(0)
+    block.use_rows(problem.gram.whole())
+    block.run(Pace(True, 0, 0.0), rng)
+    block.engine.work["updates_left"] = 0
+    progress = draws.new_progress()
+    assert Pace(True, 1, 0.0).run(block._engine_to_run(), block.table, progress, rng) == draws.DONE
+    assert (progress["flips"], block.table.x.tolist()) == (1, [1, 1, 0])
+
+
+@pytest.mark.parametrize("grouped", [False, True])
+def test_a_fit_beyond_precision_is_an_error(grouped):
+    X = correlated_data()[0]
+    arguments = X, X[:, 0], "independent", 1e14
+    problem, scan = (pose_groups if grouped else pose)(*arguments, prior=Prior(np.zeros(6)))
+    with pytest.raises(BeyondPrecision):
+        scan.log_ratios(problem, np.zeros(6, np.int64), np.array([0]))
