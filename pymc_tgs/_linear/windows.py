@@ -61,6 +61,8 @@ class WindowScan(Scan):
     def __init__(self, prior: Prior, attention: Attention, most_anchors: int):
         super().__init__(prior, attention)
         self.windows, self._most_anchors = -(-self.p // WINDOW), most_anchors
+        # With very many, setting them up costs more than their flips, and keeps threads waiting.
+        self.windows = max(min(self.windows, _MOST_LEGS), -(-self.windows // 2))
         self._tile = -(-self.p // (2 * self.windows))
         self._span = 2 * self._tile
         self._held: HeldColumns | None = None

@@ -81,7 +81,7 @@ def test_a_leg_of_several_windows(dtype, monkeypatch):
     X, y = correlated_data(p=9)
     X = np.rint(3 * X).astype(dtype)
     problem, scan = pose(X, y, budget=200)
-    assert scan.windows == 5
+    assert scan.windows == 3
     assert_samples(problem, scan, exact_pips(X.astype(float), y, 9, lambda g: 0.0))
 
 
