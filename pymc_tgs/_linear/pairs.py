@@ -7,7 +7,7 @@ thousands. One pass over the whole Gram matrix shows them all.
 from typing import Any
 
 import numpy as np
-from scipy.linalg.lapack import dpotrf, dtrtrs
+from scipy.linalg.lapack import dtrtrs
 
 from pymc_tgs._linear import likelihoods
 from pymc_tgs._linear.problem import COLLINEAR, Problem
@@ -23,13 +23,10 @@ def promising_pairs(problem: Problem, x: np.ndarray) -> np.ndarray:
     gram, active = problem.gram.whole(), np.flatnonzero(x)
     shadows, fitted = np.zeros((0, len(x))), np.zeros(0)  # of the columns and y, on the model
     if len(active):
-        lower, failed = dpotrf(
-            problem.products(active) + np.diag(problem.ridge[active]), lower=True
-        )
-        if failed:
+        lower, fitted = problem.solve(active, problem.products(active))
+        if lower is None:
             return active[:0]
         shadows = dtrtrs(lower, gram[active], lower=True)[0]
-        fitted = dtrtrs(lower, problem.response[active], lower=True)[0]
     norms = problem.diagonal + problem.ridge - np.square(shadows).sum(axis=0)
     norms[(x != 0) | ~np.isfinite(problem.log_odds) | (norms <= COLLINEAR * problem.diagonal)] = 0
     gains, partners = np.zeros(len(x)), np.zeros(len(x), np.int64)

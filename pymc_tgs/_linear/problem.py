@@ -50,14 +50,21 @@ class Problem(NamedTuple):
         columns = self.columns(positions)
         return self.gram.weigh(columns) @ columns.T
 
+    def solve(self, active: np.ndarray, products: np.ndarray) -> tuple[Any, Any]:
+        """The Cholesky triangle L of some columns and their ridge, and L⁻¹Xᵀy; or Nones."""
+        lower, failed = dpotrf(products + np.diag(self.ridge[active]), lower=True)
+        if failed:
+            return None, None
+        return lower, dtrtrs(lower, self.response[active], lower=True)[0]
+
     def log_evidence(self, active: np.ndarray, products: np.ndarray) -> float:
         """log p(y | active) - log p(y | no column), given the active columns' Gram matrix."""
         if len(active) == 0:
             return 0.0
-        lower, failed = dpotrf(products + np.diag(self.ridge[active]), lower=True)
-        if failed:
+        lower, fitted = self.solve(active, products)
+        if lower is None:
             return -np.inf
-        explained = np.square(dtrtrs(lower, self.response[active], lower=True)[0]).sum()
+        explained = np.square(fitted).sum()
         if self.g > 0:
             penalty = len(active) / 2 * np.log1p(self.g)
         else:
