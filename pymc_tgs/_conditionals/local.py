@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from pymc_tgs._conditionals.corrections import Corrections
 from pymc_tgs._conditionals.logp import LogpSource
 from pymc_tgs._conditionals.source import WORK_BUDGET, Draw, Settings, Source, neighbours
 from pymc_tgs._conditionals.tabulation import Raised, Tabulation
@@ -70,6 +71,7 @@ class LocalSource(Source):
             if most
             else "tables of independent coordinates"
         )
+        self._corrections = Corrections(target, settings, is_wanted=most > 0)
         self._set_effort(shared)
 
     def _set_effort(self, shared: sp.csr_array) -> None:
@@ -84,6 +86,9 @@ class LocalSource(Source):
         is_joint = np.repeat((tabulation.scopes >= 0).sum(axis=1) > 1, np.diff(tabulation.starts))
         if (tabulation.values[is_joint] > -np.inf).all():  # or else only the jumps may get across
             self.default_exact_flips = int(max(4 * sweep / flip, min(most, WORK_BUDGET / flip), 1))
+
+    def stat_shapes(self) -> dict[str, tuple[int, ...]]:
+        return super().stat_shapes() | self._corrections.stat_shapes()
 
     def can_stick(self, pace: Pace) -> bool:
         is_direct = pace.is_free and self._forest is not None
@@ -115,16 +120,18 @@ class LocalSource(Source):
             flips = draw_forest(
                 self._forest, tabulation.values, space.live, x, uniforms, probability
             )
-            return Draw.exact(space, x, flips, probability)
+            draw = Draw.exact(space, x, flips, probability)
+            return draw._replace(stats=draw.stats | self._corrections.stats())
         table, progress = self._table, draws.new_progress()
         table.x[:], table.counts[:] = x, space.live
         self._tables.entry[:] = tabulation.entries(x)
         if pace.is_free:
             _sweep(self._tables, table, rng.random((self._sweeps, space.size, 2)))
         values.restart(table)
-        pace.run(self._tables, table, progress, rng)
+        _, stats = self._corrections.run(pace, self._tables, table, progress, memory, rng)
         values.average(table, probability)
-        draw = Draw.of(space, pace, progress, table.x, table.reported, space.stats(probability))
+        stats |= space.stats(probability)
+        draw = Draw.of(space, pace, progress, table.x, table.reported, stats)
         return draw._replace(probability=probability)
 
 

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pymc_tgs._conditionals.corrections import Corrections
 from pymc_tgs._conditionals.source import WORK_BUDGET, Draw, Settings, Source
 from pymc_tgs._graph.layout import Layout, Point
 from pymc_tgs._graph.target import Target
@@ -96,6 +97,10 @@ class LogpSource(Source):
         self._tempered = max(WORK_BUDGET / max(jumping, 1), _LEAST_TEMPERED)
         if not self.can_weight:
             self.description += f", on random blocks of {size}"
+        self._corrections = Corrections(self.target, settings, is_wanted=self.can_weight)
+
+    def stat_shapes(self) -> dict[str, tuple[int, ...]]:
+        return super().stat_shapes() | self._corrections.stat_shapes()
 
     def _load(self, point: Point, x: np.ndarray) -> None:
         self._logp.state[: len(x)] = self._logp.low + x * self._logp.stride
@@ -118,7 +123,7 @@ class LogpSource(Source):
             logp.context[:] = context
             logp.memory["epoch"] += 1
         self._load(point, x)
-        probability = np.zeros(space.slots)
+        probability, stats = np.zeros(space.slots), self._corrections.stats()
         before, is_gibbs = x.copy(), pace.is_free and self._takes_gibbs(memory, rng)
         if is_gibbs:
             uniforms = rng.random((space.size, 2))
@@ -127,7 +132,7 @@ class LogpSource(Source):
         elif self.can_weight:
             logp.members[:] = np.arange(space.size)
             _open_block(logp, table, x, space.live)
-            status = pace.run(logp, table, progress, rng)
+            status, stats = self._corrections.run(pace, logp, table, progress, memory, rng)
             values.average(table, probability)
             x = table.x
         else:
@@ -141,7 +146,7 @@ class LogpSource(Source):
         self.target.heed(point, logp.witness)
         if pace.is_free and pace.tuning and "changes" in memory:
             memory["changes"][int(is_gibbs)] += np.count_nonzero(x != before), 1
-        draw = Draw.of(space, pace, progress, x, table.reported, space.stats(probability))
+        draw = Draw.of(space, pace, progress, x, table.reported, stats | space.stats(probability))
         return draw._replace(probability=probability)
 
 

@@ -63,7 +63,7 @@ class MarginalSource(Source):
         attention = settings.attention(space.size, is_regression=True)
         is_free = settings.is_free and prior.general is None
         self._scan = choose_scan(prior, attention, design, self.gram, settings.must_weight, is_free)
-        self._is_corrected = settings.flips_per_draw != 1
+        self._is_corrected = settings.is_corrected
         self.expected_rate = self._scan.expected_rate
         self.can_weight = self._scan.is_whole and not self._learnt
         self.default_flips = self._scan.default_flips(2_000_000)

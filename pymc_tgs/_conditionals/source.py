@@ -51,6 +51,11 @@ class Settings:
         is_default = self.flips_per_draw is None and self.explore is None and self.variant == "wtgs"
         return is_default and not self.must_weight
 
+    @property
+    def is_corrected(self) -> bool:
+        """Whether control variates may be used. One flip a draw is the paper's algorithm."""
+        return self.flips_per_draw != 1
+
     def attention(self, size: int, is_regression: bool = False) -> Attention:
         # One flip a draw is the paper's algorithm, and gets the paper's setting.
         default = _REGRESSION_EXPLORE if is_regression and self.flips_per_draw != 1 else _EXPLORE

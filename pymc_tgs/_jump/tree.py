@@ -78,6 +78,18 @@ def total(tree: RateTree) -> tuple[float, float]:
 
 
 @inline
+def fill_chances(tree: RateTree, out: np.ndarray) -> None:
+    """Each coordinate's chance to be the one that `choose` returns."""
+    urgency, (scaled, shift) = tree.urgency[0], _scaled_total(tree)
+    unit = 0.0 if urgency.forbidden or scaled == 0 else np.exp(-shift) / scaled
+    rates = tree.sums[len(tree.sums) // 2 :]
+    for i in range(len(out)):
+        out[i] = rates[i] * unit
+    for k in range(urgency.count):
+        out[tree.urgent[k]] = np.exp(tree.log_rates[k] - shift) / scaled
+
+
+@inline
 def choose(tree: RateTree, rng: np.random.Generator) -> int:
     urgency, sums = tree.urgency[0], tree.sums
     if urgency.count > 0:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_tgs._jump import draws, tally, tree
+from pymc_tgs._jump import controls, draws, tally, tree
 from pymc_tgs._jump.rule import Attention, binary_flow, flattened
 from pymc_tgs._numba import inline, kernel, scalars
 
@@ -21,6 +21,8 @@ class ValueTable(NamedTuple):
     tally: tally.Tally  # by slot
     paid_until: np.ndarray  # the tally's weight when coordinate i was last added to it
     last_jump: np.ndarray  # the coordinate that moved (-1 when a draw begins), and from what
+    ledger: controls.Ledger  # empty unless every coordinate is binary
+    chances: np.ndarray  # scratch for it: each coordinate's chance to jump next
 
 
 def value_table(counts: np.ndarray, attention: Attention) -> ValueTable:
@@ -37,6 +39,8 @@ def value_table(counts: np.ndarray, attention: Attention) -> ValueTable:
         tally=tally.new_tally(slots),
         paid_until=np.zeros(size),
         last_jump=scalars(moved=np.int64, previous=np.int64),
+        ledger=controls.new_ledger(np.zeros(0, np.int64), 0),
+        chances=np.zeros(size),
     )
 
 
@@ -122,3 +126,7 @@ def _jump(table: ValueTable, rng: np.random.Generator) -> None:
 @draws.credit.register(ValueTable)
 def _credit(table: ValueTable, weight: float, jumps: float) -> None:
     table.tally.weight[0] += weight
+    if len(table.ledger.flow):
+        tree.fill_chances(table.rates, table.chances)
+        controls.note_state(table.ledger, 0, table.x)
+        controls.enter(table.ledger, 0, table.chances, jumps, table.probability[1::2], weight)

@@ -136,6 +136,8 @@ def rao_blackwellised(case, idata):
             continue
         if f"{name}_probability" in idata["sample_stats"]:
             ones = values(idata, f"{name}_probability", "sample_stats")
+            if f"{name}_correction" in idata["sample_stats"]:
+                ones = ones + values(idata, f"{name}_correction", "sample_stats")
             for i in range(known[0].size):
                 yield f"{name}[{i}] = 1", ones.reshape(*ones.shape[:2], -1)[..., i]
         elif f"{name}_value_probability" in idata["sample_stats"]:

@@ -21,7 +21,7 @@ def data(kind):
     if kind == "twins":
         X[:, 1:4] = X[:, :1] + 0.05 * X[:, 1:4]
         X[:, 5] = X[:, 4] + 0.1 * X[:, 5]
-    if kind == "collinear":  # the kernel makes some flips, and then takes them back
+    if kind == "collinear":  # some flips are closed in some states
         X[:, 1], X[:, 5] = X[:, 0], X[:, 4] + X[:, 7]
     return X, y
 

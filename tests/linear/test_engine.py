@@ -10,6 +10,7 @@ from scipy import stats
 from scipy.special import softmax
 
 from pymc_tgs._jump import draws
+from pymc_tgs._jump.controls import new_ledger
 from pymc_tgs._jump.pace import Pace
 from pymc_tgs._jump.rule import Attention
 from pymc_tgs._linear import likelihoods, windows
@@ -123,11 +124,25 @@ def pose_groups(X, y, *slab, prior):
     return problem, GroupScan(prior, Attention.of("wtgs", 5.0, X.shape[1]), problem.gram.design)
 
 
+def nearly_collinear():
+    """The last column is far enough from the first two, but makes them too near each other."""
+    b, c, noise, y = np.random.default_rng(0).normal(size=(4, 50))
+    return np.c_[b + 1e-3 * c + 1e-6 * noise, b, c], y
+
+
+def test_refused_flips_leave_the_flows_at_zero():
+    problem, scan = pose(*nearly_collinear(), prior=Prior(np.array([3.0, 3.0, 0.0])))
+    rng, x, flows = np.random.default_rng(0), np.zeros(3, np.int64), []
+    for _ in range(50):
+        ledger = new_ledger(np.arange(3), 3)
+        x = scan.draw(problem, x, Pace(True, 200, 0.0), {}, rng, ledger).x.copy()
+        flows.append(ledger.flow)
+    assert is_close(np.mean(flows, axis=0), stats.sem(flows), 0.0)
+
+
 @pytest.mark.parametrize("grouped", [False, True])
 def test_a_collinear_flip_is_refused_when_a_rebuild_is_due(grouped):
-    b, c, noise, y = np.random.default_rng(0).normal(size=(4, 50))
-    # The last column is far enough from the first two, but with it they are too near each other.
-    X, log_odds = np.c_[b + 1e-3 * c + 1e-6 * noise, b, c], np.array([np.inf, np.inf, 0.0])
+    (X, y), log_odds = nearly_collinear(), np.array([np.inf, np.inf, 0.0])
     problem, scan = (pose_groups if grouped else pose)(X, y, prior=Prior(log_odds))
     block, rng = scan._loaded(problem, np.array([1, 1, 0])), np.random.default_rng(0)
     block.use_rows(problem.gram.whole())
