@@ -17,7 +17,12 @@ class Estimate(NamedTuple):
     r_hat: float
 
 
-def estimate(values: np.ndarray, weights: np.ndarray, given: np.ndarray | None = None) -> Estimate:
+def estimate(
+    values: np.ndarray,
+    weights: np.ndarray,
+    given: np.ndarray | None = None,
+    may_be_antithetic: bool = True,
+) -> Estimate:
     """Estimate a mean and its error, over all draws or over those where `given` is 1.
 
     The error of a weighted mean μ is the ordinary error of the series w (h − μ) / mean(w):
@@ -50,6 +55,8 @@ def estimate(values: np.ndarray, weights: np.ndarray, given: np.ndarray | None =
     series /= spread
     r_hat = arviz.rhat(series)
     variance = 1 / arviz.ess(series)
+    if not may_be_antithetic:  # then an ESS above the number of draws is a short run's noise
+        variance = max(variance, 1 / series.size)
     if chains > 1 and r_hat > R_HAT_LIMIT:
         # In a short run, ArviZ has too few lags to count all of the disagreement.
         variance = max(variance, series.mean(axis=1).var(ddof=1) / chains)

@@ -72,24 +72,23 @@ def inclusion_table(idata: Trace, variable: TraceVariable) -> pd.DataFrame:
     if (batches := stored_batches(idata, variable)) is not None:
         pip, mcse, r_hat = batch_estimates(*batches)
     else:
-        is_new = f"{variable.name}_correction" in stat_arrays(idata)
+        is_corrected = f"{variable.name}_correction" in stat_arrays(idata)
         pip, mcse, r_hat = _dense_estimates(
-            draw_probabilities(idata, variable),
-            draw_weights(idata),
-            MAX_REFINED if is_new else MAX_REFINED_IN_FORMAT_1,
+            draw_probabilities(idata, variable), draw_weights(idata), is_corrected
         )
     return pd.DataFrame({"pip": pip, "mcse": mcse, "r_hat": r_hat}, index=variable.labels())
 
 
 def _dense_estimates(
-    values: np.ndarray, weights: np.ndarray, most_refined: int
+    values: np.ndarray, weights: np.ndarray, is_corrected: bool
 ) -> tuple[np.ndarray, ...]:
     pip, mcse, r_hat = batch_estimates(*to_batches(values, weights))
     if weights.shape[1] < MIN_DRAWS:
         return pip, np.full_like(pip, np.nan), np.full_like(pip, np.nan)
     refine = mcse > alarms.NEGLIGIBLE_MCSE / 2
-    refine[np.argsort(-mcse)[:most_refined]] = True
+    refine[np.argsort(-mcse)[: MAX_REFINED if is_corrected else MAX_REFINED_IN_FORMAT_1]] = True
     for position in np.flatnonzero(refine & (mcse > ROUNDING)):
-        result = estimate(values[:, :, position].astype(float), weights)
+        series = values[:, :, position].astype(float)
+        result = estimate(series, weights, may_be_antithetic=not is_corrected)
         mcse[position], r_hat[position] = result.mcse, result.r_hat
     return pip, mcse, r_hat

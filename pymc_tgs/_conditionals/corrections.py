@@ -11,9 +11,12 @@ import numpy as np
 from pymc_tgs._conditionals.source import Settings
 from pymc_tgs._graph.layout import Point, correction_stat
 from pymc_tgs._graph.target import Target
+from pymc_tgs._jump import draws, values
 from pymc_tgs._jump.controls import MOST_LEADS, Controls
 from pymc_tgs._jump.pace import Pace
 from pymc_tgs._jump.values import ValueTable
+
+_PILOT = 16  # draws that only learn. Without slopes, one draw can hold most of a run's error.
 
 
 class Corrections:
@@ -30,11 +33,11 @@ class Corrections:
         """By default, those of a draw that has no corrections."""
         if not self._is_on:
             return {}
-        space, values = self._space, np.zeros(self._space.size, np.float32)
+        space, flat = self._space, np.zeros(self._space.size, np.float32)
         if by_coordinate is not None:
-            values[:] = by_coordinate
+            flat[:] = by_coordinate
         return {
-            correction_stat(name): values[place].reshape(space.shapes[name])
+            correction_stat(name): flat[place].reshape(space.shapes[name])
             for name, place in space.slices.items()
         }
 
@@ -44,10 +47,17 @@ class Corrections:
         """`Pace.run` on a table of all the coordinates. Returns its status, and the stats."""
         if pace.tuning or not self._is_on:  # slopes from a mode that tuning leaves would add noise
             return pace.run(engine, table, progress, rng), self.stats()
+        pilot = 0
         if "controls" not in memory:
             memory["controls"] = Controls.among(np.arange(len(table.x)), np.ones(len(table.x)))
+            pilot = _PILOT
         controls = memory["controls"]
-        ledger = controls.ledger()
-        status = pace.run(engine, table._replace(ledger=ledger), progress, rng)
-        flips = int(progress["flips"][0])
-        return status, self.stats(controls.settle(ledger, table.tally.weight[0], flips))
+        for left in range(pilot, -1, -1):
+            ledger = controls.ledger()
+            status = pace.run(engine, table._replace(ledger=ledger), progress, rng)
+            correction = controls.settle(ledger, table.tally.weight[0], int(progress["flips"][0]))
+            if not left or status != draws.DONE:
+                break
+            progress[:] = draws.new_progress()
+            values.restart(table)
+        return status, self.stats(correction)

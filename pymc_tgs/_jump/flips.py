@@ -151,7 +151,7 @@ def refuse(table: FlipTable) -> None:
     """Take back the last flip. A jump that stays put keeps the chain reversible."""
     turn = table.turn[0]
     table.x[turn.flipped] ^= 1
-    controls.note_refusal(table.ledger, turn.flipped)
+    controls.note_refusal(table.ledger, 1 - turn.page, turn.flipped)
     turn.page, turn.flipped = 1 - turn.page, -1
 
 

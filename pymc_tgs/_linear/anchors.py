@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from pymc_tgs._jump.controls import new_ledger
 from pymc_tgs._jump.pace import Pace
 from pymc_tgs._linear.problem import Problem
 from pymc_tgs._linear.scan import Scan, Scanned, learn_scores, run_block
@@ -43,8 +42,8 @@ class AnchoredScan(Scan):
         share = np.clip((len(anchors) + 100) / (self.p + len(anchors)), 0.03, 0.5)
         brief = replace(pace, duration=share * pace.duration)
         # The control variates need the flows of both blocks, but learn from the second alone.
-        shared = ledger and new_ledger(anchors[ledger.places], 0)._replace(
-            is_on=ledger.is_on, flow=ledger.flow
+        shared = ledger and ledger._replace(
+            places=anchors[ledger.places], moments=ledger.moments[:0]
         )
         result = super().draw(problem, x, brief, memory, rng, shared)
         if len(anchors):

@@ -48,9 +48,10 @@ def test_less_variance_and_no_bias(options, penalty):
     assert corrected.var(axis=0).sum() < plain.var(axis=0).sum() / (1 if penalty else 2)
 
 
-def test_two_errors_cover_the_exact_value():
+@pytest.mark.parametrize("flips", [100, 2000])
+def test_two_errors_cover_the_exact_value(flips):
     model, exact = lattice()
-    step = tgs.TemperedGibbs(model=model, flips_per_draw=100, compile_kwargs=INTERPRET)
+    step = tgs.TemperedGibbs(model=model, flips_per_draw=flips, compile_kwargs=INTERPRET)
     idata = run(model, step, 40, 10, chains=200)
     found = [tgs.inclusion_probabilities(idata.isel(chain=[k]), "z") for k in range(200)]
     covered = np.mean([np.abs(t["pip"] - exact[:6]) <= 2 * t["mcse"] for t in found])

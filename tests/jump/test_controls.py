@@ -7,8 +7,9 @@ import pytest
 from scipy import stats
 
 import pymc_tgs as tgs
+from pymc_tgs._jump import corners
 from pymc_tgs._linear import anchors, windows
-from tests.exact import Z, exact_pips, independent, is_close, path_of, run, values
+from tests.exact import Z, all_models, exact_pips, independent, is_close, path_of, run, values
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 P, PRIOR = 10, 0.25
@@ -56,10 +57,12 @@ def few_anchors(monkeypatch):
 
 
 @pytest.mark.parametrize("kind", ["twins", "independent"])
-@pytest.mark.parametrize(("draws", "weighted"), [(16, False), (48, True)])
-def test_two_errors_cover_the_exact_value(kind, draws, weighted):
+@pytest.mark.parametrize(
+    ("draws", "flips", "weighted"), [(16, 100, False), (48, 100, True), (64, 1000, True)]
+)
+def test_two_errors_cover_the_exact_value(kind, draws, flips, weighted):
     model, exact = regression(kind)
-    _, pip, mcse = tables(model, 200, draws, flips_per_draw=100, weighted=weighted)
+    _, pip, mcse = tables(model, 200, draws, flips_per_draw=flips, weighted=weighted)
     # A probability within single precision of 1 has no error to speak of.
     covered = (np.abs(pip - exact) <= 2 * mcse).mean(axis=0)[exact < 1 - 1e-5]
     assert 0.9 <= covered.mean() <= 0.99
@@ -80,6 +83,33 @@ def test_less_variance_and_no_bias(kind, options, few_anchors):
     assert is_close(pip.mean(axis=0), stats.sem(pip), exact)
     pair = [4, 5] if kind == "twins" else [0, 1]  # they are anchors, as some others are not
     assert pip.var(axis=0)[pair].sum() < np.var(list(map(uncorrected, traces)), 0)[pair].sum() / 3
+
+
+@pytest.mark.parametrize("weighted", [True, False])
+def test_corners_tell_one_pair_from_another(weighted, monkeypatch):
+    X, y = data("independent")
+    # The difference of the first two columns is nearly that of the next two, and y follows it.
+    signal = X[:, 0].copy()
+    X[:, 0], X[:, 2] = X[:, 1] + signal + 0.1 * X[:, 8], X[:, 3] + signal + 0.1 * X[:, 9]
+    model = tgs.spike_and_slab(X[:, :8], y, prior_inclusion=PRIOR)
+    options = {"chains": 1, "flips_per_draw": 5000, "weighted": weighted}
+    _, pip, _ = tables(model, 20, 100, **options)
+    assert is_close(
+        pip.mean(axis=0), stats.sem(pip), exact_pips(X[:, :8], y, 80, independent(PRIOR))
+    )
+    monkeypatch.setattr(corners, "MOST_EDGES", 0)
+    assert pip.var(axis=0).sum() < tables(model, 20, 100, **options)[1].var(axis=0).sum() / 2
+
+
+def test_corners_solve_the_poisson_equation():
+    rng = np.random.default_rng(0)
+    across = np.arange(8)[:, None] ^ (1 << np.arange(3))
+    jumps = 1e9 * rng.random((8, 3))
+    jumps += jumps[across, np.arange(3)]
+    wanted, slopes = rng.normal(size=(8, 2)), rng.normal(size=(3, 2))
+    sums = np.einsum("ce,cek->ck", jumps, wanted[:, None] - wanted[across])
+    found = corners.corner_slopes(sums, jumps, slopes) + all_models(3)[:, ::-1] @ slopes
+    np.testing.assert_allclose(found - found[0], wanted - wanted[0], atol=1e-6)
 
 
 @pytest.mark.parametrize("weighted", [True, False])
