@@ -60,7 +60,7 @@ class Run:
 
     def _default_tune(self, plan: Any) -> int:
         if len(plan.model.value_vars) == 1 and self.target_mcse is not None and plan.size <= 384:
-            return 16  # its first search already covers every column
+            return 8  # its first search already covers every column
         return 200 if len(plan.step.methods) == 1 else 1000
 
 
@@ -116,7 +116,7 @@ def sample(
     draws : int
         For each chain. With very many predictors, a draw is one sweep over all of them.
     tune : int, optional
-        By default 200, or 1,000 if another step takes part. With ``target_mcse``, it is 16 for a
+        By default 200, or 1,000 if another step takes part. With ``target_mcse``, it is 8 for a
         normal regression on up to 384 predictors.
     chains : int
     random_seed : int or numpy.random.Generator, optional
