@@ -248,12 +248,16 @@ def _check_correlations(matrix: np.ndarray, names: pd.Index, argument: str) -> N
         "ld must be a correlation matrix, with 1 on its diagonal, and is not for {}. Rescale a "
         "covariance matrix.",
     )
-    for j, row in enumerate(matrix):  # row by row, so that no second matrix is needed
-        errors = np.abs(row[:j] - matrix[:j, j])
-        if errors.max(initial=0) > _ROUNDING:
+    for first in range(0, len(matrix), 64):  # in strips, so that no second matrix is needed
+        end = first + 64
+        rows, mirrored = matrix[first:end, :end], matrix[:end, first:end].T
+        errors = np.abs(rows - mirrored)
+        if errors.max() > _ROUNDING:
+            i, j = np.unravel_index(errors.argmax(), errors.shape)
+            i, j = sorted([first + i, j])
             raise ValueError(
-                f"{argument} is not symmetric: the entries for {quote(names[errors.argmax()])} and "
+                f"{argument} is not symmetric: the entries for {quote(names[i])} and "
                 f"{quote(names[j])} differ across the diagonal. If only one triangle was stored, "
                 "fill in the other."
             )
-        row[:j] = matrix[:j, j] = (row[:j] + matrix[:j, j]) / 2
+        rows[:] = mirrored[:] = (rows + mirrored) / 2

@@ -19,6 +19,7 @@ from pymc_tgs._sampling.transport import Designs, pack, unpack
 _log = logging.getLogger("pymc.tgs")
 # Fewer draws, or fewer flips in a chain, give an error estimate too rough to stop on.
 _FIRST_CHECK, _FEWEST_FLIPS, _ALWAYS_ENOUGH = 16, 10_000, 64
+SHORTEST_DRAW = _FEWEST_FLIPS // _FIRST_CHECK  # flips that let a run stop at its first check
 
 
 class Chain:
@@ -65,8 +66,13 @@ def run_chains(
     target_mcse: float | None,
     executor: Executor | None,
     report: Callable[[int], None],
+    is_small: bool,
 ) -> list[Record]:
-    """Records of equal length. Without an executor the chains take turns in this thread."""
+    """Records of equal length. Without an executor the chains take turns in this thread.
+
+    They also take turns in the first round of a small problem, which is often its last: threads
+    would spend much of it waiting for each other's Python.
+    """
     payload, designs = pack(plan)
     chains = [Chain(unpack(payload, designs), k, rng, tune, draws) for k, rng in enumerate(rngs)]
     local = executor is None or isinstance(executor, ThreadPoolExecutor)
@@ -74,7 +80,7 @@ def run_chains(
     error = np.inf
     try:
         for end in _round_ends(draws):
-            runner.advance(end)
+            runner.advance(end, in_turns=is_small and end <= _FIRST_CHECK)
             flips = min(sum(record.stats["n_flips"]) for record in runner.records)
             is_enough = flips >= _FEWEST_FLIPS or end >= min(_ALWAYS_ENOUGH, draws)
             if target_mcse is not None and is_enough:
@@ -104,16 +110,15 @@ class _Threads:
         self._futures: list = []
         self.records = [chain.record for chain in chains]
 
-    def advance(self, end: int) -> None:
+    def advance(self, end: int, in_turns: bool = False) -> None:
         for chain in self._chains:
             chain.limit = end
         if self._executor is None:
-            for chain in self._chains:
-                chain.advance()
+            self._advance_each()
             return
         self._futures = []
-        for chain in self._chains:
-            self._futures.append(self._executor.submit(chain.advance))
+        for task in [self._advance_each] if in_turns else [c.advance for c in self._chains]:
+            self._futures.append(self._executor.submit(task))
         while True:
             finished, running = wait(self._futures, 0.1, FIRST_EXCEPTION)
             self._report(sum(chain.done + self._tune for chain in self._chains))
@@ -123,6 +128,10 @@ class _Threads:
                     future.result()
             if not running:
                 return
+
+    def _advance_each(self) -> None:
+        for chain in self._chains:
+            chain.advance()
 
     def _stop_at(self, limit: int) -> None:
         for chain in self._chains:
@@ -150,7 +159,8 @@ class _Remote:
         self._futures: list = []
         self.records: list[Record] = []
 
-    def advance(self, end: int) -> None:
+    def advance(self, end: int, in_turns: bool = False) -> None:
+        """Processes do not wait for each other, so they never take turns."""
         submit = self._executor.submit
         self._futures = [submit(_advance_packed, p, self._designs, end) for p in self._payloads]
         self._payloads, self.records = map(

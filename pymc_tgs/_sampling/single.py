@@ -16,8 +16,9 @@ from pymc_tgs._compat.arviz import Trace
 from pymc_tgs._compat.dask import as_executor
 from pymc_tgs._compat.pytensor import COMPILING
 from pymc_tgs._linear.gram import Gram
-from pymc_tgs._sampling.chains import run_chains
+from pymc_tgs._sampling.chains import SHORTEST_DRAW, run_chains
 from pymc_tgs._sampling.direct import plan_for
+from pymc_tgs._steps.stepping import shorten_draws
 
 
 @dataclass(frozen=True)
@@ -52,16 +53,23 @@ class Run:
             plan.build_steps()
         if executor is None:  # a task of sample_many
             Gram.keep_warm()
-        tune = self._default_tune(plan) if self.tune is None else self.tune
+        is_lone = len(plan.model.value_vars) == 1
+        is_small = is_lone and self.target_mcse is not None and plan.size <= 384
+        if is_small:
+            shorten_draws(plan.step.methods[0], SHORTEST_DRAW)
+        tune = _default_tune(plan, is_small) if self.tune is None else self.tune
         rngs = np.random.default_rng(seed).spawn(self.chains)
         with progress_bar(self.chains * (tune + self.draws), show) as report:
-            records = run_chains(plan, rngs, tune, self.draws, self.target_mcse, executor, report)
+            records = run_chains(
+                plan, rngs, tune, self.draws, self.target_mcse, executor, report, is_small
+            )
         return plan.container(records)
 
-    def _default_tune(self, plan: Any) -> int:
-        if len(plan.model.value_vars) == 1 and self.target_mcse is not None and plan.size <= 384:
-            return 8  # its first search already covers every column
-        return 200 if len(plan.step.methods) == 1 else 1000
+
+def _default_tune(plan: Any, is_small: bool) -> int:
+    if is_small:
+        return 8  # its first search already covers every column
+    return 200 if len(plan.step.methods) == 1 else 1000
 
 
 _STEP_KEYWORDS = {

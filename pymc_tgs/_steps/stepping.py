@@ -26,6 +26,12 @@ _MIXTURE = (
 )
 
 
+def shorten_draws(step: Any, flips: int) -> None:
+    """Before a chain starts, cap the flips of its default draws."""
+    for source in step._sources:
+        source.default_flips = min(source.default_flips, flips)
+
+
 class Stepping:
     rng: Any
     _constant_stats: Mapping[str, float] = {}

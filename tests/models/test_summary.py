@@ -292,3 +292,10 @@ INDEFINITE = [[1, 0.9, -0.9], [0.9, 1, 0.9], [-0.9, 0.9, 1]]
 def test_errors(arguments, message):
     with pytest.raises(ValueError, match=message):
         rows(**arguments)
+
+
+def test_asymmetry_is_named_wherever_it_is():
+    ld = np.eye(150)
+    ld[70, 140] = 0.5
+    with pytest.raises(ValueError, match="entries for 70 and 140 differ"):
+        tgs.spike_and_slab_from_summary(z=np.zeros(150), ld=ld, n=1000)
