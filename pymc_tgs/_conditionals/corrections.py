@@ -8,10 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from pymc_tgs._conditionals.source import Settings
+from pymc_tgs._conditionals.source import Settings, Source
 from pymc_tgs._graph.layout import Point, correction_stat
 from pymc_tgs._graph.target import Target
-from pymc_tgs._jump import draws, values
 from pymc_tgs._jump.controls import MOST_LEADS, Controls
 from pymc_tgs._jump.pace import Pace
 from pymc_tgs._jump.values import ValueTable
@@ -41,23 +40,23 @@ class Corrections:
             for name, place in space.slices.items()
         }
 
+    def prepare(self, source: Source, point: Point, pace: Pace, memory: dict, rng: Any) -> None:
+        """Before the first draw after tuning, run the pilot on a copy of the state."""
+        if pace.tuning or not self._is_on or "controls" in memory:
+            return
+        size = self._space.size
+        memory["controls"] = Controls.among(np.arange(size), np.ones(size))
+        for _ in range(_PILOT):
+            point = point | source.draw(point, pace, memory, rng).last
+
     def run(
         self, pace: Pace, engine: Any, table: ValueTable, progress: Any, memory: dict, rng: Any
     ) -> tuple[int, Point]:
         """`Pace.run` on a table of all the coordinates. Returns its status, and the stats."""
         if pace.tuning or not self._is_on:  # slopes from a mode that tuning leaves would add noise
             return pace.run(engine, table, progress, rng), self.stats()
-        pilot = 0
-        if "controls" not in memory:
-            memory["controls"] = Controls.among(np.arange(len(table.x)), np.ones(len(table.x)))
-            pilot = _PILOT
         controls = memory["controls"]
-        for left in range(pilot, -1, -1):
-            ledger = controls.ledger()
-            status = pace.run(engine, table._replace(ledger=ledger), progress, rng)
-            correction = controls.settle(ledger, table.tally.weight[0], int(progress["flips"][0]))
-            if not left or status != draws.DONE:
-                break
-            progress[:] = draws.new_progress()
-            values.restart(table)
-        return status, self.stats(correction)
+        ledger = controls.ledger()
+        status = pace.run(engine, table._replace(ledger=ledger), progress, rng)
+        flips = int(progress["flips"][0])
+        return status, self.stats(controls.settle(ledger, table.tally.weight[0], flips))

@@ -108,6 +108,7 @@ class LocalSource(Source):
         return [(other, (by_table(other) - here).sum()) for other in neighbours(space, point, rng)]
 
     def draw(self, point: Point, pace: Pace, memory: dict[str, Any], rng: Any) -> Draw:
+        self._corrections.prepare(self, point, pace, memory, rng)
         space, tabulation = self.target.layout, self._tabulation
         try:
             tabulation.update(point)

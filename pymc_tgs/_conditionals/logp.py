@@ -115,6 +115,7 @@ class LogpSource(Source):
         return rng.random() < min(_LEAST_TEMPERED if is_tied else 1.0, 1 - self._tempered)
 
     def draw(self, point: Point, pace: Pace, memory: dict[str, Any], rng: Any) -> Draw:
+        self._corrections.prepare(self, point, pace, memory, rng)
         space, table, progress = self.target.layout, self._table, draws.new_progress()
         logp = self._logp._replace(address=self.evaluate.address)
         context, x = self.evaluate.context.pack(point), space.encode(point)
