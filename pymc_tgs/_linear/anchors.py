@@ -13,7 +13,7 @@ from pymc_tgs._jump.pace import Pace
 from pymc_tgs._linear.problem import Problem
 from pymc_tgs._linear.scan import Scan, Scanned, learn_scores, run_block
 
-LEAST_COLUMNS = 512  # with no more, flips among all columns give the smaller error in a given time
+LEAST_COLUMNS = 512  # with no more, flips among all columns do about as well or better
 _LEAST, _MOST = 48, 192  # anchors, beyond the usual size of a model
 _COVERED = 0.95  # the share of the summed inclusion probabilities that they should have
 _SPARE = 16  # places for other active columns
