@@ -3,6 +3,7 @@
 import textwrap
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
@@ -81,7 +82,7 @@ def find_credible_sets(
     candidates = _Candidates(
         pip=pip[pool],
         correlation=_absolute_correlation(correlation, pool),
-        draws=np.split(included.indices, included.indptr[1:-1]),
+        draws=[included.indices[a:b] for a, b in pairwise(included.indptr.tolist())],
         weights=weights.ravel(),
         enough_mass=MIN_EVIDENCE / weighty_draws(weights).sum(),
     )

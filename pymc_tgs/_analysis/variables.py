@@ -2,6 +2,7 @@
 
 import itertools
 import re
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -81,17 +82,21 @@ def posterior_of(idata: Trace) -> xr.Dataset:
     return posterior
 
 
-def stat_arrays(idata: Trace) -> dict[str, list[xr.DataArray]]:
+def stat_arrays(idata: Trace, only: str | None = None) -> dict[str, list[xr.DataArray]]:
     """Return the sampler stats under their own names. Zarr traces prefix them with their step."""
     found: dict[str, list[xr.DataArray]] = {}
-    for key, array in (get_group(idata, "sample_stats") or {}).items():
-        found.setdefault(re.sub(r"^sampler_\d+__", "", str(key)), []).append(array)
+    group: Mapping = get_group(idata, "sample_stats") or {}
+    for key in group:
+        name = re.sub(r"^sampler_\d+__", "", str(key))
+        if only in (None, name):
+            found.setdefault(name, []).append(group[key])
     return found
 
 
 def read_stat(idata: Trace, name: str) -> np.ndarray | None:
     """Return a scalar stat by (chain, draw, step), for all the steps that report it."""
-    arrays = [array.transpose("chain", "draw", ...) for array in stat_arrays(idata).get(name, ())]
+    found = stat_arrays(idata, name).get(name, ())
+    arrays = [array.variable.transpose("chain", "draw", ...) for array in found]
     parts = [array.to_numpy().reshape(*array.shape[:2], -1) for array in arrays]
     return np.concatenate(parts, axis=2) if parts else None
 

@@ -23,13 +23,14 @@ _POOL_BYTES = 2**25
 class Block:
     """The kernel's buffers for some columns. Call `begin`, `load`, `use_rows` and `run`."""
 
-    def __init__(self, width: int, attention: Attention, prior: Prior):
+    def __init__(self, width: int, attention: Attention, prior: Prior, capacity: int = 16):
+        """``capacity`` is the first room for active columns. It grows when it must."""
         self.width, self._prior = width, prior
         self.table = flips.flip_table(width, attention)
         self.engine = odds.Engine(
             likelihood=None,
             g=0.0,
-            cholesky=new_cholesky(width, 16),
+            cholesky=new_cholesky(width, capacity),
             gram_rows=np.zeros((0, width)),
             row_of=np.full(width, -1),
             diagonal=np.zeros(width),

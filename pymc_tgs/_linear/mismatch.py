@@ -10,7 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import eigh
 
-from pymc_tgs._numba import summing_kernel
+from pymc_tgs._jump import elementary
+from pymc_tgs._numba import kernel
 
 _LEAST_VARIANCE = 1e-10  # so that a direction with neither variance nor signal says nothing
 _EVIDENCE = 6.0  # the gain in log likelihood that a mismatch must bring; chance gives 1 in 4,000
@@ -85,8 +86,9 @@ class Spectrum:
         Effects too small to be found add variance as R² does, which must not pass for error.
         """
         errors, logp = np.append(0.0, _MISMATCHES), np.empty((len(_SPREADS), len(_MISMATCHES) + 1))
+        squares, room = residual**2, np.empty((2, len(errors)))
         for spread, row in zip(_SPREADS, logp, strict=True):
-            _normal_logp(residual**2, self.variances + spread * self.variances**2, errors, row)
+            _normal_logp(squares, self.variances + spread * self.variances**2, errors, room, row)
         best = logp.max(axis=0)
         return float(errors[best.argmax()]) if best.max() - best[0] > _EVIDENCE else 0.0
 
@@ -132,19 +134,29 @@ class Spectrum:
         return self.scores - sizes @ columns, explained, chosen[shifted] - p, sizes[shifted]
 
 
-@summing_kernel
+@kernel
 def _normal_logp(
-    squares: np.ndarray, variances: np.ndarray, errors: np.ndarray, out: np.ndarray
+    squares: np.ndarray,
+    variances: np.ndarray,
+    errors: np.ndarray,
+    room: np.ndarray,
+    out: np.ndarray,
 ) -> None:
-    """The logp of independent normals, up to a constant, with each error added to the variances."""
-    for k, error in enumerate(errors):
-        total = 0.0
-        for i in range(len(squares)):
-            total += squares[i] / (variances[i] + error)
-        # A logarithm is slow, so one serves as many variances as can't overflow together.
-        for start in range(0, len(variances), 16):
-            product = 1.0
-            for variance in variances[start : start + 16]:
-                product *= variance + error
-            total += np.log(product)
-        out[k] = -total / 2
+    """The logp of independent normals, up to a constant, with each error added to the variances.
+
+    Division and logarithms are slow. So the terms square / variance are put over one denominator,
+    as many at a time as can't overflow. ``room`` is two rows like ``errors``, for that fraction.
+    """
+    numerator, denominator = room[0], room[1]
+    for k in range(len(errors)):
+        out[k] = 0.0
+    for start in range(0, len(variances), 16):
+        for k in range(len(errors)):
+            numerator[k], denominator[k] = 0.0, 1.0
+        for i in range(start, min(start + 16, len(variances))):
+            square, variance = squares[i], variances[i]
+            for k in range(len(errors)):
+                numerator[k] = numerator[k] * (variance + errors[k]) + square * denominator[k]
+                denominator[k] *= variance + errors[k]
+        for k in range(len(errors)):
+            out[k] -= (numerator[k] / denominator[k] + elementary.log(denominator[k])) / 2

@@ -65,7 +65,8 @@ class _Attempt:
         self._problem, self._prior, self._rng = problem, prior, rng
         self._positions = np.union1d(chosen, np.flatnonzero(x))
         self._products = problem.products(self._positions)
-        self._block = Block(len(self._positions), Attention(0.0, 1.0), prior)
+        width = len(self._positions)
+        self._block = Block(width, Attention(0.0, 1.0), prior, capacity=width)  # all will come in
         self._block.use_rows(self._products)
 
     def outcome(self, x: np.ndarray) -> np.ndarray:

@@ -132,43 +132,53 @@ class Plan:
             record.effects.append(point["slab"][active] / self._scale[active])
 
     def container(self, records: list[Record]) -> Trace:
-        draws = ("chain", "draw")
         coords = {"chain": np.arange(len(records)), "draw": np.arange(len(records[0].active))}
+        stats = {
+            name: (("chain", "draw"), np.array([record.stats[name] for record in records]))
+            for name in records[0].stats
+            if all(len(record.stats[name]) == len(coords["draw"]) for record in records)
+        }
+        return make_container(
+            posterior=self._posterior(records, coords),
+            sample_stats=xr.Dataset(stats, coords),
+            inclusion=self._inclusion(records),
+        )
+
+    def _posterior(self, records: list[Record], coords: dict[str, np.ndarray]) -> xr.Dataset:
+        draws = ("chain", "draw")
         slots, active = (*draws, f"{self.name}_slot"), f"{self.name}_active"
-        posterior = xr.Dataset(coords=coords)
         positions = stack_padded([record.active for record in records], -1)
-        posterior[active] = (slots, positions, {"sparse_of": self.name})
+        arrays: dict[str, Any] = {active: (slots, positions, {"sparse_of": self.name})}
         if self._scale is not None:
             effects = stack_padded([record.effects for record in records], 0.0)
-            posterior["beta_active"] = (slots, effects, {"sparse_of": "beta", "positions": active})
+            arrays["beta_active"] = (slots, effects, {"sparse_of": "beta", "positions": active})
+        posterior = xr.Dataset(arrays, coords)
         for name in records[0].values:
             values = np.array([record.values[name] for record in records])
             labels = self._coords(name, values.shape[2:])
             posterior[name] = xr.DataArray(values, dims=(*draws, *labels), coords=labels)
-        stats = {
-            name: (draws, np.array([record.stats[name] for record in records]))
-            for name in records[0].stats
-            if all(len(record.stats[name]) == len(coords["draw"]) for record in records)
-        }
+        return posterior
+
+    def _inclusion(self, records: list[Record]) -> xr.Dataset:
         batches, log_weight = stack_batches(records)
         labels = self._coords(self.name, (self.size,))
-        inclusion = xr.Dataset(
-            {
-                self.name: (("chain", "batch", *labels), batches),
-                "log_weight": (("chain", "batch"), log_weight),
-            },
-            {"chain": coords["chain"], "batch": np.arange(batches.shape[1]), **labels},
-            {"pymc_tgs_format": SPARSE_FORMAT},
-        )
+        arrays = {
+            self.name: (("chain", "batch", *labels), batches),
+            "log_weight": (("chain", "batch"), log_weight),
+        }
         # By this a reader can tell that predictors were selected or reordered later.
         position = (*labels, np.arange(self.size, dtype=np.int32), {"count": self.size})
-        inclusion.coords[f"{self.name}_position"] = position
+        coords = {
+            "chain": np.arange(len(records)),
+            "batch": np.arange(batches.shape[1]),
+            **labels,
+            f"{self.name}_position": position,
+        }
         corrected, corrections = stack_corrections(records)
         if len(corrected):
-            inclusion[correction_stat(self.name)] = (("chain", "batch", "corrected"), corrections)
-            inclusion.coords["corrected"] = corrected
-        sample_stats = xr.Dataset(stats, coords)
-        return make_container(posterior=posterior, sample_stats=sample_stats, inclusion=inclusion)
+            arrays[correction_stat(self.name)] = (("chain", "batch", "corrected"), corrections)
+            coords["corrected"] = corrected
+        return xr.Dataset(arrays, coords, {"pymc_tgs_format": SPARSE_FORMAT})
 
     def _coords(self, name: str, shape: tuple[int, ...]) -> dict[str, np.ndarray]:
         dims = self.model.named_vars_to_dims.get(name) or [None] * len(shape)
