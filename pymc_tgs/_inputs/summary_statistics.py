@@ -15,6 +15,7 @@ from .rows import as_series, read_numbers
 from .tables import as_frame, describe
 
 _ROUNDING = 0.011  # between two entries that should be equal, if both have two decimals
+_STRONG = 5.0  # a z-score that chance hardly gives, even among thousands of variants
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,6 +59,8 @@ def read_summary_statistics(*, n: Any, **given: Any) -> SummaryStatistics:
         r = z / np.hypot(z, np.sqrt(sizes - 2))
     usable = _usable(matrix, r, names, matrix_name, notes)
     if len(usable) < len(matrix):
+        if scales is None:
+            notes += _lost_signals(np.delete(z, usable), names.delete(usable))
         matrix = matrix[np.ix_(usable, usable)]
         scales = None if scales is None else scales[np.append(usable, -1)]
     _check_correlations(matrix, names[usable], matrix_name)
@@ -226,6 +229,19 @@ def _usable(
     if len(usable) == 0:
         raise ValueError(f"No variant has both a statistic and correlations in {argument}.")
     return usable
+
+
+def _lost_signals(z: np.ndarray, names: pd.Index) -> list[str]:
+    """A warning, if any of these variants that the model can't use is clearly associated."""
+    strong = np.flatnonzero(np.abs(z) > _STRONG)
+    if len(strong) == 0:
+        return []
+    strong = strong[np.argsort(-np.abs(z[strong]))]
+    return [
+        f"ld has no correlations for variants with strong signals: {listing(names[strong])}, with "
+        f"|z| up to {abs(z[strong[0]]):.3g}. Their effects are missed, or give false sets among "
+        "their neighbours. Use an ld from people in whom they vary."
+    ]
 
 
 def _is_last_left(blank: np.ndarray) -> np.ndarray:

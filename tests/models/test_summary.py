@@ -132,6 +132,17 @@ def test_monomorphic_variants_and_missing_statistics_keep_their_places(diagonal)
     assert_allclose(read.values.T @ y, np.insert(expected.values.T @ response, [1, 3], 0))
 
 
+@pytest.mark.parametrize("blank", [np.nan, 0.0])
+@pytest.mark.parametrize("given", ["z", "beta"])
+def test_strong_signals_that_the_panel_lacks_are_named(blank, given):
+    z, ld = np.array([1.0, 6.0, 0.5, -18.0, 2.0, 9.0]), np.diag([blank] * 2 + [1, blank, blank, 1])
+    ld[[0, 1, 3, 4]] = ld[:, [0, 1, 3, 4]] = blank
+    statistics = {"z": z} if given == "z" else {"beta": z / 100, "se": np.full(6, 0.01)}
+    with pytest.warns(UserWarning, match="monomorphic|strong signals") as caught:
+        build(n=10_000, ld=ld, **statistics)
+    assert "strong signals: 3, 1, with |z| up to 18." in str(caught[-1].message)
+
+
 @pytest.mark.parametrize("slab", ["g-prior", "independent"])
 @pytest.mark.parametrize("ld_size", [None, 40])
 def test_against_enumeration(slab, ld_size):
