@@ -19,7 +19,8 @@ from tests.generated.partner import partner_of
 FAMILIES = [general, textbook, marginal, general, continuous, general, predictor]
 FAMILIES += [general, textbook, marginal, general, continuous, integers, integers]
 COMPILED_EVERY = 37  # coprime with the cycle, so that every family gets its turn
-CHAINS, DRAWS, LONGER = 2, 500, 6
+CHAINS = 2
+DRAWS = (500, 3_000, 18_000)  # the first with enough effective draws is the one judged
 LEAST_EFFECTIVE = 200
 
 # For each comparison. At some 50 a model, 2,000 right models give 0.02 false alarms.
@@ -100,7 +101,7 @@ def sample_and_compare(case, step, seed):
     rng = np.random.default_rng(seed)
     starts = rng.choice(len(case.log_density), CHAINS, p=case.probability)
     starts = [{name: states[i] for name, states in case.states.items()} for i in starts]
-    for draws in (DRAWS, LONGER * DRAWS):
+    for draws in DRAWS:
         steps = [step, partner] if (partner := partner_of(step, case)) else step
         idata = run(case.model, steps, draws, 50, CHAINS, seed, initvals=starts)
         effective, problem = compare(case, idata)

@@ -28,3 +28,10 @@ def test_a_wrong_answer_is_noticed():
     wrong = replace(case, log_density=case.log_density + 0.5 * case.states["gamma"].sum(axis=1))
     assert twins_agree(case) and not twins_agree(wrong)
     assert "has the mean" in sample_and_compare(wrong, build_step(case, INTERPRET), 0)
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_slow_model_is_run_until_it_can_be_judged():
+    case = generate(201336)  # ties that take some 60 of its short draws to cross
+    wrong = replace(case, log_density=case.log_density + 0.5 * case.states["gamma"].sum(axis=1))
+    assert "has the mean" in sample_and_compare(wrong, build_step(case, INTERPRET), 201336)
