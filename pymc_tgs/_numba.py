@@ -1,12 +1,14 @@
 """How this package compiles its kernels."""
 
+import gc
 import hashlib
+import logging
 import pickle
 import sys
 import uuid
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from functools import wraps
+from functools import cache, wraps
 from pathlib import Path
 from types import CodeType, FunctionType, ModuleType
 from typing import Any
@@ -16,11 +18,13 @@ import numpy as np
 from llvmlite import ir
 from numba import NumbaWarning as NumbaWarning
 from numba.core.caching import FunctionCache
+from numba.core.codegen import JITCodeLibrary
+from numba.core.compiler import Compiler
 from numba.core.serialize import dumps
 from numba.extending import intrinsic, overload
 
 # Kernels never allocate, so reference counting (which costs more than a flip) is switched off.
-_OPTIONS = {"_nrt": False, "error_model": "numpy", "nogil": True}
+_OPTIONS = {"_nrt": False, "error_model": "numpy", "nogil": True, "no_cfunc_wrapper": True}
 _STRICT = {"contract"}
 _ANY_ORDER = {"contract", "reassoc", "nsz"}  # never "ninf" or "nnan": both carry meaning here
 _OWN_SOURCE = Path(__file__).read_bytes()
@@ -100,8 +104,28 @@ class _KernelCache(FunctionCache):
             partial.replace(path)
 
 
+@cache
+def _announce() -> None:
+    logging.getLogger("pymc.tgs").info(
+        "Compiling the sampler, which takes about 10 seconds. Later runs will reuse it."
+    )
+
+
+class _KernelCompiler(Compiler):
+    def compile_extra(self, function: Callable) -> Any:
+        _announce()
+        # The compiler makes so many objects that collecting them would only slow it down.
+        was_collecting = gc.isenabled()
+        gc.disable()
+        try:
+            return super().compile_extra(function)
+        finally:
+            if was_collecting:
+                gc.enable()
+
+
 def _cached(function: Callable, fastmath: set[str]) -> Any:
-    dispatcher = numba.njit(fastmath=fastmath, **_OPTIONS)(function)
+    dispatcher = numba.njit(fastmath=fastmath, pipeline_class=_KernelCompiler, **_OPTIONS)(function)
     with suppress(RuntimeError):  # no writable cache directory
         dispatcher._cache = _KernelCache(function, fastmath)
     return dispatcher
@@ -117,10 +141,37 @@ def summing_kernel(function: Callable) -> Any:
     return _cached(function, _ANY_ORDER)
 
 
+class _Part(JITCodeLibrary):
+    """Code that runs only inside a kernel, and is optimised and made into machine code only there.
+
+    Left to itself, numba does both again at every level of the calls, which doubles the wait.
+    """
+
+    def _optimize_final_module(self) -> None:
+        if not any(isinstance(called, _Part) for called in self._linking_libraries):
+            super()._optimize_final_module()
+
+    def _finalize_final_module(self) -> None:
+        self._finalized = True
+        self._get_module_for_linking()  # which keeps a copy for the callers
+        for function in self._final_module.functions:
+            if not function.is_declaration:
+                function.linkage = "available_externally"
+        super()._finalize_final_module()
+
+
+class _PartCompiler(Compiler):
+    def __init__(self, typing_context: Any, context: Any, library: Any, *rest: Any):
+        super().__init__(typing_context, context, _Part(context.codegen(), "part"), *rest)
+
+
+_INLINE = {"forceinline": True, "fastmath": _STRICT, "pipeline_class": _PartCompiler, **_OPTIONS}
+_INLINE |= {"no_cpython_wrapper": True}
+
+
 def inline(function: Callable) -> Any:
     """Compile a function that only kernels call."""
-    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, **_OPTIONS}
-    return numba.njit(forceinline=True, fastmath=_STRICT, **options)(function)
+    return numba.njit(**_INLINE)(function)
 
 
 def operation(stub: Callable) -> Any:
@@ -136,9 +187,7 @@ def operation(stub: Callable) -> Any:
     def register(cls: type) -> Callable:
         return lambda function: implementations.setdefault(cls, function)
 
-    @overload(
-        dispatch, strict=False, jit_options={"forceinline": True, "fastmath": _STRICT, **_OPTIONS}
-    )
+    @overload(dispatch, strict=False, jit_options=_INLINE)
     def select(*arguments: Any) -> Callable:
         return implementations[arguments[0].instance_class]
 
@@ -185,6 +234,35 @@ def c_function(inner: Any, state_size: int, context_size: int, size: int) -> Any
             out[k] = result[k]
 
     return numba.cfunc(numba.void(pointer, pointer, pointer))(entry)
+
+
+def interpreter(kinds: list, program: np.ndarray, registers: np.ndarray, result: np.ndarray) -> Any:
+    """A jitted ``(state, context) -> (registers[result],)`` that runs a program of scalar steps.
+
+    ``kinds`` are jitted functions with their arguments' dtypes. A program's line has the number
+    of a kind, the register for its result, and those of its arguments.
+    """
+    source = ["def step(line, r):"]
+    for k, (_, dtypes) in enumerate(kinds):
+        casts = (f"np.{np.dtype(dtype).type.__name__}" for dtype in dtypes)
+        arguments = ", ".join(f"{cast}(r[line[{a}]])" for a, cast in enumerate(casts, 2))
+        source.append(f"    if line[0] == {k}: return np.float64(kind_{k}({arguments}))")
+    names: dict[str, Any] = {f"kind_{k}": function for k, (function, _) in enumerate(kinds)}
+    names["np"] = np
+    exec("\n".join([*source, "    return np.nan"]), names)
+    step = numba.njit(names["step"], inline="always")
+
+    def run(state: np.ndarray, context: np.ndarray) -> tuple[np.ndarray]:
+        r = registers.copy()
+        for i in range(len(state)):
+            r[i] = state[i]
+        for i in range(len(context)):
+            r[len(state) + i] = context[i]
+        for line in program:
+            r[line[1]] = step(line, r)
+        return (r[result],)
+
+    return numba.njit(run)
 
 
 def call_python(function: Callable) -> Any:

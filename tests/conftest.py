@@ -1,4 +1,5 @@
 import logging
+from collections import Counter
 
 import pytensor
 import pytest
@@ -24,15 +25,11 @@ def log(caplog):
     return caplog
 
 
-QUICK = (
-    *("tests/analysis/", "tests/inputs/", "tests/linear/test_engine.py", "tests/test_layout.py"),
-    *("::test_slabs", "::test_stored_traces", "::test_spellings[matmul]", "::test_imputed_values"),
-    *("::test_laplace_transform", "::test_many_responses", "::test_credible_sets_hold"),
-)
-
-
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
+    cases = Counter()
     for item in items:
-        if any(part in item.nodeid for part in QUICK):
-            item.add_marker("quick")
+        if marker := item.get_closest_marker("slow_after"):
+            cases[item.function] += 1
+            if cases[item.function] > marker.args[0]:
+                item.add_marker("slow")

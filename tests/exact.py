@@ -4,6 +4,7 @@ from itertools import product
 
 import numpy as np
 import pymc as pm
+from scipy import stats
 from scipy.special import softmax
 
 import pymc_tgs as tgs
@@ -76,6 +77,25 @@ def enumerate_model(model, **supports):
     with np.errstate(all="ignore"):
         probability = softmax([logp(start | point) for point in points])
     return {k: np.array([point[k] for point in points]) for k in supports}, probability
+
+
+def importance_sample(log_likelihood, dimension, size=2**15):
+    """Points and log weights whose sum is the evidence, under a standard normal prior.
+
+    The proposal is a Student t that three smaller rounds have fitted to the posterior.
+    """
+    mean, root = np.zeros(dimension), np.eye(dimension)
+    for seed, count in enumerate([2**10] * 3 + [size]):
+        t = stats.t.ppf(stats.qmc.Sobol(dimension, seed=seed).random(count).clip(1e-9, 1 - 1e-9), 7)
+        z = mean + t @ root.T
+        with np.errstate(all="ignore"):
+            log_weight = np.nan_to_num(log_likelihood(z), nan=-np.inf, neginf=-np.inf)
+        log_weight += 4 * np.log1p(t**2 / 7).sum(axis=1) - (z**2).sum(axis=1) / 2
+        log_weight += np.log(np.diag(root)).sum() - np.log(count)
+        weights = softmax(log_weight / (2 if seed == 0 else 1))
+        mean = weights @ z
+        root = np.linalg.cholesky((z - mean).T * weights @ (z - mean) + 1e-3 * root @ root.T)
+    return z, log_weight
 
 
 def all_models(p):

@@ -15,6 +15,7 @@ BLOCKS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.default_backend
 @pytest.mark.parametrize("page", BLOCKS)
 def test_page_runs_and_samples(page):

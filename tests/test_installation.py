@@ -50,6 +50,7 @@ def output(process):
     return process.communicate()[0].decode().strip()
 
 
+@pytest.mark.slow
 def test_a_constant_from_another_file_is_in_the_fingerprint(folder):
     assert [output(start(folder, 10)) for _ in range(2)] == ["21 0", "21 1"]
     for constants, expected in (("3, 1", "31 0"), ("3, 5", "35 0")):
@@ -57,12 +58,14 @@ def test_a_constant_from_another_file_is_in_the_fingerprint(folder):
         assert output(start(folder, 10)) == expected
 
 
+@pytest.mark.slow
 def test_cold_processes_side_by_side_each_keep_their_own_code(folder):
     processes = [start(folder, value) for value in (10, 0.25, 1j)]
     assert list(map(output, processes)) == ["21 0", "1.5 0", "(1+2j) 0"]
     assert output(start(folder, 10, 0.25, 1j)) == "21 1.5 (1+2j) 3"
 
 
+@pytest.mark.slow
 def test_a_damaged_cache_is_compiled_again(folder):
     output(start(folder, 10))
     (path,) = folder.rglob("*.nbc")
@@ -70,6 +73,7 @@ def test_a_damaged_cache_is_compiled_again(folder):
     assert output(start(folder, 10)) == "21 0"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("has_home", [True, False])
 def test_a_read_only_install(folder, has_home):
     (folder / "__pycache__").touch()  # as a file it stops even the superuser

@@ -14,7 +14,8 @@ MODULES = {
 }
 # Each may import only those after it.
 LAYERS = ["__init__", "_sampling", "_steps", "_conditionals", "_effects", "_models", "_graph"]
-LAYERS += ["_analysis", "_compat", "_linear", "_jump", "_inputs", "_arguments", "_blas", "_numba"]
+LAYERS += ["_analysis", "_compat", "_linear", "_jump", "_inputs", "_arguments"]
+LAYERS += ["_warnings", "_blas", "_numba"]
 UNSTABLE = ("pymc.distributions", "pymc.initial_point", "pymc.logprob", "pymc.pytensorf")
 UNSTABLE += ("pymc.sampling", "pymc.step_methods", "pymc.util", "pytensor.compile", "pytensor.link")
 UNSTABLE += ("pytensor.graph.rewriting", "numba", "llvmlite", "dask", "distributed")

@@ -23,6 +23,7 @@ def small_problem(duplicate=False):
     return data.Problem(X, y, 20.0, 0.4), exact.exact_pips(X, y, 20.0, exact.independent(0.4))
 
 
+@pytest.mark.slow_after(1)
 @pytest.mark.parametrize("duplicate", [False, True])
 @pytest.mark.parametrize("name", NAMES)
 def test_regression_samplers_match_enumeration(name, duplicate):
@@ -32,6 +33,7 @@ def test_regression_samplers_match_enumeration(name, duplicate):
     assert_runs(runs.pips, pips, largest_error=0.003)
 
 
+@pytest.mark.slow
 def test_the_hamming_ball_reaches_every_chunk_of_a_wide_problem():
     problem = data.simulate(1, 150, 60, 2)
     problem = problem._replace(X=np.roll(problem.X, 127, axis=1))  # the pair straddles two chunks
@@ -51,6 +53,7 @@ def test_running_estimates_end_at_the_estimate_of_the_whole_run(name):
     np.testing.assert_allclose(last, sampler.advance(running.BLOCKS)[0], atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["GS", "tempered", "mixed", "student-t"])
 def test_normal_chains_recover_the_mean_and_covariance(form):
     covariance = np.array([[1.0, 1.2, -0.2], [1.2, 4.0, 0.3], [-0.2, 0.3, 0.5]])

@@ -6,7 +6,7 @@ import numpy as np
 
 from pymc_tgs._conditionals.gaussian import Gaussian, gaussian
 from pymc_tgs._jump import draws
-from pymc_tgs._jump.normals import NormalTable
+from pymc_tgs._jump.normals import NormalWalker
 from pymc_tgs._numba import inline, kernel
 
 
@@ -41,9 +41,9 @@ def run_chain(
         slopes = np.eye(size) - precision / diagonal[:, None]
         _gibbs(slopes, diagonal**-0.5, np.array(start, float), chain, iterations, rng)
     else:
-        source, table = gaussian(precision, np.zeros(size), form, power)
-        table.x[:] = start
-        _jumps(source, table, chain, iterations, rng)
+        source, walker = gaussian(precision, np.zeros(size), form, power)
+        walker.x[:] = start
+        _jumps(source, walker, chain, iterations, rng)
     return chain
 
 
@@ -84,12 +84,12 @@ def _gibbs(
 
 @kernel
 def _jumps(
-    source: Gaussian, table: NormalTable, chain: Chain, iterations: int, rng: np.random.Generator
+    source: Gaussian, walker: NormalWalker, chain: Chain, iterations: int, rng: np.random.Generator
 ) -> None:
     # A step reports one state a draw, and the paper's estimator averages over all of them.
-    draws.refresh(source, table)
+    draws.refresh(source, walker)
     for t in range(iterations):
-        draws.jump(table, rng)
-        draws.refresh(source, table)
-        total, log_scale = draws.total_rate(table)
-        _record(chain, t, table.x, np.exp(-log_scale) / total)
+        draws.jump(walker, rng)
+        draws.refresh(source, walker)
+        total, log_scale = draws.total_rate(walker)
+        _record(chain, t, walker.x, np.exp(-log_scale) / total)

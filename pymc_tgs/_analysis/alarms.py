@@ -1,6 +1,5 @@
 """When an estimate deserves a warning, and what the warning says."""
 
-import warnings
 from collections.abc import Sequence
 from enum import IntEnum
 
@@ -11,6 +10,7 @@ from pymc_tgs._analysis.estimates import R_HAT_LIMIT
 from pymc_tgs._analysis.variables import read_stat
 from pymc_tgs._analysis.weights import weighty_draws
 from pymc_tgs._compat.arviz import MIN_DRAWS, Trace
+from pymc_tgs._warnings import warn
 
 # Two standard errors are then 0.05.
 PROBABILITY_MCSE_LIMIT = 0.025
@@ -30,6 +30,8 @@ class Alarm(IntEnum):
     TRAPPED = 1
     POOR_MODE = 2
     OVERSIZED = 4
+    RIVAL_MODE = 8
+    STALLED = 16
 
 
 ALARMS = {
@@ -49,6 +51,16 @@ ALARMS = {
         "prior_inclusion or use pm.Beta.dist. Otherwise look for a leak of the response into X, "
         "outliers, or summary statistics that don't fit their LD."
     ),
+    Alarm.RIVAL_MODE: (
+        "A chain is stuck in one of several modes: tuning found another of like probability, to "
+        "which it has hardly ever crossed. The estimates may leave that mode out, whatever their "
+        "mcse says. Raise draws and tune, and compare several chains."
+    ),
+    Alarm.STALLED: (
+        "A chain was stuck for many draws: the likelihood is too far from normal in the "
+        "coefficients, and rejected all their moves. Do not rely on these estimates. Raise tune, "
+        "or pass only the indicators as vars, which leaves the coefficients to NUTS."
+    ),
 }
 
 
@@ -57,7 +69,7 @@ def relay_alarms(idata: Trace) -> None:
     stat = read_stat(idata, "alarms")
     for alarm in Alarm if stat is not None else ():
         if (stat[:, -1].astype(int) & alarm).any():  # type: ignore[index]
-            warnings.warn(ALARMS[alarm], UserWarning, stacklevel=3)
+            warn(ALARMS[alarm])
 
 
 def judge_probabilities(
@@ -114,4 +126,4 @@ def warn_about(
             "Four times as many draws will halve it; a larger flips_per_draw may also help."
         )
     for message in messages:
-        warnings.warn(message, UserWarning, stacklevel=3)
+        warn(message)

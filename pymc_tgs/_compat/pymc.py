@@ -1,7 +1,6 @@
 """PyMC's internals, and the differences between PyMC 5 and 6."""
 
 import sys
-from collections.abc import Callable
 from typing import Any
 
 import pymc as pm
@@ -12,11 +11,13 @@ from pymc.pytensorf import constant_fold, extract_obs_data, rvs_in_graph
 from pymc.sampling.mcmc import assign_step_methods, instantiate_steppers
 from pymc.step_methods.compound import BlockedStep, CompoundStep, StepMethodState
 from pymc.step_methods.state import dataclass_state
-from pymc.util import get_random_generator, is_transformed_name, treelist
+from pymc.util import get_random_generator, is_transformed_name
 from rich.progress import TextColumn
 from rich.table import Column
 
 MODEL: Any = getattr(pm.model.core, "BaseModel", pm.Model)  # PyMC 6's frozen model is no pm.Model
+# If any step has the stat "tune", as in PyMC 5.28.0, PyMC reads it from the first.
+NEEDS_TUNE_STAT = "tune" in pm.NUTS.stats_dtypes_shapes
 
 
 class Step(BlockedStep):
@@ -25,6 +26,11 @@ class Step(BlockedStep):
     def __init_subclass__(cls, state: type | None = None) -> None:
         if state is not None:
             cls._state_class = state
+
+    def __reduce__(self) -> tuple:
+        """PyMC's own way would send the model along, only to call ``__new__`` with it."""
+        state = {name: value for name, value in vars(self).items() if "__newargs" not in name}
+        return object.__new__, (type(self),), state
 
     def setup_chain(self, rng: Any, tune: int, draws: int) -> None:
         """Start a chain. PyMC 5 calls ``set_rng`` itself."""
@@ -79,29 +85,3 @@ def limited_parts(rv: Any) -> tuple[Any, Any, Any]:
     if isinstance(op, pm.Censored.rv_type):
         return base[0], lower, upper
     return op.base_rv_op.make_node(*base).default_output(), lower, upper
-
-
-def predictive_request() -> dict[str, Any] | None:
-    """Return the arguments of the ``pm.sample_posterior_predictive`` that is calling, if one is."""
-    frame: Any = sys._getframe()
-    while frame is not None and frame.f_code is not pm.sample_posterior_predictive.__code__:
-        frame = frame.f_back
-    return None if frame is None else dict(frame.f_locals)
-
-
-class _GuardedPotentials(treelist):
-    """A model's Potentials, which PyMC tests for emptiness before it replicates anything."""
-
-    def __bool__(self) -> bool:
-        request = predictive_request()
-        if request is not None and not request["model"].observed_RVs:
-            for potential in self:
-                if guard := getattr(potential.tag, "guard", None):
-                    guard(potential.name)
-        return len(self) > 0
-
-
-def guard_prediction(potential: Any, guard: Callable[[str], None]) -> None:
-    """Call ``guard`` with this Potential's name if PyMC is to replicate a model without data."""
-    potential.tag.guard = guard
-    pm.modelcontext(None).root.potentials.__class__ = _GuardedPotentials

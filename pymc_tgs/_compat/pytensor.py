@@ -1,11 +1,13 @@
 """PyTensor's internals, and the differences between PyTensor 2 and 3."""
 
 import threading
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from functools import reduce
 from typing import Any
 
 import numpy as np
 import pytensor
+import pytensor.scalar as ps
 import pytensor.tensor as pt
 from pytensor.compile.builders import OpFromGraph
 from pytensor.compile.mode import Mode, get_mode
@@ -14,12 +16,15 @@ from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.op import Op
+from pytensor.graph.rewriting.basic import MergeOptimizer, in2out, node_rewriter
 from pytensor.graph.rewriting.db import RewriteDatabaseQuery
 from pytensor.graph.rewriting.utils import rewrite_graph
-from pytensor.graph.traversal import ancestors
-from pytensor.link.numba.dispatch.basic import numba_funcify
+from pytensor.graph.traversal import ancestors, toposort
+from pytensor.link.numba.dispatch.basic import numba_funcify, numba_funcify_ensure_cache
 from pytensor.link.numba.linker import NumbaLinker
+from pytensor.tensor import subtensor
 from pytensor.tensor.basic import Join
+from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.subtensor import indices_from_subtensor
 
 from pymc_tgs._numba import call_python
@@ -29,13 +34,31 @@ try:
 except ImportError:  # before PyTensor 3.3
     from pytensor.ifelse import IfElse, ifelse
 
+
+def _is_too_wide(node: Apply) -> bool:
+    """Whether it is a sum or product of more operands than PyTensor can interpret."""
+    return len(node.inputs) > 31 and isinstance(getattr(node.op, "scalar_op", 0), ps.Add | ps.Mul)
+
+
+@node_rewriter([Elemwise])
+def _split_wide(graph: FunctionGraph, node: Apply) -> list[Variable] | None:
+    if not _is_too_wide(node):
+        return None
+    total = node.op(*node.inputs[:31])
+    for first in range(31, len(node.inputs), 30):
+        total = node.op(total, *node.inputs[first : first + 30])
+    return [total]
+
+
 # For graphs that run a few times. The stabilising rewrites stay, or log(1 - sigmoid(40)) is -inf.
 INTERPRETED = Mode(
     linker="py",
     optimizer=RewriteDatabaseQuery(
         include=["fast_run"], exclude=["cxx_only", "BlasOpt", "fusion", "inplace", "scan"]
     ),
-)
+).register((in2out(_split_wide), 100))
+# What PyTensor 2 rewrites `array[vector]` to.
+RowGather = getattr(subtensor, "AdvancedSubtensor1", subtensor.AdvancedSubtensor)
 COMPILING = threading.RLock()
 """PyTensor's compiler keeps global state, so threads take turns."""
 
@@ -51,7 +74,9 @@ def uses_numba(mode: Any) -> bool:
 def compile_logp(inputs: list, output: Any, mode: Any, check_bounds: bool, options: dict) -> Any:
     """A function in which a failed check of parameters gives -inf, as in PyMC's own logp."""
     checks = "check_parameter_to_ninf_switch" if check_bounds else "remove_check_parameter"
-    options = options | {"mode": get_mode(mode).including(f"local_{checks}")}
+    # That rewrite multiplies out sums, and its time doubles with each level of a recursion.
+    mode = get_mode(mode).including(f"local_{checks}").excluding("local_greedy_distributor")
+    options = options | {"mode": mode}
     options |= {"on_unused_input": "ignore", "trust_input": True}
     with np.errstate(all="ignore"):
         return pytensor.function(inputs, output, **options)
@@ -61,6 +86,17 @@ def jitted(function: Any) -> Any:
     return function.vm.jit_fn
 
 
+def rewritten(function: Any) -> tuple[list[Variable], Variable]:
+    """The inputs and the output of the graph that a function runs."""
+    return function.maker.fgraph.inputs, function.maker.fgraph.outputs[0]
+
+
+def jitted_scalar(op: Any, dtypes: Sequence[str]) -> Any:
+    """PyTensor's own numba code for a scalar op on these dtypes."""
+    node = op.make_node(*(ps.get_scalar_type(dtype)() for dtype in dtypes))
+    return numba_funcify_ensure_cache(op, node=node)[0]
+
+
 def stored_array(data: SharedVariable) -> Any:
     """The very array that it holds, which ``pm.set_data`` replaces."""
     return data.container.storage[0]
@@ -68,6 +104,9 @@ def stored_array(data: SharedVariable) -> Any:
 
 def run(node: Apply, values: Sequence[Any]) -> list[Any]:
     """Apply one node to arrays, in Python."""
+    if _is_too_wide(node):
+        fold = np.add if isinstance(node.op.scalar_op, ps.Add) else np.multiply
+        return [np.asarray(reduce(fold, values), node.outputs[0].dtype)]
     storage = {var: [value] for var, value in zip(node.inputs, values, strict=True)}
     storage |= {var: [None] for var in node.outputs}
     computed = {var: [var not in node.outputs] for var in storage}
@@ -90,6 +129,24 @@ def without_dims(graphs: list[Variable]) -> list[Variable]:
     copy = FunctionGraph(outputs=plain, clone=True, copy_inputs=False)
     with COMPILING:
         return list(rewrite_graph(copy, include=("lower_xtensor",)).outputs)
+
+
+def merged(graphs: list[Variable]) -> list[Variable]:
+    """The same graphs, with one node for each expression that they repeat."""
+    copy = FunctionGraph(outputs=graphs, clone=True, copy_inputs=False)
+    MergeOptimizer().rewrite(copy)
+    return list(copy.outputs)
+
+
+def substituted(graphs: Sequence[Variable], new: Mapping[Variable, Variable]) -> list[Variable]:
+    """`graph_replace`, which in PyTensor 2 fails if one replaced variable is behind another."""
+    known = dict(new)
+    for node in toposort(graphs, blockers=list(new)):
+        if any(var in known for var in node.inputs):
+            copy = node.clone_with_new_inputs([known.get(var, var) for var in node.inputs])
+            for old, output in zip(node.outputs, copy.outputs, strict=True):
+                known.setdefault(old, output)
+    return [known.get(graph, graph) for graph in graphs]
 
 
 def like(var: Variable, tensor: Variable) -> Variable:

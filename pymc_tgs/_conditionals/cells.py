@@ -1,6 +1,6 @@
 """Integers of any range: another source's conditionals, on cells cut anew for each draw."""
 
-import warnings
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -14,14 +14,22 @@ from pymc_tgs._graph.support import is_open
 from pymc_tgs._jump import cells
 from pymc_tgs._jump.calls import new_witness
 from pymc_tgs._jump.pace import Pace
-from pymc_tgs._jump.search import Effort
+from pymc_tgs._jump.search import Effort, Modes
+from pymc_tgs._warnings import warn
 
-_EXACT = 2**53  # values reach the logp as floats
+_LARGEST_UNROUNDED = 2**53  # values reach the logp as floats
 _MOST_ENUMERATED = 8  # coordinates
 _ENUMERATED_AT = (1, 8, 48)  # these tuning draws, besides now and then
 # Tuning draws in which other steps settle first. Given means that fit nothing, a change point would
 # leap to one end, and there leave one of them without data to bring it back.
 _WAITING = 16
+
+
+@dataclass
+class CellMemory:
+    inner: Any
+    tuned: int  # draws, counted from the end of the wait
+    scales: np.ndarray | None = None  # see `cells.first_scales`
 
 
 class CellSource(Source):
@@ -31,7 +39,10 @@ class CellSource(Source):
     def __init__(self, inner: LocalSource | LogpSource):
         self._inner, self.target = inner, inner.target
         self.default_flips, self.default_duration = inner.default_flips, inner.default_duration
-        self.default_exact_flips, self.may_be_tied = inner.default_exact_flips, inner.may_be_tied
+        self.default_unweighted_flips, self.may_be_tied = (
+            inner.default_unweighted_flips,
+            inner.may_be_tied,
+        )
         space = self.target.layout
         self.description = f"{inner.description}, in cells of {space.counts[space.is_cut].max()}"
         others = set(self.target.snapshot.model.value_vars) - set(space.vars)
@@ -55,36 +66,37 @@ class CellSource(Source):
     def compare(self, point: Point, rng: Any) -> list[tuple[Point, float]]:
         return self._inner.compare(point, rng)
 
-    def search(self, point: Point, pace: Pace, effort: Effort, rng: Any) -> Point:
+    def search(self, point: Point, pace: Pace, effort: Effort, rng: Any) -> Modes | None:
         if effort.draws <= self._waiting:
-            return point
+            return None
         self.target.layout.centre(point)
         return self._inner.search(point, pace, effort, rng)
 
-    def draw(self, point: Point, pace: Pace, memory: dict[str, Any], rng: Any) -> Draw:
+    def new_memory(self) -> CellMemory:
+        return CellMemory(self._inner.new_memory(), -self._waiting)
+
+    def draw(self, point: Point, pace: Pace, memory: CellMemory, rng: Any) -> Draw:
         space = self.target.layout
-        if "scales" not in memory:
-            scales = cells.first_scales(space.cells, space.pack(point), self._is_open)
-            memory.update(scales=scales, tuned=-self._waiting)
-        memory["tuned"] += pace.tuning
+        if memory.scales is None:
+            memory.scales = cells.first_scales(space.cells, space.pack(point), self._is_open)
+        memory.tuned += pace.tuning
         start = {name: point[name] for name in space.slices}
         uniforms = rng.random(space.size + 4)
-        if uniforms[-1] < self._chance or (pace.tuning and memory["tuned"] in _ENUMERATED_AT):
+        if uniforms[-1] < self._chance or (pace.tuning and memory.tuned in _ENUMERATED_AT):
             for i in self._enumerated:
                 point = point | self._enumerate(point, i, rng)
         values = space.pack(point, np.int64)
-        if not pace.tuning and np.abs(values).max() > _EXACT:
-            warnings.warn(
+        if not pace.tuning and np.abs(values).max() > _LARGEST_UNROUNDED:
+            warn(
                 f"{', '.join(space.slices)} has values beyond 2**53, which the logp sees rounded. "
-                "Subtract a constant from the variable if its last digits matter.",
-                stacklevel=1,
+                "Subtract a constant from the variable if its last digits matter."
             )
-        cells.cut(space.cells, values, memory["scales"], uniforms)
-        draw = self._inner.draw(point, pace, memory, rng)
-        if pace.tuning and memory["tuned"] <= 0:
+        cells.cut(space.cells, values, memory.scales, uniforms)
+        draw = self._inner.draw(point, pace, memory.inner, rng)
+        if pace.tuning and memory.tuned <= 0:
             draw = draw._replace(values=start, last=start)
         elif pace.tuning:
-            learnt = memory["scales"], uniforms, draw.probability, memory["tuned"]
+            learnt = memory.scales, uniforms, draw.probability, memory.tuned
             cells.retune(space.cells, values, *learnt)
         return draw._replace(probability=None)  # its slots mean nothing outside this cut
 

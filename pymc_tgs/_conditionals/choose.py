@@ -16,12 +16,13 @@ from pymc_tgs._conditionals.local import LocalSource
 from pymc_tgs._conditionals.logp import LARGEST_WHOLE, LogpSource
 from pymc_tgs._conditionals.marginal import MarginalSource
 from pymc_tgs._conditionals.predictor import PredictorSource
-from pymc_tgs._conditionals.room import ROOM, beyond_tables, rooms
+from pymc_tgs._conditionals.room import ROOM, rooms, too_wide
 from pymc_tgs._conditionals.source import Settings, Source
 from pymc_tgs._conditionals.ties import is_tied
 from pymc_tgs._conditionals.totals import TotalSource
 from pymc_tgs._graph.layout import Bounds, Space
 from pymc_tgs._graph.linear import Unrecognised
+from pymc_tgs._graph.slab import Lookalike, find_slab
 from pymc_tgs._graph.target import Snapshot, Target, depends_on
 from pymc_tgs._linear.problem import BeyondPrecision
 
@@ -56,7 +57,7 @@ def choose_sources(
 class _Chooser:
     def __init__(self, snapshot: Snapshot, bounds: Mapping[Variable, Bounds], settings: Settings):
         self._snapshot, self._bounds, self._settings = snapshot, bounds, settings
-        self._wide = beyond_tables(bounds)
+        self._wide = too_wide(bounds)
         self.targets: dict[tuple, Target] = {}
         if settings.must_weight and self._wide:
             raise ValueError(
@@ -73,48 +74,84 @@ class _Chooser:
         return self.targets[key]
 
     def regressions(self, coefficients: set[Variable]) -> list[Source]:
-        sources, settings = [], self._settings
-        finite = [var for var in self._bounds if var not in self._wide]
-        for var in finite:
-            low, high = self._bounds[var]
-            is_indicator = var.ndim == 1 and np.all(low == 0) and np.all(high == 1)
-            if not is_indicator or (len(finite) > 1 and settings.must_weight):
-                continue
-            kinds = [
-                partial(kind, allowed=coefficients) for kind in (MarginalSource, CollapsedSource)
-            ]
-            source = _first(
-                [MarginalSource] if settings.must_weight else kinds, self.target_of([var]), settings
-            )
-            if source is None:
-                continue
-            if len(finite) > 1 and is_tied(self.target_of(finite), var, source.likelihoods):
-                _log.info("%s may be tied to another variable, so they jump together.", var.name)
-                continue
+        settings, finite = self._settings, [var for var in self._bounds if var not in self._wide]
+        if len(finite) > 1 and settings.must_weight:
+            return []
+        waiting = [var for var in finite if _is_binary(*self._bounds[var])]
+        sources: list[Source] = []
+
+        def take(source: Source) -> None:
+            indicators = source.target.layout.vars
+            waiting[:] = [var for var in waiting if var not in indicators]
+            for var in indicators if len(finite) > len(indicators) else []:
+                if is_tied(self.target_of(finite), var, source.likelihoods, indicators):
+                    _log.info(
+                        "%s may be tied to another variable, so they jump together.", var.name
+                    )
+                    return
             sources.append(source)
-            coefficients -= set(source.vars)
+            coefficients.difference_update(set(source.vars) - set(source.shared_vars))
+
+        for var in [var for var in waiting if var.ndim == 1]:
+            build = partial(MarginalSource, self.target_of([var]), settings, coefficients)
+            if source := _first([build]):
+                take(source)
+        while waiting and coefficients and not settings.must_weight:
+            if (source := self._collapsed(waiting, coefficients)) is None:
+                break
+            take(source)
         return sources
+
+    def _collapsed(self, indicators: list[Variable], coefficients: set[Variable]) -> Source | None:
+        """For all the indicators together or, if something stands in the way, for fewer."""
+        reasons = []
+
+        def build(vars: list[Variable], with_terms: bool) -> Source:
+            try:
+                slab = find_slab(self._snapshot, vars, coefficients, with_terms)
+                target = self.target_of(slab.indicators)
+                return CollapsedSource(target, self._settings, slab, coefficients)
+            except Lookalike as reason:
+                reasons.append(reason)
+                raise Unrecognised from None
+
+        source = _first([partial(build, indicators, True)])
+        if source is None and reasons:
+            choices = (True, False) if len(indicators) > 1 else (False,)
+            source = _first(partial(build, [var], terms) for var in indicators for terms in choices)
+        if source is None and reasons:
+            _log.info(
+                "TemperedGibbs can't integrate the coefficients out, because %s. They are left to "
+                "another step, which is far slower.",
+                reasons[0],
+            )
+        return source
 
     def general(self, vars: list[Variable]) -> list[Source]:
         target, settings = self.target_of(vars), self._settings
         room = {} if settings.must_weight else rooms(target, self._wide)
-        builders = [LocalSource, PredictorSource] if settings.fast_paths else []
+        kinds = [LocalSource, PredictorSource] if settings.fast_paths else []
         if not room:
-            return [_first(builders, target, settings) or LogpSource(target, settings)]
+            builders = [partial(kind, target, settings) for kind in kinds]
+            return [_first(builders) or LogpSource(target, settings)]
         # Variables jump together to cross ties, which is not worth a slower path for many.
         target, whole = self.target_of(vars, room), [var for var in vars if var not in room]
         graphs = target.factors.values()
         if not whole or any(depends_on(g, whole) and depends_on(g, list(room)) for g in graphs):
-            tables = _first(builders[:1], target, settings)
-            if tables or not whole or target.layout.size <= LARGEST_WHOLE:
-                return [CellSource(tables or LogpSource(target, settings))]
+            local = _first([partial(kind, target, settings) for kind in kinds[:1]])
+            if local or not whole or target.layout.size <= LARGEST_WHOLE:
+                return [CellSource(local or LogpSource(target, settings))]
         return self.general(whole) + self.general(list(room))
 
 
-def _first(builders: Iterable[Callable], target: Target, settings: Settings) -> Any:
+def _is_binary(low: np.ndarray, high: np.ndarray) -> bool:
+    return bool(np.all(low == 0) and np.all(high == 1))
+
+
+def _first(builders: Iterable[Callable]) -> Any:
     for build in builders:
         try:
-            source = build(target, settings)
+            source = build()
             check(source)
             return source
         except Unrecognised as reason:

@@ -1,192 +1,297 @@
 """Conditionals for a spike-and-slab regression whose coefficients are model variables.
 
-The indicators jump with the coefficients integrated out, and the coefficients are then drawn
-exactly.
+The indicators jump with the coefficients integrated out, and the coefficients are then drawn.
 """
 
+from collections.abc import Collection
+from copy import copy
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 from pymc.exceptions import SamplingError
 from pytensor.graph.basic import Variable
 
 from pymc_tgs._conditionals.indicator_prior import IndicatorPrior
-from pymc_tgs._conditionals.source import Draw, Settings, Source, neighbours
+from pymc_tgs._conditionals.likelihood import CompiledLikelihood, Logit, quadratic_form
+from pymc_tgs._conditionals.normals import Normals, Values
+from pymc_tgs._conditionals.source import Draw, Landscape, Settings, Source, neighbours
 from pymc_tgs._conditionals.variance import LearntVariance
 from pymc_tgs._graph.layout import Point, probability_stat
-from pymc_tgs._graph.linear import Unrecognised
-from pymc_tgs._graph.slab import find_slab
+from pymc_tgs._graph.slab import INTERCEPT, Lookalike, Slab
 from pymc_tgs._graph.target import Target
 from pymc_tgs._jump.pace import Pace
-from pymc_tgs._jump.search import Effort
-from pymc_tgs._linear.augmented import AugmentedResponse
+from pymc_tgs._jump.search import Effort, Modes
 from pymc_tgs._linear.design import Design
-from pymc_tgs._linear.gram import Gram
-from pymc_tgs._linear.known_noise import NormalResponse
-from pymc_tgs._linear.slab import SlabState, SlabValues
-from pymc_tgs._linear.surrogate import SurrogateResponse, is_table
+from pymc_tgs._linear.known_noise import NormalResponse, is_confounded
+from pymc_tgs._linear.problem import BeyondPrecision
+from pymc_tgs._linear.slab import SlabState
+from pymc_tgs._linear.surrogate import SurrogateResponse
+from pymc_tgs._linear.terms import FEW_TERMS, Terms
+
+# Spikes cost their number cubed as terms. So many are made terms by choice, and out of need.
+_FEW_SPIKES, _MOST_SPIKES = 200, 1000
+_MOST_PRODUCTS = 2**24  # of a column and a term
+_MOST_FOR_NUTS = 2**20  # entries of X
+_FAR_BELOW = -10.0  # in logp
 
 
 class CollapsedSource(Source):
     can_weight = False
+    _memory: Any = None  # of the chain whose turn it is
 
-    def __init__(self, target: Target, settings: Settings, allowed: set[Variable]):
-        space = target.layout
-        self._slab = slab = find_slab(target, allowed)
-        self._is_normal = slab.family == "normal"
-        self._effects = [var for var in (slab.beta, slab.intercept) if var is not None]
-        # The audit moves the coefficients too, so it needs their priors.
-        self.target = Target(target.snapshot, space, self._effects)
-        is_factory = isinstance(slab.matrix, Design)
-        self.design = slab.matrix if is_factory else Design(slab.matrix, centred=False)
-        self._learnt = None
-        if is_factory:  # which gives all coefficients one sd
-            self._learnt = LearntVariance.find(
-                target.snapshot, slab.sd[0] ** 2, slab.factors[1], allowed
-            )
-        self.extra_vars = self._effects + ([self._learnt.var] if self._learnt else [])
-        graphs = [slab.multiplier, slab.sd, slab.offset, slab.parameter, slab.intercept_sd]
-        hot = target.snapshot.varies(graphs, space.vars)
-        size = 2 * (self.design.p + self.design.n) + 1
-        self._evaluate = target.snapshot.evaluator(graphs, space, size, hot)
-        self._known: tuple[np.ndarray, SlabValues] | None = None
+    def __init__(
+        self, target: Target, settings: Settings, slab: Slab, allowed: Collection[Variable]
+    ):
+        snapshot, space = target.snapshot, target.layout
+        self._normals = normals = Normals(snapshot, slab, space)
+        # The audit moves the normal variables too, so it needs their priors.
+        self.target = Target(snapshot, space, normals.layout.vars)
         self._prior = IndicatorPrior(target, slab.factors)
         self.likelihoods, self.may_be_tied = slab.factors, self._prior.may_be_tied
-        attention = settings.attention(space.size, is_regression=True)
-        self._response: Any
-        if self._is_normal:
-            gram = Gram.shared(self.design, settings.cache_bytes)
-            self._response = NormalResponse(slab.y, gram, self._prior, attention)
-        else:
-            is_free = settings.is_free and is_table(self.design) and self._prior.general is None
-            self._response = (SurrogateResponse if is_free else AugmentedResponse)(
-                *(slab.y, self.design, self._prior, attention),
-                is_negative_binomial=slab.family == "negative_binomial",
-                has_intercept=slab.intercept is not None,
-            )
-        self.expected_rate = self._response.scan.expected_rate
+        self.design, self._learnt = _design(slab), None
+        example = snapshot.jittered(np.random.default_rng(0))
+        self._has_spike = bool(normals.values(example).prior.spike.any())
+        if flaw := self._flaw(normals.values(example)):
+            raise Lookalike(flaw)
+        own = normals.owning(slab.columns.elements[: self.design.p])
+        if is_factory := isinstance(slab.columns.matrix, Design):  # it gives all columns one sd
+            (prior,) = (prior for prior in slab.normals if prior.value is own[0])
+            self._learnt = LearntVariance.find(snapshot, prior.sd[0] ** 2, prior.name, allowed)
+            own += [var for var in normals.layout.vars if var.name == INTERCEPT and var in allowed]
+        self._own, attention = own, settings.attention(space.size, is_regression=True)
+        reals = set(snapshot.model.value_vars) - set(snapshot.discrete_vars)
+        self._has_all_reals = len(reals) == len(own) + bool(self._learnt)
+        is_count = slab.named is not None and slab.named.family == "negative_binomial"
+        self._may_round = is_count and not (is_factory or self._has_all_reals)
+        self._choose_response(slab, example, attention, settings.cache_bytes)
+        self.extra_vars = normals.layout.vars + ([self._learnt.var] if self._learnt else [])
+        self.shared_vars = [var for var in normals.layout.vars if var not in own]
+        if settings.serves_nuts and self._would_leave_nuts_nothing(slab):
+            self.shared_vars = normals.layout.vars
+        self.expected_rate, self.least_rate = self._response.scan.expected_rate, attention.floor
         self.default_flips = self._response.default_flips
-        if self._prior.general is not None:  # every flip evaluates it for each column
-            self.default_duration = 4.0
+        self.default_duration = self._response.default_duration
+        if self._prior.general is not None and self.default_duration is None:
+            self.default_duration = 4.0  # every flip evaluates it for each column
+        names = [var.name for var in own]
         self.description = (
             f"the compiled regression kernel{self._response.scan.description}, with "
-            f"{' and '.join(var.name for var in self._effects)} integrated out"
-            + ("" if self._is_normal else " by Pólya-Gamma augmentation")
+            f"{' and '.join(names) if len(names) < 4 else 'the coefficients'} integrated out"
+            + self._response.description
         )
-        if not self._is_supported(self._values(target.snapshot.jittered(np.random.default_rng(0)))):
-            raise Unrecognised
 
-    def compare(self, point: Point, rng: Any) -> list[tuple[Point, float]]:
-        moved = dict(point)
-        for var in self._effects:  # by a little, as the columns may be on any scale
-            value = point[var.name]
-            moved[var.name] = (value * rng.normal(1, 0.1, value.shape)).astype(var.dtype)
-        here = self._logp(point)
-        others = [moved, neighbours(self.target.layout, point, rng)[0]]
-        found = [(other, self._logp(other) - here) for other in others]
-        # Far out, PyMC's probabilities round to 0 or 1, and then its logp is the one that is wrong.
-        return [(other, ratio) for other, ratio in found if self._is_normal or ratio > -25]
+    def _choose_response(self, slab: Slab, example: Point, attention: Any, budget: int) -> None:
+        snapshot, design, columns = self.target.snapshot, self.design, slab.columns
+        flat, matrix = self._normals.layout, columns.terms
+        is_own = flat.pack({var.name: np.array(var in self._own) for var in flat.vars}, bool)
+        is_own = is_own[columns.elements[design.p :]]
+        prior = self._normals.values(example).prior
+        is_correlated = len(prior.correlation) > 0
+        self._given: Any = None if is_correlated else quadratic_form(snapshot, slab)
+        weights = np.zeros(1) if self._given is None else self._given.at(example)[design.n :]
+        is_quadratic = weights.min() >= 0 < weights.max()
+        if design.p * matrix.shape[1] > _MOST_PRODUCTS:
+            raise Lookalike("there are too many columns and random effects")
+        moves_terms = not is_quadratic or is_own.any()
+        if not moves_terms and not (self._has_spike and design.p > _FEW_SPIKES):
+            try:
+                moves_terms = is_confounded(
+                    design, _terms(matrix, is_own), weights, prior.precision
+                )
+            except BeyondPrecision:
+                raise Lookalike("the intercepts and covariates are collinear") from None
+        # What a column adds even when it is out is one more term.
+        self._spikes_are_terms = self._has_spike and moves_terms
+        if self._spikes_are_terms:
+            if design.p > _MOST_SPIKES:
+                raise Lookalike(f"over {_MOST_SPIKES} coefficients have a spike of positive width")
+            matrix = sp.hstack([matrix, sp.csc_array(design.rows(0, design.n))], format="csc")
+            is_own = np.append(is_own, np.ones(design.p, bool))
+        self._terms = terms = _terms(matrix, is_own)
+        self._response: Any
+        if is_quadratic:
+            self._response = NormalResponse(
+                design, terms, moves_terms, weights, self._prior, attention, budget
+            )
+            return
+        is_logit = slab.named is not None and slab.named.family != "normal"
+        likelihood = (Logit if is_logit else CompiledLikelihood)(snapshot, slab)
+        self._given = likelihood.given
+        is_alone = self._has_all_reals
+        self._response = SurrogateResponse(
+            design, terms, likelihood, self._prior, attention, budget, is_alone
+        )
 
-    def _logp(self, point: Point) -> float:
-        """The joint logp of the model as it was recognised, up to a constant."""
-        slab, values, prior = self._slab, self._values(point), self._prior
-        prior.update(point)
-        gamma = self.target.layout.encode(point)
-        beta, chosen = point[slab.beta.name], self._entries(gamma)
-        effects, sd = values.multiplier[chosen] * beta, values.sd[chosen]
-        total = -(np.log(sd) + (beta / sd) ** 2 / 2).sum() + prior.joint_part(gamma)
-        total += np.minimum(prior.log_odds * (2 * gamma - 1), 0).sum()
-        predictor = values.offset + self.design.times(effects)
-        if slab.intercept is not None:
-            predictor += point[slab.intercept.name]
-            total -= point[slab.intercept.name] ** 2 / (2 * values.extra[-1])
-        if self._is_normal:
-            return total - (((slab.y - predictor) / values.parameter) ** 2).sum() / 2
-        shape = values.parameter + (slab.y if slab.family == "negative_binomial" else 0.0)
-        return total + slab.y @ predictor - shape @ np.logaddexp(0, predictor)
+    def _would_leave_nuts_nothing(self, slab: Slab) -> bool:
+        """``pm.sample`` refuses ``target_accept`` unless NUTS has a variable.
 
-    def search(self, point: Point, pace: Pace, effort: Effort, rng: Any) -> Point:
-        state = self._state(point)
-        problem, draw_effects = self._response.pose(state, rng)
-        x = self._response.scan.search(problem, state.x, effort, rng)
-        return point | self._values_at(state, x, draw_effects(x), rng)
+        So NUTS moves the coefficients as well, if they are all that it could have. The textbook
+        models have never left it any, and on a large X it would take hours.
+        """
+        (first, *others), is_normal = slab.normals, isinstance(self._response, NormalResponse)
+        is_textbook = (
+            slab.named is not None
+            and slab.columns.is_one_product
+            and first.value.ndim == 1
+            and (first.mean, first.covariance, others) == (None, None, [])
+            and (is_normal or not self._has_spike)
+        )
+        is_exempt = is_textbook or isinstance(slab.columns.matrix, Design)
+        is_small = self.design.n * self.design.p <= _MOST_FOR_NUTS
+        return self._has_all_reals and is_small and not is_exempt
 
-    def advantage(self, point: Point, rival: Point, rng: Any) -> float:
-        there, here = self._state(rival), self._state(point)
-        return self._response.scan.advantage(self._response.pose(here, rng)[0], here.x, there.x)
+    def _flaw(self, values: Values) -> str | None:
+        if values.swapped.any() and not self._prior.is_independent:
+            return "an indicator of 1 makes its coefficient narrower, and they have a joint prior"
+        if values.prior.spike.any() and not self._has_spike:
+            return "a spike that had no width now has some"
+        return values.flaw
 
-    def is_oversized(self, point: Point) -> bool:
-        return self._prior.is_oversized(self.target.layout.encode(point))
+    def new_memory(self) -> Any:
+        return self._response.Memory()
 
-    def _is_supported(self, values: SlabValues) -> bool:
-        spike_is_fine = self._is_normal or not values.spike.any()
-        return spike_is_fine and (self._prior.is_independent or not values.swapped.any())
+    def attend(self, memory: Any) -> None:
+        self._memory = memory
 
-    def _values(self, point: Point) -> SlabValues:
-        context, p, n = self._evaluate.context.pack(point), self.design.p, self.design.n
-        size = self.target.layout.size
-        if self._known is None or not np.array_equal(context, self._known[0]):
-            out = self._evaluate(np.repeat([[0.0], [1.0]], size, axis=1), context)
-            multiplier, sd = out[:, :p], out[:, p : 2 * p]
-            offset, parameter = out[0, 2 * p : 2 * p + n], out[0, 2 * p + n : -1]
-            off, on = (multiplier * sd) ** 2
-            extra = np.maximum(np.abs(on - off), 1e-200)
-            if self._slab.intercept is not None:
-                extra = np.append(extra, out[0, -1] ** 2)
-            spike, swapped = np.sqrt(np.minimum(off, on)), (on < off).astype(np.int64)
-            swapped = swapped[:size]  # only a factory has groups, and it swaps nothing
-            values = SlabValues(multiplier, sd, offset, parameter, spike, extra, swapped)
-            self._known = context, values
-        return self._known[1]
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_memory": None}
 
-    def draw(self, point: Point, pace: Pace, memory: dict[str, Any], rng: Any) -> Draw:
-        learnt = self._draw_variance(point, rng)
-        state = self._state(point | learnt)
-        result, effects = self._response.draw(state, pace, memory, rng)
-        new = self._values_at(state, result.x, effects, rng) | learnt
-        probability = np.abs(state.values.swapped - result.probability[: self.target.layout.size])
-        stats = {probability_stat(self.vars[0].name): probability.astype(np.float32)}
+    def trial(self, point: Point, pace: Pace, rng: Any) -> Draw:
+        return self.draw(point, replace(pace, tuning=False), copy(self._memory), rng)
+
+    def is_stalled(self) -> bool:
+        return self._memory.is_stalled
+
+    def draw(self, point: Point, pace: Pace, memory: Any, rng: Any) -> Draw:
+        learnt, space = self._draw_variance(point, rng), self.target.layout
+        point = point | learnt
+        result, state = self._response.draw(self._state(point, rng), pace, memory, rng)
+        new = self._point_at(point, state, rng) | learnt
+        if self._may_round:
+            self._require_mass(point | new)
+        probability = np.abs(self._normals.values(point).swapped - result.probability)
+        stats = {
+            probability_stat(name): probability[place]
+            .astype(np.float32)
+            .reshape(space.shapes[name])
+            for name, place in space.slices.items()
+        }
         return Draw(new, new, 0.0, int(result.progress["flips"][0]), stats)
+
+    def _require_mass(self, point: Point) -> None:
+        """The next step would stop with no word of the cause, at a state that PyMC rounds away."""
+        if not np.isfinite(self.target.logp(point)):
+            raise SamplingError(
+                f"Some means of {self.likelihoods[0]!r} have come so near to 0 or infinity that "
+                "PyMC's NegativeBinomial can't compute their logp, as happens when a predictor's "
+                "rows all have the count 0. Standardise the predictors or narrow their prior, or "
+                "use PyMC 6 or pymc_tgs.spike_and_slab, which have no such limit."
+            )
 
     def _draw_variance(self, point: Point, rng: Any) -> Point:
         """Given the included coefficients. The others are drawn afresh before they are read."""
         if self._learnt is None:
             return {}
         is_in = self.design.by_column(self.target.layout.encode(point)) == 1
-        count, squares = is_in.sum(), np.square(point[self._slab.beta.name][is_in]).sum()
+        count, squares = is_in.sum(), np.square(point[self._own[0].name][is_in]).sum()
         return self._learnt.draw(point, lambda c: -(count * np.log(c) + squares / c) / 2, rng)
 
-    def _entries(self, gamma: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Where `SlabValues` has each column's multiplier and sd under these indicators."""
-        return self.design.by_column(gamma), np.arange(self.design.p)
-
-    def _state(self, point: Point) -> SlabState:
-        space, slab, values = self.target.layout, self._slab, self._values(point)
-        if not (self._is_supported(values) and (values.sd > 0).all()):
+    def _state(self, point: Point, rng: Any) -> SlabState:
+        space, normals = self.target.layout, self._normals
+        values, gamma = normals.values(point), space.encode(point)
+        if flaw := self._flaw(values):
+            names = ", ".join(space.slices)
             raise SamplingError(
-                f"The prior of {slab.beta.name} has left the form in which it can be integrated "
-                f"out. Pass vars=[{space.vars[0].name}] to leave it to another step."
+                f"The coefficients can no longer be integrated out, because {flaw}. Pass "
+                f"vars=[{names}] to leave them to another step."
             )
         self._prior.update(point)
-        gamma = space.encode(point)
-        x = gamma ^ values.swapped
-        effects = values.multiplier[self._entries(gamma)] * point[slab.beta.name]
-        log_odds = self._prior.log_odds * (1 - 2 * values.swapped)
-        if slab.intercept is not None:
-            x, log_odds = np.append(x, 1), np.append(log_odds, np.inf)
-            effects = np.append(effects, point[slab.intercept.name])
-        return SlabState(values, x, effects, log_odds)
+        x, prior = gamma ^ values.swapped, values.prior
+        effects = normals.effects(values, gamma, normals.deviations(point))
+        effects, terms = effects[: self.design.p], effects[self.design.p :]
+        if self._spikes_are_terms:
+            variance, is_in = np.maximum(prior.spike**2, 1e-200), self.design.by_column(x) == 1
+            share = variance / (variance + prior.variance)
+            noise = np.sqrt(share * prior.variance) * rng.standard_normal(len(effects))
+            spikes = np.where(is_in, share * (effects - prior.mean) + noise, effects)
+            effects, terms = effects - spikes, np.append(terms, spikes)
+            precision = np.append(prior.precision, 1 / variance)
+            prior = prior._replace(spike=0 * spikes, precision=precision)
+        log_odds = self._prior.log_odds * (1 - 2 * values.swapped) + values.tilt
+        return SlabState(x, effects, terms, prior, log_odds, self._given.at(point))
 
-    def _values_at(self, state: SlabState, x: np.ndarray, effects: np.ndarray, rng: Any) -> Point:
-        """The model's variables, from the kernel's indicators and their effects."""
-        slab, values, p = self._slab, state.values, self.design.p
-        gamma = x[: self.target.layout.size] ^ values.swapped
-        multiplier, beta = values.multiplier[self._entries(gamma)], rng.standard_normal(p)
-        beta *= values.sd[
-            self._entries(gamma)
-        ]  # a coefficient that has no effect follows its prior
-        np.divide(effects[:p], multiplier, out=beta, where=multiplier != 0)
-        new = self.target.layout.decode(gamma) | {slab.beta.name: beta.astype(slab.beta.dtype)}
-        if slab.intercept is not None:
-            new[slab.intercept.name] = np.asarray(effects[p], slab.intercept.dtype)
-        return new
+    def _point_at(self, point: Point, state: SlabState, rng: Any) -> Point:
+        effects, terms = state.effects, state.terms
+        if self._spikes_are_terms:
+            effects, terms = effects + terms[-len(effects) :], terms[: -len(effects)]
+        gamma = state.x ^ self._normals.values(point).swapped
+        return self._normals.point_at(point, gamma, np.append(effects, terms), rng)
+
+    def compare(self, point: Point, rng: Any) -> list[tuple[Point, float]]:
+        moved = dict(point)
+        for var in self._normals.layout.vars:  # by a little, as the columns may be on any scale
+            value = point[var.name]
+            moved[var.name] = (value * rng.normal(1, 0.1, value.shape)).astype(var.dtype)
+        here = self._logp(point, rng)
+        others = [moved, neighbours(self.target.layout, point, rng)[0]]
+        found = [(other, self._logp(other, rng) - here) for other in others]
+        # Far out, PyMC's probabilities round to 0 or 1, and then its logp is the one that is wrong.
+        is_exact = isinstance(self._response, NormalResponse)
+        return [(other, ratio) for other, ratio in found if is_exact or abs(ratio) < 25]
+
+    def _logp(self, point: Point, rng: Any) -> float:
+        """The joint logp of the model as it was recognised, up to a constant."""
+        state, normals = self._state(point, rng), self._normals
+        gamma = self.target.layout.encode(point)
+        linear_part = self.design.times(state.effects) + self._terms.matrix @ state.terms
+        log_prior = normals.log_prior(normals.values(point), gamma, normals.deviations(point))
+        return (
+            log_prior + self._prior.logp(gamma) + self._response.log_likelihood(state, linear_part)
+        )
+
+    def landscape(self, point: Point, rng: Any) -> Landscape:
+        swapped = self._normals.values(point).swapped
+        problem, excess, state_at = self._response.pose(self._state(point, rng), self._memory, rng)
+
+        def logp(gamma: np.ndarray) -> float:
+            value = self._response.scan.logp(problem, gamma ^ swapped)
+            return value + excess(gamma ^ swapped) if value > -np.inf else value
+
+        def point_at(gamma: np.ndarray) -> Point:
+            return point | self._point_at(point, state_at(gamma ^ swapped), rng)
+
+        return Landscape(logp, point_at)
+
+    def search(self, point: Point, pace: Pace, effort: Effort, rng: Any) -> Modes:
+        state, swapped = self._state(point, rng), self._normals.values(point).swapped
+        problem, excess, _ = self._response.pose(state, self._memory, rng)
+        states, chosen = self._response.scan.search(problem, state.x, effort, rng)
+        is_real = excess(states[chosen]) - excess(state.x) > _FAR_BELOW  # or only the surrogate's
+        return Modes([x ^ swapped for x in states], chosen * is_real)
+
+    def advantage(self, point: Point, rival: Point, rng: Any) -> float:
+        logp, space = self.landscape(point, rng).logp, self.target.layout
+        return logp(space.encode(rival)) - logp(space.encode(point))
+
+    def is_oversized(self, point: Point) -> bool:
+        return self._prior.is_oversized(self.target.layout.encode(point))
+
+
+def _design(slab: Slab) -> Design:
+    matrix = slab.columns.matrix
+    if isinstance(matrix, Design):
+        return matrix
+    if sp.issparse(matrix) and np.prod(matrix.shape) <= max(2**22, 5 * matrix.nnz):
+        matrix = matrix.toarray()
+    return Design(matrix, centred=False).grouped(slab.columns.owner)
+
+
+def _terms(matrix: Any, is_own: np.ndarray) -> Terms:
+    """A few are all redrawn. Redrawing many would have a surrogate's proposals rejected."""
+    matrix = sp.csc_array(
+        (matrix.data, *(a.astype(np.int64) for a in (matrix.indices, matrix.indptr))), matrix.shape
+    )
+    matrix.sum_duplicates()
+    return Terms(matrix, np.flatnonzero(is_own | (np.count_nonzero(~is_own) <= FEW_TERMS)))

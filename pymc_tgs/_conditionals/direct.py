@@ -1,54 +1,59 @@
-"""The regression of a factory's model that nobody has changed, without reading its graph."""
+"""The regression of a factory's model that nobody has changed, without reading its graph.
+
+The graph would take longer than the whole run on a small problem, such as a locus.
+"""
 
 from typing import Any
 
 import numpy as np
+from pymc.exceptions import SamplingError
 from scipy.special import logit
 
 from pymc_tgs._conditionals.marginal import MarginalSource
 from pymc_tgs._conditionals.source import Settings
 from pymc_tgs._graph.layout import Point, Space
+from pymc_tgs._linear.normal import NormalModel
 from pymc_tgs._linear.prior import Prior
-from pymc_tgs._models.recipe import Recipe
+from pymc_tgs._models.regression import Regression
 
 
-class _RecipePrior(Prior):
-    may_be_tied = False
-
-    def __init__(self, recipe: Recipe):
-        super().__init__(logit(recipe.probability))
-        self.heredity = recipe.heredity
-        self.by_size[:] = recipe.size_prior(np.arange(len(self.by_size)))
-
-    def update(self, point: Point) -> None:
-        """It depends on no variable."""
-
-
-class _RecipeTarget:
+class _DirectTarget:
     """As much of a `Target` as the step and the audit use. Its logp is the model's own QR fit."""
 
     resolution = 1e-8
 
-    def __init__(self, recipe: Recipe, var: Any, prior: Prior):
-        self._regression, self._variance, self._prior = recipe.regression, recipe.variance, prior
-        ends = np.zeros_like(recipe.start), np.ones_like(recipe.start)
-        self.layout = Space({var: ends}, {var.name: recipe.start})
+    def __init__(self, layout: Space, model: NormalModel, variance: float, prior: Prior):
+        self.layout, self._model, self._variance, self._prior = layout, model, variance, prior
 
     def logp(self, point: Point) -> float:
         x = self.layout.encode(point)
-        columns = self._regression.design.columns_of(np.flatnonzero(x))
-        prior = np.minimum(self._prior.log_odds * (2 * x - 1), 0).sum() + self._prior.joint_part(x)
-        return self._regression.fit(columns, self._variance).logp + prior
+        columns = self._model.design.columns_of(np.flatnonzero(x))
+        return self._model.fit(columns, self._variance).logp + self._prior.logp(x)
 
     def check_start(self, point: Point) -> None:
-        """The factory has."""
+        is_binary = all(np.isin(point[name], (0, 1)).all() for name in self.layout.slices)
+        if not (is_binary and np.isfinite(self.logp(point))):
+            raise SamplingError(
+                f"The starting point is impossible: the logp is -inf with {self.show(point)}. Pass "
+                "a possible one as pm.sample(initvals=...)."
+            )
 
     def show(self, point: Point) -> str:
-        return f"the predictors {np.flatnonzero(self.layout.encode(point))}"
+        return f"the predictors {np.flatnonzero(self.layout.pack(point))}"
 
 
 class DirectSource(MarginalSource):
-    def __init__(self, recipe: Recipe, var: Any, settings: Settings):
-        prior = _RecipePrior(recipe)
-        self.target, self._constant_variance = _RecipeTarget(recipe, var, prior), recipe.variance
-        self._prepare(recipe.regression, prior, settings)
+    def __init__(self, regression: Regression, var: Any, settings: Settings):
+        model, inclusion, variance = (
+            regression.normal,
+            regression.inclusion,
+            regression.slab_variance,
+        )
+        assert model is not None and inclusion is not None
+        prior, start = Prior(logit(inclusion.probability)), inclusion.start
+        prior.heredity = inclusion.heredity
+        prior.by_size[:] = inclusion.of_sizes(np.arange(len(prior.by_size)))
+        self._constant_variance = float(variance or regression.default_variance)
+        layout = Space({var: (0 * start, 0 * start + 1)}, {var.name: start})
+        self.target = _DirectTarget(layout, model, self._constant_variance, prior)
+        self._prepare(model, prior, settings)

@@ -15,7 +15,7 @@ from pymc_tgs._graph.layout import Layout, Point
 from pymc_tgs._graph.polynomial import degree
 from pymc_tgs._graph.target import Target
 from pymc_tgs._jump import draws, normals
-from pymc_tgs._jump.normals import NormalTable
+from pymc_tgs._jump.normals import NormalWalker
 from pymc_tgs._jump.pace import Pace
 
 LARGEST = int(np.sqrt(MEMORY_BUDGET / 64))
@@ -31,36 +31,36 @@ class Gaussian(NamedTuple):
 
 def gaussian(
     precision: np.ndarray, shift: np.ndarray, form: str, power: float | None
-) -> tuple[Gaussian, NormalTable]:
-    """The source and table for log f = shift @ x - x @ precision @ x / 2."""
-    diagonal, table = np.diag(precision), normals.normal_table(len(shift), form)
-    table.sd[:] = diagonal**-0.5
+) -> tuple[Gaussian, NormalWalker]:
+    """The source and walker for log f = shift @ x - x @ precision @ x / 2."""
+    diagonal, walker = np.diag(precision), normals.normal_walker(len(shift), form)
+    walker.sd[:] = diagonal**-0.5
     if power is None:  # flatten each conditional to the width of its marginal
-        inflation = np.diag(np.linalg.inv(precision * table.sd * table.sd[:, None]))
-        table.power[:] = np.minimum(1 / inflation, 1.0)
+        inflation = np.diag(np.linalg.inv(precision * walker.sd * walker.sd[:, None]))
+        walker.power[:] = np.minimum(1 / inflation, 1.0)
     else:
-        table.power[:] = power
+        walker.power[:] = power
     slopes = np.ascontiguousarray(np.eye(len(shift)) - precision / diagonal[:, None])
-    table.last_jump["moved"] = -1
-    return Gaussian(shift / diagonal, slopes), table
+    walker.last_jump["moved"] = -1
+    return Gaussian(shift / diagonal, slopes), walker
 
 
 @draws.refresh.register(Gaussian)
-def _refresh(source: Gaussian, table: NormalTable) -> int:
-    moved, previous, x = table.last_jump[0].moved, table.last_jump[0].previous, table.x
+def _refresh(source: Gaussian, walker: NormalWalker) -> int:
+    moved, previous, x = walker.last_jump[0].moved, walker.last_jump[0].previous, walker.x
     # Taking an astronomical value back out of a mean would take the mean's digits with it.
-    afresh = moved < 0 or abs(previous - table.mean[moved]) > 1e4 * table.sd[moved]
+    afresh = moved < 0 or abs(previous - walker.mean[moved]) > 1e4 * walker.sd[moved]
     for i in range(len(x)):
         if afresh:
             mean = source.base[i]
             for j in range(len(x)):
                 mean += source.slopes[i, j] * x[j]
-            table.mean[i] = mean
+            walker.mean[i] = mean
         elif source.slopes[i, moved] != 0:
-            table.mean[i] += source.slopes[i, moved] * (x[moved] - previous)
+            walker.mean[i] += source.slopes[i, moved] * (x[moved] - previous)
         elif i != moved:
             continue
-        normals.fill(table, i)
+        normals.fill(walker, i)
     return draws.DONE
 
 
@@ -117,7 +117,7 @@ class GaussianSource(Source):
             groups += [every[place]] if is_quadratic else list(every[place, None])
         return groups
 
-    def _build(self, point: Point, group: np.ndarray) -> tuple[Gaussian, NormalTable]:
+    def _build(self, point: Point, group: np.ndarray) -> tuple[Gaussian, NormalWalker]:
         layout, size = self.target.layout, len(group)
         rows = np.tile(np.append(layout.pack(point), np.zeros(layout.size)), (size, 1))
         rows[:, group], rows[np.arange(size), layout.size + group] = 0.0, 1.0
@@ -141,32 +141,32 @@ class GaussianSource(Source):
 
     def compare(self, point: Point, rng: Any) -> list[tuple[Point, float]]:
         layout, group = self.target.layout, self._groups[rng.integers(len(self._groups))]
-        source, table = self._fixed[0] if self._fixed else self._build(point, group)
+        source, walker = self._fixed[0] if self._fixed else self._build(point, group)
 
         def logp(x: np.ndarray) -> float:
             """Less its value at the point, in steps from there, so that a large mean cancels."""
             step = x[group] - start[group]
             pull = source.base + source.slopes @ start[group] - start[group]
-            return float(step / table.sd**2 @ (pull - (step - source.slopes @ step) / 2))
+            return float(step / walker.sd**2 @ (pull - (step - source.slopes @ step) / 2))
 
         start = layout.pack(point)
         moved = start.copy()
-        moved[group] += table.sd * rng.normal(0, 2, len(group))
+        moved[group] += walker.sd * rng.normal(0, 2, len(group))
         other = point | layout.unpack(moved)
         return [(other, logp(layout.pack(other)))]
 
-    def draw(self, point: Point, pace: Pace, memory: dict[str, Any], rng: Any) -> Draw:
+    def draw(self, point: Point, pace: Pace, memory: Any, rng: Any) -> Draw:
         layout, progress = self.target.layout, draws.new_progress()
         x = layout.pack(point)
         for group in self._groups:
-            source, table = (
+            source, walker = (
                 self._fixed[0] if self._fixed else self._build(point | layout.unpack(x), group)
             )
-            table.x[:] = table.reported[:] = x[group]
-            table.last_jump["moved"], progress["elapsed"] = -1, 0.0
-            pace.run(source, table, progress, rng)
-            x[group] = table.x
-        return Draw.of(layout, pace, progress, x, table.reported, {})
+            walker.x[:] = walker.reported[:] = x[group]
+            walker.last_jump["moved"], progress["elapsed"] = -1, 0.0
+            pace.run(source, walker, progress, rng)
+            x[group] = walker.x
+        return Draw.of(layout, pace, progress, x, walker.reported, {})
 
 
 def _not_normal(name: str, reason: str) -> ValueError:

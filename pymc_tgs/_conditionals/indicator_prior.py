@@ -5,7 +5,7 @@ from typing import NoReturn
 
 import numpy as np
 
-from pymc_tgs._conditionals.tabulation import Tabulation
+from pymc_tgs._conditionals.cliques import Cliques
 from pymc_tgs._graph.layout import Point
 from pymc_tgs._graph.ops import strip
 from pymc_tgs._graph.target import Target
@@ -22,17 +22,17 @@ class IndicatorPrior(Prior):
         single, by_size, general = [], [], []
         for name, graph in target.factors.items():
             node = first_output_of(graph, HeredityLogp)
-            if node and strip(node.inputs[0]) is space.vars[0] and self.heredity is None:
+            if node and [strip(node.inputs[0])] == space.vars and self.heredity is None:
                 self.heredity, without = node.op.heredity, [*without, name]
         for term in target.terms(without):
             if facts[term].width <= 1:
                 single.append(term)
-            elif uses_only_the_sum(term, space.vars[0], facts):
+            elif len(space.vars) == 1 and uses_only_the_sum(term, space.vars[0], facts):
                 by_size.append(term.sum())
             else:
                 general.append(term.sum())
         snapshot = target.snapshot
-        self._single = Tabulation(target, single) if single else None
+        self._single = Cliques(target, single) if single else None
         hot = snapshot.varies(by_size, space.vars)
         self._by_size = snapshot.evaluator([sum(by_size)], space, 1, hot) if by_size else None
         self.general = snapshot.evaluator([sum(general)], space, 1, True) if general else None
@@ -51,10 +51,10 @@ class IndicatorPrior(Prior):
         if self.general is not None:
             self.context = self.general.context.pack(point)
         if self._single is not None and self._single.update(point):
-            tables = np.flatnonzero(self._single.scopes[:, 0] >= 0)
-            starts, values = self._single.starts[tables], self._single.values
+            cliques = np.flatnonzero(self._single.scopes[:, 0] >= 0)
+            starts, values = self._single.starts[cliques], self._single.values
             with np.errstate(invalid="ignore"):
-                self.log_odds[self._single.scopes[tables, 0]] = values[starts + 1] - values[starts]
+                self.log_odds[self._single.scopes[cliques, 0]] = values[starts + 1] - values[starts]
             self._closed = [int((self.log_odds == end).sum()) for end in (np.inf, -np.inf)]
         if self._by_size is not None:
             context = self._by_size.context.pack(point)

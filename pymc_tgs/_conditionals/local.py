@@ -1,4 +1,4 @@
-"""Conditionals from tables of local terms: a jump recomputes only its coordinate's neighbours.
+"""Conditionals from cliques of local terms: a jump recomputes only its coordinate's neighbours.
 
 This serves mixture labels, imputed values, Markov chains and fields, and any small model.
 """
@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from pymc_tgs._conditionals.corrections import Corrections
-from pymc_tgs._conditionals.logp import LogpSource
-from pymc_tgs._conditionals.source import WORK_BUDGET, Draw, Settings, Source, neighbours
-from pymc_tgs._conditionals.tabulation import Raised, Tabulation
+from pymc_tgs._conditionals.cliques import Cliques, Raised
+from pymc_tgs._conditionals.corrections import CorrectedSource, suits_controls
+from pymc_tgs._conditionals.logp import LogpMemory, LogpSource
+from pymc_tgs._conditionals.source import WORK_BUDGET, Draw, Settings, neighbours
 from pymc_tgs._graph.layout import Point
 from pymc_tgs._graph.linear import Unrecognised
 from pymc_tgs._graph.target import Target
@@ -19,182 +19,184 @@ from pymc_tgs._jump import draws, values
 from pymc_tgs._jump.forest import draw_forest, plant
 from pymc_tgs._jump.gibbs import redraw
 from pymc_tgs._jump.pace import Pace
-from pymc_tgs._jump.values import ValueTable
+from pymc_tgs._jump.values import ValueWalker
 from pymc_tgs._numba import inline, kernel, scalars
 
-_FILLING = 10  # turning a log mass into a rate costs about as much as adding this many tables
+_FILLING = 10  # turning a log mass into a rate costs about as much as adding this many cliques
 
 
-class _Tables(NamedTuple):
+class _Local(NamedTuple):
     values: np.ndarray
-    entry: np.ndarray  # by table: where its current value is
-    link_ends: np.ndarray  # coordinate i is in the tables link_table[link_ends[i]:link_ends[i + 1]]
-    link_table: np.ndarray
+    entry: np.ndarray  # by clique: where its current value is
+    link_ends: np.ndarray  # coordinate i is in link_clique[link_ends[i]:link_ends[i + 1]]
+    link_clique: np.ndarray
     link_stride: np.ndarray
     neighbour_ends: np.ndarray
     neighbours: np.ndarray  # likewise; a coordinate is its own neighbour
-    violations: np.ndarray  # of the tables that are violated: at -inf
+    violations: np.ndarray  # of the cliques that are violated: at -inf
 
 
-class LocalSource(Source):
+class LocalSource(CorrectedSource):
     def __init__(self, target: Target, settings: Settings):
         self.target, space = target, target.layout
         terms = target.terms()
         if not terms:
             raise Unrecognised
-        self._tabulation = tabulation = Tabulation(target, terms)
-        tables, places = np.nonzero(tabulation.scopes >= 0)
-        where = (tabulation.scopes[tables, places], tables)
-        shape = (space.size, len(tabulation.scopes))
-        links = sp.csr_array((tabulation.strides[tables, places], where), shape=shape)
+        self._cliques = cliques = Cliques(target, terms)
+        members, places = np.nonzero(cliques.scopes >= 0)
+        where = (cliques.scopes[members, places], members)
+        shape = (space.size, len(cliques.scopes))
+        links = sp.csr_array((cliques.strides[members, places], where), shape=shape)
         shared = links.astype(bool) @ links.astype(bool).T + sp.eye_array(space.size, dtype=bool)
         shared = sp.csr_array(shared)
-        self._tables = _Tables(
-            values=tabulation.values,
+        self._engine = _Local(
+            values=cliques.values,
             entry=np.zeros(shape[1], np.int64),
             link_ends=links.indptr.astype(np.int64),
-            link_table=links.indices.astype(np.int64),
+            link_clique=links.indices.astype(np.int64),
             link_stride=links.data.astype(np.int64),
             neighbour_ends=shared.indptr.astype(np.int64),
             neighbours=shared.indices.astype(np.int64),
             violations=scalars(number=np.int64),
         )
-        self._table = values.value_table(space.counts, settings.attention(space.size))
-        self._forest = plant(tabulation.scopes, tabulation.strides, tabulation.starts, space.counts)
-        self.evaluate, self._settings = tabulation.evaluate, settings
+        self._walker = values.value_walker(space.counts, settings.attention(space.size))
+        self.least_rate = min(self._walker.attention.floor, 1.0)
+        self._forest = plant(cliques.scopes, cliques.strides, cliques.starts, space.counts)
+        self.evaluate, self._settings = cliques.evaluate, settings
         self._fallback: LogpSource | None = None
-        tabulation.update(target.snapshot.jittered(np.random.default_rng(0)))
+        cliques.update(target.snapshot.jittered(np.random.default_rng(0)))
         most = np.diff(shared.indptr).max() - 1
         self.may_be_tied = most > 0 or target.shares_model
         self.description = (
-            f"local tables (at most {most} neighbours each)"
+            f"local terms (at most {most} neighbours each)"
             if most
-            else "tables of independent coordinates"
+            else "local terms of independent coordinates"
         )
-        self._corrections = Corrections(target, settings, is_wanted=most > 0)
+        self.is_corrected = most > 0 and suits_controls(target, settings)
         self._set_effort(shared)
 
     def _set_effort(self, shared: sp.csr_array) -> None:
-        space, tabulation = self.target.layout, self._tabulation
+        space, cliques = self.target.layout, self._cliques
         # Storing a draw costs about as much as a thousand cheap flips, which few values don't need.
         affordable = 20_000 * space.size // max(space.counts[shared.indices].sum(), 1)
         most = min(1000, 8 * space.size**2)
         self.default_flips = int(max(4 * space.size, min(most, max(affordable, 20))))
-        by_coordinate = space.counts * (np.diff(self._tables.link_ends) + _FILLING)
+        by_coordinate = space.counts * (np.diff(self._engine.link_ends) + _FILLING)
         sweep, flip = by_coordinate.sum(), by_coordinate[shared.indices].sum() / space.size
         self._sweeps = int(np.clip(WORK_BUDGET // (4 * sweep), 1, 8))
-        is_joint = np.repeat((tabulation.scopes >= 0).sum(axis=1) > 1, np.diff(tabulation.starts))
-        if (tabulation.values[is_joint] > -np.inf).all():  # or else only the jumps may get across
-            self.default_exact_flips = int(max(4 * sweep / flip, min(most, WORK_BUDGET / flip), 1))
+        is_joint = np.repeat((cliques.scopes >= 0).sum(axis=1) > 1, np.diff(cliques.starts))
+        if (cliques.values[is_joint] > -np.inf).all():  # or else only the jumps may get across
+            flips = max(4 * sweep / flip, min(most, WORK_BUDGET / flip), 1)
+            self.default_unweighted_flips = int(flips)
 
-    def stat_shapes(self) -> dict[str, tuple[int, ...]]:
-        return super().stat_shapes() | self._corrections.stat_shapes()
+    def new_memory(self) -> LogpMemory:
+        return LogpMemory()  # which its fallback needs
 
     def can_stick(self, pace: Pace) -> bool:
         is_direct = pace.is_free and self._forest is not None
         return self.target.shares_model if is_direct else self.may_be_tied
 
     def compare(self, point: Point, rng: Any) -> list[tuple[Point, float]]:
-        space, tabulation = self.target.layout, self._tabulation
+        space, cliques = self.target.layout, self._cliques
         try:
-            tabulation.update(point)
+            cliques.update(point)
         except Raised:
             return []
 
-        def by_table(at: Point) -> np.ndarray:
-            return tabulation.values[tabulation.entries(space.encode(at))]
+        def by_clique(at: Point) -> np.ndarray:
+            return cliques.values[cliques.entries(space.encode(at))]
 
-        here = by_table(point)
-        return [(other, (by_table(other) - here).sum()) for other in neighbours(space, point, rng)]
+        here = by_clique(point)
+        return [(other, (by_clique(other) - here).sum()) for other in neighbours(space, point, rng)]
 
-    def draw(self, point: Point, pace: Pace, memory: dict[str, Any], rng: Any) -> Draw:
-        self._corrections.prepare(self, point, pace, memory, rng)
-        space, tabulation = self.target.layout, self._tabulation
+    def draw(self, point: Point, pace: Pace, memory: LogpMemory, rng: Any) -> Draw:
+        space, cliques = self.target.layout, self._cliques
         try:
-            tabulation.update(point)
+            cliques.update(point)
         except Raised:  # whether it does is the same for all of the states that the draw may reach
             self._fallback = self._fallback or LogpSource(self.target, self._settings)
             return self._fallback.draw(point, pace, memory, rng)
         x, probability = space.encode(point), np.zeros(space.slots)
         if pace.is_free and self._forest is not None:
             uniforms = rng.random((space.size, 2))
-            flips = draw_forest(
-                self._forest, tabulation.values, space.live, x, uniforms, probability
-            )
-            draw = Draw.exact(space, x, flips, probability)
-            return draw._replace(stats=draw.stats | self._corrections.stats())
-        table, progress = self._table, draws.new_progress()
-        table.x[:], table.counts[:] = x, space.live
-        self._tables.entry[:] = tabulation.entries(x)
+            flips = draw_forest(self._forest, cliques.values, space.live, x, uniforms, probability)
+            draw = Draw.unweighted(space, x, flips, probability)
+            return draw._replace(stats=draw.stats | self._corrections())
+        walker, progress = self._walker, draws.new_progress()
+        walker.x[:], walker.counts[:] = x, space.live
+        self._engine.entry[:] = cliques.entries(x)
         if pace.is_free:
-            _sweep(self._tables, table, rng.random((self._sweeps, space.size, 2)))
-        values.restart(table)
-        _, stats = self._corrections.run(pace, self._tables, table, progress, memory, rng)
-        values.average(table, probability)
+            _sweep(self._engine, walker, rng.random((self._sweeps, space.size, 2)))
+        values.restart(walker)
+        _, stats = self._jump(pace, self._engine, walker, progress, memory, rng)
+        values.average(walker, probability)
         stats |= space.stats(probability)
-        draw = Draw.of(space, pace, progress, table.x, table.reported, stats)
+        draw = Draw.of(space, pace, progress, walker.x, walker.reported, stats)
         return draw._replace(probability=probability)
 
 
 @kernel
-def _sweep(tables: _Tables, table: ValueTable, uniforms: np.ndarray) -> None:
-    """Gibbs sweeps. Unlike a jump, their moves need no neighbour's conditional."""
+def _sweep(local: _Local, walker: ValueWalker, uniforms: np.ndarray) -> None:
+    """Gibbs sweeps. Unlike a jump, their moves need no neighbour's conditional.
+
+    Where each coordinate has many neighbours, as in a block model, that is worth 4 times.
+    """
     for sweep in uniforms:
-        for i, old in enumerate(table.x):
-            log_mass = table.log_mass[table.starts[i] : table.starts[i] + table.counts[i]]
-            _add_tables(tables, log_mass, i, old)
-            table.x[i] = redraw(log_mass, old, sweep[i, 0], sweep[i, 1])
-            for link in range(tables.link_ends[i], tables.link_ends[i + 1]):
-                change = (table.x[i] - old) * tables.link_stride[link]
-                tables.entry[tables.link_table[link]] += change
+        for i, old in enumerate(walker.x):
+            log_mass = walker.log_mass[walker.starts[i] : walker.starts[i] + walker.counts[i]]
+            _add_cliques(local, log_mass, i, old)
+            walker.x[i] = redraw(log_mass, old, sweep[i, 0], sweep[i, 1])
+            for link in range(local.link_ends[i], local.link_ends[i + 1]):
+                change = (walker.x[i] - old) * local.link_stride[link]
+                local.entry[local.link_clique[link]] += change
 
 
-@draws.refresh.register(_Tables)
-def _refresh(tables: _Tables, table: ValueTable) -> int:
-    violations, moved = tables.violations[0], table.last_jump[0].moved
+@draws.refresh.register(_Local)
+def _refresh(local: _Local, walker: ValueWalker) -> int:
+    violations, moved = local.violations[0], walker.last_jump[0].moved
     if moved < 0:
         violations.number = 0
-        for entry in tables.entry:
-            violations.number += tables.values[entry] == -np.inf
-        first, last = 0, len(table.x)
+        for entry in local.entry:
+            violations.number += local.values[entry] == -np.inf
+        first, last = 0, len(walker.x)
     else:
-        change = table.x[moved] - table.last_jump[0].previous
-        for link in range(tables.link_ends[moved], tables.link_ends[moved + 1]):
-            t = tables.link_table[link]
-            violations.number -= tables.values[tables.entry[t]] == -np.inf
-            tables.entry[t] += change * tables.link_stride[link]
-            violations.number += tables.values[tables.entry[t]] == -np.inf
-        first, last = tables.neighbour_ends[moved], tables.neighbour_ends[moved + 1]
-        table.last_jump[0].previous = table.x[moved]
-    table.rates.urgency[0].forbidden = violations.number > 0
+        change = walker.x[moved] - walker.last_jump[0].previous
+        for link in range(local.link_ends[moved], local.link_ends[moved + 1]):
+            t = local.link_clique[link]
+            violations.number -= local.values[local.entry[t]] == -np.inf
+            local.entry[t] += change * local.link_stride[link]
+            violations.number += local.values[local.entry[t]] == -np.inf
+        first, last = local.neighbour_ends[moved], local.neighbour_ends[moved + 1]
+        walker.last_jump[0].previous = walker.x[moved]
+    walker.rates.urgency[0].forbidden = violations.number > 0
     for k in range(first, last):
-        _condition(tables, table, k if moved < 0 else tables.neighbours[k])
+        _condition(local, walker, k if moved < 0 else local.neighbours[k])
     return draws.DONE
 
 
 @inline
-def _add_tables(tables: _Tables, log_mass: np.ndarray, i: int, value: int) -> int:
-    """Fill in the log masses of i's values, and return how many of its tables are violated."""
+def _add_cliques(local: _Local, log_mass: np.ndarray, i: int, value: int) -> int:
+    """Fill in the log masses of i's values, and return how many of its cliques are violated."""
     for v in range(len(log_mass)):
         log_mass[v] = 0.0
     violated = 0
-    for link in range(tables.link_ends[i], tables.link_ends[i + 1]):
-        entry, stride = tables.entry[tables.link_table[link]], tables.link_stride[link]
-        here = tables.values[entry]
+    for link in range(local.link_ends[i], local.link_ends[i + 1]):
+        entry, stride = local.entry[local.link_clique[link]], local.link_stride[link]
+        here = local.values[entry]
         if here == -np.inf:
             violated, here = violated + 1, 0.0
         for v in range(len(log_mass)):
-            log_mass[v] += tables.values[entry + (v - value) * stride] - here
+            log_mass[v] += local.values[entry + (v - value) * stride] - here
     return violated
 
 
 @inline
-def _condition(tables: _Tables, table: ValueTable, i: int) -> None:
-    log_mass = table.log_mass[table.starts[i] : table.starts[i] + table.counts[i]]
-    violated = _add_tables(tables, log_mass, i, table.x[i])
-    # Only a coordinate that is in every violated table can end a forbidden state. Those in none
+def _condition(local: _Local, walker: ValueWalker, i: int) -> None:
+    log_mass = walker.log_mass[walker.starts[i] : walker.starts[i] + walker.counts[i]]
+    violated = _add_cliques(local, log_mass, i, walker.x[i])
+    # Only a coordinate that is in every violated clique can end a forbidden state. Those in none
     # keep their rates for later: they cannot compete with an infinite one.
-    if 0 < violated < tables.violations[0].number:
+    if 0 < violated < local.violations[0].number:
         for v in range(len(log_mass)):
             log_mass[v] = -np.inf
-    values.fill(table, i)
+    values.fill(walker, i)

@@ -1,35 +1,42 @@
 """Conditionals for `MarginalRegression`, whose coefficients and noise are integrated out."""
 
 from collections.abc import Collection
+from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 from pytensor.graph.basic import Variable
 
+from pymc_tgs._conditionals.corrections import ControlMemory, CorrectedSource
 from pymc_tgs._conditionals.indicator_prior import IndicatorPrior
-from pymc_tgs._conditionals.source import Draw, Settings, Source
+from pymc_tgs._conditionals.source import Draw, Landscape, Settings
 from pymc_tgs._conditionals.variance import LearntVariance
-from pymc_tgs._graph.layout import Layout, Point, correction_stat, probability_stat
+from pymc_tgs._graph.layout import Layout, Point, probability_stat
 from pymc_tgs._graph.linear import Unrecognised
 from pymc_tgs._graph.ops import strip
 from pymc_tgs._graph.target import Target, depends_on
 from pymc_tgs._jump.controls import Controls
 from pymc_tgs._jump.pace import Pace
-from pymc_tgs._jump.search import Effort
+from pymc_tgs._jump.search import Effort, Modes
 from pymc_tgs._linear.gram import Gram
 from pymc_tgs._linear.normal import NormalModel
 from pymc_tgs._linear.problem import Problem
-from pymc_tgs._linear.scan import learn_scores
+from pymc_tgs._linear.scan import ScanMemory
 from pymc_tgs._linear.windows import choose_scan
 from pymc_tgs._models.ops import MarginalLogp, first_output_of
 
 # Beyond it lie the closed flips, and perfect fits that the Gram matrix has too few digits for.
 _LARGEST_COMPARED = 1e4
-_PILOT = 4000  # flips
 
 
-class MarginalSource(Source):
-    tunes_briefly = True
+@dataclass
+class MarginalMemory(ScanMemory, ControlMemory):
+    pass
+
+
+class MarginalSource(CorrectedSource):
+    tunes_briefly, pilot_draws = True, 4  # its draws are long, and a run may have only 16
     _variance: Any = None  # a function, unless the variance is a constant
     _learnt: LearntVariance | None = None
 
@@ -46,7 +53,7 @@ class MarginalSource(Source):
             raise Unrecognised
         if not all(target.facts[part].constant for part in data):
             raise Unrecognised
-        model = op.model([target.facts[part].value for part in data])
+        model = op.regression([target.facts[part].value for part in data]).normal
         if len(model.design.indicators) != space.size:
             raise Unrecognised
         self._constant_variance = float(target.facts[variance].value)
@@ -63,8 +70,9 @@ class MarginalSource(Source):
         attention = settings.attention(space.size, is_regression=True)
         is_free = settings.is_free and prior.general is None
         self._scan = choose_scan(prior, attention, design, self.gram, settings.must_weight, is_free)
-        self._is_corrected = settings.is_corrected
-        self.expected_rate = self._scan.expected_rate
+        self.is_corrected = settings.is_corrected
+        self.expected_rate, self.least_rate = self._scan.expected_rate, attention.floor
+        self.least_tuning = self._scan.least_tuning
         self.can_weight = self._scan.is_whole and not self._learnt
         self.default_flips = self._scan.default_flips(2_000_000)
         self.description = "the compiled regression kernel" + self._scan.description
@@ -73,11 +81,6 @@ class MarginalSource(Source):
             self.default_flips = int(np.clip(20_000 // space.size, 10, 500))
         if self.gram.is_whole:
             self.gram.whole()  # now, so that forked chains share it
-
-    def stat_shapes(self) -> dict[str, tuple[int, ...]]:
-        space = self.target.layout
-        corrections = {correction_stat(space.vars[0].name): (space.size,)}
-        return space.stat_shapes() | (corrections if self._is_corrected else {})
 
     def _problem(self, point: Point) -> Problem:
         self._prior.update(point)
@@ -101,51 +104,40 @@ class MarginalSource(Source):
         columns = self.model.design.columns_of(np.append(active, j))
         return not self.model.g_prior or self.model.fit(columns, 1.0).logp > -np.inf
 
-    def search(self, point: Point, pace: Pace, effort: Effort, rng: Any) -> Point:
-        space = self.target.layout
-        x = self._scan.search(self._problem(point), space.encode(point), effort, rng)
-        return point | space.decode(x)
+    def landscape(self, point: Point, rng: Any) -> Landscape:
+        logp = partial(self._scan.logp, self._problem(point))
+        return Landscape(logp, lambda x: point | self.target.layout.decode(x))
+
+    def search(self, point: Point, pace: Pace, effort: Effort, rng: Any) -> Modes:
+        x = self.target.layout.encode(point)
+        return self._scan.search(self._problem(point), x, effort, rng)
 
     def advantage(self, point: Point, rival: Point, rng: Any) -> float:
-        here, there = map(self.target.layout.encode, (point, rival))
-        return self._scan.advantage(self._problem(point), here, there)
+        logp, space = self.landscape(point, rng).logp, self.target.layout
+        return logp(space.encode(rival)) - logp(space.encode(point))
 
     def is_oversized(self, point: Point) -> bool:
         return self._prior.is_oversized(self.target.layout.encode(point))
 
-    def draw(self, point: Point, pace: Pace, memory: dict[str, Any], rng: Any) -> Draw:
+    def new_memory(self) -> MarginalMemory:
+        return MarginalMemory()
+
+    def draw(self, point: Point, pace: Pace, memory: MarginalMemory, rng: Any) -> Draw:
         space, x = self.target.layout, self.target.layout.encode(point)
-        learnt = self._draw_variance(point, x, rng)
-        problem, name = self._problem(point | learnt), space.vars[0].name
-        controls = self._controls(problem, x, pace, memory, rng)
-        ledger = controls and controls.ledger(self._scan.focus(memory))
-        result = self._scan.draw(problem, x, pace, memory, rng, ledger)
-        if pace.tuning and self._scan.is_whole:
-            learn_scores(result.probability, memory)
-        stats = {probability_stat(name): result.probability.astype(np.float32)}
-        if self._is_corrected:
-            stats[correction_stat(name)] = correction = np.zeros(space.size, np.float32)
-            if controls:
-                flips = int(result.progress["flips"][0])
-                correction[controls.watched] = controls.settle(ledger, result.weight, flips)
+        learnt, ledger = (
+            self._draw_variance(point, x, rng),
+            self._ledger(pace, memory, memory.anchors),
+        )
+        result = self._scan.draw(self._problem(point | learnt), x, pace, memory, rng, ledger)
+        stats = self._corrections(memory, ledger, result.weight, result.progress)
+        stats[probability_stat(space.vars[0].name)] = result.probability.astype(np.float32)
         draw = Draw.of(space, pace, result.progress, result.x, result.reported, stats)
         return draw._replace(values=draw.values | learnt, last=draw.last | learnt)
 
-    def _controls(self, problem: Problem, x: np.ndarray, pace: Pace, memory: dict, rng: Any) -> Any:
-        """The control variates. The first draw after tuning chooses them, and runs a pilot."""
-        if pace.tuning or "scores" not in memory or not self._is_corrected:
-            memory.pop("controls", None)
-        elif "controls" not in memory:
-            focus = self._scan.focus(memory)
-            positions = np.arange(len(x)) if focus is None else focus
-            positions = positions[np.isfinite(problem.log_odds[positions])]
-            controls = memory["controls"] = Controls.among(positions, memory["scores"][positions])
-            ledger = controls.ledger(focus)
-            flips = min(_PILOT, 4 * self.default_flips)
-            if len(controls.slopes):
-                self._scan.draw_focus(problem, x, Pace(True, flips, 0.0), memory, rng, ledger)
-                controls.settle(ledger, 0.0, flips)
-        return memory.get("controls")
+    def _choose_controls(self, memory: MarginalMemory) -> Controls:
+        positions = np.arange(self._scan.p) if memory.anchors is None else memory.anchors
+        positions = positions[np.isfinite(self._prior.log_odds[positions])]
+        return Controls.among(positions, memory.scores.value[positions])
 
     def _draw_variance(self, point: Point, x: np.ndarray, rng: Any) -> Point:
         if self._learnt is None:

@@ -1,6 +1,6 @@
-"""Few states among which every table's coordinates take every combination of their values.
+"""Few states among which every clique's coordinates take every combination of their values.
 
-Coordinates that share no table get one colour and vary together, so the number of states depends
+Coordinates that share no clique get one colour and vary together, so the number of states depends
 on the number of colours and not on the number of coordinates.
 """
 
@@ -14,7 +14,7 @@ from pymc_tgs._graph.linear import Unrecognised
 
 
 def design_probes(scopes: np.ndarray, counts: np.ndarray, most: int) -> np.ndarray:
-    """At most ``most`` such states. ``scopes`` has each table's coordinates, padded with -1."""
+    """At most ``most`` such states. ``scopes`` has each clique's coordinates, padded with -1."""
     colours = _colour(scopes, len(counts))
     levels = np.ones(colours.max() + 1, int)
     np.maximum.at(levels, colours, counts)
@@ -47,6 +47,7 @@ def _by_group(groups: list[np.ndarray], levels: np.ndarray) -> np.ndarray:
 def _all_pairs(levels: np.ndarray) -> np.ndarray:
     """Every combination of any two colours, in a number of states that grows as their log.
 
+    Without it a block model would fall to the plain logp, at half the efficiency.
     Write the colours in a prime base q. Two of them differ in some digit, and for that one,
     a + b · digit (mod q) gives each pair of values once as a and b run through theirs.
     """
@@ -69,8 +70,8 @@ def _colour(scopes: np.ndarray, size: int) -> np.ndarray:
     """Greedily, so that no two coordinates of one scope have the same colour."""
     colours = np.zeros(size, int)
     if scopes.shape[1] > 1:
-        tables, places = np.nonzero(scopes >= 0)
-        links = (np.ones(len(tables), bool), (tables, scopes[tables, places]))
+        cliques, places = np.nonzero(scopes >= 0)
+        links = (np.ones(len(cliques), bool), (cliques, scopes[cliques, places]))
         members = sp.csr_array(links, shape=(len(scopes), size))
         earlier = sp.tril(members.T @ members, -1, format="csr")
         for i in np.flatnonzero(np.diff(earlier.indptr)):

@@ -5,20 +5,22 @@ from collections.abc import Collection, Mapping
 import numpy as np
 from pytensor.graph.basic import Variable
 
+from pymc_tgs._conditionals.cliques import by_element
 from pymc_tgs._conditionals.source import WORK_BUDGET
-from pymc_tgs._conditionals.tabulation import by_element
 from pymc_tgs._graph.layout import MOST_VALUES, Bounds
 from pymc_tgs._graph.support import is_open
 from pymc_tgs._graph.target import Target
 
 ROOM = 8
-_BY_WIDTH = {1: 16, 3: 4}  # tables take room^width evaluations, for the width of the widest term
+# Cliques take room^width evaluations, for the width of the widest term. Counts that are independent
+# can afford more points, and mix 1.3 times as fast with them.
+_BY_WIDTH = {1: 16, 3: 4}
 _FEW_VALUES = 24  # cells would save too little
 _MOST_SLOTS = 2**22
 _MOST_STATIC = 2**20  # states of a logp that never changes, all of which can be remembered
 
 
-def beyond_tables(bounds: Mapping[Variable, Bounds]) -> list[Variable]:
+def too_wide(bounds: Mapping[Variable, Bounds]) -> list[Variable]:
     """The variables with too many values to hold a number for each."""
     wide, slots = [], 0.0
     for var, (low, high) in bounds.items():

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from pytensor.graph.basic import Variable
 
-from pymc_tgs._conditionals.tabulation import Tabulation, by_element
+from pymc_tgs._conditionals.cliques import Cliques, by_element
 from pymc_tgs._graph.facts import Facts
 from pymc_tgs._graph.layout import Layout, Point
 from pymc_tgs._graph.target import Target, depends_on
@@ -19,10 +19,12 @@ _MOST_TRIED = 8  # coordinates, and values of each
 _MOST_REPAIRS = 100
 
 
-def is_tied(joint: Target, var: Variable, likelihoods: Sequence[str]) -> bool:
+def is_tied(
+    joint: Target, var: Variable, likelihoods: Sequence[str], own: Sequence[Variable]
+) -> bool:
     """Whether ``var`` may be bound so tightly to the target's other variables that, if they took
     turns, neither would move. A regression's likelihood is finite everywhere, and binds nothing."""
-    space, rest = joint.layout, [other for other in joint.layout.vars if other is not var]
+    space, rest = joint.layout, [other for other in joint.layout.vars if other not in own]
     apart = [
         name
         for name, graph in joint.factors.items()
@@ -30,15 +32,15 @@ def is_tied(joint: Target, var: Variable, likelihoods: Sequence[str]) -> bool:
     ]
     if len(apart) == len(joint.factors):
         return False
-    with suppress(Exception):  # whatever can't be tabulated can't be shown to be loose
-        tables = Tabulation(joint, joint.terms(apart), is_brief=True)
-        tables.update(joint.snapshot.jittered(np.random.default_rng(0)))
-        own = space.slices[var.name]
-        is_own = (tables.scopes >= own.start) & (tables.scopes < own.stop)
-        is_mixed = (~is_own & (tables.scopes >= 0)).any(axis=1)
-        for table, place in zip(*np.nonzero(is_own & is_mixed[:, None]), strict=True):
-            values = tables.values[tables.starts[table] : tables.starts[table + 1]]
-            off, on = np.moveaxis(values.reshape(-1, 2, tables.strides[table, place]), 1, 0)
+    with suppress(Exception):  # whatever can't be put into cliques can't be shown to be loose
+        cliques = Cliques(joint, joint.terms(apart), is_brief=True)
+        cliques.update(joint.snapshot.jittered(np.random.default_rng(0)))
+        span = space.slices[var.name]
+        is_own = (cliques.scopes >= span.start) & (cliques.scopes < span.stop)
+        is_mixed = (~is_own & (cliques.scopes >= 0)).any(axis=1)
+        for clique, place in zip(*np.nonzero(is_own & is_mixed[:, None]), strict=True):
+            values = cliques.values[cliques.starts[clique] : cliques.starts[clique + 1]]
+            off, on = np.moveaxis(values.reshape(-1, 2, cliques.strides[clique, place]), 1, 0)
             fewer, more = sorted((off, on), key=np.max)
             is_forced = fewer.max() == -np.inf and np.isfinite(more).all()
             if not (is_forced or (np.isfinite(values).all() and np.ptp(on - off) <= _LOOSE)):

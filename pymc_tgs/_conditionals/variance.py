@@ -1,4 +1,7 @@
-"""Draw a slab's variance inside the step. NUTS would fit the regression at every leapfrog step."""
+"""Draw a slab's variance inside the step.
+
+NUTS would fit the regression at every leapfrog step, and be 8 times less efficient.
+"""
 
 from collections.abc import Callable, Collection
 from typing import Any

@@ -10,13 +10,14 @@ import pytensor
 import xarray as xr
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
+from scipy.stats import rv_discrete
 
 from pymc_tgs._analysis.indicators import active_sets
 from pymc_tgs._compat.arviz import Trace, get_group, with_groups
 from pymc_tgs._compat.pytensor import INTERPRETED
-from pymc_tgs._effects import families
 from pymc_tgs._graph.ops import strip
-from pymc_tgs._models.find import Regression, find_regression
+from pymc_tgs._models.find import Located, find_regression
+from pymc_tgs._models.signature import require_same
 
 _LOG_LIKELIHOOD_BYTES = 2**28
 _DRAWS = ("chain", "draw")
@@ -113,12 +114,9 @@ def draw_coefficients(
         log_likelihood = 8 * drawn.beta[..., 0].size * design.n <= _LOG_LIKELIHOOD_BYTES
     if log_likelihood:
         predictor = drawn.linear_predictor(design.raw_columns, design.n)
-        pointwise = families.distribution(
-            regression.family, predictor, regression.rows, drawn.scalars
-        )
-        logp = (pointwise.logpdf if regression.family == "normal" else pointwise.logpmf)(
-            regression.y
-        )
+        pointwise = regression.family.at_draws(predictor, regression.rows, drawn.scalars)
+        is_discrete = isinstance(pointwise.dist, rv_discrete)
+        logp = (pointwise.logpmf if is_discrete else pointwise.logpdf)(regression.y)
         dim, coords = f"{regression.name}_dim_0", {d: posterior[d] for d in _DRAWS}
         for group, axes, value in (
             ("log_likelihood", (*_DRAWS, dim), logp),
@@ -129,14 +127,13 @@ def draw_coefficients(
     return with_groups(idata, **groups)
 
 
-def coefficients(idata: Trace, regression: Regression, rng: Any, reuse: bool) -> Coefficients:
+def coefficients(idata: Trace, regression: Located, rng: Any, reuse: bool) -> Coefficients:
     """The coefficients of each draw: those in the trace if ``reuse`` allows, or new ones."""
     posterior, design = _posterior(idata), regression.design
     positions = _positions(idata, regression)
-    regression.require_data(idata)
-    scalars = {
-        k: posterior[k].values for k in ("intercept", "sigma", "dispersion") if k in posterior
-    }
+    require_same(regression, idata)
+    names = "intercept", regression.family.parameter
+    scalars = {name: posterior[name].values for name in names if name and name in posterior}
 
     def stored(name: str) -> np.ndarray:
         if f"{name}_active" in posterior:
@@ -154,6 +151,8 @@ def coefficients(idata: Trace, regression: Regression, rng: Any, reuse: bool) ->
         beta = stored("beta") if has_beta else stored("slab") / design.scale[positions]
         level = posterior["centred_intercept"].values if design.centred else None
     elif reuse and has_beta and "sigma" in scalars and _same_units(posterior, regression):
+        if design.unrotated is not None:  # an earlier release may have left out other columns
+            positions = np.broadcast_to(np.arange(design.p), (*positions.shape[:2], design.p))
         return Coefficients(positions, stored("beta"), scalars)
     else:
         beta, level, sigma = _draw_normal(posterior, regression, positions, rng)
@@ -163,19 +162,19 @@ def coefficients(idata: Trace, regression: Regression, rng: Any, reuse: bool) ->
     return Coefficients(positions, beta, scalars)
 
 
-def _units(regression: Regression) -> np.ndarray:
+def _units(regression: Located) -> np.ndarray:
     """What a change of the data's units would change. The indicators' posterior need not."""
-    design, y = regression.design, regression.y
+    design, y = regression.design.unrotated or regression.design, regression.y
     return np.array([y.mean(), y.std(), design.mean.sum(), design.squares @ design.scale**2])
 
 
-def _same_units(posterior: xr.Dataset, regression: Regression) -> bool:
+def _same_units(posterior: xr.Dataset, regression: Located) -> bool:
     units = _units(regression)
     return np.allclose(posterior["sigma"].attrs.get("units_of_data", units), units, 1e-6, 0)
 
 
 def _draw_normal(
-    posterior: xr.Dataset, regression: Regression, positions: np.ndarray, rng: Any
+    posterior: xr.Dataset, regression: Located, positions: np.ndarray, rng: Any
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     normal, design, shape = regression.normal, regression.design, positions.shape[:2]
     assert normal is not None
@@ -183,6 +182,7 @@ def _draw_normal(
     beta, sigma = np.zeros(positions.shape), np.zeros(shape)
     used, fitted, places = np.unique(positions[positions >= 0]), normal, positions
     if 0 < 2 * len(used) < design.n and len(used) * design.n <= 2**25:
+        # Each fit then has as few rows as there are columns: 8 times as fast on 3,000 rows.
         fitted, places = normal.compressed(used), np.searchsorted(used, positions)
     fit = lru_cache(512)(lambda active, variance: fitted.fit(np.array(active, int), variance))
     for index in np.ndindex(shape):
@@ -202,12 +202,12 @@ def _posterior(idata: Trace) -> xr.Dataset:
     return posterior
 
 
-def _indicator_name(regression: Regression) -> str | None:
+def _indicator_name(regression: Located) -> str | None:
     gamma = strip(regression.gamma)
     return gamma.name if gamma in regression.model.free_RVs else None
 
 
-def _positions(idata: Trace, regression: Regression) -> np.ndarray:
+def _positions(idata: Trace, regression: Located) -> np.ndarray:
     """The included columns by (chain, draw, slot), padded with -1."""
     name, posterior = _indicator_name(regression), _posterior(idata)
     if name is None:  # an expression, such as a group's indicator repeated for its columns
@@ -225,7 +225,7 @@ def _positions(idata: Trace, regression: Regression) -> np.ndarray:
     return padded.reshape(posterior.sizes["chain"], posterior.sizes["draw"], -1)
 
 
-def on_draws(graph: Variable, regression: Regression, posterior: xr.Dataset) -> Iterator[Any]:
+def on_draws(graph: Variable, regression: Located, posterior: xr.Dataset) -> Iterator[Any]:
     """The value of a model expression at each draw, chain by chain."""
     free = regression.model.free_RVs
     inputs = [var for var in ancestors([graph], blockers=free) if var in free]

@@ -12,6 +12,7 @@ from pymc_tgs._compat.arviz import Trace
 from pymc_tgs._graph.ops import strip
 from pymc_tgs._linear.members import canonical_correlation
 from pymc_tgs._models.find import find_regression
+from pymc_tgs._models.signature import require_same
 
 
 def credible_sets(
@@ -41,7 +42,7 @@ def credible_sets(
     relay_alarms(idata)
     name = strip(regression.gamma).name
     regression.require_predictors(active_sets(idata, name)[1])
-    regression.require_data(idata)
+    require_same(regression, idata)
     design = regression.design
     return find_credible_sets(
         idata,

@@ -1,6 +1,5 @@
 """Model-averaged prediction."""
 
-import warnings
 from functools import partial
 from typing import Any
 
@@ -12,14 +11,15 @@ from pymc_tgs._analysis.resampling import systematic_picks
 from pymc_tgs._analysis.weights import draw_weights
 from pymc_tgs._arguments import require_choice
 from pymc_tgs._compat.arviz import Trace
-from pymc_tgs._effects import families
 from pymc_tgs._effects.coefficients import coefficients
 from pymc_tgs._effects.written import written_coefficients
 from pymc_tgs._inputs import read_rows
 from pymc_tgs._inputs.containers import row_index
 from pymc_tgs._inputs.levels import Unseen
+from pymc_tgs._inputs.suspicions import warn_of_codes
 from pymc_tgs._linear.passes import take_columns
 from pymc_tgs._models.find import find_regression
+from pymc_tgs._warnings import warn
 
 
 def predict(
@@ -71,15 +71,15 @@ def predict(
     new = Unseen()
     values = regression.design.coding.apply(X, new if unseen == "average" else None)
     index = row_index(X)
+    warn_of_codes(values, regression.design.names, "X")
     if new.count:
-        warnings.warn(
+        warn(
             f"{new.count} of {values.shape[0]} rows have a level that the model has not met, and "
-            f"get their factor's average effect: {'; '.join(list(new.rows)[:6])}.",
-            stacklevel=2,
+            f"get their factor's average effect: {'; '.join(list(new.rows)[:6])}."
         )
     rows = {}
     for name, given in (("offset", offset), ("trials", trials), ("weights", weights)):
-        applies = regression.family == "normal" if name == "weights" else name in regression.rows
+        applies = name in (regression.family.by_row if name == "weights" else regression.rows)
         if given is None and applies and name != "weights":
             raise ValueError(f"The model has {name}, so predict needs {name}= for the new rows.")
         if given is not None and not applies:
@@ -97,10 +97,10 @@ def predict(
     else:
         drawn = written_coefficients(idata, regression)
     predictor = drawn.linear_predictor(partial(take_columns, values), values.shape[0])
-    means = families.distribution(regression.family, predictor, rows, drawn.scalars).mean()
+    means = regression.family.at_draws(predictor, rows, drawn.scalars).mean()
     chosen = np.arange(len(weight))[:, None], systematic_picks(weight, weight.shape[1], rng)
     scalars = {name: value[chosen] for name, value in drawn.scalars.items()}
-    draws = families.distribution(regression.family, predictor[chosen], rows, scalars)
+    draws = regression.family.at_draws(predictor[chosen], rows, scalars)
     data = {
         "mean": ("row", np.einsum("cd,cdr->r", weight, means)),
         "draws": (("chain", "draw", "row"), draws.rvs(predictor.shape, random_state=rng)),

@@ -7,16 +7,17 @@ from pytensor.graph.replace import graph_replace
 from pymc_tgs._analysis.variables import posterior_of
 from pymc_tgs._compat.arviz import Trace
 from pymc_tgs._effects.coefficients import Coefficients, on_draws
-from pymc_tgs._models.find import Regression
+from pymc_tgs._models.find import Located
+from pymc_tgs._models.signature import require_same
 
 
-def written_coefficients(idata: Trace, regression: Regression) -> Coefficients:
+def written_coefficients(idata: Trace, regression: Located) -> Coefficients:
     """Each draw's effects and, if they are the same for all rows, its other parameters."""
     slab, model, design = regression.slab, regression.model, regression.design
-    assert slab is not None
-    regression.require_data(idata)
-    parts = [slab.multiplier * slab.beta]
-    for part in (slab.offset, slab.parameter):
+    assert slab is not None and slab.named is not None
+    require_same(regression, idata)
+    parts = [slab.columns.effects]
+    for part in (slab.named.predictor, slab.named.parameter):
         parts.append(pt.stack([part.min(), part.max()]))
     # The trace has the variables on their own scales, and the graph on the sampler's.
     values = {}
@@ -29,7 +30,7 @@ def written_coefficients(idata: Trace, regression: Regression) -> Coefficients:
     drawn = np.array([x.copy() for x in on_draws(graph, regression, posterior)])
     drawn = drawn.reshape(posterior.sizes["chain"], posterior.sizes["draw"], -1)
     beta, offset, parameter = np.split(drawn, [design.p, design.p + 2], axis=-1)
-    name = {"normal": "sigma", "negative_binomial": "dispersion"}.get(regression.family)
+    name = regression.family.parameter
     for what, ends in (("offset", offset), (name, parameter)):
         if what and not np.allclose(ends[..., 0], ends[..., 1], rtol=1e-9, atol=1e-12):
             raise ValueError(

@@ -3,6 +3,7 @@
 import ctypes
 import logging
 import warnings
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from typing import Any
@@ -11,11 +12,12 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 from pytensor.graph.replace import graph_replace
-from pytensor.graph.traversal import ancestors
+from pytensor.graph.traversal import ancestors, toposort
 
 from pymc_tgs._compat import pytensor as compat
 from pymc_tgs._compat.pytensor import COMPILING, INTERPRETED
 from pymc_tgs._graph.layout import Layout
+from pymc_tgs._graph.unrolled import LEAST_NODES, Unrolled
 from pymc_tgs._jump.calls import logp_at, new_witness
 from pymc_tgs._numba import NumbaWarning, c_function, call_address, kernel
 
@@ -56,7 +58,8 @@ class Evaluator:
         used = [var for var in ancestors(outputs) if var.owner is None and var.name in point]
         used = [var for var in used if not hasattr(var, "data") and var not in state.vars]
         self.state, self.context = state, Layout(sorted(used, key=lambda v: v.name), point)
-        self.size = size
+        known = defaultdict(lambda: np.zeros(1), point)  # for a state's made-up variables
+        self.size, self._example = size, [self.state.pack(known), self.context.pack(known)]
         self._inputs = [
             pt.tensor(shape=(part.size,), dtype=float) for part in (state, self.context)
         ]
@@ -147,11 +150,15 @@ class Evaluator:
         with warnings.catch_warnings():
             warnings.filterwarnings("error", "Numba will use object mode")
             warnings.simplefilter("ignore", NumbaWarning)
+            sizes = self.state.size, self.context.size, self.size
+            if len(list(toposort([self._output]))) >= LEAST_NODES:
+                with suppress(Exception):  # it has an op that only the compiler knows
+                    function = self._pytensor_function(INTERPRETED)
+                    jitted = Unrolled(*compat.rewritten(function), self._example).jitted()
+                    self._function, self._entry = function, c_function(jitted, *sizes)
+                    return
             function = self._pytensor_function(self._options.get("mode") or "NUMBA")
-            entry = c_function(
-                compat.jitted(function), self.state.size, self.context.size, self.size
-            )
-        self._function, self._entry = function, entry
+            self._function, self._entry = function, c_function(compat.jitted(function), *sizes)
 
 
 def _copy(pointer: Any, size: int) -> np.ndarray:

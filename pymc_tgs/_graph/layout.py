@@ -104,6 +104,11 @@ class Space(Layout):
     def decode(self, x: np.ndarray) -> Point:
         return self.unpack(self.low + (x * self.stride if self.has_cells else x))
 
+    def likeliest(self, probability: np.ndarray) -> np.ndarray:
+        """Each coordinate's place of the highest probability, given that of each slot."""
+        by_coordinate = np.lexsort((-probability, np.repeat(np.arange(self.size), self.counts)))
+        return by_coordinate[self.starts] - self.starts
+
     def is_binary(self, name: str) -> bool:
         place = self.slices[name]
         return bool((self.cells.lowest[place] == 0).all() & (self.cells.highest[place] == 1).all())

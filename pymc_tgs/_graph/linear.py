@@ -1,32 +1,40 @@
-"""Recognise a matrix times a vector, however it is spelled.
+"""Write a linear function of some effects as constant matrices times them, however it is spelled.
 
-The expression is expanded into products of operands with named axes, as in ``einsum``. Anything
-that does not expand is not recognised.
+Anything that does not expand is not recognised.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import reduce
-from itertools import count, product
 from math import prod
+from operator import mul
 from typing import Any, NamedTuple
 
 import numpy as np
 import pytensor.scalar as ps
 import pytensor.tensor as pt
-from pytensor.graph.basic import Variable
-from pytensor.tensor.elemwise import DimShuffle
+import scipy.sparse as sp
+from pytensor.graph.basic import Apply, Variable
+from pytensor.tensor.basic import Alloc, Join, MakeVector
 from pytensor.tensor.math import Sum
 
+from pymc_tgs._compat.pytensor import takes_axis_as_input
+from pymc_tgs._graph import ops
 from pymc_tgs._graph.facts import Facts
-from pymc_tgs._graph.ops import is_exact, is_matrix_product, op_of, scalar_op, strip
-from pymc_tgs._graph.target import depends_on
+from pymc_tgs._graph.rules import rearranged
 
-ROW = 0
-Axes = tuple[int | None, ...]  # a label for each axis; None where its length is 1
+_Factor = tuple[Variable | None, np.ndarray]  # elements of a variable by position, or constants
 
 
 class Unrecognised(Exception):
     """The graph does not certainly have the structure that a fast path needs."""
+
+
+class NoConstantMatrix(Unrecognised):
+    """What multiplies these effects differs between rows, and is not constant."""
+
+    def __init__(self, effects: Variable):
+        super().__init__()
+        self.effects = effects
 
 
 class FixedProduct:
@@ -35,141 +43,274 @@ class FixedProduct:
     fixed_matrix: Any
 
 
-class _Operand(NamedTuple):
-    var: Any  # a variable, an op's own matrix, or None to record that an axis is summed
-    axes: Axes
+class Piece(NamedTuple):
+    """``matrix @ (effects.ravel() * Π var.ravel()[positions])``, over its factors."""
+
+    matrix: Any  # dense, sparse, what a `FixedProduct` holds, or None for the identity
+    effects: Variable
+    factors: tuple[tuple[Variable, np.ndarray], ...] = ()
 
 
-class Linear(NamedTuple):
-    """``matrix @ (multiplier * coefficients)``, plus an offset that involves neither."""
+class Form(NamedTuple):
+    """A tensor's elements as a sum of pieces, plus an offset."""
 
-    matrix: Any  # a constant array, or whatever a `FixedProduct` holds
-    multiplier: Variable
-    has_offset: bool
-
-
-def as_linear(var: Variable, facts: Facts, coefficients: Variable | None = None) -> Linear:
-    """The one summand of ``var`` that depends on the coordinates or on ``coefficients``."""
-    shape = facts.shape(var)
-    if sum(length > 1 for length in shape) != 1:
-        raise Unrecognised
-    expansion = _Expansion(facts, coefficients)
-    summands = expansion.expand(var, tuple(ROW if length > 1 else None for length in shape))
-    has_offset = len(summands) > 1
-    summands = [s for s in summands if any(expansion.is_live(operand.var) for operand in s)]
-    if len(summands) != 1:
-        raise Unrecognised
-    operands = [operand for operand in summands[0] if operand.var is not None]
-    summed = [operand.axes[0] for operand in summands[0] if operand.var is None]
-    own = [operand for operand in operands if operand.var is coefficients]
-    if len(summed) != 1 or (coefficients is not None and [f.axes for f in own] != [(summed[0],)]):
-        raise Unrecognised
-    matrices, multiplier = [], pt.ones(expansion.lengths[summed[0]], dtype="float64")
-    for operand in operands:
-        if ROW in operand.axes:
-            matrices.append(_constant_matrix(operand, facts))
-        elif operand.var is not coefficients:
-            multiplier = multiplier * operand.var.ravel()
-    if len(matrices) == 1 and not isinstance(matrices[0], np.ndarray):
-        return Linear(matrices[0], multiplier, has_offset)
-    if not matrices or not all(isinstance(matrix, np.ndarray) for matrix in matrices):
-        raise Unrecognised
-    matrix: Any = matrices[0] if len(matrices) == 1 else reduce(np.multiply, matrices, 1.0)
-    if matrix.shape != (prod(shape), expansion.lengths[summed[0]]):
-        raise Unrecognised
-    return Linear(matrix, multiplier, has_offset)
+    pieces: list[Piece]
+    offset: frozenset[Variable] = frozenset()  # what that is made of; empty if it is 0
 
 
-def _constant_matrix(operand: _Operand, facts: Facts) -> Any:
-    if not isinstance(operand.var, Variable):
-        return operand.var
-    if not facts[operand.var].constant:
-        raise Unrecognised
-    value, axes = np.squeeze(facts[operand.var].value), [a for a in operand.axes if a is not None]
-    return value[:, None] if len(axes) == 1 else value if axes[0] == ROW else value.T
+def is_product(node: Apply) -> bool:
+    is_elementwise = isinstance(ops.scalar_op(node.outputs[0]), ps.Mul | ps.TrueDiv)
+    return is_elementwise or ops.is_matrix_product(node)
 
 
-class _Expansion:
-    def __init__(self, facts: Facts, coefficients: Variable | None):
-        self.facts, self.coefficients = facts, coefficients
-        self.lengths: dict[int | None, int] = {}
-        self._labels = count(ROW + 1)
+def linear_inputs(node: Apply, is_constant: Callable[[Variable], bool]) -> Sequence[int]:
+    """The positions of the inputs in which it is linear: in a product, one at a time."""
+    op, scalar, every = ops.op_of(node), ops.scalar_op(node.outputs[0]), range(len(node.inputs))
+    if moved := _moved_inputs(node):
+        return moved if all(is_constant(node.inputs[k]) for k in every if k not in moved) else ()
+    if not ops.is_exact(node):
+        return ()
+    if isinstance(scalar, ps.TrueDiv) or isinstance(node.op, FixedProduct) or isinstance(op, Sum):
+        return (0,)
+    if isinstance(scalar, ps.Switch):
+        return (1, 2)
+    is_sum = isinstance(scalar, ps.Add | ps.Sub | ps.Neg | ps.Identity | ps.Cast)
+    return every if is_sum or is_product(node) else ()
 
-    def _has_coefficients(self, var: Variable) -> bool:
-        return self.coefficients is not None and depends_on(var, [self.coefficients])
 
-    def is_live(self, var: Any) -> bool:
-        if not isinstance(var, Variable):
-            return False
-        return self.facts[var].uses is not None or self._has_coefficients(var)
+def _moved_inputs(node: Apply) -> Sequence[int]:
+    """Those whose elements make up the output, if the op does nothing but move elements."""
+    op = ops.op_of(node)
+    if isinstance(op, Join | MakeVector):
+        return range(takes_axis_as_input(op), len(node.inputs))
+    if isinstance(op, ops.SCATTERS) and op.set_instead_of_inc:
+        return (0, 1)
+    return (0,) if isinstance(op, (*ops.REARRANGEMENTS, *ops.GATHERS, Alloc)) else ()
 
-    def _summed(self, length: int) -> tuple[int | None, list[_Operand]]:
-        if length == 1:
-            return None, []
-        label = next(self._labels)
-        self.lengths[label] = length
-        return label, [_Operand(None, (label,))]
 
-    def expand(self, var: Variable, axes: Axes) -> list[list[_Operand]]:
-        """Summands, each a list of operands."""
-        var, facts = strip(var), self.facts
-        if not facts[var].fixed_shape:
+class Expansion:
+    def __init__(self, facts: Facts, is_live: Callable, is_effects: Callable, most: int):
+        """A live tensor depends on the effects. A form may have up to ``most`` pieces."""
+        self._facts, self._is_live, self._is_effects, self._most = facts, is_live, is_effects, most
+        self._forms: dict[Variable, Form] = {}
+
+    def _ids(self, var: Variable) -> np.ndarray:
+        shape = self._facts.shape(var)
+        return np.arange(prod(shape)).reshape(shape)
+
+    def form(self, var: Variable) -> Form:
+        var = ops.strip(var)
+        if var not in self._forms:
+            self._forms[var] = self._expand(var)
+        return self._forms[var]
+
+    def _expand(self, var: Variable) -> Form:
+        fact, node = self._facts[var], var.owner
+        if not fact.fixed_shape:
             raise Unrecognised
-        axes = tuple(a if n > 1 else None for a, n in zip(axes, facts.shape(var), strict=True))
-        plain = not self._has_coefficients(var) and (ROW not in axes or not self.is_live(var))
-        if plain or var is self.coefficients:
-            return [[_Operand(var, axes)]]
-        if var.owner is None:
+        if not self._is_live(var):
+            return Form([], frozenset([] if fact.constant and not np.any(fact.value) else [var]))
+        if self._is_effects(var):
+            return Form([Piece(None, var)])
+        live = [k for k, part in enumerate(node.inputs) if self._is_live(part)]
+        if not set(live) <= set(linear_inputs(node, lambda part: self._facts[part].constant)):
             raise Unrecognised
-        op, inputs = op_of(var.owner), var.owner.inputs
-        if isinstance(op, DimShuffle):
-            inner = dict(zip(op.new_order, axes, strict=True))
-            return self.expand(inputs[0], tuple(inner.get(k) for k in range(inputs[0].ndim)))
-        if not is_exact(var.owner):
+        if is_product(node) and len(live) > 1:
             raise Unrecognised
-        if isinstance(var.owner.op, FixedProduct):
-            label, marks = self._summed(facts.shape(inputs[0])[0])
-            if axes != (ROW,):
-                raise Unrecognised
-            matrix = [[_Operand(var.owner.op.fixed_matrix, (ROW, label)), *marks]]
-            return _multiply(matrix, self.expand(inputs[0], (label,)))
-        if is_matrix_product(var.owner):
-            label, marks = self._summed(facts.shape(inputs[0])[1])
-            left = self.expand(inputs[0], (axes[0], label))
-            return _multiply([marks], left, self.expand(inputs[1], (label, axes[1])))
-        if isinstance(op, Sum):
-            outer, inner_axes, marks = iter(axes), [], []
-            for k, length in enumerate(facts.shape(inputs[0])):
-                is_summed = op.axis is None or k in op.axis
-                label, mark = self._summed(length) if is_summed else (next(outer), [])
-                inner_axes.append(label)
-                marks += mark
-            return _multiply([marks], self.expand(inputs[0], tuple(inner_axes)))
-        return self._elementwise(var, lambda part: self.expand(part, axes))
+        if _moved_inputs(node):
+            return self._moved(node)
+        if ops.is_matrix_product(node):
+            return self._matrix_product(node, live[0])
+        if isinstance(node.op, FixedProduct):
+            return _premultiplied(node.op.fixed_matrix, self.form(node.inputs[0]))
+        if isinstance(node.op, Sum):
+            shape = self._facts.shape(node.inputs[0])
+            axes = range(len(shape)) if node.op.axis is None else node.op.axis
+            return _summed(self.form(node.inputs[0]), shape, axes)
+        return self._elementwise(node, live[0])
 
-    def _elementwise(self, var: Variable, expand: Callable) -> list[list[_Operand]]:
-        scalar, inputs = scalar_op(var), var.owner.inputs
-        minus = [[_Operand(pt.constant(-1.0), ())]]
-        if isinstance(scalar, ps.Add):
-            return [summand for part in inputs for summand in expand(part)]
-        if isinstance(scalar, ps.Sub):
-            return expand(inputs[0]) + _multiply(minus, expand(inputs[1]))
-        if isinstance(scalar, ps.Neg):
-            return _multiply(minus, expand(inputs[0]))
-        if isinstance(scalar, ps.Mul):
-            return _multiply(*map(expand, inputs))
-        if isinstance(scalar, ps.TrueDiv) and not self.is_live(inputs[1]):
-            return _multiply(expand(inputs[0]), expand(np.float64(1) / inputs[1]))
-        if isinstance(scalar, ps.Log) and isinstance(scalar_op(strip(inputs[0])), ps.Exp):
-            return expand(strip(inputs[0]).owner.inputs[0])
-        if isinstance(scalar, ps.Switch):
-            for kept, zero, test in ((1, 2, pt.neq), (2, 1, pt.eq)):
-                if self.facts[inputs[zero]].constant and not self.facts[inputs[zero]].value.any():
-                    return _multiply(expand(test(inputs[0], 0)), expand(inputs[kept]))
+    def _elementwise(self, node: Apply, live: int) -> Form:
+        scalar, inputs = ops.scalar_op(node.outputs[0]), node.inputs
+        minus = [(pt.constant(-1.0), np.zeros((), int))]
+        parts: list[tuple[Variable, list]] = [(part, []) for part in inputs]
+        if isinstance(scalar, ps.Sub | ps.Neg):
+            parts[-1] = inputs[-1], minus
+        elif isinstance(scalar, ps.Mul):
+            others = [part for k, part in enumerate(inputs) if k != live]
+            parts = [(inputs[live], [f for part in others for f in self._factors(part)])]
+        elif isinstance(scalar, ps.TrueDiv):
+            parts = [(inputs[0], [self._factor(np.float64(1) / inputs[1])])]
+        elif isinstance(scalar, ps.Switch):
+            tests = pt.neq(inputs[0], 0), pt.eq(inputs[0], 0)
+            parts = [(inputs[k + 1], [self._factor(test)]) for k, test in enumerate(tests)]
+        shape = self._facts.shape(node.outputs[0])
+        return self._added([self._times(part, self._ids(part), f, shape) for part, f in parts])
+
+    def _added(self, forms: list[Form]) -> Form:
+        pieces = [piece for form in forms for piece in form.pieces]
+        if len(pieces) > self._most:  # their number may double with each level of the graph
+            raise Unrecognised
+        return Form(pieces, frozenset().union(*(form.offset for form in forms)))
+
+    def _moved(self, node: Apply) -> Form:
+        values, spans, start = [self._facts[part].value for part in node.inputs], {}, 0
+        for k in _moved_inputs(node):
+            values[k] = self._ids(node.inputs[k]) + start
+            spans[k], start = start, start + values[k].size
+        origins, forms = rearranged(node, values).astype(np.int64).ravel(), []
+        for k, first in spans.items():
+            rows = np.where(origins < first + values[k].size, origins - first, -1)
+            forms.append(_taken(self.form(node.inputs[k]), rows, values[k].size))
+        return self._added(forms)
+
+    def _matrix_product(self, node: Apply, live: int) -> Form:
+        part, other = node.inputs[live], node.inputs[1 - live]
+        (rows, inner), (_, columns) = map(self._facts.shape, node.inputs)
+        if self._facts[other].constant and (columns if live else rows) == 1:
+            matrix = self._facts[other].value
+            return _premultiplied(matrix if live else matrix.T, self.form(part))
+        # Otherwise it is a sum of elementwise products, on the axes (row, inner, column).
+        own_axis, other_axis = (0, 2) if live else (2, 0)
+        factors = [
+            (var, np.expand_dims(np.atleast_2d(array), other_axis))
+            for var, array in self._factors(other)
+        ]
+        shape, ids = (rows, inner, columns), np.expand_dims(self._ids(part), own_axis)
+        return _summed(self._times(part, ids, factors, shape), shape, [1])
+
+    def _factor(self, var: Variable) -> _Factor:
+        fact = self._facts[var]
+        if not fact.fixed_shape:
+            raise Unrecognised
+        is_data = fact.constant and np.size(fact.value) > 1
+        return (None, fact.value) if is_data else (var, self._ids(var))
+
+    def _factors(self, var: Variable) -> list[_Factor]:
+        """A tensor that is not live, as a product of the smallest ones that it repeats."""
+        var = ops.strip(var)
+        node, whole = var.owner, self._factor(var)
+        if node is None or whole[0] is None or whole[1].size == 1:
+            return [whole]
+        if isinstance(ops.scalar_op(var), ps.Mul) and ops.is_exact(node):
+            return [factor for part in node.inputs for factor in self._factors(part)]
+        if tuple(_moved_inputs(node)) != (0,) or isinstance(node.op, Join | MakeVector):
+            return [whole]
+        if not all(self._facts[part].constant for part in node.inputs[1:]):
+            return [whole]
+        shape, rest = self._facts.shape(node.inputs[0]), node.inputs[1:]
+        settings = [self._facts[part].value for part in rest]
+        return [
+            (part, rearranged(node, [np.broadcast_to(array, shape), *settings]))
+            for part, array in self._factors(node.inputs[0])
+        ]
+
+    def _times(self, var: Variable, ids: np.ndarray, factors: list[_Factor], shape: tuple) -> Form:
+        """The elements ``ids`` of ``var`` times the factors, all broadcast to ``shape``."""
+        form = _taken(self.form(var), np.broadcast_to(ids, shape).ravel(), ids.size)
+        used = [part for part, _ in factors if part is not None and form.offset]
+        pieces = [self._scaled(piece, factors, shape) for piece in form.pieces]
+        return Form(pieces, form.offset.union(used))
+
+    def _scaled(self, piece: Piece, factors: list[_Factor], shape: tuple) -> Piece:
+        width, matrix, added = np.size(self._facts[piece.effects].value), piece.matrix, []
+        if any(array.size > 1 for _, array in factors):
+            matrix = _sparse(piece, width).tocoo(copy=True)
+        for var, array in factors:
+            positions = np.zeros(width, np.int64)
+            if array.size > 1:
+                by_entry = np.broadcast_to(array, shape).ravel()[matrix.row]
+                if var is None:
+                    matrix.data *= by_entry
+                    continue
+                positions[matrix.col] = by_entry
+                if (positions[matrix.col] != by_entry).any():
+                    raise NoConstantMatrix(piece.effects)
+            added.append((var, positions))
+        return Piece(matrix, piece.effects, (*piece.factors, *added))
+
+    def stacked(self, vars: Sequence[Variable]) -> Form:
+        """The form of their elements, one tensor after another."""
+        sizes, forms = [np.size(self._facts[var].value) for var in vars], []
+        for var, size, end in zip(vars, sizes, np.cumsum(sizes), strict=True):
+            rows = np.arange(sum(sizes)) - (end - size)
+            forms.append(_taken(self.form(var), np.where(rows < size, rows, -1), size))
+        return self._added(forms)
+
+    def merged(self, pieces: list[Piece]) -> tuple[Any, Variable]:
+        """One matrix and one vector. A single piece keeps its matrix, which may be huge."""
+        if len(pieces) == 1 and pieces[0].matrix is not None:
+            return pieces[0].matrix, _product(pieces[0].effects, pieces[0].factors)
+        by_effects: dict[Variable, list[Piece]] = {}
+        for piece in pieces:
+            by_effects.setdefault(piece.effects, []).append(piece)
+        matrices, vectors = zip(*map(self._merged_alike, by_effects.values()), strict=True)
+        return sp.hstack(matrices, format="csc"), pt.concatenate(vectors)
+
+    def _merged_alike(self, pieces: list[Piece]) -> tuple[Any, Variable]:
+        """Pieces with the same effects. Where they share a column, its factors must agree."""
+        effects, facts = pieces[0].effects, self._facts
+        width = np.size(facts[effects].value)
+        parts, varying, chosen = [], [], np.full(width, -1)
+        for piece in pieces:
+            numbers = [facts[var].value.item() for var, _ in piece.factors if facts[var].constant]
+            parts.append((_sparse(piece, width) * prod(numbers)).tocoo())
+            varying.append([(var, at) for var, at in piece.factors if not facts[var].constant])
+            used = np.unique(parts[-1].col)
+            for earlier in set(chosen[used].tolist()) - {-1}:
+                if not _agree(varying[earlier], varying[-1], used[chosen[used] == earlier]):
+                    raise NoConstantMatrix(effects)
+            chosen[used[chosen[used] < 0]] = len(varying) - 1 if varying[-1] else varying.index([])
+        kinds, kind = np.unique(np.maximum(chosen, 0), return_inverse=True)
+        vectors = pt.stack([_product(effects, varying[k]) for k in kinds])
+        return sum(parts), vectors[kind, np.arange(width)]
+
+
+def _agree(one: list, other: list, columns: np.ndarray) -> bool:
+    return len(one) == len(other) and all(
+        a is b and (at_a[columns] == at_b[columns]).all()
+        for (a, at_a), (b, at_b) in zip(one, other, strict=True)
+    )
+
+
+def _product(effects: Variable, factors: Sequence[tuple[Variable, np.ndarray]]) -> Variable:
+    parts = [var.ravel()[positions] for var, positions in factors]
+    return reduce(mul, parts, effects.ravel().astype("float64"))
+
+
+def _is_array(matrix: Any) -> bool:
+    return isinstance(matrix, np.ndarray) or sp.issparse(matrix)
+
+
+def _sparse(piece: Piece, width: int) -> Any:
+    if piece.matrix is None:
+        return sp.eye_array(width, format="csr")
+    if not _is_array(piece.matrix):
         raise Unrecognised
+    return sp.csr_array(piece.matrix, dtype=float)
 
 
-def _multiply(*sums: list[list[_Operand]]) -> list[list[_Operand]]:
-    if prod(map(len, sums)) > 64:
-        raise Unrecognised
-    return [[operand for summand in choice for operand in summand] for choice in product(*sums)]
+def _premultiplied(left: Any, form: Form) -> Form:
+    def times(matrix: Any) -> Any:
+        if matrix is None:
+            return left
+        if not (_is_array(left) and _is_array(matrix)):
+            raise Unrecognised
+        return (left.astype(float) if isinstance(left, np.ndarray) else left) @ matrix
+
+    return form._replace(pieces=[p._replace(matrix=times(p.matrix)) for p in form.pieces])
+
+
+def _taken(form: Form, rows: np.ndarray, size: int) -> Form:
+    """Those of its ``size`` elements, with 0 where a row is negative."""
+    if not form.pieces or (len(rows) == size and (rows == np.arange(size)).all()):
+        return form
+    (kept,) = np.nonzero(rows >= 0)
+    links = np.ones(len(kept)), (kept, rows[kept])
+    return _premultiplied(sp.csr_array(links, shape=(len(rows), size)), form)
+
+
+def _summed(form: Form, shape: tuple, axes: Sequence[int]) -> Form:
+    kept = [1 if axis in axes or axis - len(shape) in axes else n for axis, n in enumerate(shape)]
+    sinks = np.broadcast_to(np.arange(prod(kept)).reshape(kept), shape).ravel()
+    links = np.ones(len(sinks)), (sinks, np.arange(len(sinks)))
+    return _premultiplied(sp.csr_array(links, shape=(prod(kept), len(sinks))), form)

@@ -20,13 +20,14 @@ from pytensor.tensor.math import Argmax, Dot, Prod, Sum
 from pytensor.tensor.shape import Reshape, Shape, Shape_i, SpecifyShape
 from pytensor.tensor.special import LogSoftmax, Softmax
 
+from pymc_tgs._compat.counts import LogOddsCount
 from pymc_tgs._compat.pymc import PartialObservedRV, is_markov_chain, op_class
-from pymc_tgs._compat.pytensor import TypeCastingOp, ViewOp, integer_indices
+from pymc_tgs._compat.pytensor import RowGather, TypeCastingOp, ViewOp, integer_indices
 
 IDENTITIES = (TypeCastingOp, SpecifyShape, basic.ScalarFromTensor, basic.TensorFromScalar)
 REARRANGEMENTS = (*IDENTITIES, DimShuffle, Reshape)
 SHAPES = (Shape, Shape_i)
-GATHERS = (subtensor.Subtensor, subtensor.AdvancedSubtensor)
+GATHERS = (subtensor.Subtensor, subtensor.AdvancedSubtensor, RowGather)
 SCATTERS = (subtensor.IncSubtensor, subtensor.AdvancedIncSubtensor)
 UNCHECKED = (subtensor.AdvancedSubtensor, subtensor.AdvancedIncSubtensor)  # by numba, for range
 STEPS = (
@@ -51,12 +52,16 @@ _SHAPE_FROM_SHAPES = (
     *(*IDENTITIES, *SHAPES, *SCATTERS, basic.MakeVector, basic.Join, basic.ExtractDiag),
     *(Elemwise, DimShuffle, CAReduce, Dot, CumOp, Argmax, Softmax, LogSoftmax, CheckAndRaise),
 )
-_DISTRIBUTIONS = {PartialObservedRV: "PartlyObserved"} | {
+_DISTRIBUTIONS = {
+    PartialObservedRV: "PartlyObserved",
+    LogOddsCount: "NegativeBinomial",
+} | {
     op_class(name): name
     for name in (
         *("Bernoulli", "Beta", "BetaBinomial", "Binomial", "Categorical", "Censored", "DiracDelta"),
         *("DirichletMultinomial", "DiscreteUniform", "DiscreteWeibull", "Geometric", "Mixture"),
         *("HyperGeometric", "Multinomial", "NegativeBinomial", "Normal", "Poisson", "Truncated"),
+        *("Flat", "MvNormal"),
     )
 }
 

@@ -129,7 +129,7 @@ def _product(left: Any, right: Any) -> Uses:
     return _union(parts)
 
 
-def _apply(node: Apply, values: Sequence[Any]) -> np.ndarray:
+def rearranged(node: Apply, values: Sequence[Any]) -> np.ndarray:
     """Run an op that only moves elements on arrays of ids, whatever its dtypes."""
     out: list[Any] = [None]
     node.op.perform(node, list(values), [out])
@@ -141,7 +141,7 @@ def _gather(node: Apply, inputs: Sequence[Any]) -> Uses:
     varying = {k: axis for k, axis in integer_indices(node).items() if not inputs[k].constant}
     ids, uses = _reduce(inputs[0], list(varying.values()))
     indices = [np.zeros_like(f.value) if k in varying else f.value for k, f in enumerate(inputs)]
-    parts = [_take(uses, _apply(node, [ids, *indices[1:]]))]
+    parts = [_take(uses, rearranged(node, [ids, *indices[1:]]))]
     for k, axis in varying.items():
         if inputs[k].uses is None:
             continue
@@ -150,7 +150,7 @@ def _gather(node: Apply, inputs: Sequence[Any]) -> Uses:
         lengths[axis] = index.size
         along = index.reshape([-1 if a == axis else 1 for a in range(ids.ndim)])
         values = [np.broadcast_to(along, lengths), *indices[1:k], index, *indices[k + 1 :]]
-        parts.append(_take(inputs[k].uses, _apply(node, values)))
+        parts.append(_take(inputs[k].uses, rearranged(node, values)))
     return _union(parts)
 
 

@@ -37,6 +37,7 @@ class Supports:
     def __init__(self, snapshot: Snapshot):
         self._snapshot, self._facts = snapshot, snapshot.facts()
         self._assumed: list[Variable] = []
+        self._known: dict[Variable, tuple[Bounds, list[Variable]]] = {}
         self._in_logp = set(ancestors(snapshot.factors.values()))
 
     def guarded(self, var: Variable) -> Bounds:
@@ -154,6 +155,18 @@ class Supports:
         return most
 
     def _bounds(self, var: Variable) -> Bounds:
+        """Derived once, with what they assume: a graph may reach a variable by very many paths."""
+        if var not in self._known:
+            outer, self._assumed = self._assumed, []
+            try:
+                self._known[var] = self._derive(var), self._assumed
+            finally:
+                self._assumed = outer
+        bounds, assumed = self._known[var]
+        self._assumed += [check for check in assumed if check not in self._assumed]
+        return bounds
+
+    def _derive(self, var: Variable) -> Bounds:
         """Interval arithmetic, for a limit such as ``first_change + 1``."""
         var, model = strip(var), self._snapshot.model
         if var in model.value_vars or var in model.free_RVs:

@@ -1,6 +1,5 @@
 """The part of a model's logp that depends on the variables being sampled."""
 
-import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 from math import isnan
@@ -21,6 +20,7 @@ from pymc_tgs._graph.facts import Facts
 from pymc_tgs._graph.layout import Layout, Point
 from pymc_tgs._graph.ops import distribution_of
 from pymc_tgs._graph.terms import split_terms
+from pymc_tgs._warnings import warn
 
 _NEGLIGIBLE = -100.0  # a difference of logps
 _CALL, _UNKNOWN_WORK = 500, 100_000  # in the units of `Target.work`
@@ -94,12 +94,14 @@ class Snapshot:
         return Facts({var: point[var.name] for var in self.model.value_vars}, coordinates)
 
     def evaluator(
-        self, outputs: Sequence[Variable], state: Layout, size: int, hot: bool
-    ) -> Evaluator:
+        self, outputs: Sequence[Variable], state: Layout, size: int, hot: bool,
+        made_up: Point | None = None,
+    ) -> Evaluator:  # fmt: skip
+        """``made_up`` has examples of any inputs that are not variables of the model."""
         return Evaluator(
             outputs,
             state,
-            self.point,
+            self.point | (made_up or {}),
             size=size,
             hot=hot,
             check_bounds=self.model.check_bounds,
@@ -254,10 +256,9 @@ class Target:
         if error is not None:
             what = f"raises {type(error).__name__} ({str(error).partition(chr(10))[0]:.100})"
         changes = ", ".join(_changes(name, point[name], there[name]) for name in names)
-        warnings.warn(
+        warn(
             f"The logp {what} at {changes}, so that value and any others like it get no mass. If "
-            "they should have some, correct the model.",
-            stacklevel=2,
+            "they should have some, correct the model."
         )
 
     def heed(self, point: Point, witness: np.ndarray) -> None:

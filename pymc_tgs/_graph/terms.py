@@ -1,5 +1,6 @@
 """Write a log-density as a sum of terms that each involve as few coordinates as possible."""
 
+from functools import cache
 from math import prod
 
 import numpy as np
@@ -13,25 +14,39 @@ from pymc_tgs._compat.pymc import CheckParameterValue
 from pymc_tgs._graph.facts import Facts
 from pymc_tgs._graph.ops import REARRANGEMENTS, is_exact, is_matrix_product, op_of, scalar_op, strip
 
+Scaled = dict[Variable, Variable | None]  # tensors, each with its scalar coefficient or None for 1
+
 
 def split_terms(var: Variable, facts: Facts, check_bounds: bool) -> list[Variable]:
     """Tensors whose elements add up to ``var.sum()``, apart from what no coordinate affects."""
-    fact = facts[var]
-    if fact.uses is None:
-        return []
-    whole = [var if fact.fixed_shape else var.sum()]
-    if fact.width <= 1 or var.owner is None:
-        return whole
-    if not all(facts[part].fixed_shape for part in (var, *var.owner.inputs)):
-        return whole
-    parts = [
-        scaled
-        for coefficient, summand in _summands(var, facts, check_bounds)
-        for term in split_terms(summand, facts, check_bounds)
-        for scaled in [term if coefficient is None else coefficient * term]
-    ]
-    narrower = parts and max(facts[part].width for part in parts) < fact.width
-    return parts if narrower or (parts and _separates(parts, facts, fact.width)) else whole
+
+    @cache  # a graph may reach a variable by very many paths
+    def split(var: Variable) -> Scaled:
+        fact = facts[var]
+        if fact.uses is None:
+            return {}
+        whole: Scaled = {var if fact.fixed_shape else var.sum(): None}
+        if fact.width <= 1 or var.owner is None:
+            return whole
+        if not all(facts[part].fixed_shape for part in (var, *var.owner.inputs)):
+            return whole
+        parts: Scaled = {}
+        for outer, summand in _summands(var, facts, check_bounds):
+            for term, inner in split(summand).items():
+                scale = outer if inner is None else _times(outer, inner)
+                parts[term] = _plus(parts[term], scale) if term in parts else scale
+        narrower = parts and max(facts[part].width for part in parts) < fact.width
+        return parts if narrower or _separates(list(parts), facts, fact.width) else whole
+
+    return [_times(scale, term) for term, scale in split(var).items()]
+
+
+def _times(scale: Variable | None, var: Variable) -> Variable:
+    return var if scale is None else scale * var
+
+
+def _plus(*scales: Variable | None) -> Variable:
+    return pt.add(*(np.float64(1) if scale is None else scale for scale in scales))
 
 
 def _separates(parts: list[Variable], facts: Facts, width: int) -> bool:
@@ -82,12 +97,22 @@ def _summands(
 
 def _conjuncts(test: Variable) -> list[Variable]:
     """Tensors whose elements are all true exactly when those of ``test`` are."""
-    op = op_of(test.owner)
-    if isinstance(op, (*REARRANGEMENTS, All)):
-        return _conjuncts(test.owner.inputs[0])
-    if isinstance(op, MakeVector) or (isinstance(scalar_op(test), ps.AND) and test.dtype == "bool"):
-        return [part for var in test.owner.inputs for part in _conjuncts(var)]
-    return [pt.as_tensor(test)]
+    found: list[Variable] = []
+    waiting = [test]
+    seen = set(waiting)
+    for var in waiting:  # which grows meanwhile
+        op = op_of(var.owner)
+        if isinstance(op, (*REARRANGEMENTS, All)):
+            parts = var.owner.inputs[:1]
+        elif isinstance(op, MakeVector) or (
+            isinstance(scalar_op(var), ps.AND) and var.dtype == "bool"
+        ):
+            parts = var.owner.inputs
+        else:
+            parts, found = [], [*found, pt.as_tensor(var)]
+        waiting += [part for part in dict.fromkeys(parts) if part not in seen]
+        seen.update(parts)
+    return found
 
 
 def uses_only_the_sum(term: Variable, var: Variable, facts: Facts) -> bool:

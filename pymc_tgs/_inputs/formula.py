@@ -3,12 +3,10 @@
 The products are taken here, so that every factor gets contrasts that ignore its order of levels.
 """
 
-import ast
-import re
-import warnings
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import reduce
+from importlib.util import find_spec
 from itertools import product
 from typing import Any, NamedTuple
 
@@ -16,14 +14,15 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from .columns import read_column, require_finite
 from .containers import row_index, unwrap
+from .expressions import Names
 from .grouping import Grouping, Heredity, Term
-from .labels import coordinate, listing, quote, require_unique
-from .levels import Unseen, level_basis, level_codes, read_levels, with_average
+from .labels import coordinate, listing, plain_label, quote, require_unique
+from .levels import Unseen, level_basis, with_average
 from .lookup import Lookup
-from .predictors import Predictors, factor_terms, refuse_integer_identifiers
-from .tables import describe
+from .predictors import Predictors, factor_terms
+from .suspicions import warn_of_codes, warn_of_totals
+from .variables import FormulaVariable, transforms
 
 # A term's variables, each with the basis of its levels, or None if it is numeric.
 Variables = list[tuple[str, np.ndarray | None]]
@@ -37,72 +36,50 @@ class FormulaData(NamedTuple):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class FormulaCoding(Lookup):
-    spec: Any  # formulaic's, with one term for each variable, and the state of its transforms
-    context: dict[str, Any]
-    inputs: dict[str, pd.Index | None]  # the data's columns, with the levels of those of labels
+    variables: dict[str, FormulaVariable]
     recipes: dict[str, Variables]
-    shares: dict[str, np.ndarray] = field(default_factory=dict)
+    shares: dict[str, np.ndarray]  # of each level, for the variables that have levels
+    index: pd.Index  # of the training rows
+    outside: set[str]  # the names of the caller's values
+    rotation: Any = None  # of the columns, to set apart the directions that empty cells void
 
     def spans(self) -> dict[str | int, range]:
         spans: dict[str | int, range] = {name: range(j, j + 1) for j, name in enumerate(self.names)}
         start = 0
         for name, recipe in self.recipes.items():
-            widths = (len(self._columns(v)) if b is None else b.shape[1] for v, b in recipe)
+            widths = (
+                len(self.variables[v].columns) if b is None else b.shape[1] for v, b in recipe
+            )
             spans[name] = range(start, start := start + int(np.prod(list(widths))))
         return spans
 
-    def _columns(self, variable: str) -> list[int]:
-        return _positions(self.spec)[variable]
-
     def apply(self, X_new: Any, unseen: Unseen | None = None) -> np.ndarray:
-        frame = _as_table(X_new, "X_new")
-        if lacking := [name for name in self.inputs if name not in frame]:
+        frame, variables = _as_table(X_new, "X_new"), self.variables
+        inputs = {
+            v.names[alias]: rows for v in variables.values() for alias, rows in v.training.items()
+        }
+        is_training = frame.index.equals(self.index) and all(
+            np.array_equal(frame[name], rows) for name, rows in inputs.items() if name in frame
+        )
+        optional = self.outside if is_training else ()
+        if lacking := [name for name in inputs if name not in frame and name not in optional]:
             raise ValueError(f"X_new lacks the columns {listing(lacking)}, which the formula uses.")
-        clean, is_noted = {}, np.zeros(len(frame), bool)
-        for name, levels in self.inputs.items():
-            column, what = frame[name], describe(name, "X_new")
-            if levels is not None and (name in self.shares or f"C({name})" in self.shares):
-                is_noted |= level_codes(column, levels, what, unseen) < 0
-            labels = _read_input(column, what)
-            if levels is None and isinstance(labels.dtype, pd.CategoricalDtype):
-                raise ValueError(
-                    f"{what} holds text or categories, but held numbers when the model was built. "
-                    "Convert it with pd.to_numeric."
-                )
-            clean[name] = labels
-        matrix = _evaluate(self.spec, pd.DataFrame(clean), self.context)
-        return self.code(np.asarray(matrix, float), frame.index, unseen, is_noted)
+        return self.code(
+            {name: v.apply(frame, is_training, unseen) for name, v in variables.items()}
+        )
 
-    def code(
-        self, matrix: np.ndarray, index: pd.Index, unseen: Unseen | None, is_noted: Any = False
-    ) -> np.ndarray:
-        """The terms' columns, from formulaic's of the variables."""
-        blocks = {name: matrix[:, columns] for name, columns in _positions(self.spec).items()}
-        for name, block in blocks.items():
-            require_finite(block.sum(axis=1), index, f"{name!r} in the formula")
-            if name in self.shares:
-                blocks[name] = np.where(block.any(axis=1), block.argmax(axis=1), -1)
-                if (is_new := (blocks[name] < 0) & ~is_noted).any():
-                    _note_unseen(name, is_new, index, unseen)
+    def code(self, values: dict[str, np.ndarray]) -> np.ndarray:
+        """The terms' columns, from the values of the variables."""
 
         def coded(name: str, basis: np.ndarray | None) -> np.ndarray:
-            block = blocks[name]
+            block = values[name]
             return block if basis is None else with_average(basis, self.shares[name])[block]
 
         def times(left: np.ndarray, right: np.ndarray) -> np.ndarray:
             return (left[:, :, None] * right[:, None, :]).reshape(len(left), -1)
 
-        terms = [reduce(times, (coded(*part) for part in r)) for r in self.recipes.values()]
-        return np.asfortranarray(np.hstack(terms))
-
-
-def _note_unseen(name: str, is_new: np.ndarray, index: pd.Index, unseen: Unseen | None) -> None:
-    if unseen is None:
-        raise ValueError(
-            f"{name!r} has unseen levels in X_new (at {listing(index[is_new])}). Recode or drop "
-            "those rows, or pass unseen='average' to predict."
-        )
-    unseen.rows[repr(name)] = is_new
+        matrix = np.hstack([reduce(times, (coded(*v) for v in r)) for r in self.recipes.values()])
+        return np.asfortranarray(matrix if self.rotation is None else matrix @ self.rotation)
 
 
 def read_formula(
@@ -111,40 +88,49 @@ def read_formula(
 ) -> FormulaData:  # fmt: skip
     """``context`` has the caller's names, and ``reserved`` the columns that ``.`` leaves out."""
     frame = _as_table(data, "data")
-    response, terms = _parse(formula, [name for name in frame if name not in reserved])
-    words = set(re.findall(r"\w+", formula)).difference(frame)
-    context = {name: context[name] for name in words if name in context}
+    _require_formulaic()
+    names = Names(frame, row_index(data) is not None, context, transforms())
+    (left,) = _parse(formula, names, list(frame))[0].factors
+    y, in_response = _response(left, names, frame)
+    unused = [
+        name for name in frame if name not in reserved and names.alias_of[name] not in in_response
+    ]
+    terms = _parse(formula, names, unused)[1]
     has_intercept = intercept and any(str(term) == "1" for term in terms)
     terms = [term for term in terms if str(term) != "1"]
     if not terms:
         raise ValueError(f"The formula {formula!r} has no term to select. Add some after the ~.")
-    variables = _each_alone([variable for term in terms for variable in term.factors])
-    clean = _read_inputs(frame, variables)
-    matrix = _evaluate(variables, clean, context)
-    spec, matrix = matrix.model_spec, np.asarray(matrix, float)
-    levels = {str(name): pd.Index(state.levels) for name, state in spec.factor_contrasts.items()}
-    shares = {name: matrix[:, _positions(spec)[name]].mean(axis=0) for name in levels}
-    named = {str(term): [variable.expr for variable in term.factors] for term in terms}
-    recipes = _recipes(named, levels, has_intercept, factors)
-    by_term = {
-        name: _terms(name, recipe, spec, levels, factors) for name, recipe in recipes.items()
+
+    variables, values, label_of = {}, {}, {}
+    for parsed in dict.fromkeys(parsed for term in terms for parsed in term.factors):
+        variable, found = _read_variable(parsed, names, frame)
+        label = label_of[parsed] = variable.label
+        variables[label], values[label] = variable, found
+        _refuse_response(variable, in_response)
+    _warn_of_inputs(variables.values(), in_response, names, frame.index)
+    labels = [":".join(label_of[parsed] for parsed in term.factors) for term in terms]
+    require_unique(pd.Index(labels), "The formula", " for its terms")
+    named = {
+        label: [label_of[parsed] for parsed in term.factors]
+        for label, term in zip(labels, terms, strict=True)
     }
-    every = [term for part in by_term.values() for term in part]
-    names = coordinate(name for term in every for name in term.coded_names)
-    inputs = {name: getattr(clean[name].dtype, "categories", None) for name in clean}
+    levels = {name: v.levels for name, v in variables.items() if v.levels is not None}
+    recipes = _recipes(named, levels, has_intercept, factors)
+    every = [term for name, r in recipes.items() for term in _terms(name, r, variables, factors)]
+    nesting = _nesting(named, every, is_strong=heredity != "weak")
+    is_ruled = heredity != "off" and nesting.parents.nnz > 0
     coding = FormulaCoding(
-        names,
-        pd.Index(list(named), dtype=object),
-        grouping=Grouping.of(every, _heredity(named, every, heredity)),
-        spec=spec,
-        context=context,
-        inputs=inputs,
+        coordinate(name for term in every for name in term.coded_names),
+        pd.Index(labels, dtype=object),
+        grouping=Grouping.of(every, nesting, is_ruled),
+        variables=variables,
         recipes=recipes,
-        shares=shares,
+        shares={k: np.bincount(values[k], minlength=len(v)) / len(y) for k, v in levels.items()},
+        index=frame.index,
+        outside={names.name_of[alias] for alias in names.outside},
     )
-    values = coding.code(matrix, frame.index, None)
-    predictors = Predictors(values, names, row_index(data), coding)
-    return FormulaData(predictors, _response(response, frame, context), has_intercept)
+    predictors = Predictors(coding.code(values), coding.names, row_index(data), coding)
+    return FormulaData(predictors, y, has_intercept)
 
 
 def _as_table(data: Any, argument: str) -> pd.DataFrame:
@@ -154,124 +140,81 @@ def _as_table(data: Any, argument: str) -> pd.DataFrame:
         raise TypeError(f"{argument} must be a table with named columns, for the formula to use.")
     if not len(frame):
         raise ValueError(f"{argument} has no rows.")
-    frame = frame.rename(columns=str)
+    frame = frame.set_axis([str(plain_label(name)) for name in frame.columns], axis=1)
     require_unique(frame.columns, argument)
     return frame
 
 
-def _parse(formula: str, columns: list[str]) -> tuple[Any, list]:
-    try:
-        import formulaic
-    except ImportError as error:
-        raise ImportError("Formulas need formulaic: pip install 'pymc-tgs[formula]'") from error
+def _require_formulaic() -> None:
+    if find_spec("formulaic") is None:
+        raise ImportError("Formulas need formulaic: pip install 'pymc-tgs[formula]'")
+
+
+def _parse(formula: str, names: Names, for_the_dot: list[str]) -> tuple[Any, list]:
+    """The response's term, and the others."""
+    import formulaic
+
     if not isinstance(formula, str):
         raise TypeError(f"formula must be a string such as 'y ~ a * b', not {formula!r:.60}.")
     try:
-        known = {"__formulaic_variables_available__": columns}
-        parsed = formulaic.Formula.from_spec(formula, context=known)
+        known = {"__formulaic_variables_available__": list(map(names.plain, for_the_dot))}
+        parsed = formulaic.Formula.from_spec(names.for_parser(formula), context=known)
     except (formulaic.errors.FormulaicError, SyntaxError) as error:
-        raise ValueError(f"formula can't be read: {error}") from None
-    sides: Any = getattr(parsed, "lhs", None), getattr(parsed, "rhs", None)
-    if not all(isinstance(side, formulaic.SimpleFormula) for side in sides) or len(sides[0]) != 1:
+        raise ValueError(f"formula can't be read: {names.label(str(error))}") from None
+    left: Any = getattr(parsed, "lhs", None)
+    right: Any = getattr(parsed, "rhs", None)
+    is_simple = isinstance(left, formulaic.SimpleFormula) and isinstance(right, type(left))
+    if not is_simple or [len(term.factors) for term in left] != [1]:
         raise ValueError(
             f"formula must have one response and one set of terms, as 'y ~ a * b' has. {formula!r} "
             "does not. Random effects and '|' are not supported."
         )
-    return sides[0], list(sides[1])
+    return left[0], list(right)
 
 
-def _each_alone(variables: list) -> Any:
-    from formulaic import SimpleFormula
-    from formulaic.parser.types import Term as ParsedTerm
-
-    return SimpleFormula([ParsedTerm([variable]) for variable in dict.fromkeys(variables)])
-
-
-def _transforms() -> dict[str, Any]:
-    from formulaic.transforms import basis_spline, stateful_transform
-
-    @stateful_transform
-    def bs(x: Any, *args: Any, _state: Any = None, **options: Any) -> Any:
-        """New rows may lie beyond the outer knots, which formulaic refuses by default."""
-        return basis_spline(x, *args, _state=_state, **{"extrapolation": "extend", **options})
-
-    return {"bs": bs}
+def _read_variable(parsed: Any, names: Names, frame: pd.DataFrame) -> tuple[FormulaVariable, Any]:
+    return FormulaVariable.read(
+        parsed.expr, parsed.eval_method.value == "python", names, frame.index
+    )
 
 
-def _read_input(column: pd.Series, what: str) -> pd.Series:
-    if column.dtype.kind in "mM":  # a transform may well make numbers of it
-        return column
-    values = read_column(column, what)
-    is_plain = isinstance(column.dtype, np.dtype) and column.dtype.kind in "biuf"
-    return column if is_plain else pd.Series(values, column.index)
+def _response(parsed: Any, names: Names, frame: pd.DataFrame) -> tuple[pd.Series, list[str]]:
+    """Its values, and the aliases of what it is computed from."""
+    alias = names.alias_of.get(parsed.expr, parsed.expr)
+    if alias not in names.name_of and parsed.expr.isidentifier():
+        alias = names.for_evaluation(parsed.expr)
+    if alias in names.name_of and np.ndim(names.rows(alias)) == 1:
+        column = pd.Series(names.rows(alias), name=names.name_of[alias])
+        return column.set_axis(frame.index), [alias]
+    variable, values = _read_variable(parsed, names, frame)
+    if variable.levels is not None or values.shape[1] != 1:
+        width = len(variable.columns)
+        raise ValueError(f"The response {variable.label!r} must be one column, not {width}.")
+    return pd.Series(values[:, 0], frame.index, name=variable.label), list(variable.names)
 
 
-def _columns_in(variables: Any, frame: pd.DataFrame) -> pd.Index:
-    """formulaic's own list lacks the arguments of transforms such as ``bs``."""
-    found = set()
-    for variable in (variable for term in variables for variable in term.factors):
-        found |= {variable.expr, *re.findall("`([^`]*)`", variable.expr)}
-        if variable.eval_method.value != "python":
-            continue
-        nodes = list(ast.walk(ast.parse(re.sub("`[^`]*`", "0", variable.expr).strip())))
-        calls = {node.func: node for node in nodes if isinstance(node, ast.Call)}
-        for node in (node for node in nodes if isinstance(node, ast.Name)):
-            if node not in calls:
-                found.add(node.id)
-            elif node.id == "Q":  # Q("a name with spaces")
-                found.update(getattr(part, "value", "") for part in calls[node].args)
-    return frame.columns[frame.columns.isin(found)]
+def _refuse_response(variable: FormulaVariable, in_response: list[str]) -> None:
+    """A part of the response may be a predictor, as in ``I(after - before) ~ before``."""
+    alias, *others = in_response or [""]
+    if not others and alias in variable.names and variable.uses_its_own_row_of(alias):
+        raise ValueError(
+            f"The response is computed from {variable.names[alias]!r}, and so is the predictor "
+            f"{variable.label!r}. Take that term out of the formula."
+        )
 
 
-def _read_inputs(frame: pd.DataFrame, variables: Any) -> pd.DataFrame:
-    bare = [str(term) for term in variables if term.factors[0].eval_method.value == "lookup"]
-    clean = {}
-    for name in _columns_in(variables, frame):
-        column, what = frame[name], describe(name, "data")
-        clean[name] = _read_input(column, what)
-        if isinstance(clean[name].dtype, pd.CategoricalDtype):
-            labels = clean[name].array.remove_unused_categories()
-            labels = read_levels(column, labels, what) if name in bare else labels
-            clean[name] = pd.Series(labels, frame.index)
-        elif name in bare:
-            read_column(column, what)
-            refuse_integer_identifiers(frame[[name]], pd.Index([name]))
-    return pd.DataFrame(clean, frame.index)
-
-
-def _evaluate(formula: Any, frame: pd.DataFrame, context: dict[str, Any]) -> Any:
-    """Each variable's columns, with one for every level of a categorical."""
-    from formulaic.errors import FormulaicError
-
-    context = _transforms() | context  # only now, as they can't be pickled
-    options = {"ensure_full_rank": False, "na_action": "ignore", "output": "numpy"}
-    # It would warn of unseen levels and of NaN, which are dealt with afterwards.
-    with warnings.catch_warnings(action="ignore"):
-        try:
-            return formula.get_model_matrix(
-                frame.reset_index(drop=True), context=context, **options
-            )
-        except FormulaicError as error:
-            raise ValueError(
-                f"The formula can't be computed on these data. Check its names against the "
-                f"columns, and put `backticks` around any with spaces. {error}"
-            ) from None
-
-
-def _response(side: Any, frame: pd.DataFrame, context: dict[str, Any]) -> pd.Series:
-    name = str(side[0])
-    if name in frame:
-        return frame[name]
-    for column in _columns_in(side, frame):
-        _read_input(frame[column], describe(column, "data"))
-    values = np.asarray(_evaluate(side, frame, context), float)
-    if values.shape[1] != 1:
-        raise ValueError(f"The response {name!r} must be one column, not {values.shape[1]}.")
-    return pd.Series(values[:, 0], frame.index, name=name)
-
-
-def _positions(spec: Any) -> dict[str, list[int]]:
-    return {str(term): list(columns) for term, columns in spec.term_indices.items()}
+def _warn_of_inputs(variables: Any, in_response: list[str], names: Names, index: pd.Index) -> None:
+    """Look at the columns as they were given, which transforms would disguise."""
+    aliases = dict.fromkeys([*in_response, *(a for variable in variables for a in variable.names)])
+    numbers = {
+        names.name_of[alias]: rows.to_numpy(float, na_value=np.nan)
+        for alias in aliases
+        if isinstance(rows := names.rows(alias), pd.Series) and rows.dtype.kind in "iuf"
+    }
+    if numbers:
+        matrix = np.column_stack(list(numbers.values()))
+        warn_of_codes(matrix, pd.Index(numbers), "data")
+        warn_of_totals(matrix, index, "data")
 
 
 def _recipes(
@@ -299,27 +242,26 @@ def _recipes(
     return recipes
 
 
-def _terms(name: str, recipe: Variables, spec: Any, levels: dict, factors: str) -> list[Term]:
-    if name in levels and factors != "whole":
-        return factor_terms(name, levels[name], factors)
+def _terms(name: str, recipe: Variables, variables: dict, factors: str) -> list[Term]:
+    if factors != "whole" and recipe[0][1] is not None:
+        return factor_terms(name, variables[name].levels, factors)
     labels, reports = [], []
     for variable, basis in recipe:
         if basis is None:
-            labels.append([spec.column_names[j] for j in _positions(spec)[variable]])
+            labels.append(variables[variable].columns)
         else:
-            labels.append([f"{variable}[{level}]" for level in levels[variable]])
+            labels.append([f"{variable}[{level}]" for level in variables[variable].levels])
         reports.append(np.eye(len(labels[-1])) if basis is None else basis)
     has_levels = any(basis is not None for _, basis in recipe)
     return [Term(name, list(map(":".join, product(*labels))), reduce(np.kron, reports), has_levels)]
 
 
-def _heredity(terms: dict[str, list[str]], indicators: list[Term], kind: str) -> Heredity | None:
+def _nesting(terms: dict[str, list[str]], indicators: list[Term], is_strong: bool) -> Heredity:
     """A term's parents are the largest other terms that it contains."""
     sets = [frozenset(terms.get(str(term.name), [term.name])) for term in indicators]
-    parents = np.zeros((len(sets), len(sets)), np.int64)
+    parents = sparse.lil_array((len(sets), len(sets)), dtype=np.int64)
     for child, own in enumerate(sets):
-        below = [k for k, other in enumerate(sets) if other < own]
-        parents[child, [k for k in below if not any(sets[k] < sets[m] for m in below)]] = 1
-    if kind == "off" or not parents.any():
-        return None
-    return Heredity(sparse.csr_array(parents), kind == "strong")
+        below = [k for k, other in enumerate(sets) if other < own] if len(own) > 1 else []
+        for k in below:
+            parents[child, k] = not any(sets[k] < sets[m] for m in below)
+    return Heredity(sparse.csr_array(parents), is_strong)

@@ -58,10 +58,17 @@ class Grouping:
     pool: np.ndarray  # by coded column: those with the same number are standardised alike
     shown: pd.Index  # as in `Term`, for all of them
     report: sparse.csr_array
-    heredity: Heredity | None = None
+    nesting: Heredity | None = None  # for a formula: which terms are made of which
+    is_ruled: bool = False  # whether the prior obeys it
+
+    @property
+    def heredity(self) -> Heredity | None:
+        return self.nesting if self.is_ruled else None
 
     @classmethod
-    def of(cls, terms: Sequence[Term], heredity: Heredity | None = None) -> "Grouping":
+    def of(
+        cls, terms: Sequence[Term], nesting: Heredity | None = None, is_ruled: bool = False
+    ) -> "Grouping":
         owner = np.repeat(np.arange(len(terms)), [term.report.shape[1] for term in terms])
         is_pooled = np.array([term.has_levels for term in terms])[owner]
         pool = np.where(is_pooled, np.searchsorted(owner, owner), np.arange(len(owner)))
@@ -73,7 +80,7 @@ class Grouping:
             sparse.block_diag([sparse.coo_array(term.report) for term in terms])
         )
         report.eliminate_zeros()
-        return cls(names, owner, pool, shown, report, heredity)
+        return cls(names, owner, pool, shown, report, nesting, is_ruled)
 
     @classmethod
     def apart(cls, names: pd.Index) -> "Grouping":
@@ -104,21 +111,21 @@ class Grouping:
         if is_taken.all():
             labels = coordinate(names[k] for k in kept)
         require_unique(labels, "groups, with the other predictors,")
-        heredity = self.heredity
+        heredity = self.nesting
         if heredity is not None:
             child, parent = (merged[side] for side in heredity.parents.nonzero())
-            if not heredity.is_strong and np.bincount(merged)[child].max() > 1:
+            if self.is_ruled and not heredity.is_strong and np.bincount(merged)[child].max() > 1:
                 raise ValueError("groups can't hold an interaction under heredity='weak'.")
             links = np.zeros((len(kept), len(kept)), np.int64)
             links[child, parent] = child != parent
             heredity = heredity._replace(parents=sparse.csr_array(links))
-            for k in range(len(kept)):
+            for k in range(len(kept) if self.is_ruled else 0):
                 if heredity.with_ancestors(links[k] > 0)[k]:
                     raise ValueError(
                         f"Under heredity, the group {quote(labels[k])} needs a term that needs it "
                         "in turn. Put them in one group."
                     )
-        return replace(self, names=labels, owner=merged[self.owner], heredity=heredity)
+        return replace(self, names=labels, owner=merged[self.owner], nesting=heredity)
 
 
 def _members(groups: Any, count: int) -> Mapping[Any, Any]:

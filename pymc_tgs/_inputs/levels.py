@@ -2,12 +2,13 @@
 
 import re
 import unicodedata
-import warnings
 from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
 from scipy.linalg import helmert
+
+from pymc_tgs._warnings import warn
 
 from .columns import refuse_disguised
 from .labels import listing, quote
@@ -51,11 +52,10 @@ def _warn_of_lookalikes(levels: pd.Index, what: str) -> None:
         if len(same) > 1
     ]
     if found:
-        warnings.warn(
+        warn(
             f"{what} has levels that differ only by case, spaces, punctuation or Unicode form: "
             f"{'; '.join(found[:5])}{'; ...' * (len(found) > 5)}. They count as different. If "
-            "they mean the same, spell them alike.",
-            stacklevel=2,
+            "they mean the same, spell them alike."
         )
 
 

@@ -1,7 +1,6 @@
 """Read the design matrix."""
 
 import re
-import warnings
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,6 +9,7 @@ import pandas as pd
 from scipy import sparse
 
 from pymc_tgs._arguments import require_choice
+from pymc_tgs._warnings import warn
 
 from .coding import Coding
 from .containers import canonical_sparse, is_numeric, native, row_index, unwrap
@@ -123,12 +123,11 @@ def factor_terms(label: Any, levels: pd.Index, factors: str) -> list[Term]:
 
 def _warn_of_reference_levels(columns: list) -> None:
     if columns:
-        warnings.warn(
+        warn(
             f"X has factors of three or more levels ({listing(columns)}), and each level is "
             "compared with the first, so the results depend on the order of the levels. Pass "
             "factors='whole' for one indicator a factor, factors='levels' for one a level, or "
-            "factors='contrasts' to keep this coding.",
-            stacklevel=2,
+            "factors='contrasts' to keep this coding."
         )
 
 

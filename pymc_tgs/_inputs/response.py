@@ -1,7 +1,7 @@
 """Read the response."""
 
 import logging
-import warnings
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,14 +9,16 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from pymc_tgs._warnings import warn
+
+from .coding import Coding
 from .columns import read_column, refuse_disguised
 from .labels import listing, plain_label, quote
 from .predictors import Predictors
 from .rows import aligned_series
+from .suspicions import warn_of_codes
 
 _log = logging.getLogger("pymc.tgs")
-
-FAMILIES = ("normal", "bernoulli", "binomial", "negative-binomial")
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,19 +29,17 @@ class Response:
     labels: tuple[Any, Any] | None
 
 
-def read_response(
-    y: Any, predictors: Predictors, family: str, trials: np.ndarray | None = None
-) -> Response:
-    """Check y against X and the family's support."""
-    if family not in FAMILIES:
-        raise ValueError(f"family must be one of {listing(FAMILIES)}, not {family!r}.")
+def read_response(y: Any, predictors: Predictors, check: Callable[[pd.Series], None]) -> Response:
+    """Check y against X. ``check`` refuses the numbers that its family can't have."""
     column = aligned_series(y, predictors.values.shape[0], predictors.index, "y")
     values, labels = read_column(column, "y"), None
     if isinstance(values, pd.Categorical):
         refuse_disguised(column, values, "y")
         values, labels = _code_labels(values)
-    _check_support(values, column.index, family, trials)
+    check(pd.Series(values, column.index, name="y"))
     _refuse_leak(values, column.name, predictors)
+    if isinstance(predictors.coding, Coding):  # a formula has looked at its own columns
+        warn_of_codes(values[:, None], None, "y")
     if labels is not None:
         _log.info("y is coded as 1 for %s and 0 for %s.", quote(labels[1]), quote(labels[0]))
     return Response(values, labels)
@@ -63,35 +63,6 @@ def _code_labels(labels: pd.Categorical) -> tuple[np.ndarray, tuple[Any, Any]]:
     return labels.codes.astype(np.float64), (levels[0], levels[1])
 
 
-def _check_support(y: np.ndarray, index: pd.Index, family: str, trials: np.ndarray | None) -> None:
-    def refuse(bad: np.ndarray, values: np.ndarray, name: str, rule: str, cure: str = "") -> None:
-        if bad.any():
-            row = bad.argmax()
-            raise ValueError(
-                f"{name} must be {rule} for the {family} family, but is {values[row]:.15g} in row "
-                f"{quote(index[row])} ({bad.sum()} of {len(bad)} rows break the rule).{cure}"
-            )
-
-    if family == "normal":
-        if y.min() == y.max():
-            raise ValueError(f"y is constant ({y[0]:g}), so there is nothing to explain.")
-    elif family == "bernoulli":
-        cure = " Pass Booleans such as y == y.max(), or use family='binomial' for counts."
-        refuse((y != 0) & (y != 1), y, "y", "0 or 1", cure)
-    else:
-        refuse(_not_count(y), y, "y", "a non-negative whole number", " Pass counts, not rates.")
-    if family == "binomial":
-        if trials is None:
-            raise ValueError("The binomial family needs trials: one number, or one for each row.")
-        trials = np.broadcast_to(trials, y.shape)
-        refuse(_not_count(trials), trials, "trials", "a non-negative whole number")
-        refuse(y > trials, y, "y", "at most trials")
-
-
-def _not_count(values: np.ndarray) -> np.ndarray:
-    return (values < 0) | (values != np.round(values))
-
-
 def _refuse_leak(y: np.ndarray, name: Any, predictors: Predictors) -> None:
     columns = predictors.coding.columns
     label = None if name is None else plain_label(name)
@@ -109,7 +80,7 @@ def _refuse_leak(y: np.ndarray, name: Any, predictors: Predictors) -> None:
         )
         if columns is not None:
             raise ValueError(message)
-        warnings.warn(message, UserWarning, stacklevel=4)
+        warn(message)
 
 
 def _columns_equal_to(y: np.ndarray, X: Any) -> np.ndarray:

@@ -1,7 +1,7 @@
 """Integers without a small support: each draw sees a few evenly spaced values of a coordinate.
 
 The integers are cut into *cells* of that many points, with a random stride and offset. The cut
-ignores the state, so a draw that is exact inside the state's cell leaves the posterior invariant.
+ignores the state, so an unweighted draw inside the state's cell leaves the posterior invariant.
 """
 
 from typing import Any, NamedTuple

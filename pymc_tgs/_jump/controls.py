@@ -21,22 +21,53 @@ _ENOUGH = 100_000  # flips, after which the slopes are left as they are
 _CORNERS_AT = 25_000  # flips between fits of the corners' slopes
 
 
+class Sums(NamedTuple):
+    """Weighted sums, with a row for each of some sets of states."""
+
+    weight: np.ndarray
+    probability: np.ndarray  # by watched coordinate
+
+    def centred(self, mean: np.ndarray) -> np.ndarray:
+        return self.probability - self.weight[:, None] * mean
+
+
+class Moments(NamedTuple):
+    """What the slopes are learnt from."""
+
+    overall: Sums  # over all states, in one row
+    by_lead: Sums  # over the states in which the lead is 1
+    by_corner: Sums
+    lead_jumps: np.ndarray  # the expected number of each lead's flips
+    edge_jumps: np.ndarray  # the same by corner, for the leads of the cube
+
+
+def _new_moments(watched: int, leads: int) -> Moments:
+    edges = min(leads, corners.MOST_EDGES)
+    sums = (Sums(np.zeros(rows), np.zeros((rows, watched))) for rows in (1, leads, 2**edges))
+    overall, by_lead, by_corner = sums
+    return Moments(overall, by_lead, by_corner, np.zeros(leads), np.zeros((2**edges, edges)))
+
+
 class Ledger(NamedTuple):
-    """What a table adds up for them.
+    """What a walker adds up for them.
 
     The watched coordinates start with the leads, and those with the coordinates of the cube.
     """
 
-    places: np.ndarray  # of the watched coordinates, in the table
+    places: np.ndarray  # of the watched coordinates, in the walker
     is_on: np.ndarray  # by page and lead
-    flow: np.ndarray  # by lead, then by corner
-    # A row for each lead, over the states in which it is 1, and a last one over all states: the
-    # weighted sums of the watched probabilities, then of 1. The last column has each lead's summed
-    # rate. It has no rows while nothing is being learnt.
-    moments: np.ndarray
-    by_corner: np.ndarray  # the same sums over each corner, then the summed rate of each edge
-    seen: np.ndarray  # scratch, for a row of those
+    lead_flow: np.ndarray
+    corner_flow: np.ndarray
     edges: int  # at a corner
+    learns: bool
+    moments: Moments  # added to only if it learns
+    seen: np.ndarray  # scratch, for the watched probabilities
+
+    def flows_only(self) -> "Ledger":
+        return self._replace(learns=False)
+
+
+_NO_MOMENTS = _new_moments(0, 0)
 
 
 def new_ledger(places: np.ndarray, leads: int) -> Ledger:
@@ -44,11 +75,12 @@ def new_ledger(places: np.ndarray, leads: int) -> Ledger:
     return Ledger(
         places=places,
         is_on=np.zeros((2, leads)),
-        flow=np.zeros(leads and leads + 2**edges),
-        moments=np.zeros((0, 2)),
-        by_corner=np.zeros((0, 2)),
-        seen=np.ones(len(places) + 1),
+        lead_flow=np.zeros(leads),
+        corner_flow=np.zeros(2**edges),
         edges=edges,
+        learns=False,
+        moments=_NO_MOMENTS,
+        seen=np.zeros(len(places)),
     )
 
 
@@ -68,9 +100,8 @@ def _corner(ledger: Ledger, page: int) -> int:
 
 @inline
 def _cross(ledger: Ledger, corner: int, edge: int, jumps: float) -> None:
-    first = ledger.is_on.shape[1]
-    ledger.flow[first + corner] -= jumps
-    ledger.flow[first + (corner ^ (1 << edge))] += jumps
+    ledger.corner_flow[corner] -= jumps
+    ledger.corner_flow[corner ^ (1 << edge)] += jumps
 
 
 @inline
@@ -78,7 +109,7 @@ def note_refusal(ledger: Ledger, page: int, i: int) -> None:
     """A flip to 1 from that page's state was taken back, so no flow will return to balance it."""
     for j in range(ledger.is_on.shape[1]):
         if ledger.places[j] == i:
-            ledger.flow[j] -= 1
+            ledger.lead_flow[j] -= 1
             if j < ledger.edges:
                 _cross(ledger, _corner(ledger, page), j, -1.0)
 
@@ -93,27 +124,31 @@ def enter(
     weight: float,
 ) -> None:
     """Add a state. ``scale`` turns ``rates`` into the true ones times its weight."""
-    leads, seen, corner = ledger.is_on.shape[1], ledger.seen, _corner(ledger, page)
-    for j in range(leads):
-        ledger.flow[j] += scale * rates[ledger.places[j]] * (1 - 2 * ledger.is_on[page, j])
-    for j in range(ledger.edges):
-        _cross(ledger, corner, j, scale * rates[ledger.places[j]])
-    if len(ledger.moments) == 0:
-        return
-    for k, place in enumerate(ledger.places):
-        seen[k] = probability[place]
-    for j in range(leads + 1):
-        row = ledger.moments[j]
-        if j < leads:
-            row[len(seen)] += scale * rates[ledger.places[j]]
-        if j == leads or ledger.is_on[page, j]:
-            for k in range(len(seen)):
-                row[k] += weight * seen[k]
-    row = ledger.by_corner[corner]
+    moments, seen, corner = ledger.moments, ledger.seen, _corner(ledger, page)
+    for k in range(len(seen) if ledger.learns else 0):
+        seen[k] = probability[ledger.places[k]]
+    for j in range(len(ledger.lead_flow)):
+        jumps = scale * rates[ledger.places[j]]
+        ledger.lead_flow[j] += jumps * (1 - 2 * ledger.is_on[page, j])
+        if j < ledger.edges:
+            _cross(ledger, corner, j, jumps)
+        if ledger.learns:
+            moments.lead_jumps[j] += jumps
+            if j < ledger.edges:
+                moments.edge_jumps[corner, j] += jumps
+            if ledger.is_on[page, j]:
+                _add(moments.by_lead, j, seen, weight)
+    if ledger.learns:
+        _add(moments.overall, 0, seen, weight)
+        _add(moments.by_corner, corner, seen, weight)
+
+
+@inline
+def _add(sums: Sums, row: int, seen: np.ndarray, weight: float) -> None:
+    sums.weight[row] += weight
+    probability = sums.probability[row]
     for k in range(len(seen)):
-        row[k] += weight * seen[k]
-    for j in range(ledger.edges):
-        row[len(seen) + j] += scale * rates[ledger.places[j]]
+        probability[k] += weight * seen[k]
 
 
 @dataclass
@@ -121,11 +156,10 @@ class Controls:
     """One chain's choice of coordinates, and what it has learnt of them."""
 
     watched: np.ndarray
-    leads: int
-    moments: np.ndarray
-    by_corner: np.ndarray
-    slopes: np.ndarray  # by flow and watched coordinate
-    flips: int = 0
+    moments: Moments
+    lead_slopes: np.ndarray  # by lead and watched coordinate
+    corner_slopes: np.ndarray  # by corner and watched coordinate
+    flips: int = 0  # that it has learnt from
 
     @classmethod
     def among(cls, positions: np.ndarray, scores: np.ndarray) -> "Controls":
@@ -134,44 +168,34 @@ class Controls:
         leads = min(int(np.sum(scores[order] >= _LEAST_LEAD)), MOST_LEADS)
         # The cube is of the leads that are most in doubt.
         order[:leads] = order[np.argsort(np.abs(scores[order[:leads]] - 0.5), kind="stable")]
-        ledger, width = new_ledger(order, leads), len(order) + 1
-        return cls(
-            positions[order],
-            leads,
-            np.zeros((leads + 1, width + 1)),
-            np.zeros((2**ledger.edges, width + ledger.edges)),
-            np.zeros((len(ledger.flow), len(order))),
-        )
+        moments = _new_moments(len(order), leads)
+        lead_slopes = np.zeros_like(moments.by_lead.probability)
+        corner_slopes = np.zeros_like(moments.by_corner.probability)
+        return cls(positions[order], moments, lead_slopes, corner_slopes)
 
-    def ledger(self, positions: np.ndarray | None = None) -> Ledger:
-        """For a table of all coordinates, or of these, in ascending order."""
+    def ledger(self, positions: np.ndarray | None = None, learns: bool = True) -> Ledger:
+        """For a walker of all coordinates, or of these, in ascending order."""
         places = self.watched if positions is None else np.searchsorted(positions, self.watched)
-        ledger = new_ledger(places, self.leads)
-        if self.flips >= _ENOUGH:
-            return ledger
-        return ledger._replace(moments=self.moments, by_corner=self.by_corner)
+        ledger = new_ledger(places, len(self.lead_slopes))
+        return ledger._replace(moments=self.moments, learns=learns and self.flips < _ENOUGH)
 
     def settle(self, ledger: Ledger, weight: float, flips: int) -> np.ndarray:
         """The corrections to the watched probabilities of a draw that had this summed weight."""
-        correction = ledger.flow @ self.slopes / weight if weight > 1e-30 else 0.0 * self.watched
-        if len(ledger.moments) and self.moments[-1, -2] > 0:
+        total = ledger.lead_flow @ self.lead_slopes + ledger.corner_flow @ self.corner_slopes
+        if ledger.learns and self.moments.overall.weight[0] > 0:
             self._learn(flips, ledger.edges)
-        return correction
+        return total / weight if weight > 1e-30 else np.zeros_like(total)
 
     def _learn(self, flips: int, edges: int) -> None:
-        size, leads = len(self.watched), self.leads
-        mean, rates = self.moments[-1, :size] / self.moments[-1, size], self.moments[:-1, -1:]
-
-        def centred(sums: np.ndarray) -> np.ndarray:
-            return sums[:, :size] - sums[:, size, None] * mean
-
+        overall, by_lead, by_corner, lead_jumps, edge_jumps = self.moments
+        mean = overall.probability[0] / overall.weight[0]
         is_due = (self.flips + flips) // _CORNERS_AT > self.flips // _CORNERS_AT
         # The covariance over half of the mean rate. One more jump keeps a rare lead's small.
-        fresh = centred(self.moments[:-1]) / (0.5 * rates + 1)
+        fresh = by_lead.centred(mean) / (0.5 * lead_jumps[:, None] + 1)
         # The corners' slopes add to those of the cube's coordinates, so the two change together.
         kept = edges if self.flips >= _CORNERS_AT and not is_due else 0
-        self.slopes[kept:leads] = fresh[kept:]
+        self.lead_slopes[kept:] = fresh[kept:]
         self.flips += flips
         if is_due:
-            sums, jumps = centred(self.by_corner), self.by_corner[:, size + 1 :]
-            self.slopes[leads:] = corners.corner_slopes(sums, jumps, self.slopes[:edges])
+            sums, of_cube = by_corner.centred(mean), self.lead_slopes[:edges]
+            self.corner_slopes = corners.corner_slopes(sums, edge_jumps, of_cube)

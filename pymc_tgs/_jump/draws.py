@@ -1,7 +1,7 @@
-"""Weighted and exact draws, for any source of conditionals (Zanella and Roberts 2019).
+"""Weighted and unweighted draws, for any source of conditionals (Zanella and Roberts 2019).
 
-A *table* holds a state and the rates of the jumps out of it. An *engine*, the compiled part of a
-`Source`, fills the table with the conditionals of one kind of model. Both are NamedTuples of
+A *walker* holds a state and the rates of the jumps out of it. An *engine*, the compiled part of a
+`Source`, fills the walker with the conditionals of one kind of model. Both are NamedTuples of
 arrays that implement the operations below.
 """
 
@@ -18,25 +18,25 @@ _NO_PROGRESS["log_scale"] = np.inf
 
 
 @operation
-def refresh(engine: Any, table: Any) -> int:
-    """Bring the table up to date with its state, and return a status."""
+def refresh(engine: Any, walker: Any) -> int:
+    """Bring the walker up to date with its state, and return a status."""
     raise NotImplementedError
 
 
 @operation
-def total_rate(table: Any) -> tuple[float, float]:
+def total_rate(walker: Any) -> tuple[float, float]:
     """Z(x) as ``(total, log_scale)``, Z = total · exp(log_scale). A forbidden x has Z = inf."""
     raise NotImplementedError
 
 
 @operation
-def jump(table: Any, rng: np.random.Generator) -> None:
+def jump(walker: Any, rng: np.random.Generator) -> None:
     """Choose a coordinate in proportion to its rate and give it a new value."""
     raise NotImplementedError
 
 
 @operation
-def credit(table: Any, weight: float, jumps: float) -> None:
+def credit(walker: Any, weight: float, jumps: float) -> None:
     """Add the current conditionals to the Rao-Blackwellised sums.
 
     ``jumps`` is the weight times Z, which stays finite where the weight is 0.
@@ -56,19 +56,19 @@ def log_mean_weight(progress: np.ndarray) -> float:
 
 @kernel
 def weighted_draw(
-    engine: Any, table: Any, progress: np.ndarray, flips: int, rng: np.random.Generator
+    engine: Any, walker: Any, progress: np.ndarray, flips: int, rng: np.random.Generator
 ) -> int:
     """Jump ``flips`` times, and report a visited state chosen in proportion to 1 / Z."""
     done = progress[0]
     while True:
-        status = refresh(engine, table)
+        status = refresh(engine, walker)
         if status != DONE:
             return status
-        total, log_scale = total_rate(table)
+        total, log_scale = total_rate(walker)
         trapped = total == 0  # no other state can be reached, so any weight will do
         weight = 1.0 if trapped else 1 / total
         if done.flips > 0:
-            credit(table, weight if log_scale == 0 else weight * np.exp(-log_scale), 1.0)
+            credit(walker, weight if log_scale == 0 else weight * np.exp(-log_scale), 1.0)
         if done.flips > 0 and log_scale < np.inf:
             if log_scale < done.log_scale:
                 done.weight *= np.exp(log_scale - done.log_scale)
@@ -77,34 +77,34 @@ def weighted_draw(
                 weight *= np.exp(done.log_scale - log_scale)
             done.weight += weight
             if rng.random() * done.weight < weight:
-                for i in range(len(table.x)):
-                    table.reported[i] = table.x[i]
+                for i in range(len(walker.x)):
+                    walker.reported[i] = walker.x[i]
         if done.flips == flips:
             return DONE
         if not trapped:
-            jump(table, rng)
+            jump(walker, rng)
         done.flips += 1
 
 
 @kernel
-def exact_draw(
-    engine: Any, table: Any, progress: np.ndarray, duration: float, rng: np.random.Generator
+def unweighted_draw(
+    engine: Any, walker: Any, progress: np.ndarray, duration: float, rng: np.random.Generator
 ) -> int:
     """Run the jumps in continuous time for ``duration``. This leaves the target invariant."""
     done = progress[0]
     while True:
-        status = refresh(engine, table)
+        status = refresh(engine, walker)
         if status != DONE:
             return status
-        total, log_scale = total_rate(table)
+        total, log_scale = total_rate(walker)
         wait = rng.standard_exponential() if total > 0 else 1.0
         stay = wait / total
         if log_scale > 0 and total > 0:
             stay *= np.exp(-log_scale)
         left = duration - done.elapsed
-        credit(table, min(stay, left), wait * left / stay if stay > left else wait)
+        credit(walker, min(stay, left), wait * left / stay if stay > left else wait)
         if stay > left:
             return DONE
         done.elapsed += stay
-        jump(table, rng)
+        jump(walker, rng)
         done.flips += 1

@@ -1,7 +1,13 @@
-"""The table for binary coordinates whose conditionals all change at every flip.
+"""The walker for binary coordinates whose conditionals all change at every flip.
 
-It has two pages, for this state and the one before. About half of all flips undo the last one,
-and those only turn the page.
+About half of all flips undo the one before. So whatever is computed for a state is kept on two
+*pages*: one for x, and one for the state before the last flip. A jump swaps their roles, and sets
+``last.status`` to what the engine must then do:
+
+- FLIPPED: x's page holds an older state. Fill it, from the other page and the flipped coordinate.
+- UNDONE: the jump took back the last one, so x's page holds x already.
+- REPLACED: a draw begins at any x, and neither page holds anything. Fill x's from scratch.
+- SEEN: the engine has taken up one of those. It sets this itself.
 """
 
 from typing import NamedTuple
@@ -15,17 +21,15 @@ from pymc_tgs._numba import inline, kernel, scalars, summing_kernel
 CLOSED = -1e300
 """A log ratio that marks a flip as never made. -inf marks a forbidden state, which is crossed."""
 
-# What has happened to x since the engine last refreshed the table. The engine sets it to SEEN.
-SEEN = 0  # nothing
-REPLACED = 1  # a draw begins, at any x
-FLIPPED = 2  # x[flipped] changed, and the page was turned to one that is yet to be filled
-UNDONE = 3  # x[flipped] changed back, and the page was turned back to one that still holds
+SEEN, REPLACED, FLIPPED, UNDONE = range(4)
+NO_WAY_BACK = -1
+"""In place of the flipped coordinate, when the other page does not hold the state before."""
 
 _CHUNK = 64
 _HUGE = float(np.exp(LOG_HUGE))
 
 
-class FlipTable(NamedTuple):
+class FlipWalker(NamedTuple):
     x: np.ndarray
     reported: np.ndarray
     log_ratio: np.ndarray  # the engine's input to `fill`: log f(x with i flipped) - log f(x)
@@ -36,11 +40,11 @@ class FlipTable(NamedTuple):
     pages: np.ndarray  # by page: the total rate, and the weight and jumps that are yet to be paid
     tally: tally.Tally
     ledger: controls.Ledger
-    turn: np.ndarray  # x's page; the flip that leads to the other page, or -1; and the change
+    last: np.ndarray  # of the last jump: its status, the coordinate flipped, and x's page after it
 
 
-def flip_table(size: int, attention: Attention) -> FlipTable:
-    return FlipTable(
+def flip_walker(size: int, attention: Attention) -> FlipWalker:
+    return FlipWalker(
         x=np.zeros(size, np.int64),
         reported=np.zeros(size, np.int64),
         log_ratio=np.zeros(size),
@@ -51,58 +55,88 @@ def flip_table(size: int, attention: Attention) -> FlipTable:
         pages=np.tile(scalars(total=float, log_scale=float, unpaid=float, jumps=float), 2),
         tally=tally.new_tally(size),
         ledger=controls.new_ledger(np.zeros(0, np.int64), 0),
-        turn=scalars(page=np.int64, flipped=np.int64, change=np.int64),
+        last=scalars(status=np.int64, flipped=np.int64, page=np.int64),
     )
 
 
-@kernel
-def restart(table: FlipTable) -> None:
-    """Forget the previous state and the Rao-Blackwellised sums."""
-    table.turn[0].flipped, table.turn[0].change = -1, REPLACED
-    for page in range(2):
-        table.pages[page].unpaid = table.pages[page].jumps = 0.0
-    tally.clear(table.tally)
-    for i in range(len(table.x)):
-        table.reported[i] = table.x[i]
-
-
-@kernel
-def average(table: FlipTable, out: np.ndarray) -> None:
-    """The Rao-Blackwellised P(x_i = 1) since the restart."""
-    _pay(table, 0)
-    _pay(table, 1)
-    for i in range(len(out)):
-        out[i] = tally.mean(table.tally, i, table.reported[i])
+@inline
+def page_of_x(walker: FlipWalker) -> int:
+    return walker.last[0].page
 
 
 @inline
-def _pay(table: FlipTable, page: int) -> None:
-    owed, probability = table.pages[page], table.probability[page]
+def page_before(walker: FlipWalker) -> int:
+    return 1 - walker.last[0].page
+
+
+@inline
+def take_status(walker: FlipWalker) -> int:
+    last = walker.last[0]
+    status, last.status = last.status, SEEN
+    return status
+
+
+@inline
+def has_just_added(walker: FlipWalker) -> bool:
+    """Whether the last flip was to 1, and can be taken back."""
+    flipped = walker.last[0].flipped
+    return flipped != NO_WAY_BACK and walker.x[flipped] == 1
+
+
+@inline
+def replace_state(walker: FlipWalker) -> None:
+    """Note that x has changed, and not by a jump."""
+    walker.last[0].status, walker.last[0].flipped = REPLACED, NO_WAY_BACK
+
+
+@kernel
+def restart(walker: FlipWalker) -> None:
+    """Forget the previous state and the Rao-Blackwellised sums."""
+    replace_state(walker)
+    for page in range(2):
+        walker.pages[page].unpaid = walker.pages[page].jumps = 0.0
+    tally.clear(walker.tally)
+    for i in range(len(walker.x)):
+        walker.reported[i] = walker.x[i]
+
+
+@kernel
+def average(walker: FlipWalker, out: np.ndarray) -> None:
+    """The Rao-Blackwellised P(x_i = 1) since the restart."""
+    for page in range(len(walker.pages)):
+        _pay(walker, page)
+    for i in range(len(out)):
+        out[i] = tally.mean(walker.tally, i, walker.reported[i])
+
+
+@inline
+def _pay(walker: FlipWalker, page: int) -> None:
+    owed, probability = walker.pages[page], walker.probability[page]
     if owed.unpaid > 0:
-        tally.add(table.tally, 0, probability, owed.unpaid)
-    if owed.jumps > 0 and owed.total > 0 and len(table.ledger.flow):
+        tally.add(walker.tally, 0, probability, owed.unpaid)
+    if owed.jumps > 0 and owed.total > 0 and len(walker.ledger.lead_flow):
         scale = owed.jumps / owed.total
-        controls.enter(table.ledger, page, table.rates[page], scale, probability, owed.unpaid)
+        controls.enter(walker.ledger, page, walker.rates[page], scale, probability, owed.unpaid)
     owed.unpaid = owed.jumps = 0.0
 
 
 @inline
-def fill(table: FlipTable, ones: np.ndarray, forbidden: bool) -> None:
+def fill(walker: FlipWalker, ones: np.ndarray, forbidden: bool) -> None:
     """Turn ``log_ratio`` into rates. ``ones`` lists the coordinates that are 1.
 
     At a forbidden state the ratios may share any reference.
     """
-    page = table.turn[0].page
-    _pay(table, page)
-    controls.note_state(table.ledger, page, table.x)
-    shift = _largest(table.log_ratio) if forbidden else 0.0
+    page = page_of_x(walker)
+    _pay(walker, page)
+    controls.note_state(walker.ledger, page, walker.x)
+    shift = _largest(walker.log_ratio) if forbidden else 0.0
     while True:
-        total = _fill_page(table, ones, page, shift, 0.0 if forbidden else np.exp(-shift))
+        total = _fill_page(walker, ones, page, shift, 0.0 if forbidden else np.exp(-shift))
         if total < _HUGE or shift > 0:
             break
-        shift = _largest(table.log_ratio)
-    table.pages[page].total = total
-    table.pages[page].log_scale = np.inf if forbidden else shift
+        shift = _largest(walker.log_ratio)
+    walker.pages[page].total = total
+    walker.pages[page].log_scale = np.inf if forbidden else shift
 
 
 @inline
@@ -114,9 +148,9 @@ def _largest(values: np.ndarray) -> float:
 
 
 @inline
-def _fill_page(table: FlipTable, ones: np.ndarray, page: int, shift: float, here: float) -> float:
-    rates, probability, sums = table.rates[page], table.probability[page], table.chunk_sums[page]
-    log_ratio, attention = table.log_ratio, table.attention
+def _fill_page(walker: FlipWalker, ones: np.ndarray, page: int, shift: float, here: float) -> float:
+    rates, probability, sums = walker.rates[page], walker.probability[page], walker.chunk_sums[page]
+    log_ratio, attention = walker.log_ratio, walker.attention
     # All as if they were zeros, in short loops without branches; then the few ones.
     for i in range(len(log_ratio)):
         rates[i] = elementary.exp(log_ratio[i] - shift)
@@ -130,7 +164,7 @@ def _fill_page(table: FlipTable, ones: np.ndarray, page: int, shift: float, here
         rates[i] = 0.0 if log_ratio[i] == CLOSED else binary_flow(attention, here, both)
     if here == 0:  # the state has no weight, but 0 / 0 must not reach the sums
         for i in range(len(log_ratio)):
-            probability[i] = table.x[i]
+            probability[i] = walker.x[i]
     return _sum_chunks(rates, sums)
 
 
@@ -147,12 +181,13 @@ def _sum_chunks(rates: np.ndarray, sums: np.ndarray) -> float:
 
 
 @inline
-def refuse(table: FlipTable) -> None:
+def refuse(walker: FlipWalker) -> None:
     """Take back the last flip. A jump that stays put keeps the chain reversible."""
-    turn = table.turn[0]
-    table.x[turn.flipped] ^= 1
-    controls.note_refusal(table.ledger, 1 - turn.page, turn.flipped)
-    turn.page, turn.flipped = 1 - turn.page, -1
+    last = walker.last[0]
+    walker.x[last.flipped] ^= 1
+    last.page = page_before(walker)
+    controls.note_refusal(walker.ledger, last.page, last.flipped)
+    last.flipped = NO_WAY_BACK
 
 
 @inline
@@ -168,27 +203,26 @@ def _search(values: np.ndarray, start: int, stop: int, target: float) -> tuple[i
     return found, target
 
 
-@draws.total_rate.register(FlipTable)
-def _total_rate(table: FlipTable) -> tuple[float, float]:
-    page = table.pages[table.turn[0].page]
+@draws.total_rate.register(FlipWalker)
+def _total_rate(walker: FlipWalker) -> tuple[float, float]:
+    page = walker.pages[page_of_x(walker)]
     return page.total, page.log_scale
 
 
-@draws.jump.register(FlipTable)
-def _jump(table: FlipTable, rng: np.random.Generator) -> None:
-    turn = table.turn[0]
-    target = rng.random() * table.pages[turn.page].total
-    sums = table.chunk_sums[turn.page]
-    k, target = _search(sums, 0, len(sums), target)
-    i, _ = _search(table.rates[turn.page], k * _CHUNK, (k + 1) * _CHUNK, target)
-    turn.change = UNDONE if i == turn.flipped else FLIPPED
-    table.x[i] ^= 1
-    turn.page, turn.flipped = 1 - turn.page, i
+@draws.jump.register(FlipWalker)
+def _jump(walker: FlipWalker, rng: np.random.Generator) -> None:
+    last, page = walker.last[0], page_of_x(walker)
+    target = rng.random() * walker.pages[page].total
+    k, target = _search(walker.chunk_sums[page], 0, walker.chunk_sums.shape[1], target)
+    i, _ = _search(walker.rates[page], k * _CHUNK, (k + 1) * _CHUNK, target)
+    walker.x[i] ^= 1
+    last.status = UNDONE if i == last.flipped else FLIPPED
+    last.flipped, last.page = i, page_before(walker)
 
 
-@draws.credit.register(FlipTable)
-def _credit(table: FlipTable, weight: float, jumps: float) -> None:
-    table.tally.weight[0] += weight
-    page = table.pages[table.turn[0].page]
+@draws.credit.register(FlipWalker)
+def _credit(walker: FlipWalker, weight: float, jumps: float) -> None:
+    walker.tally.weight[0] += weight
+    page = walker.pages[page_of_x(walker)]
     page.unpaid += weight
     page.jumps += jumps

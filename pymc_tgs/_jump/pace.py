@@ -5,27 +5,28 @@ from typing import Any
 
 import numpy as np
 
-from pymc_tgs._jump.draws import exact_draw, weighted_draw
+from pymc_tgs._jump.draws import unweighted_draw, weighted_draw
 
 
 @dataclass
 class Pace:
-    """A number of flips for weighted draws, or a duration for exact ones."""
+    """A number of flips for weighted draws, or a duration for unweighted ones."""
 
     weighted: bool
     flips: int
     duration: float
     adaptive: bool = False
     tuning: bool = False
-    is_free: bool = False  # the draw is exact, and the source may reach it by any means
+    is_free: bool = False  # the draw is unweighted, and the source may reach it by any means
+    has_leapt: bool = False  # the chain goes between modes by other means than jumps
     flips_seen: float = 0.0
     time_seen: float = 0.0
 
-    def run(self, engine: Any, table: Any, progress: np.ndarray, rng: np.random.Generator) -> int:
+    def run(self, engine: Any, walker: Any, progress: np.ndarray, rng: np.random.Generator) -> int:
         """Start or resume a draw, and return the engine's status."""
         if self.weighted:
-            return weighted_draw(engine, table, progress, self.flips, rng)
-        return exact_draw(engine, table, progress, self.duration, rng)
+            return weighted_draw(engine, walker, progress, self.flips, rng)
+        return unweighted_draw(engine, walker, progress, self.duration, rng)
 
     def adapt(self, flips_made: int) -> None:
         """Aim the duration at ``flips``. Only while tuning: afterwards it would bias the chain."""

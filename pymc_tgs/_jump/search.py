@@ -12,9 +12,16 @@ class Effort(NamedTuple):
     flips: int
 
 
+class Modes(NamedTuple):
+    """What a search has found: one state from each mode that it met, as the coordinates' values."""
+
+    states: list[np.ndarray]  # the first is from the mode in which it began
+    chosen: int = 0  # the one from which the chain should go on
+
+
 def prefers(advantage: float, rng: np.random.Generator) -> bool:
     """Whether to move to a mode whose log mass is this much higher.
 
-    Between modes of like mass it is left to chance, so that chains differ and R-hat shows it.
+    Between modes of like mass it is left to chance, so that chains start apart.
     """
     return bool(advantage > 2 * rng.logistic())

@@ -8,7 +8,7 @@ from pymc_tgs._numba import inline
 
 
 class Tally(NamedTuple):
-    """A table adds a conditional only as it is about to change, with all the weight it has had."""
+    """A walker adds a conditional only as it is about to change, with all the weight it has had."""
 
     sums: np.ndarray
     weight: np.ndarray  # one number: the weight of every state so far

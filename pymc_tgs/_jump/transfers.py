@@ -24,23 +24,30 @@ class Market(NamedTuple):
     partner: np.ndarray  # by row: the place in `state` of the count that is traded with
     pooled: np.ndarray  # by row: the sum of the two
     old: np.ndarray  # by row: the count's place in its cell
+    uniforms: np.ndarray  # the three that the strides of one turn share
+
+
+class Habits(NamedTuple):
+    """What tuning learns of each count."""
+
+    log_stride: np.ndarray  # to the base 2
+    mean: np.ndarray
 
 
 @kernel
-def trade(market: Market, learnt: np.ndarray, rounds: int, tuned: int, rng: Any) -> int:
+def trade(market: Market, habits: Habits, rounds: int, tuned: int, rng: Any) -> int:
     """Give every count ``rounds`` turns. Returns the number of trades, or -1 at a logp of +inf.
 
-    ``learnt`` has log2 of each count's stride, its mean, and room for three uniforms. It changes
-    only if ``tuned``, the number of this tuning draw, is positive.
+    ``habits`` change only if ``tuned``, the number of this tuning draw, is positive.
     """
     rows, trades = len(market.partner), 0
     width = len(market.state) // rows
     for turn in range(rounds * width):
-        column, uniforms = turn % width, learnt[2]
+        column, uniforms = turn % width, market.uniforms
         for k in range(3):
             uniforms[k] = rng.random()
         for row in range(rows):
-            _pair(market, learnt, row, column, rng)
+            _pair(market, habits, row, column, rng)
         # An error can't be laid at one row's door, so then each row is tried alone.
         together = len(market.row_of) > 0 and _weigh_all(market, column)
         for row in range(rows):
@@ -58,17 +65,20 @@ def trade(market: Market, learnt: np.ndarray, rounds: int, tuned: int, rng: Any)
                 market.probability[i, k] = 0.0
             trades += new != market.old[row]
             if tuned > 0:
-                learnt[1, i] += 0.1 * (market.state[i] - learnt[1, i])
+                habits.mean[i] += 0.1 * (market.state[i] - habits.mean[i])
             if tuned > 0 and not cells.is_exploring(uniforms):
-                narrower, room = i if learnt[0, i] <= learnt[0, j] else j, market.cells.room[i]
-                learnt[0, narrower] = cells.retuned(
-                    learnt[0, narrower], log_mass, market.old[row], room, tuned
+                narrower, room = (
+                    i if habits.log_stride[i] <= habits.log_stride[j] else j,
+                    market.cells.room[i],
+                )
+                habits.log_stride[narrower] = cells.retuned(
+                    habits.log_stride[narrower], log_mass, market.old[row], room, tuned
                 )
     return trades
 
 
 @inline
-def _pair(market: Market, learnt: np.ndarray, row: int, column: int, rng: Any) -> None:
+def _pair(market: Market, habits: Habits, row: int, column: int, rng: Any) -> None:
     """Choose a partner, half of the time by its mean, as a large count can give and take most."""
     width = len(market.state) // len(market.partner)
     first, i = row * width, row * width + column
@@ -76,11 +86,11 @@ def _pair(market: Market, learnt: np.ndarray, row: int, column: int, rng: Any) -
     if rng.random() < 0.5:
         target = 0.0
         for k in range(first, first + width):
-            target += learnt[1, k] * (k != i)
+            target += habits.mean[k] * (k != i)
         target *= rng.random()
         for k in range(first, first + width):
             if k != i and target > 0:
-                j, target = k, target - learnt[1, k]
+                j, target = k, target - habits.mean[k]
     pooled = int(market.state[i] + market.state[j])  # no trade changes it, so the cut may use it
     market.partner[row], market.pooled[row] = j, pooled
     market.cells.highest[i] = pooled
@@ -88,8 +98,8 @@ def _pair(market: Market, learnt: np.ndarray, row: int, column: int, rng: Any) -
     if pooled < room:  # all values fit one cell
         offset = (market.state[i] + 0.5) / room
     else:
-        usual, widest = min(learnt[0, i], learnt[0, j]), np.log2(2 * pooled / room)
-        offset, stride = rng.random(), cells.stride_of(usual, widest, learnt[2])
+        usual, widest = min(habits.log_stride[i], habits.log_stride[j]), np.log2(2 * pooled / room)
+        offset, stride = rng.random(), cells.stride_of(usual, widest, market.uniforms)
     market.old[row] = cells.place(market.cells, i, int(market.state[i]), stride, offset)
 
 

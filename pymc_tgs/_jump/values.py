@@ -1,4 +1,4 @@
-"""The table for coordinates with any finite number of values, refreshed one at a time."""
+"""The walker for coordinates with any finite number of values, refreshed one at a time."""
 
 from typing import NamedTuple
 
@@ -9,7 +9,7 @@ from pymc_tgs._jump.rule import Attention, binary_flow, flattened
 from pymc_tgs._numba import inline, kernel, scalars
 
 
-class ValueTable(NamedTuple):
+class ValueWalker(NamedTuple):
     x: np.ndarray  # coordinate i takes the values 0, ..., counts[i] - 1
     reported: np.ndarray
     counts: np.ndarray
@@ -25,9 +25,9 @@ class ValueTable(NamedTuple):
     chances: np.ndarray  # scratch for it: each coordinate's chance to jump next
 
 
-def value_table(counts: np.ndarray, attention: Attention) -> ValueTable:
+def value_walker(counts: np.ndarray, attention: Attention) -> ValueWalker:
     size, slots = len(counts), int(counts.sum())
-    return ValueTable(
+    return ValueWalker(
         x=np.zeros(size, np.int64),
         reported=np.zeros(size, np.int64),
         counts=counts.astype(np.int64),
@@ -45,43 +45,43 @@ def value_table(counts: np.ndarray, attention: Attention) -> ValueTable:
 
 
 @kernel
-def restart(table: ValueTable) -> None:
+def restart(walker: ValueWalker) -> None:
     """Ask the source for every conditional, and forget the Rao-Blackwellised sums."""
-    table.last_jump[0].moved = -1
-    tally.clear(table.tally)
-    for i in range(len(table.x)):
-        table.paid_until[i] = 0.0
-        table.reported[i] = table.x[i]
+    walker.last_jump[0].moved = -1
+    tally.clear(walker.tally)
+    for i in range(len(walker.x)):
+        walker.paid_until[i] = 0.0
+        walker.reported[i] = walker.x[i]
 
 
 @kernel
-def average(table: ValueTable, out: np.ndarray) -> None:
+def average(walker: ValueWalker, out: np.ndarray) -> None:
     """The Rao-Blackwellised probability of each slot since the restart."""
-    for i in range(len(table.x)):
-        _pay(table, i)
-        for v in range(table.counts[i]):
-            slot = table.starts[i] + v
-            out[slot] = tally.mean(table.tally, slot, table.reported[i] == v)
+    for i in range(len(walker.x)):
+        _pay(walker, i)
+        for v in range(walker.counts[i]):
+            slot = walker.starts[i] + v
+            out[slot] = tally.mean(walker.tally, slot, walker.reported[i] == v)
 
 
 @inline
-def _pay(table: ValueTable, i: int) -> None:
-    start, weight = table.starts[i], table.tally.weight[0]
-    probability = table.probability[start : start + table.counts[i]]
-    tally.add(table.tally, start, probability, weight - table.paid_until[i])
-    table.paid_until[i] = weight
+def _pay(walker: ValueWalker, i: int) -> None:
+    start, weight = walker.starts[i], walker.tally.weight[0]
+    probability = walker.probability[start : start + walker.counts[i]]
+    tally.add(walker.tally, start, probability, weight - walker.paid_until[i])
+    walker.paid_until[i] = weight
 
 
 @inline
-def fill(table: ValueTable, i: int) -> None:
+def fill(walker: ValueWalker, i: int) -> None:
     """Turn coordinate i's ``log_mass`` into its rate.
 
     At a forbidden state the current value's entry is -inf, and the rest may share any reference.
     """
-    _pay(table, i)
-    start, count = table.starts[i], table.counts[i]
-    log_mass = table.log_mass[start : start + count]
-    probability = table.probability[start : start + count]
+    _pay(walker, i)
+    start, count = walker.starts[i], walker.counts[i]
+    log_mass = walker.log_mass[start : start + count]
+    probability = walker.probability[start : start + count]
     largest = -np.inf
     for v in range(count):
         largest = max(largest, log_mass[v])
@@ -92,41 +92,41 @@ def fill(table: ValueTable, i: int) -> None:
             probability[v] = 1.0 if log_mass[v] == largest else np.exp(log_mass[v] - largest)
             mass += probability[v]
         if count == 2:
-            rate = binary_flow(table.attention, probability[1], mass)
+            rate = binary_flow(walker.attention, probability[1], mass)
         elif count > 2:
-            stay = flattened(probability[table.x[i]] / mass, count)
+            stay = flattened(probability[walker.x[i]] / mass, count)
             rate = mass * stay * (1 - stay)
         for v in range(count):
             probability[v] /= mass
-    tree.set_rate(table.rates, i, rate, largest, log_mass[table.x[i]] == -np.inf)
+    tree.set_rate(walker.rates, i, rate, largest, log_mass[walker.x[i]] == -np.inf)
 
 
-@draws.total_rate.register(ValueTable)
-def _total_rate(table: ValueTable) -> tuple[float, float]:
-    return tree.total(table.rates)
+@draws.total_rate.register(ValueWalker)
+def _total_rate(walker: ValueWalker) -> tuple[float, float]:
+    return tree.total(walker.rates)
 
 
-@draws.jump.register(ValueTable)
-def _jump(table: ValueTable, rng: np.random.Generator) -> None:
-    i = tree.choose(table.rates, rng)
-    start, count, old = table.starts[i], table.counts[i], table.x[i]
+@draws.jump.register(ValueWalker)
+def _jump(walker: ValueWalker, rng: np.random.Generator) -> None:
+    i = tree.choose(walker.rates, rng)
+    start, count, old = walker.starts[i], walker.counts[i], walker.x[i]
     new = 1 - old
     if count > 2:
-        target = rng.random() * (1 - flattened(table.probability[start + old], count))
+        target = rng.random() * (1 - flattened(walker.probability[start + old], count))
         for v in range(count):
             if v != old:
                 new = v
-                target -= flattened(table.probability[start + v], count)
+                target -= flattened(walker.probability[start + v], count)
                 if target < 0:
                     break
-    table.x[i] = new
-    table.last_jump[0].moved, table.last_jump[0].previous = i, old
+    walker.x[i] = new
+    walker.last_jump[0].moved, walker.last_jump[0].previous = i, old
 
 
-@draws.credit.register(ValueTable)
-def _credit(table: ValueTable, weight: float, jumps: float) -> None:
-    table.tally.weight[0] += weight
-    if len(table.ledger.flow):
-        tree.fill_chances(table.rates, table.chances)
-        controls.note_state(table.ledger, 0, table.x)
-        controls.enter(table.ledger, 0, table.chances, jumps, table.probability[1::2], weight)
+@draws.credit.register(ValueWalker)
+def _credit(walker: ValueWalker, weight: float, jumps: float) -> None:
+    walker.tally.weight[0] += weight
+    if len(walker.ledger.lead_flow):
+        tree.fill_chances(walker.rates, walker.chances)
+        controls.note_state(walker.ledger, 0, walker.x)
+        controls.enter(walker.ledger, 0, walker.chances, jumps, walker.probability[1::2], weight)

@@ -15,7 +15,6 @@ from pymc_tgs._linear import odds
 from pymc_tgs._linear.cholesky import new_cholesky
 from pymc_tgs._linear.prior import Prior
 from pymc_tgs._linear.problem import BeyondPrecision, Problem
-from pymc_tgs._numba import scalars
 
 _POOL_BYTES = 2**25
 
@@ -26,7 +25,7 @@ class Block:
     def __init__(self, width: int, attention: Attention, prior: Prior, capacity: int = 16):
         """``capacity`` is the first room for active columns. It grows when it must."""
         self.width, self._prior = width, prior
-        self.table = flips.flip_table(width, attention)
+        self.walker = flips.flip_walker(width, attention)
         self.engine = odds.Engine(
             likelihood=None,
             g=0.0,
@@ -38,25 +37,25 @@ class Block:
             ridge=np.zeros(width),
             prior_odds=np.zeros(width),
             size_prior=prior.by_size,
-            intercepts=0,
             general=0,
             gamma=np.zeros(0 if prior.general is None else len(prior.log_odds)),
             positions=np.zeros(width, np.int64),
             context=prior.context,
             result=np.zeros(1),
             witness=new_witness(0 if prior.general is None else len(prior.log_odds)),
-            work=scalars(stage=np.int64, next=np.int64, wanted=np.int64, updates_left=np.int64),
+            work=odds.new_work(),
         )
         self._pool, self._rows_held = np.zeros((0, width)), 0
+        self.columns = np.arange(width)  # by place: the problem's column, if anything needs it
+        self._judge: Any = None
 
     def begin(self, problem: Problem, x: np.ndarray) -> None:
         """Take on what all the blocks of one draw share."""
         prior, gamma = self._prior, self.engine.gamma
-        gamma[:] = x[: len(gamma)]
+        gamma[:], self._judge = x[: len(gamma)], problem.judge
         self.engine = self.engine._replace(
             likelihood=problem.likelihood,
             g=float(problem.g),
-            intercepts=len(problem.diagonal) - problem.gram.design.p,
             general=0 if prior.general is None else prior.general.address,
             context=prior.context,
         )
@@ -67,9 +66,15 @@ class Block:
         self.engine.response[place] = problem.response[columns]
         self.engine.ridge[place] = problem.ridge[columns]
         self.engine.prior_odds[place] = problem.log_odds[columns]
-        self.table.x[place] = x[columns]
-        if self.engine.general:
-            self.engine.positions[place] = np.arange(len(x))[columns]
+        self.walker.x[place] = x[columns]
+        if self.engine.general or self._judge:
+            is_range = isinstance(columns, slice)
+            self.columns[place] = np.arange(*columns.indices(len(x))) if is_range else columns
+            self.engine.positions[place] = self.columns[place]
+
+    def active(self) -> np.ndarray:
+        """The places of the included columns."""
+        return np.flatnonzero(self.walker.x)
 
     def freeze(self, place: Any) -> None:
         """Keep columns as they are, in the model or out of it."""
@@ -77,7 +82,7 @@ class Block:
 
     def close(self, place: Any) -> None:
         """Leave places unused."""
-        self.table.x[place], self.engine.prior_odds[place] = 0, -np.inf
+        self.walker.x[place], self.engine.prior_odds[place] = 0, -np.inf
 
     def use_rows(self, gram: np.ndarray | None) -> None:
         """Read the Gram rows from a whole matrix or, given None, from an empty pool."""
@@ -98,9 +103,14 @@ class Block:
 
     def run(self, pace: Pace, rng: Any, fetch_row: Callable | None = None) -> np.ndarray:
         """Make one draw on the loaded columns, and return its progress record."""
+        flips.restart(self.walker)
+        return self.go_on(pace, rng, fetch_row)
+
+    def go_on(self, pace: Pace, rng: Any, fetch_row: Callable | None = None) -> np.ndarray:
+        """Make another from where the last one ended. `probability` then covers both."""
         progress = draws.new_progress()
-        flips.restart(self.table)
-        while (status := pace.run(self._engine_to_run(), self.table, progress, rng)) != draws.DONE:
+        run = pace.run if self._judge is None else self._judge.begin(self, pace)
+        while (status := run(self._engine_to_run(), self.walker, progress, rng)) != draws.DONE:
             wanted = int(self.engine.work["wanted"][0])
             if status == odds.NEEDS_ROW:
                 assert fetch_row is not None, "without every Gram row, run needs fetch_row"
@@ -124,19 +134,21 @@ class Block:
     @contextmanager
     def keeping(self, ledger: Ledger | None) -> Iterator[None]:
         """Let the runs and `probability` add to the ledger, if there is one."""
-        plain = self.table
-        self.table = plain if ledger is None else plain._replace(ledger=ledger)
+        plain = self.walker
+        self.walker = plain if ledger is None else plain._replace(ledger=ledger)
         try:
             yield
         finally:
-            self.table = plain
+            self.walker = plain
 
     def _engine_to_run(self) -> Any:
         return self.engine
 
     def probability(self) -> np.ndarray:
-        out = np.empty(len(self.table.x))
-        flips.average(self.table, out)
+        if self._judge is not None and self._judge.is_counting:
+            return self._judge.counted()
+        out = np.empty(len(self.walker.x))
+        flips.average(self.walker, out)
         return out
 
     def _grow(self) -> None:

@@ -2,6 +2,7 @@
 
 import uuid
 from copy import copy
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -17,6 +18,8 @@ _SMALL_BYTES = 2**23
 
 class Design:
     """Columns ``(X - mean) / scale``. With ``weights``, means and squares are weighted."""
+
+    unrotated: "Design | None" = None
 
     def __init__(
         self,
@@ -47,7 +50,8 @@ class Design:
         self._check_finite()
         self.grouping = self.coding.grouping
         self.indicators = self.coding.indicators
-        self.members = None if self.grouping is None else members_of(self.grouping)
+        self.owner: Any = self.grouping and self.grouping.owner  # by column: its indicator
+        self.members = self.grouping and members_of(self.owner)
         if standardize:
             squares = self.squares
             if (
@@ -79,8 +83,47 @@ class Design:
         other.token = uuid.uuid4().hex
         return other
 
+    def with_weights(self, weights: np.ndarray, centred: bool = False) -> "Design":
+        """The same columns under other weights. On request they are centred under those."""
+        other = copy(self)
+        if centred:
+            sums = passes.centred_sums(self.values, self.mean, weights[None], 0, self.p, False)[0]
+            other.mean = self.mean + sums / weights.sum()
+        other.weights, other.squares = weights, other.weighted_squares(weights)
+        other.token = uuid.uuid4().hex
+        return other
+
+    def without(self, positions: np.ndarray) -> "Design":
+        """The same design with zeros in these columns."""
+        other = copy(self)
+        other.scale, other.squares = self.scale.copy(), self.squares.copy()
+        other.scale[positions], other.squares[positions] = np.inf, 0.0
+        return other
+
+    def grouped(self, owner: np.ndarray) -> "Design":
+        """The same columns, with these indicators."""
+        other = copy(self)
+        other.owner, other.members = owner, members_of(owner)
+        return other
+
+    def rotated(self, rotation: Any) -> "Design":
+        """The design of a formula, with its columns times an orthogonal matrix."""
+        grouping = replace(self.grouping, report=sp.csr_array(self.grouping.report @ rotation))
+        coding = replace(self.coding, grouping=grouping, rotation=rotation)
+        values = self.values @ rotation
+        # A direction that no row has must be zero, and not the rounding left of it.
+        values[:, np.ptp(values, axis=0) < 1e-9 * (np.ptp(self.values, axis=0) @ abs(rotation))] = 0
+        options: dict[str, Any] = {
+            "centred": self.centred,
+            "weights": self.weights,
+            "standardize": self.standardized,
+        }
+        other = Design(Predictors(values, self.names, self.index, coding), **options)
+        other.unrotated = self
+        return other
+
     def by_column(self, by_indicator: Any) -> Any:
-        return by_indicator if self.members is None else by_indicator[self.grouping.owner]
+        return by_indicator if self.members is None else by_indicator[self.owner]
 
     def columns_of(self, indicators: np.ndarray) -> np.ndarray:
         """The positions of the columns that these indicators include."""
@@ -131,7 +174,7 @@ class Design:
     def integer_products(
         self, positions: np.ndarray, columns: np.ndarray, start: int, stop: int
     ) -> np.ndarray:
-        """`products` of its own ``columns``, from exact sums, which are several times faster."""
+        """`products` of its own ``columns``, from sums of integers: half a large run's time."""
         mean, scale = self.mean[positions, None], self.scale[positions, None]
         raw = np.rint(columns * scale + mean).astype(np.int16)  # faster than a walk down X
         out = passes.integer_sums(self.values, self._largest_byte, raw, start, stop)

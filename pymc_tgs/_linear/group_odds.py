@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pymc_tgs._jump import draws, flips
-from pymc_tgs._jump.flips import CLOSED, FlipTable
+from pymc_tgs._jump.flips import CLOSED, FlipWalker
 from pymc_tgs._linear import cholesky, likelihoods, odds
 from pymc_tgs._linear.problem import COLLINEAR
 from pymc_tgs._numba import inline, summing_kernel
@@ -34,7 +34,6 @@ class Groups(NamedTuple):
     place: np.ndarray  # by column: where it is among the active ones
     matrix: np.ndarray
     vector: np.ndarray
-    member: np.ndarray  # one number: how many columns of the group at hand have been moved
 
 
 class GroupEngine(NamedTuple):
@@ -45,96 +44,80 @@ class GroupEngine(NamedTuple):
 
 
 @draws.refresh.register(GroupEngine)
-def _refresh(grouped: GroupEngine, table: FlipTable) -> int:
+def _refresh(grouped: GroupEngine, walker: FlipWalker) -> int:
     engine, groups = grouped
-    turn, work = table.turn[0], engine.work[0]
-    change, turn.change = turn.change, flips.SEEN
-    if engine.general and turn.flipped >= 0:
-        engine.gamma[turn.flipped] = table.x[turn.flipped]
-    if change == flips.UNDONE:
-        width = groups.ends[turn.flipped + 1] - groups.ends[turn.flipped]
-        engine.cholesky.size[0] += width if table.x[turn.flipped] else -width
+    work, page = engine.work[0], flips.page_of_x(walker)
+    if odds.follow_jump(engine, walker, _width(groups, walker.last[0].flipped)):
         return draws.DONE
-    if change == flips.FLIPPED and odds.can_update(engine, table):
-        work.stage, groups.member[0] = odds.UPDATING, 0
-    elif change != flips.SEEN:
-        odds.begin_rebuild(engine, table)
-        groups.member[0] = 0
+    if work.stage == odds.REBUILDING and engine.cholesky.size[0] == 0:
         for pair in range(len(groups.products)):
-            groups.projected[turn.page, pair] = groups.products[pair]
+            groups.projected[page, pair] = groups.products[pair]
     while work.stage != odds.WEIGHING:
         is_update = work.stage == odds.UPDATING
-        i = turn.flipped if is_update else work.next
-        if is_update or table.x[i]:
-            status = _move(engine, groups, table, i, is_update)
+        i = walker.last[0].flipped if is_update else work.next
+        if is_update or walker.x[i]:
+            status = _move(engine, groups, walker, i, is_update)
             if status != draws.DONE:
                 return status
-        work.next += 1
-        if is_update or work.next == len(table.x):
-            work.stage = odds.WEIGHING
-    return _weigh(engine, groups, table)
+        odds.advance(engine, walker)
+    return _weigh(engine, groups, walker)
 
 
 @inline
-def _move(engine: Any, groups: Groups, table: FlipTable, i: int, is_update: bool) -> int:
+def _width(groups: Groups, i: int) -> int:
+    return 0 if i == flips.NO_WAY_BACK else groups.ends[i + 1] - groups.ends[i]
+
+
+@inline
+def _move(engine: Any, groups: Groups, walker: FlipWalker, i: int, is_update: bool) -> int:
     """Add or drop the columns of group i that are yet to follow x."""
-    chol, page = engine.cholesky, table.turn[0].page
-    while groups.member[0] < groups.ends[i + 1] - groups.ends[i]:
-        done = groups.member[0]
-        j = engine.work[0].wanted = groups.members[groups.ends[i] + done]
-        old = 1 - page if is_update and done == 0 else page
-        if table.x[i]:
-            if engine.row_of[j] < 0:
-                return odds.NEEDS_ROW
-            if chol.size[0] == len(chol.active):
-                return odds.NEEDS_ROOM
-            cholesky.add(chol, j, engine.gram_rows[engine.row_of[j]], engine.ridge[j], old, page)
+    chol, work, page = engine.cholesky, engine.work[0], flips.page_of_x(walker)
+    while work.moved < _width(groups, i):
+        j = groups.members[groups.ends[i] + work.moved]
+        # An update's first column reads the page of the state before. The others work in place.
+        old_page = flips.page_before(walker) if is_update and work.moved == 0 else page
+        if walker.x[i]:
+            status = odds.add_column(engine, j, old_page, page)
+            if status != draws.DONE:
+                return status
             row, sign = chol.basis[chol.size[0] - 1], -1.0
         else:
-            cholesky.drop(chol, j, old, page, done)
+            cholesky.drop(chol, j, old_page, page, work.moved)
             row, sign = chol.basis[chol.size[0]], 1.0
         for pair in range(len(groups.left)):
             change = sign * row[groups.left[pair]] * row[groups.right[pair]]
-            groups.projected[page, pair] = groups.projected[old, pair] + change
-        groups.member[0] += 1
-        engine.work[0].updates_left -= is_update
-    groups.member[0] = 0
+            groups.projected[page, pair] = groups.projected[old_page, pair] + change
+        work.moved += 1
+        work.updates_left -= is_update
     return draws.DONE
 
 
 @inline
-def _weigh(engine: Any, groups: Groups, table: FlipTable) -> int:
-    chol, turn, size_prior = engine.cholesky, table.turn[0], engine.size_prior
-    explained, count = 0.0, 0
+def _weigh(engine: Any, groups: Groups, walker: FlipWalker) -> int:
+    chol, page, size_prior = engine.cholesky, flips.page_of_x(walker), engine.size_prior
+    explained, size = 0.0, 0
     for m in range(chol.size[0]):
         explained += chol.fitted[m] ** 2
         groups.place[chol.active[m]] = m
-    for i in range(len(table.x)):
-        groups.ones[count] = i
-        count += table.x[i]
-    size = count - engine.intercepts
+    for i in range(len(walker.x)):
+        groups.ones[size] = i
+        size += walker.x[i]
     if odds.lacks_size_prior(engine, size):
         return odds.NEEDS_SIZE_PRIOR
     forbidden = size_prior[size] == -np.inf
     here = 0.0 if forbidden else size_prior[size]
-    _close(engine, groups, table.x)
+    _close(engine, groups, walker.x)
     largest_gain = 0.0
-    for i, is_in in enumerate(table.x):
+    for i, is_in in enumerate(walker.x):
         if groups.is_closed[i] and not (is_in and engine.g > 0):
-            table.log_ratio[i] = CLOSED
+            walker.log_ratio[i] = CLOSED
             continue
-        gain, price = (
-            _removal(engine, groups, i) if is_in else _addition(engine, groups, i, turn.page)
-        )
+        gain, price = _removal(engine, groups, i) if is_in else _addition(engine, groups, i, page)
         if np.isnan(gain) and engine.g > 0 and not is_in:
-            table.log_ratio[i] = CLOSED
+            walker.log_ratio[i] = CLOSED
             continue
-        if np.isnan(gain) and engine.g > 0 and turn.flipped >= 0 and table.x[turn.flipped]:
-            # The new columns passed, but they make an older one collinear with the rest.
-            if engine.general:
-                engine.gamma[turn.flipped] = 0.0
-            chol.size[0] -= groups.ends[turn.flipped + 1] - groups.ends[turn.flipped]
-            flips.refuse(table)
+        if np.isnan(gain) and engine.g > 0 and flips.has_just_added(walker):
+            odds.take_back(engine, walker, _width(groups, walker.last[0].flipped))
             return draws.DONE
         if np.isnan(gain):
             return odds.IMPRECISE
@@ -142,18 +125,18 @@ def _weigh(engine: Any, groups: Groups, table: FlipTable) -> int:
         largest_gain = max(largest_gain, sign * gain)
         ratio = likelihoods.log_ratio(engine.likelihood, explained, sign * gain)
         if groups.is_closed[i]:
-            table.log_ratio[i] = CLOSED
+            walker.log_ratio[i] = CLOSED
         else:
             ratio += size_prior[size + sign] - here
-            table.log_ratio[i] = ratio + sign * (engine.prior_odds[i] - price)
+            walker.log_ratio[i] = ratio + sign * (engine.prior_odds[i] - price)
     if not _is_precise(engine, groups, explained, largest_gain):
         return odds.IMPRECISE
     if engine.general:
-        here = odds.add_general_prior(engine, table)
+        here = odds.add_general_prior(engine, walker)
         if not here < np.inf:
             return odds.UNDEFINED
         forbidden |= here == -np.inf
-    flips.fill(table, groups.ones[:count], forbidden)
+    flips.fill(walker, groups.ones[:size], forbidden)
     return draws.DONE
 
 

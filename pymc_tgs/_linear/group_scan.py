@@ -1,6 +1,5 @@
 """One draw of indicators that each switch a group of columns."""
 
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -8,15 +7,15 @@ import numpy as np
 from pymc_tgs._jump import flips
 from pymc_tgs._jump.pace import Pace
 from pymc_tgs._jump.rule import Attention
-from pymc_tgs._jump.search import Effort, prefers
-from pymc_tgs._linear import search
+from pymc_tgs._jump.search import Effort
 from pymc_tgs._linear.block import Block
 from pymc_tgs._linear.design import Design
 from pymc_tgs._linear.group_odds import GroupEngine, Groups
 from pymc_tgs._linear.members import Members
 from pymc_tgs._linear.prior import Prior
-from pymc_tgs._linear.problem import BeyondPrecision, Problem
-from pymc_tgs._linear.scan import Scan, Scanned
+from pymc_tgs._linear.problem import Problem
+from pymc_tgs._linear.scan import Scan, ScanMemory
+from pymc_tgs._linear.search import LANDING, Run
 
 _MOST_SEARCHED = 1024  # columns
 
@@ -25,7 +24,7 @@ class _GroupBlock(Block):
     def __init__(self, members: Members, width: int, attention: Attention, prior: Prior):
         super().__init__(width, attention, prior)
         size, widths = len(members.ends) - 1, np.diff(members.ends)
-        self.table = flips.flip_table(size, attention)
+        self.walker = flips.flip_walker(size, attention)
         self.engine = self.engine._replace(prior_odds=np.zeros(size), positions=np.arange(size))
         self._several = [members.of([i]) for i in np.flatnonzero(widths > 1)]
         pairs = [own[np.array(np.tril_indices(len(own), -1))] for own in self._several]
@@ -47,16 +46,19 @@ class _GroupBlock(Block):
             place=np.zeros(width, np.int64),
             matrix=np.zeros((widths.max(), widths.max())),
             vector=np.zeros(widths.max()),
-            member=np.zeros(1, np.int64),
         )
+        self._members = members
         self._gram: Any = None
+
+    def active(self) -> np.ndarray:
+        return self._members.of(np.flatnonzero(self.walker.x))
 
     def load_all(self, problem: Problem, x: np.ndarray) -> None:
         self.begin(problem, x)
         engine = self.engine
         engine.diagonal[:], engine.response[:] = problem.diagonal, problem.response
         engine.ridge[:], engine.prior_odds[:] = problem.ridge, problem.log_odds
-        self.table.x[:] = x
+        self.walker.x[:] = x
         if self._gram is not problem.gram and self._several:
             blocks = [
                 problem.products(own)[np.tri(len(own), k=-1, dtype=bool)] for own in self._several
@@ -69,7 +71,6 @@ class _GroupBlock(Block):
 
 class GroupScan(Scan):
     description = ", on groups of columns"
-    _few_columns = 512  # its models have many columns, each of which needs its row
 
     def __init__(self, prior: Prior, attention: Attention, design: Design):
         super().__init__(prior, attention)
@@ -81,9 +82,6 @@ class GroupScan(Scan):
     def _loaded(self, problem: Problem, x: np.ndarray) -> _GroupBlock:
         if "groups" not in self._blocks:
             members = self._members or Members(np.arange(self.p + 1), np.arange(self.p))
-            if len(x) > self.p:  # the intercept
-                ends = np.append(members.ends, members.ends[-1] + 1)
-                members = Members(ends, np.append(members.columns, self._columns))
             width = len(problem.diagonal)
             self._blocks["groups"] = _GroupBlock(members, width, self._attention, self._prior)
         block: Any = self._blocks["groups"]
@@ -91,27 +89,24 @@ class GroupScan(Scan):
         return block
 
     def log_ratios(self, problem: Problem, x: np.ndarray, chosen: np.ndarray) -> np.ndarray:
-        self.draw(problem, x, Pace(True, 0, 0.0), {}, np.random.default_rng(0))
-        return self._blocks["groups"].table.log_ratio[chosen]
+        self.draw(problem, x, Pace(True, 0, 0.0), ScanMemory(), np.random.default_rng(0))
+        return self._blocks["groups"].walker.log_ratio[chosen]
 
-    def search(self, problem: Problem, x: np.ndarray, effort: Effort, rng: Any) -> np.ndarray:
-        """Include every group that can be, and let the chain drop them again."""
-        if self._columns > min(_MOST_SEARCHED, problem.gram.design.n // 2):
-            return x
+    def _attempts(self, problem: Problem, x: np.ndarray, effort: Effort, rng: Any) -> list:
+        """One, with every group."""
+        is_small = self._columns <= min(_MOST_SEARCHED, problem.gram.design.n // 2)
+        return [np.arange(len(x))] if is_small else []
 
-        def run(posed: Problem, start: np.ndarray, flips: int) -> Scanned:
-            return self.draw(posed, start.copy(), Pace(True, flips, 0.0), {}, rng)
+    def _among(self, problem: Problem, rng: Any, positions: np.ndarray) -> Run:
+        log_odds = np.full(len(problem.log_odds), -np.inf)
+        log_odds[positions] = problem.log_odds[positions]
 
-        def weighed(start: np.ndarray) -> tuple[np.ndarray, float]:
-            result = run(problem, start, 2 * self.p)
-            found, shares = result.reported.copy(), np.abs(1 - result.reported - result.probability)
-            products = problem.products(problem.active(found))
-            logp = search.logp_of(problem, self._prior, found, products)
-            return found, logp - np.log(np.maximum(shares, 1e-6)).sum()
+        def run(x: np.ndarray, flips: int, tilt: Any) -> tuple[np.ndarray, np.ndarray]:
+            tilted = problem._replace(log_odds=log_odds + tilt)
+            # Twice as many, as heredity makes a group wait for its parents.
+            result = self.draw(tilted, x, Pace(True, 2 * int(flips), 0.0), ScanMemory(), rng)
+            return self.draw(
+                tilted, result.x.copy(), LANDING, ScanMemory(), rng
+            ).reported.copy(), result.probability
 
-        with suppress(BeyondPrecision):
-            pulled = problem._replace(log_odds=problem.log_odds + search.PULL)
-            rival = run(problem, run(pulled, x, 2 * self.p).reported, 2 * self.p).reported.copy()
-            (x, here), (rival, there) = weighed(x), weighed(rival)
-            return rival if prefers(there - here, rng) else x
-        return x
+        return run

@@ -4,6 +4,7 @@ from itertools import combinations
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
 _REDUNDANT = 1e-8  # a column adds nothing if others leave less than this share of its squared norm
 _MOST_COMPARED = 1500  # columns
@@ -26,12 +27,11 @@ class Members(NamedTuple):
         return self.columns[np.arange(counts.sum()) + shifts]
 
 
-def members_of(grouping: Any) -> Members | None:
+def members_of(owner: np.ndarray) -> Members | None:
     """None if each indicator has just the column in its own place."""
-    if np.array_equal(grouping.owner, np.arange(len(grouping.owner))):
+    if np.array_equal(owner, np.arange(len(owner))):
         return None
-    ends = np.append(0, np.cumsum(np.bincount(grouping.owner)))
-    return Members(ends, np.argsort(grouping.owner, kind="stable"))
+    return Members(np.append(0, np.cumsum(np.bincount(owner))), np.argsort(owner, kind="stable"))
 
 
 def without_redundant(design: Any) -> Members:
@@ -40,17 +40,45 @@ def without_redundant(design: Any) -> Members:
     The g-prior forbids collinear columns, so it could otherwise never include a gene with two
     identical variants, or an interaction with an empty cell.
     """
-    members, heredity, size = design.members, design.grouping.heredity, len(design.indicators)
-    kept = [members.of([i]) for i in range(size)]
-    for i in np.flatnonzero(np.diff(members.ends) > 1):
-        above = np.zeros(0, np.int64)
-        if heredity is not None:
-            is_own = np.arange(size) == i
-            above = members.of(np.flatnonzero(heredity.with_ancestors(is_own) & ~is_own))
-        is_new = _adds(design, np.append(above, kept[i]))
-        if is_new[len(above) :].any():
-            kept[i] = kept[i][is_new[len(above) :]]
+    kept = [design.members.of([i]) for i in range(len(design.indicators))]
+    for i in np.flatnonzero(np.diff(design.members.ends) > 1).tolist():
+        for above in (_columns_above(design, i), kept[i][:0]):  # it keeps at least one
+            is_new = _adds(design, np.append(above, kept[i]))[len(above) :]
+            if is_new.any():
+                kept[i] = kept[i][is_new]
+                break
     return Members.from_lists(kept)
+
+
+def _columns_above(design: Any, i: int) -> np.ndarray:
+    """Those of the terms that term i is made of."""
+    nesting, is_own = design.grouping.nesting, np.arange(len(design.indicators)) == i
+    above: Any = [] if nesting is None else np.flatnonzero(nesting.with_ancestors(is_own) & ~is_own)
+    return design.members.of(above)
+
+
+def redundant_last(design: Any) -> sp.csr_array | None:
+    """A rotation of each factor's or interaction's columns that puts last what adds nothing.
+
+    Without it, what `without_redundant` leaves would depend on the order of the levels.
+    """
+    pool, blocks = design.grouping.pool, []
+    starts = np.flatnonzero(np.diff(pool, prepend=-1))
+    for own in np.split(np.arange(design.p), starts[1:]):
+        blocks.append(np.eye(len(own)))
+        if len(own) == 1:
+            continue
+        above = _columns_above(design, design.grouping.owner[own[0]])
+        columns, first = np.append(above, own), len(above)
+        left = design.correlation(columns) * (design.squares[columns] > 0)
+        shadows = left[first:, :first] @ np.linalg.pinv(left[:first, :first], _REDUNDANT, True)
+        values, vectors = np.linalg.eigh(left[first:, first:] - shadows @ left[:first, first:])
+        if 0 < (count := np.count_nonzero(values < _REDUNDANT)) < len(own):
+            norms = np.sqrt(design.squares[own]) * design.scale[own]
+            void = vectors[:, :count] / np.where(norms > 0, norms, 1.0)[:, None]
+            blocks[-1] = np.linalg.qr(void, mode="complete")[0][:, ::-1]
+    rotation = sp.csr_array(sp.block_diag([sp.coo_array(block) for block in blocks]))
+    return rotation if (rotation != sp.eye_array(design.p)).nnz else None
 
 
 def _adds(design: Any, columns: np.ndarray) -> np.ndarray:

@@ -3,7 +3,7 @@
 A kernel can't allocate or call Python. When it lacks something it returns a status, `Block.run`
 supplies what is missing, and the same call is made again. Between calls this holds:
 
-- After DONE, the decomposition is that of x's active columns, and x's page of the table is filled.
+- After DONE, the decomposition is that of x's active columns, and x's page of the walker is filled.
   If the last flip made the active columns collinear, it has been taken back in x.
 - After a NEEDS status, x is as the last jump left it. ``work.stage`` says how far the decomposition
   has followed, and no update is half made.
@@ -15,10 +15,10 @@ import numpy as np
 
 from pymc_tgs._jump import draws, elementary, flips
 from pymc_tgs._jump.calls import logp_at
-from pymc_tgs._jump.flips import CLOSED, FlipTable
+from pymc_tgs._jump.flips import CLOSED, NO_WAY_BACK, FlipWalker
 from pymc_tgs._linear import cholesky, likelihoods
 from pymc_tgs._linear.problem import COLLINEAR
-from pymc_tgs._numba import inline
+from pymc_tgs._numba import inline, scalars
 
 NEEDS_ROW = 1  # the Gram row of the column `work.wanted`, which is about to be added
 NEEDS_ROOM = 2  # a decomposition with the capacity for one more column
@@ -29,7 +29,7 @@ IMPRECISE = 5  # fatal: rounding leaves no digit of some column's odds
 # The stages. A flip leads through the first or, now and then, the second, to the third.
 UPDATING = 0  # the flipped column is yet to be added or dropped
 REBUILDING = 1  # from nothing, to clear rounding errors; the columns before `work.next` are in
-WEIGHING = 2  # the decomposition is up to date, and the table is to be filled from it
+WEIGHING = 2  # the decomposition is up to date, and the walker is to be filled from it
 _UPDATES_BETWEEN_REBUILDS = 2000
 
 
@@ -46,83 +46,119 @@ class Engine(NamedTuple):
     ridge: np.ndarray  # 1 / slab variance, or 0 under the g-prior
     prior_odds: np.ndarray  # log; infinite for a column that must stay as it is
     size_prior: np.ndarray  # log, by the number of predictors; NaN until it is needed
-    intercepts: int  # 1 if one active column is an intercept, which is no predictor
     general: int  # the address of the general prior, f(gamma, context, result), or 0
     gamma: np.ndarray  # every indicator, those outside the block too
     positions: np.ndarray  # each column's place in gamma
     context: np.ndarray
     result: np.ndarray
     witness: np.ndarray
-    work: np.ndarray  # stage, next, wanted, and updates_left until a rebuild
+    work: np.ndarray  # see `new_work`
+
+
+def new_work() -> np.ndarray:
+    return scalars(
+        stage=np.int64,
+        next=np.int64,  # the indicator that a rebuild has come to
+        moved=np.int64,  # how many of an indicator's columns have followed it, if it has several
+        wanted=np.int64,  # what a NEEDS status is about
+        updates_left=np.int64,  # until the next rebuild
+    )
 
 
 @draws.refresh.register(Engine)
-def _refresh(engine: Engine, table: FlipTable) -> int:
-    turn, chol = table.turn[0], engine.cholesky
-    change, turn.change = turn.change, flips.SEEN
-    if engine.general and turn.flipped >= 0:
-        engine.gamma[engine.positions[turn.flipped]] = table.x[turn.flipped]
-    if change == flips.UNDONE:  # the decomposition and the table both still hold that state
-        chol.size[0] += 1 if table.x[turn.flipped] else -1
+def _refresh(engine: Engine, walker: FlipWalker) -> int:
+    if follow_jump(engine, walker, 1):
         return draws.DONE
-    if change == flips.FLIPPED and can_update(engine, table):
-        engine.work[0].stage = UPDATING
-    elif change != flips.SEEN:
-        begin_rebuild(engine, table)
-    status = _follow_x(engine, table)
-    return _weigh(engine, table) if status == draws.DONE else status
+    status = _follow_x(engine, walker)
+    return _weigh(engine, walker) if status == draws.DONE else status
 
 
 @inline
-def can_update(engine: Engine, table: FlipTable) -> bool:
-    """A rebuild waits for a drop, as it can't take back an addition that proves collinear."""
-    return engine.work[0].updates_left > 0 or table.x[table.turn[0].flipped] == 1
+def follow_jump(engine: Engine, walker: FlipWalker, columns: int) -> bool:
+    """Set the stage for the last jump, which moved so many columns. Says if no work is left."""
+    status, flipped, work = flips.take_status(walker), walker.last[0].flipped, engine.work[0]
+    if engine.general and flipped != NO_WAY_BACK:
+        engine.gamma[engine.positions[flipped]] = walker.x[flipped]
+    if status == flips.UNDONE:  # the decomposition still holds that state, beyond its size
+        engine.cholesky.size[0] += columns if walker.x[flipped] else -columns
+        return True
+    if status == flips.SEEN:  # the call resumes one that lacked something
+        return False
+    work.next, work.moved = 0, 0
+    # A rebuild waits for a drop, as it can't take back an addition that proves collinear.
+    if status == flips.FLIPPED and (work.updates_left > 0 or flips.has_just_added(walker)):
+        work.stage = UPDATING
+    else:
+        _begin_rebuild(engine, walker)
+    return False
 
 
 @inline
-def begin_rebuild(engine: Engine, table: FlipTable) -> None:
-    work, turn, chol = engine.work[0], table.turn[0], engine.cholesky
-    work.stage, work.next = REBUILDING, 0
-    work.updates_left = _UPDATES_BETWEEN_REBUILDS
-    turn.flipped = -1  # there is no way back to the other page
+def _begin_rebuild(engine: Engine, walker: FlipWalker) -> None:
+    work, page, chol = engine.work[0], flips.page_of_x(walker), engine.cholesky
+    work.stage, work.updates_left = REBUILDING, _UPDATES_BETWEEN_REBUILDS
+    walker.last[0].flipped = NO_WAY_BACK
     chol.size[0] = 0
     for j in range(len(engine.diagonal)):
-        chol.norm[turn.page, j] = engine.diagonal[j] + engine.ridge[j]
-        chol.dot[turn.page, j] = engine.response[j]
+        chol.norm[page, j] = engine.diagonal[j] + engine.ridge[j]
+        chol.dot[page, j] = engine.response[j]
 
 
 @inline
-def _follow_x(engine: Engine, table: FlipTable) -> int:
-    """Bring the decomposition to the stage WEIGHING."""
-    work, turn, chol = engine.work[0], table.turn[0], engine.cholesky
-    while work.stage != WEIGHING:
-        # An update reads the page of the state before. A rebuild works in place.
-        is_update = work.stage == UPDATING
-        j, old = (turn.flipped, 1 - turn.page) if is_update else (work.next, turn.page)
-        if table.x[j]:
-            work.wanted = j
-            if engine.row_of[j] < 0:
-                return NEEDS_ROW
-            if chol.size[0] == len(chol.active):
-                return NEEDS_ROOM
-            cholesky.add(
-                chol, j, engine.gram_rows[engine.row_of[j]], engine.ridge[j], old, turn.page
-            )
-        elif is_update:
-            cholesky.drop(chol, j, old, turn.page)
-        work.updates_left -= is_update
-        work.next += 1
-        if is_update or work.next == len(table.x):
-            work.stage = WEIGHING
+def take_back(engine: Engine, walker: FlipWalker, columns: int) -> None:
+    """Refuse the last addition: its columns passed, but make an older one collinear."""
+    if engine.general:
+        engine.gamma[engine.positions[walker.last[0].flipped]] = 0.0
+    engine.cholesky.size[0] -= columns
+    flips.refuse(walker)
+
+
+@inline
+def add_column(engine: Engine, j: int, old_page: int, page: int) -> int:
+    chol, engine.work[0].wanted = engine.cholesky, j
+    if engine.row_of[j] < 0:
+        return NEEDS_ROW
+    if chol.size[0] == len(chol.active):
+        return NEEDS_ROOM
+    cholesky.add(chol, j, engine.gram_rows[engine.row_of[j]], engine.ridge[j], old_page, page)
     return draws.DONE
 
 
 @inline
-def _weigh(engine: Engine, table: FlipTable) -> int:
-    """Fill the table, with the log ratios of all the additions and then of all the removals."""
-    chol, turn, g = engine.cholesky, table.turn[0], engine.g
+def advance(engine: Engine, walker: FlipWalker) -> None:
+    """The decomposition has followed one more indicator."""
+    work = engine.work[0]
+    work.next, work.moved = work.next + 1, 0
+    if work.stage == UPDATING or work.next == len(walker.x):
+        work.stage = WEIGHING
+
+
+@inline
+def _follow_x(engine: Engine, walker: FlipWalker) -> int:
+    """Bring the decomposition to the stage WEIGHING."""
+    work, page = engine.work[0], flips.page_of_x(walker)
+    while work.stage != WEIGHING:
+        # An update reads the page of the state before. A rebuild works in place.
+        is_update = work.stage == UPDATING
+        j = walker.last[0].flipped if is_update else work.next
+        old_page = flips.page_before(walker) if is_update else page
+        if walker.x[j]:
+            status = add_column(engine, j, old_page, page)
+            if status != draws.DONE:
+                return status
+        elif is_update:
+            cholesky.drop(engine.cholesky, j, old_page, page)
+        work.updates_left -= is_update
+        advance(engine, walker)
+    return draws.DONE
+
+
+@inline
+def _weigh(engine: Engine, walker: FlipWalker) -> int:
+    """Fill the walker, with the log ratios of all the additions and then of all the removals."""
+    chol, page, g = engine.cholesky, flips.page_of_x(walker), engine.g
     active = chol.active[: chol.size[0]]
-    size, size_prior = len(active) - engine.intercepts, engine.size_prior
+    size, size_prior = len(active), engine.size_prior
     if lacks_size_prior(engine, size):
         return NEEDS_SIZE_PRIOR
     forbidden = size_prior[size] == -np.inf
@@ -132,30 +168,26 @@ def _weigh(engine: Engine, table: FlipTable) -> int:
     explained, penalty = 0.0, 0.5 * np.log1p(g)
     for m in range(len(active)):
         explained += chol.fitted[m] ** 2
-    columns = chol.norm[turn.page], chol.dot[turn.page], active
-    likelihoods.fill_additions(engine.likelihood, explained, columns, table.log_ratio)
-    if not _price_additions(engine, table, larger - penalty):
+    columns = chol.norm[page], chol.dot[page], active
+    likelihoods.fill_additions(engine.likelihood, explained, columns, walker.log_ratio)
+    if not _price_additions(engine, walker, larger - penalty):
         return IMPRECISE
     for m, j in enumerate(active):
         norm, dot = cholesky.without(chol, m)
         is_collinear = g > 0 and not norm >= COLLINEAR * engine.diagonal[j]
-        if is_collinear and turn.flipped >= 0 and table.x[turn.flipped]:
-            # The new column passed, but it makes an older one collinear with the rest.
-            if engine.general:
-                engine.gamma[engine.positions[turn.flipped]] = 0.0
-            chol.size[0] -= 1
-            flips.refuse(table)
+        if is_collinear and flips.has_just_added(walker):
+            take_back(engine, walker, 1)
             return draws.DONE
         ratio = likelihoods.log_ratio(engine.likelihood, explained, -dot * dot / norm)
         ratio += penalty if g > 0 else 0.5 * elementary.log(norm / engine.ridge[j])
         is_open = abs(engine.prior_odds[j]) < np.inf
-        table.log_ratio[j] = ratio + smaller - engine.prior_odds[j] if is_open else CLOSED
+        walker.log_ratio[j] = ratio + smaller - engine.prior_odds[j] if is_open else CLOSED
     if engine.general:
-        here = add_general_prior(engine, table)
+        here = add_general_prior(engine, walker)
         if not here < np.inf:
             return UNDEFINED
         forbidden |= here == -np.inf
-    flips.fill(table, active, forbidden)
+    flips.fill(walker, active, forbidden)
     return draws.DONE
 
 
@@ -169,10 +201,10 @@ def lacks_size_prior(engine: Engine, size: int) -> bool:
 
 
 @inline
-def _price_additions(engine: Engine, table: FlipTable, constant: float) -> bool:
+def _price_additions(engine: Engine, walker: FlipWalker, constant: float) -> bool:
     """Add the slab's and the prior's part to the likelihood's. Says if every digit counts."""
-    out, norm = table.log_ratio, engine.cholesky.norm[table.turn[0].page]
-    x, prior, diagonal, ridge = table.x, engine.prior_odds, engine.diagonal, engine.ridge
+    out, norm = walker.log_ratio, engine.cholesky.norm[flips.page_of_x(walker)]
+    x, prior, diagonal, ridge = walker.x, engine.prior_odds, engine.diagonal, engine.ridge
     spoilt = 0
     if engine.g > 0:
         for j in range(len(out)):
@@ -191,16 +223,16 @@ def _price_additions(engine: Engine, table: FlipTable, constant: float) -> bool:
 
 
 @inline
-def add_general_prior(engine: Engine, table: FlipTable) -> float:
+def add_general_prior(engine: Engine, walker: FlipWalker) -> float:
     """Add it to the log ratios, and return its log at x."""
     gamma = engine.gamma
     here = logp_at(engine.general, gamma, engine.context, engine.result, engine.witness)
-    for j in range(len(table.x) if here < np.inf else 0):
-        if table.log_ratio[j] != CLOSED:
-            gamma[engine.positions[j]] = 1 - table.x[j]
+    for j in range(len(walker.x) if here < np.inf else 0):
+        if walker.log_ratio[j] != CLOSED:
+            gamma[engine.positions[j]] = 1 - walker.x[j]
             there = logp_at(engine.general, gamma, engine.context, engine.result, engine.witness)
             if there == np.inf:
                 return there
-            gamma[engine.positions[j]] = table.x[j]
-            table.log_ratio[j] += there if here == -np.inf else there - here
+            gamma[engine.positions[j]] = walker.x[j]
+            walker.log_ratio[j] += there if here == -np.inf else there - here
     return here

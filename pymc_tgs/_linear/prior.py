@@ -13,6 +13,7 @@ class Prior:
     general: Any = None  # has `address`, the C function f(gamma, context, result) of its log
     context = np.zeros(0)
     heredity: Any = None  # a `Heredity`, which only a `GroupScan` obeys
+    may_be_tied = False  # as in `Source`
 
     def __init__(self, log_odds: np.ndarray):
         self.log_odds = log_odds  # infinite for an indicator that is forced
@@ -21,6 +22,13 @@ class Prior:
     def of_size(self, size: int) -> float:
         """The log prior of a size. A subclass that leaves NaN in ``by_size`` fills it here."""
         return float(self.by_size[size])
+
+    def update(self, point: Any) -> None:
+        """Follow the model's other variables, if it depends on any."""
+
+    def logp(self, x: np.ndarray) -> float:
+        """Of the indicators x, up to a constant."""
+        return np.minimum(self.log_odds * (2 * x - 1), 0).sum() + self.joint_part(x)
 
     def joint_part(self, x: np.ndarray) -> float:
         """The log prior of the indicators x, but for their independent odds."""

@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.linalg.lapack import dpotrf, dtrtrs
+from scipy.linalg.lapack import dpotrf, dtrtri, dtrtrs
 
 from pymc_tgs._linear import likelihoods
 from pymc_tgs._linear.gram import Gram
@@ -17,10 +17,7 @@ class BeyondPrecision(RuntimeError):
 
 
 class Problem(NamedTuple):
-    """Its arrays have an entry for each column, and one more if an intercept is a column.
-
-    If the design has groups, ``log_odds`` has one for each of those instead.
-    """
+    """Its arrays have an entry for each column, but ``log_odds`` has one for each indicator."""
 
     gram: Gram
     diagonal: np.ndarray
@@ -29,23 +26,18 @@ class Problem(NamedTuple):
     log_odds: np.ndarray
     likelihood: Any  # one of `likelihoods`
     g: float = 0.0  # the g-prior's c, or 0 under the independent slab
+    judge: Any = None  # a `Judge`, if this regression only proposes moves for another likelihood
 
     def active(self, x: np.ndarray) -> np.ndarray:
         """The columns that the indicators x include."""
-        design = self.gram.design
-        if design.members is None:
-            return np.flatnonzero(x)
-        size = len(design.indicators)
-        return np.append(
-            design.columns_of(np.flatnonzero(x[:size])), design.p + np.flatnonzero(x[size:])
-        )
+        return self.gram.design.columns_of(np.flatnonzero(x))
 
     def columns(self, positions: np.ndarray) -> np.ndarray:
-        return self.gram.columns(positions)
+        return self.gram.design.columns(positions)
 
     def products(self, positions: np.ndarray) -> np.ndarray:
         """The Gram matrix of a few columns."""
-        if self.gram.holds(len(self.diagonal)):
+        if self.gram.is_whole:
             return self.gram.among(positions)
         columns = self.columns(positions)
         return self.gram.weigh(columns) @ columns.T
@@ -56,6 +48,16 @@ class Problem(NamedTuple):
         if failed:
             return None, None
         return lower, dtrtrs(lower, self.response[active], lower=True)[0]
+
+    def is_collinear(self, active: np.ndarray, products: np.ndarray) -> bool:
+        """Whether the g-prior forbids these columns, given their Gram matrix."""
+        if self.g == 0 or len(active) == 0:
+            return False
+        lower, _ = self.solve(active, products)
+        if lower is None:
+            return True
+        inflation = np.square(dtrtri(lower, lower=True)[0]).sum(axis=0) * self.diagonal[active]
+        return bool(inflation.max() > 1 / COLLINEAR)
 
     def log_evidence(self, active: np.ndarray, products: np.ndarray) -> float:
         """log p(y | active) - log p(y | no column), given the active columns' Gram matrix."""

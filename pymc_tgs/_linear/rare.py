@@ -1,82 +1,87 @@
-"""Columns that differ from one value in only a few rows, such as the dummy of a rare level.
+"""Columns that matter in only a few rows, such as the dummy of a rare level.
 
-If those rows all have the same response, the likelihood is flat to one side. No normal
-approximation follows that, but proposals from the prior do, and cost only those rows.
+If those rows have no event, the likelihood is flat to one side. A quadratic would never propose
+that side, though most of the effect's mass may lie there. So the surrogate leaves such a column
+out, and has a normal in place of its prior that matches its own posterior, found by quadrature.
 """
 
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.special import logsumexp, softmax
 
 from pymc_tgs._linear.design import Design
-from pymc_tgs._numba import kernel
+from pymc_tgs._linear.slab import SlabState
 
-_FEW_EVENTS = 4  # with no more of either kind in its rows, a column counts as rare
-_MOST_ROWS = 300
-_TRIES = 12  # for each column and draw
-
-
-class RareColumns(NamedTuple):
-    positions: np.ndarray
-    usual: np.ndarray  # by rare column: its value in the other rows
-    ends: np.ndarray  # rare column k differs in rows[ends[k]:ends[k + 1]],
-    rows: np.ndarray
-    gaps: np.ndarray  # by this much
+_FEW_ROWS = 300  # that matter, and at most a tenth of all
+_MOST_ENTRIES, _MOST_COLUMNS = 2**26, 500  # that are looked through, and that are integrated
+_SPACING = 0.4  # of the nodes: in sds near the centre, and in logs far from it
+_FLAT = 3.0  # times: how much wider than the quadratic the effect's posterior must be
+_WIDENING = 1.3  # of the variance, as a proposal had better be too wide
 
 
-def find_rare(design: Design, y: np.ndarray, has_intercept: bool, are_free: bool) -> RareColumns:
-    """Without an intercept to make up for it, the usual value has to be 0.
+class Apart(NamedTuple):
+    """The columns that the surrogate leaves out, and what it proposes for them."""
 
-    Groups, and indicators that are not free of heredity, never count as rare.
+    columns: np.ndarray = np.zeros(0, np.int64)
+    usual: np.ndarray = np.zeros(0)  # the column's value in the other rows
+    mean: np.ndarray = np.zeros(0)
+    variance: np.ndarray = np.zeros(0)
+    log_odds: np.ndarray = np.zeros(0)  # what that adds to those of inclusion
+
+    def proposing(self, state: SlabState, design: Design) -> tuple[SlabState, np.ndarray]:
+        """The state with the surrogate's prior, and by column the constant that the true adds."""
+        prior, columns, constants = state.prior, self.columns, np.zeros(design.p)
+        if len(columns) == 0:
+            return state, constants
+        mean, variance, log_odds = prior.mean.copy(), prior.variance.copy(), state.log_odds.copy()
+        constants[columns] = np.log(self.variance / variance[columns]) / 2 - self.log_odds
+        mean[columns], variance[columns] = self.mean, self.variance
+        np.add.at(log_odds, design.by_column(np.arange(len(log_odds)))[columns], self.log_odds)
+        prior = prior._replace(mean=mean, variance=variance)
+        return state._replace(prior=prior, log_odds=log_odds), constants
+
+
+def concentrated_columns(design: Design) -> np.ndarray:
+    """Those whose spread is due to few rows, the fewest first."""
+    rows, step = np.full(design.p, np.inf), max(2**20 // design.n, 1)
+    for start in range(0, design.p if design.n * design.p <= _MOST_ENTRIES else 0, step):
+        columns = design.columns(np.arange(start, min(start + step, design.p)))
+        squares = np.square(columns - columns.mean(axis=1, keepdims=True))
+        fourth = np.einsum("ji,ji->j", squares, squares)
+        np.divide(squares.sum(axis=1) ** 2, fourth, rows[start : start + step], where=fourth > 0)
+    order = np.argsort(rows, kind="stable")[:_MOST_COLUMNS]
+    return order[rows[order] <= min(_FEW_ROWS, design.n / 10)]
+
+
+def find_apart(
+    likelihood: Any, design: Design, candidates: np.ndarray, state: SlabState, at: np.ndarray,
+    weights: np.ndarray, level: np.ndarray,
+) -> Apart:  # fmt: skip
+    """``state`` has the mean effects, and ``at`` is their linear part.
+
+    ``level`` is what the terms can make of a constant, and so take out of a column.
     """
-    found: list[tuple] = []
-    for j in range(design.p if design.members is None and are_free else 0):
-        (column,) = design.columns(np.array([j]))
-        usual = np.median(column) if has_intercept else 0.0
-        rows = np.flatnonzero(column != usual)
-        events = np.count_nonzero(y[rows])
-        fewer = min(events, len(rows) - events) if y.max() == 1 else y[rows].sum()
-        if 0 < len(rows) <= min(_MOST_ROWS, design.n // 10) and fewer <= _FEW_EVENTS:
-            found.append((j, usual, rows, column[rows] - usual))
-    positions, usual_values, row_lists, gaps = ([part[k] for part in found] for k in range(4))
-    return RareColumns(
-        positions=np.array(positions, np.int64),
-        usual=np.array(usual_values, float),
-        ends=np.cumsum([0, *map(len, row_lists)]),
-        rows=np.concatenate([np.zeros(0, np.int64), *row_lists]),
-        gaps=np.concatenate([np.zeros(0), *gaps]),
-    )
-
-
-@kernel
-def move_rare(
-    rare: RareColumns, y: Any, shape: Any, logit: Any, variances: Any, log_odds: Any, by_size: Any,
-    x: Any, effects: Any, share: Any, rng: Any,
-) -> None:  # fmt: skip
-    """Metropolis steps that change x, ``effects`` and ``logit``, and fill in each column's share.
-
-    The last effect is the intercept, if any column needs one. It moves so that the other rows stay.
-    """
-    size = 0
-    for j in range(len(by_size) - 1):
-        size += x[j]
-    for k, j in enumerate(rare.positions):
-        share[k] = 0.0
-        for _ in range(_TRIES):
-            is_on = int(rng.random() < 0.5) if abs(log_odds[j]) < np.inf else x[j]
-            step = is_on * np.sqrt(variances[j]) * rng.standard_normal() - effects[j]
-            level = effects[-1] - step * rare.usual[k]
-            ratio = (effects[-1] ** 2 - level**2) / (2 * variances[-1])
-            if is_on != x[j]:
-                ratio += (is_on - x[j]) * log_odds[j] + by_size[size + is_on - x[j]] - by_size[size]
-            for m in range(rare.ends[k], rare.ends[k + 1]):
-                i, change = rare.rows[m], step * rare.gaps[m]
-                growth = np.logaddexp(0.0, logit[i] + change) - np.logaddexp(0.0, logit[i])
-                ratio += y[i] * change - shape[i] * growth
-            chance = np.exp(min(ratio, 0.0))
-            share[k] += (x[j] + chance * (is_on - x[j])) / _TRIES
-            if rng.random() < chance:
-                size, x[j], effects[-1] = size + is_on - x[j], is_on, level
-                effects[j] = is_on * (effects[j] + step)
-                for m in range(rare.ends[k], rare.ends[k + 1]):
-                    logit[rare.rows[m]] += step * rare.gaps[m]
+    found, prior = [], state.prior
+    for j in candidates:
+        (column,), mean, variance = design.columns(np.array([j])), prior.mean[j], prior.variance[j]
+        direction = column - (usual := np.median(column)) * level
+        curvature, centre = weights @ direction**2, state.effects[j]
+        sd = (curvature + 1 / variance) ** -0.5
+        end = np.arcsinh((abs(centre - mean) + 4 * np.sqrt(variance)) / sd)
+        nodes = np.arange(-end, end, _SPACING)
+        changes = sd * np.sinh(nodes)
+        effects = centre + changes
+        log_mass = np.log(_SPACING * sd * np.cosh(nodes) / np.sqrt(2 * np.pi * variance))
+        log_mass -= (effects - mean) ** 2 / (2 * variance)
+        logps = likelihood.values(
+            at + np.append(changes, -centre)[:, None] * direction, state.given
+        )
+        if not np.isfinite(logps[-1]):
+            continue
+        true = softmax(log_true := log_mass + logps[:-1] - logps[-1])
+        middle = true @ effects
+        if (spread := _WIDENING * true @ (effects - middle) ** 2) > (_FLAT * sd) ** 2:
+            tilt = (mean**2 / variance - middle**2 / spread) / 2
+            found.append((j, usual, middle, spread, logsumexp(log_true) + tilt))
+    return Apart(*map(np.array, zip(*found, strict=True)))

@@ -1,18 +1,19 @@
 """One draw of the indicators, on all the columns at once."""
 
+from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from pymc_tgs._jump.means import RecentMean
 from pymc_tgs._jump.pace import Pace
 from pymc_tgs._jump.rule import Attention
-from pymc_tgs._jump.search import Effort
-from pymc_tgs._linear import search
+from pymc_tgs._jump.search import Effort, Modes
 from pymc_tgs._linear.block import Block
 from pymc_tgs._linear.prior import Prior
 from pymc_tgs._linear.problem import Problem
-
-FEW_COLUMNS = 128
+from pymc_tgs._linear.search import LANDING, Run, Search, choose_attempts
 
 
 class Scanned(NamedTuple):
@@ -23,13 +24,25 @@ class Scanned(NamedTuple):
     weight: float = 0.0  # the sum over the states that went into the ledger
 
 
+@dataclass
+class ScanMemory:
+    """What tuning learns of the indicators."""
+
+    scores: RecentMean = field(default_factory=RecentMean)  # their probabilities
+    anchors: np.ndarray | None = None  # those that get most flips, if not all do
+
+    @property
+    def is_stalled(self) -> bool:
+        return False
+
+
 class Scan:
     """All the columns in one block, which weighted draws need."""
 
     description = ""
     windows = 1
     is_whole = True
-    _few_columns = FEW_COLUMNS  # up to this many, all Gram rows are computed at once
+    least_tuning = 8  # draws
 
     def __init__(self, prior: Prior, attention: Attention):
         self._prior, self._attention, self.p = prior, attention, len(prior.log_odds)
@@ -57,24 +70,40 @@ class Scan:
         block.load(problem, slice(None), positions, x)
         block.use_rows(problem.products(positions))
         block.run(Pace(True, 0, 0.0), np.random.default_rng(0))
-        return block.table.log_ratio[np.searchsorted(positions, chosen)]
+        return block.walker.log_ratio[np.searchsorted(positions, chosen)]
 
-    def search(self, problem: Problem, x: np.ndarray, effort: Effort, rng: Any) -> np.ndarray:
-        return search.search(problem, self._prior, x, effort, rng)
+    def logp(self, problem: Problem, x: np.ndarray) -> float:
+        """The log posterior of the indicators, up to a constant."""
+        odds, active = problem.log_odds, problem.active(x)
+        products = problem.products(active)
+        if (odds[x == 0] == np.inf).any() or problem.is_collinear(active, products):
+            return -np.inf
+        log_prior = odds[(x != 0) & (odds < np.inf)].sum() + self._prior.joint_part(x)
+        return float(problem.log_evidence(active, products) + log_prior)
 
-    def advantage(self, problem: Problem, x: np.ndarray, rival: np.ndarray) -> float:
-        return search.advantage(problem, self._prior, x, rival)
+    def search(self, problem: Problem, x: np.ndarray, effort: Effort, rng: Any) -> Modes:
+        search = Search(partial(self._among, problem, rng), partial(self.logp, problem), rng)
+        return search.modes(x, self._attempts(problem, x, effort, rng))
 
-    def focus(self, memory: dict) -> np.ndarray | None:
-        """The columns that get most flips, if not all do. A ledger is of these."""
-        return None
+    def _attempts(self, problem: Problem, x: np.ndarray, effort: Effort, rng: Any) -> list:
+        return choose_attempts(problem, x, effort, self._prior.general is None, rng)
 
-    def draw_focus(
-        self, problem: Problem, x: np.ndarray, pace: Pace, memory: dict, rng: Any,
-        ledger: Any = None,
-    ) -> Scanned:  # fmt: skip
-        """Move those columns alone. The result has the probabilities of these only."""
-        return self.draw(problem, x, pace, memory, rng, ledger)
+    def _among(self, problem: Problem, rng: Any, positions: np.ndarray) -> Run:
+        width = len(positions)
+        block = Block(width, Attention(0.0, 1.0), self._prior, capacity=width)  # all may come in
+        block.use_rows(problem.products(positions))
+
+        def run(x: np.ndarray, flips: int, tilt: Any) -> tuple[np.ndarray, np.ndarray]:
+            block.begin(problem, x)
+            block.load(problem, slice(None), positions, x)
+            block.engine.prior_odds[:] += np.broadcast_to(tilt, len(x))[positions]
+            block.run(Pace(True, int(flips), 0.0), rng)
+            block.go_on(LANDING, rng)
+            x, probability = x.copy(), np.zeros(len(x))
+            x[positions], probability[positions] = block.walker.reported, block.probability()
+            return x, probability
+
+        return run
 
     def _loaded(self, problem: Problem, x: np.ndarray) -> Block:
         block = self._block("whole", len(x))
@@ -83,23 +112,30 @@ class Scan:
         return block
 
     def draw(
-        self, problem: Problem, x: np.ndarray, pace: Pace, memory: dict, rng: Any,
+        self, problem: Problem, x: np.ndarray, pace: Pace, memory: ScanMemory, rng: Any,
         ledger: Any = None,
     ) -> Scanned:  # fmt: skip
-        block, gram, p = self._loaded(problem, x), problem.gram, problem.gram.design.p
+        """A ledger is of the anchors, if there are any."""
+        result = self._sweep(problem, x, pace, memory, rng, ledger)
+        if pace.tuning:
+            self._learn(problem, result.probability, memory)
+        return result
+
+    def _learn(self, problem: Problem, probability: np.ndarray, memory: ScanMemory) -> None:
+        memory.scores.add(probability.astype(np.float32))
+
+    def _sweep(
+        self, problem: Problem, x: np.ndarray, pace: Pace, memory: ScanMemory, rng: Any, ledger: Any
+    ) -> Scanned:
+        block, gram = self._loaded(problem, x), problem.gram
 
         def fetch(positions: np.ndarray) -> None:
-            weighted = gram.weigh(problem.columns(positions))
-            rows = gram.rows(positions.tolist(), weighted, 0, p)
-            for j, row, total in zip(positions, rows, weighted.sum(axis=1), strict=True):
-                out = block.new_row(j)
-                out[:p], out[p:] = row, total
+            rows = gram.rows(positions.tolist(), problem.columns(positions), 0, block.width)
+            for j, row in zip(positions, rows, strict=True):
+                block.new_row(j)[:] = row
 
-        if gram.holds(block.width):
+        if gram.is_whole:
             block.use_rows(gram.whole())
-        elif p <= self._few_columns and p * gram.design.n <= 2**22:
-            columns = problem.columns(np.arange(block.width))
-            block.use_rows(gram.weigh(columns) @ columns.T)
         else:
             block.use_rows(None)
             fetch(problem.active(x))
@@ -109,15 +145,7 @@ class Scan:
 def run_block(block: Block, pace: Pace, rng: Any, ledger: Any, fetch_row: Any = None) -> Scanned:
     """The result is by place in the block."""
     with block.keeping(ledger):
-        progress, table = block.run(pace, rng, fetch_row), block.table
+        progress, walker = block.run(pace, rng, fetch_row), block.walker
         return Scanned(
-            table.x, table.reported, block.probability(), progress, table.tally.weight[0]
+            walker.x, walker.reported, block.probability(), progress, walker.tally.weight[0]
         )
-
-
-def learn_scores(probability: np.ndarray, memory: dict) -> np.ndarray:
-    """The inclusion probabilities over tuning, in which later draws count for more."""
-    draws = memory["scored"] = memory.get("scored", 0) + 1
-    scores = memory.get("scores", 0.0)
-    memory["scores"] = scores + 2 / (draws + 1) * (probability.astype(np.float32) - scores)
-    return memory["scores"]

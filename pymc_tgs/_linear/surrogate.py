@@ -1,177 +1,203 @@
-"""Binary and count responses on an ordinary table: Metropolis steps from a normal surrogate.
+"""Any likelihood: Metropolis steps from a normal surrogate.
 
-Pólya-Gamma weights overstate what a rare event tells, so a chain on them alone moves slowly. The
-surrogate is a quadratic that tuning fits to the log likelihood. The regression
-kernel proposes a whole new model under it, with no pass over X, and the true likelihood accepts or
-rejects that. Each draw ends with an augmented round, which the surrogate's tails can't hold up.
+Tuning fits a quadratic to the log likelihood. Under it the model is a weighted normal regression,
+whose kernel proposes new indicators and effects, and the true likelihood accepts or rejects those.
+The curvature is fixed after tuning, so the Gram rows can be kept.
 """
 
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import cache
 from typing import Any
 
 import numpy as np
-from scipy.special import expit
 
-from pymc_tgs._jump import elementary
+from pymc_tgs._jump.means import RecentMean
 from pymc_tgs._jump.pace import Pace
-from pymc_tgs._linear.augmented import AugmentedResponse
+from pymc_tgs._jump.rule import Attention
+from pymc_tgs._linear.curvature import Sample
 from pymc_tgs._linear.design import Design
-from pymc_tgs._linear.gram import HeldGram
-from pymc_tgs._linear.likelihoods import KnownNoise
+from pymc_tgs._linear.fitting import Fitter, Surrogate
+from pymc_tgs._linear.judge import Judge
+from pymc_tgs._linear.prior import Prior
 from pymc_tgs._linear.problem import Problem
-from pymc_tgs._linear.rare import find_rare, move_rare
-from pymc_tgs._linear.scan import Scanned, learn_scores
-from pymc_tgs._linear.slab import SlabState, draw_effects
-from pymc_tgs._numba import kernel
+from pymc_tgs._linear.scan import ScanMemory, Scanned
+from pymc_tgs._linear.slab import Posed, SlabState, draw_effects
+from pymc_tgs._linear.terms import Terms
+from pymc_tgs._linear.windows import choose_scan
 
-_PROPOSAL = Pace(False, 0, 5.0)  # long enough for most indicators to forget their start
-_FIRST_FIT = 4  # the surrogate is fitted at this tuning draw, and now and then after it
-_TUNING_STEPS = 2
-_LEAST_ACCEPTED = 0.05
-_UNCERTAIN = 0.003  # nearer to 0 or 1, counting the states is less precise than the augmented round
+# Shares of accepted proposals: below which tuning shortens their reach, of a draw that has got
+# nowhere, and of a chain that has done so for long.
+_WANTED, _STUCK, _STALLED = 0.45, 0.005, 0.002
+_LEAST_REACH, _MOST_REACH = 0.02, 2.0  # above 1 it is a reserve against a few bad draws
+# This share of the draws begin with steps under a flatter surrogate. A quadratic overstates the
+# cost of dropping a strong effect, and without them a PIP of 0.996 can come out as 1.
+_TEMPERED = 0.25
+_MOST_ROUNDS = 40  # of Newton's method
+_DRAW_TIME = 3e6  # ns: a few times what a draw costs in Python
 
 
-def is_table(design: Design) -> bool:
-    return design.p <= (256 if design.members is None else 512) and design.n * design.p <= 2**23
-
-
-class SurrogateResponse(AugmentedResponse):
-    def __init__(self, *arguments: Any, has_intercept: bool, **options: Any):
-        super().__init__(*arguments, has_intercept=has_intercept, is_table=True, **options)
-        design = self._design
-        self._held: np.ndarray | None = None
-        self._rare = find_rare(design, self._y, has_intercept, self._prior.heredity is None)
-        self._width, self.default_flips = design.p + has_intercept, 200
-        # The steps take about twice as long as the round: both costs are in nanoseconds.
-        round_cost = design.n * (120 + 2 * design.p + 0.03 * design.p**2) + 3e5
-        self._steps = int(np.clip(2 * round_cost / (10 * design.n + 2e5), 4, 16))
-
-    def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_held": None}
+@dataclass
+class SurrogateMemory(ScanMemory):
+    surrogate: Surrogate | None = None
+    samples: list[Sample] = field(default_factory=list)  # since it was fitted
+    size: RecentMean = field(default_factory=RecentMean)  # the number of included columns
+    reach: float = _MOST_REACH
+    accepted: float = 1.0  # the share of recent proposals
+    kept: int = 0  # draws
 
     @property
-    def _columns(self) -> np.ndarray:
-        if self._held is None:
-            columns = self._design.columns(np.arange(self._design.p))
-            self._held = np.vstack([columns, np.ones(self._design.n)])[: self._width]
-        return self._held
+    def is_stalled(self) -> bool:
+        return self.accepted < _STALLED
 
-    def _products(self, weights: np.ndarray) -> np.ndarray:
-        scaled = self._columns * np.sqrt(weights)
-        return scaled @ scaled.T
 
-    def _weighted(self, state: SlabState, weights: np.ndarray, response: np.ndarray) -> Problem:
-        return self._problem(state, self._products(weights), response)
+class SurrogateResponse:
+    Memory = SurrogateMemory
+    description = ", under a normal surrogate"
+    default_duration = 100.0  # nominally: `_plan` decides
 
-    def _problem(self, state: SlabState, products: np.ndarray, response: np.ndarray) -> Problem:
-        gram, ridge = HeldGram(self._design, self._columns, products), 1 / state.values.extra
-        response = self._columns @ response
-        return Problem(gram, gram.diagonal, response, ridge, state.log_odds, KnownNoise(1.0))
+    def __init__(
+        self, design: Design, terms: Terms, likelihood: Any, prior: Prior, attention: Attention,
+        budget: int, is_alone: bool,
+    ):  # fmt: skip
+        self._design, self._terms, self._likelihood = design, terms, likelihood
+        self._fitter = Fitter(design, terms, likelihood, budget)
+        self.scan = choose_scan(prior, attention, design, self._fitter.gram(design, None))
+        self.default_flips = int(self.default_duration * self.scan.expected_rate)
+        # Another step multiplies by all of X several times, and a draw should last as long.
+        self._time = _DRAW_TIME + (0 if is_alone else 8 * design.n * design.p)
+        self._flip_time = 3000 if prior.general else 4  # ns for each column
 
-    def _fitted(self, state: SlabState) -> np.ndarray:
-        active = np.flatnonzero(state.effects)
-        return state.effects[active] @ self._columns[active]
+    def _plan(self, size: float) -> tuple[float, int]:
+        """The duration of a step's jumps, and the steps in a draw, at this many included columns.
+
+        The costlier it is to judge a proposal, the further it should go. Times are guesses, in ns.
+        """
+        design, size = self._design, size + 1
+        width = design.p if self.scan.is_whole else 250
+        jumping = 1.5 * size * (200 + width * (self._flip_time + size / 4) + size**2)
+        judging = 1000 + design.n * (self._likelihood.row_time + size / 4) + self._terms.matrix.nnz
+        duration = float(np.clip(3 * (judging / jumping) ** 0.5, 1.0, 8.0))
+        return duration, int(np.clip(self._time // (judging + duration * jumping), 8, 150))
+
+    def log_likelihood(self, state: SlabState, linear_part: np.ndarray) -> float:
+        return float(self._likelihood.values(linear_part[None], state.given)[0])
+
+    def _pose(
+        self, state: SlabState, memory: SurrogateMemory, temperature: float = 1.0
+    ) -> tuple[Posed, Judge]:
+        assert memory.surrogate is not None
+        posed = self._fitter.pose(state, memory.surrogate, temperature)
+        return posed, Judge(self._likelihood.address, self._fitter.pool, self._terms, posed, state)
 
     def draw(
-        self, state: SlabState, pace: Pace, memory: dict, rng: Any
-    ) -> tuple[Scanned, np.ndarray]:
-        state, rare_shares = self._move_rare(state, rng)
-        x, fitted, counted = state.x, self._fitted(state), None
-        if "fit" in memory and (pace.tuning or memory["accepted"] > _LEAST_ACCEPTED):
-            x, fitted, counted, accepted = self._metropolis(state, fitted, memory, pace.tuning, rng)
-            memory["accepted"] += 0.05 * pace.tuning * (accepted - memory["accepted"])
-        problem = self._augment(state, fitted, rng)
-        result = self.scan.draw(problem, x, pace, memory, rng)
-        effects, fitted = draw_effects(problem, result.x, rng)
-        probability = result.probability
+        self, state: SlabState, pace: Pace, memory: SurrogateMemory, rng: Any
+    ) -> tuple[Scanned, SlabState]:
+        if memory.surrogate is None:
+            state = self._settle(state, rng, is_cautious=True)
+            memory.surrogate = self._fitter.fit([Sample.of(state)], state, None, rng)
+        if rng.random() < _TEMPERED:
+            brief = replace(pace, duration=pace.duration / 2, tuning=False)
+            state = self._steps(state, brief, memory, 2 ** rng.uniform(0.5, 2), rng)[1]
+        result, state, judge = self._steps(state, pace, memory, 1.0, rng)
+        memory.accepted += min(judge.steps / 200, 0.25) * (judge.accepted - memory.accepted)
+        # With hardly any tuning, the first kept draw begins at the very start.
+        may_be_start = memory.kept == 0 and memory.size.count <= self.scan.least_tuning
+        if judge.accepted < _STUCK and (pace.tuning or may_be_start):
+            state = self._settle(state, rng, is_cautious=False)
         if pace.tuning:
-            learn_scores(probability, memory)
-            self._learn(state._replace(effects=effects), fitted, memory)
-        elif counted is not None:
-            # As if the steps gave this many independent states, and the round one and a half.
-            worth = self._steps * memory["accepted"] / (2 - memory["accepted"])
-            is_counted = np.abs(memory["scores"] - 0.5) < 0.5 - _UNCERTAIN
-            probability += is_counted * worth / (worth + 1.5) * (counted - probability)
-        probability[self._rare.positions] = rare_shares
-        return result, effects
+            self._learn(state, judge.accepted, memory, rng)
+        else:
+            memory.kept, memory.samples = memory.kept + 1, []
+        return result, state
 
-    def _move_rare(self, state: SlabState, rng: Any) -> tuple[SlabState, np.ndarray]:
-        shares = np.zeros(len(self._rare.positions))
-        if not len(shares):
-            return state, shares
-        x, effects, prior = state.x.copy(), state.effects.copy(), self._prior
-        size = int(x[: self._design.p].sum())
-        for nearby in range(
-            max(size - len(shares), 0), min(size + len(shares), self._design.p) + 1
-        ):
-            prior.of_size(nearby)
-        likelihood = self._y, self._shape(state), state.values.offset + self._fitted(state)
-        priors = state.values.extra, state.log_odds, prior.by_size
-        move_rare(self._rare, *likelihood, *priors, x, effects, shares, rng)
-        return state._replace(x=x, effects=effects), shares
+    def _steps(
+        self, state: SlabState, pace: Pace, memory: SurrogateMemory, temperature: float, rng: Any
+    ) -> tuple[Scanned, SlabState, Judge]:
+        posed, judge = self._pose(state, memory, temperature)
+        duration, steps = self._plan(memory.size.value)
+        judge.set_steps(duration, memory.reach, is_counting=not pace.tuning)
+        if pace.is_free:
+            pace = replace(pace, duration=pace.duration / self.default_duration * steps * duration)
+        result = self.scan.draw(posed.problem._replace(judge=judge), state.x, pace, memory, rng)
+        terms = posed.terms_at(judge.effects, judge.noise)
+        return result, state._replace(x=result.x.copy(), effects=judge.effects, terms=terms), judge
 
-    def _rare_part(self, state: SlabState) -> np.ndarray | float:
-        """What the rare columns add to their own rows, which the surrogate takes as an offset."""
-        rare = self._rare
-        by_entry = np.repeat(state.effects[rare.positions], np.diff(rare.ends)) * rare.gaps
-        return np.bincount(rare.rows, by_entry, self._design.n) if by_entry.any() else 0.0
+    def pose(
+        self, state: SlabState, memory: SurrogateMemory, rng: Any
+    ) -> tuple[Problem, Callable, Callable]:
+        """The surrogate, and for any indicators what their logp lacks and a whole new state.
 
-    def _metropolis(
-        self, state: SlabState, fitted: np.ndarray, memory: dict, is_brief: bool, rng: Any
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
-        """The new indicators and predictor, the indicators' mean, and the share of acceptances."""
-        (centre, skew, curvature, products), rare = memory["fit"], self._rare.positions
-        level = state.effects[rare] @ self._rare.usual
-        held = self._rare_part(state) + level
-        offset, shape, fitted = state.values.offset + held, self._shape(state), fitted - held
-        centre = centre - level
-        linear = self._y - shape * (expit(offset + centre) + skew) + curvature * centre
-        problem, x = self._problem(state, products, linear), state.x
-        problem = problem._replace(log_odds=problem.log_odds.copy())
-        problem.log_odds[rare], problem.ridge[rare] = np.inf, 1e100  # they stay, and add nothing
-        slope, by_row = self._y - linear, np.empty(len(fitted))
+        Both are for one draw of the effects, or for the state's own. Choosing among several
+        indicators by the logp thus made up is exact (Carlin and Chib 1995).
+        """
+        posed, judge = self._pose(state, memory)
 
-        def excess_at(predictor: np.ndarray) -> float:
-            _excess(predictor, offset, shape, slope, curvature, by_row)
-            return by_row.sum()
+        @cache
+        def drawn(key: bytes) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
+            x = np.frombuffer(key, np.int64)
+            is_own = np.array_equal(x, state.x)
+            effects, noise = (state.effects, posed.noise) if is_own else posed.draw(x, rng)
+            (columns,) = np.nonzero(effects)
+            return columns, effects[columns], noise, judge.excess(x, effects, noise)
 
-        excess, counted, accepted = excess_at(fitted), np.zeros(len(x)), 0.0
-        steps = _TUNING_STEPS if is_brief else self._steps
-        for _ in range(steps):
-            # The jumps are reversible under the surrogate, so only its error is left in the ratio.
-            proposed = self.scan.draw(problem, x, _PROPOSAL, memory, rng).x.copy()
-            new_fitted = draw_effects(problem, proposed, rng)[1]
-            new_excess = excess_at(new_fitted)
-            chance = np.exp(min(new_excess - excess, 0.0))
-            counted += x + chance * (proposed - x)
-            accepted += chance
-            if rng.random() < chance:
-                x, fitted, excess = proposed, new_fitted, new_excess
-        return x, fitted + held, counted / steps, accepted / steps
+        def state_at(x: np.ndarray) -> SlabState:
+            columns, included, noise, excess = drawn(x.tobytes())
+            effects = np.zeros(self._design.p)
+            effects[columns] = included
+            new = state._replace(x=x, effects=effects, terms=posed.terms_at(effects, noise))
+            return new if excess > -np.inf else state
 
-    def _learn(self, state: SlabState, fitted: np.ndarray, memory: dict) -> None:
-        """Fit the surrogate to the mean slope and curvature, which matches the posterior's mean."""
-        fitted, draws = fitted - self._rare_part(state), memory["scored"]
-        chance = expit(state.values.offset + fitted)
-        seen = np.stack(
-            [fitted, state.values.offset, chance, self._shape(state) * chance * (1 - chance)]
-        )
-        means = memory.get("means", 0.0)
-        memory["means"] = means = means + 2 / (draws + 1) * (seen - means)
-        if draws >= _FIRST_FIT and (draws.bit_count() == 1 or draws % 50 == 0):
-            centre, offset, chance, curvature = means
-            memory["fit"] = (
-                centre,
-                chance - expit(offset + centre),
-                curvature,
-                self._products(curvature),
+        return posed.problem, lambda x: drawn(x.tobytes())[-1], state_at
+
+    def _learn(self, state: SlabState, accepted: float, memory: SurrogateMemory, rng: Any) -> None:
+        """The surrogate is fitted again whenever the number of draws has doubled."""
+        memory.size.add(np.count_nonzero(state.effects))
+        draws = memory.size.count
+        reach = memory.reach * np.exp(2 * (accepted - _WANTED) / (1 + draws / 16))
+        memory.reach = float(np.clip(reach, _LEAST_REACH, _MOST_REACH))
+        due, most = 1 << (draws - 1).bit_length(), int(np.clip(2**20 // self._design.n, 4, 64))
+        if (due - draws) % max(due // (2 * most), 1) == 0:
+            memory.samples.append(Sample.of(state))
+        if draws == due:
+            memory.surrogate = self._fitter.fit(memory.samples, state, memory.surrogate, rng)
+            memory.samples = []
+
+    def _settle(self, state: SlabState, rng: Any, is_cautious: bool) -> SlabState:
+        """Newton's method, from a state so far out that Metropolis steps would hardly leave it.
+
+        With ``is_cautious``, the likelihood counts only as much as its misfit allows, as a
+        quasi-likelihood does. Otherwise a first poor fit could bring in every column.
+        """
+        fitter, settled = self._fitter, state
+        for _ in range(_MOST_ROUNDS):
+            sample = Sample.of(state)
+            surrogate, here = fitter.fit([sample], state, None, rng), fitter.linear_part(sample)
+            slope = self._likelihood.slope(here, state.given)
+            misfit = max(is_cautious * (slope @ slope) / surrogate.curvature.weights.sum(), 1.0)
+            new = self._at_mean(state, fitter.pose(state, surrogate, misfit), rng)
+            change = fitter.linear_part(Sample.of(new)) - here
+            gain, slack = slope @ change, misfit * (5 + np.count_nonzero(new.effects))
+            # Go as far as the likelihood keeps some of the slope's promise.
+            floor, least = self.log_likelihood(state, here) - slack, min(gain / 10, 3 * gain)
+            for share in 0.5 ** np.arange(30):
+                if self.log_likelihood(state, here + share * change) > floor + share * least:
+                    break
+            if share == 1:
+                settled = new
+                if abs(gain) < 2 * slack:
+                    break
+            state = new._replace(
+                effects=state.effects + share * (new.effects - state.effects),
+                terms=state.terms + share * (new.terms - state.terms),
             )
-            memory.setdefault("accepted", 0.5)
+        return settled
 
-
-@kernel
-def _excess(fitted: Any, offset: Any, shape: Any, slope: Any, curvature: Any, out: Any) -> None:
-    """Each row's log likelihood less its surrogate, up to a constant."""
-    for i in range(len(fitted)):
-        logit = offset[i] + fitted[i]
-        softplus = max(logit, 0.0) + elementary.log(1 + elementary.exp(-abs(logit)))
-        out[i] = fitted[i] * (slope[i] + 0.5 * curvature[i] * fitted[i]) - shape[i] * softplus
+    def _at_mean(self, state: SlabState, posed: Posed, rng: Any) -> SlabState:
+        """New indicators under a surrogate centred at the state, and the mean of all else."""
+        problem, shear = posed.problem, posed.shear
+        x = self.scan.draw(problem, state.x, Pace(False, 0, 3.0), ScanMemory(), rng).x.copy()
+        effects = draw_effects(problem, x, None)
+        terms = state.terms + (state.effects - effects) @ shear.matrix
+        terms += shear.solve(posed.gap)
+        return state._replace(x=x, effects=effects, terms=terms)

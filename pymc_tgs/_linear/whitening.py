@@ -20,7 +20,7 @@ class Whitening:
         q, r = np.linalg.qr(design.rows(0, design.n) / self._noise[:, None])
         u, self._singular, self._vt = np.linalg.svd(r * self._spike, full_matrices=False)
         self.rotation = (q @ u).T / self._noise
-        self.design = Design(u.T @ r, centred=False)
+        self.design = Design(u.T @ r, centred=False).grouped(design.by_column(np.arange(design.p)))
 
     def holds_for(self, noise: np.ndarray, spike: np.ndarray) -> bool:
         pairs = ((noise, self._noise), (spike, self._spike))

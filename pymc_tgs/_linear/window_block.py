@@ -5,42 +5,9 @@ from typing import Any
 import numpy as np
 
 from pymc_tgs._jump.pace import Pace
+from pymc_tgs._linear.anchors import HeldColumns
 from pymc_tgs._linear.block import Block
 from pymc_tgs._linear.problem import Problem
-
-_SPARE = 32
-
-
-class HeldColumns:
-    """The anchors and the other active columns, held dense, with their Gram matrix."""
-
-    def __init__(self, problem: Problem, anchors: np.ndarray):
-        self.gram_source, self.anchors = problem.gram, anchors
-        self.positions = np.zeros(0, np.int64)
-        self.columns = np.zeros((0, problem.gram.design.n))
-        self.gram = np.zeros((0, 0))
-        self._set(problem, anchors, 0)
-
-    def follow(self, problem: Problem, active: list[int]) -> None:
-        """Hold exactly the anchors and the active columns."""
-        visitors = sorted(set(active).difference(self.anchors.tolist()))
-        if visitors != self.positions[len(self.anchors) :].tolist():
-            self._set(problem, np.array(visitors, np.int64), len(self.anchors))
-
-    def _set(self, problem: Problem, added: np.ndarray, kept: int) -> None:
-        self.positions = np.append(self.positions[:kept], added)
-        size = len(self.positions)
-        width = max(len(self.anchors) + _SPARE, -(-size // _SPARE) * _SPARE)
-        if width != len(self.gram):
-            columns, gram = np.zeros((width, self.columns.shape[1])), np.zeros((width, width))
-            columns[:kept], gram[:kept, :kept] = self.columns[:kept], self.gram[:kept, :kept]
-            self.columns, self.gram = columns, gram
-        self.columns[kept:size] = problem.columns(added)
-        products = self.products(problem.gram.weigh(self.columns[kept:size]))
-        self.gram[kept:size, :size], self.gram[:size, kept:size] = products, products.T
-
-    def products(self, weighted: np.ndarray) -> np.ndarray:
-        return weighted @ self.columns[: len(self.positions)].T
 
 
 class Window:
@@ -70,14 +37,14 @@ class Window:
             self._inside, start = np.append(self._inside, twice), place.stop
         block.engine.prior_odds[self._inside] = problem.log_odds[held.positions[self._inside]]
         block.use_rows(None)
-        self._fetch_held(np.flatnonzero(block.table.x[: self._first]))
+        self._fetch_held(np.flatnonzero(block.walker.x[: self._first]))
 
     def _fetch_held(self, chosen: np.ndarray) -> None:
         gram, held = self._problem.gram, self._held
-        weighted = gram.weigh(held.columns[chosen])
+        columns = held.columns[chosen]
         positions, is_kept = held.positions[chosen], [k in self._leading for k in chosen.tolist()]
         by_tile = [
-            gram.rows(positions.tolist(), weighted, tile.start, tile.stop, is_kept)
+            gram.rows(positions.tolist(), columns, tile.start, tile.stop, is_kept)
             for tile, _ in self._tiles
         ]
         for k, *parts in zip(chosen, *by_tile, strict=True):
@@ -92,8 +59,8 @@ class Window:
         flips = int(block.run(pace, rng, self._fetch_row)["flips"][0])
         self._copy_out(block.probability(), probability, self._inside)
         if flips:
-            self._copy_out(block.table.x, x, np.arange(len(held.positions)))
-            active = np.flatnonzero(block.table.x != 0)
+            self._copy_out(block.walker.x, x, np.arange(len(held.positions)))
+            active = np.flatnonzero(block.walker.x != 0)
             entered = [self._column_at(k) for k in active[active >= first]]
             held.follow(self._problem, [*held.positions[active[active < first]].tolist(), *entered])
         return flips
@@ -107,10 +74,10 @@ class Window:
             return self._fetch_held(np.array([k]))
         gram, row = self._problem.gram, self._block.new_row(k)
         position = np.array([self._column_at(k)])
-        weighted = gram.weigh(self._problem.columns(position))
-        row[: len(self._held.positions)] = self._held.products(weighted)[0]
+        column = self._problem.columns(position)
+        row[: len(self._held.positions)] = self._held.products(gram.weigh(column))[0]
         for tile, place in self._tiles:
-            row[place] = gram.fresh_rows(position, weighted, tile.start, tile.stop)[0]
+            row[place] = gram.fresh_rows(position, column, tile.start, tile.stop)[0]
 
     def _copy_out(self, by_place: np.ndarray, by_column: np.ndarray, held: np.ndarray) -> None:
         """Put the values of the tiles, then of some held columns, where their columns are."""

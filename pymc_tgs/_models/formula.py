@@ -10,8 +10,8 @@ from pymc_tgs._inputs.containers import unwrap
 from pymc_tgs._inputs.formula import read_formula
 from pymc_tgs._inputs.levels import FACTORS
 from pymc_tgs._models.factory import spike_and_slab
+from pymc_tgs._models.regression import BY_ROW, Arguments
 
-_BY_ROW = ("weights", "trials", "offset")
 _RARE = 10  # rows. The g-prior would hardly shrink the effect of a level with fewer
 
 
@@ -51,7 +51,7 @@ def spike_and_slab_from_formula(
     heredity = "off" if heredity is None or heredity is False else heredity
     require_choice(heredity, "heredity", ("strong", "weak", "off"))
     options = {name: value for name, value in options.items() if value is not None}
-    inspect.signature(spike_and_slab).bind(None, None, **options)
+    Arguments(**options)  # so that a mistake in them shows before any work
     has_slab = "slab" in options or "slab_variance" in options
     if "slab_variance" not in options:
         options["slab_variance"] = "hyper-g/n"
@@ -59,7 +59,7 @@ def spike_and_slab_from_formula(
     options.setdefault("factors", "whole")
     options.setdefault("prior_inclusion", pm.Beta.dist(1, 1))
     require_choice(options["factors"], "factors", FACTORS)
-    named = {key: options[key] for key in _BY_ROW if isinstance(options.get(key), str)}
+    named = {key: options[key] for key in BY_ROW if isinstance(options.get(key), str)}
     caller: Any = inspect.currentframe().f_back  # type: ignore[union-attr]
     read = read_formula(
         formula,

@@ -1,7 +1,10 @@
-"""PyTensor ops that hold a design by reference, so that a graph never hashes or copies X."""
+"""PyTensor ops that hold a design by reference, so that a graph never hashes or copies X.
+
+They also carry the `Regression`: a frozen or cloned model shares only its ops with the original.
+"""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from pytensor.gradient import grad_not_implemented, grad_undefined
@@ -13,44 +16,37 @@ from pymc_tgs._graph.linear import FixedProduct
 from pymc_tgs._graph.ops import strip
 from pymc_tgs._inputs.grouping import Heredity
 from pymc_tgs._linear.design import Design
-from pymc_tgs._linear.normal import NormalModel
-from pymc_tgs._models.predictive import refuse_prediction
+
+if TYPE_CHECKING:
+    from pymc_tgs._models.regression import Regression
 
 
-class _RegressionOp(PythonOp):
-    # The start that a factory gave the indicators, to tell it from a user's. It is kept on the op,
-    # which is the one thing that a frozen or cloned model shares with the original.
-    factory_start: np.ndarray | None = None
-
-
-class MarginalLogp(_RegressionOp):
+class MarginalLogp(PythonOp):
     """``(gamma, slab_variance, *data) -> [log p(y | gamma), its derivative in the variance]``.
 
-    ``read`` turns the values of the data inputs into a `NormalModel`. There are no such inputs
+    ``read`` turns the values of the data inputs into a `Regression`. There are no such inputs
     unless X or y is a model variable such as ``pm.Data``.
     """
 
-    def __init__(self, model: NormalModel, read: Any = None):
-        self.first_model, self._read = model, read
-        self.response_name = ""
-        self.recipe: Any = None  # see `_models.recipe`
-        self._data: tuple[list[np.ndarray], NormalModel] = ([], model)
+    def __init__(self, regression: "Regression", response_name: str, read: Any = None):
+        self.response_name, self._read = response_name, read
+        self.factory_parts: list = []  # what the model was made of when a factory returned it
+        self._data: tuple[list[np.ndarray], Regression] = ([], regression)
         self._last: tuple[Any, np.ndarray] = (None, np.zeros(2))
 
     def make_node(self, *inputs: Any) -> Apply:
         return self.apply(inputs, 2)
 
-    def model(self, data: Sequence[np.ndarray]) -> NormalModel:
-        known, model = self._data
+    def regression(self, data: Sequence[np.ndarray] = ()) -> "Regression":
+        known, regression = self._data
         if len(known) != len(data) or not all(map(np.array_equal, known, data)):
-            model = self._read(*data)
-            self._data = [np.array(value) for value in data], model
-        return model
+            regression = self._read(*data)
+            self._data = [np.array(value) for value in data], regression
+        return regression
 
     def compute(self, *inputs: np.ndarray) -> np.ndarray:
-        refuse_prediction(self.response_name)
         gamma, variance, *data = inputs
-        model = self.model(data)
+        model: Any = self.regression(data).normal
         if len(gamma) != (size := len(model.design.indicators)):
             raise ValueError(f"gamma has {len(gamma)} elements, but X has {size} predictors.")
         active = model.design.columns_of(np.flatnonzero(gamma))
@@ -66,11 +62,11 @@ class MarginalLogp(_RegressionOp):
         return [grad_undefined(self, 0, inputs[0]), outer[0] * self(*inputs)[1], *data]
 
 
-class DesignProduct(_RegressionOp, FixedProduct):
+class DesignProduct(PythonOp, FixedProduct):
     """``X @ coefficients`` for the centred design."""
 
-    def __init__(self, design: Design):
-        self.fixed_matrix = design
+    def __init__(self, design: Design, regression: "Regression | None" = None):
+        self.fixed_matrix, self.regression = design, regression
 
     def make_node(self, coefficients: Any) -> Apply:
         return self.apply([coefficients], self.fixed_matrix.n)
@@ -82,7 +78,7 @@ class DesignProduct(_RegressionOp, FixedProduct):
         return [_TransposedProduct(self.fixed_matrix)(outer)]
 
 
-class _TransposedProduct(_RegressionOp):
+class _TransposedProduct(PythonOp):
     def __init__(self, design: Design):
         self.design = design
 

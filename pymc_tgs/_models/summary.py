@@ -1,6 +1,6 @@
 """The model from summary statistics, and what is said about how well they fit their LD."""
 
-import warnings
+import logging
 from dataclasses import replace
 from typing import Any
 
@@ -8,17 +8,20 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 
-from pymc_tgs._arguments import require_choice, require_positive
+from pymc_tgs._arguments import require_positive
 from pymc_tgs._inputs import Predictors, SummaryStatistics, read_summary_statistics
 from pymc_tgs._inputs.labels import listing
 from pymc_tgs._linear.design import Design
 from pymc_tgs._linear.mismatch import Fitted, Spectrum
 from pymc_tgs._linear.normal import NormalModel
-from pymc_tgs._models.factory import normal_model
+from pymc_tgs._models.factory import write_model
+from pymc_tgs._models.families import FAMILIES
 from pymc_tgs._models.find import find_regression
-from pymc_tgs._models.marginal import SLABS, describe_scales
-from pymc_tgs._models.variance import choose_slab, scaled_design
+from pymc_tgs._models.regression import Arguments, Regression
+from pymc_tgs._models.variance import scaled_design
+from pymc_tgs._warnings import warn
 
+_log = logging.getLogger("pymc.tgs")
 _PANEL_ERROR = 1.0  # times (20 + explained) / ld_size: few matched panels have a larger mismatch
 _MOST_NEGATIVE = 0.05  # of the LD matrix's trace, in its negative eigenvalues
 
@@ -85,7 +88,7 @@ def spike_and_slab_from_summary(
     """
     model = summary_model(**locals())
     for note in ld_diagnostics(model).attrs["warnings"]:
-        warnings.warn(note, UserWarning, stacklevel=2)
+        warn(note)
     return model
 
 
@@ -99,17 +102,21 @@ def summary_model(
     **statistics: Any,
 ) -> pm.Model:
     """`spike_and_slab_from_summary`, with its warnings left in the diagnostics."""
-    slab = choose_slab(slab, slab_variance, "g-prior")
-    require_choice(slab, "slab", SLABS)
+    arguments = Arguments(
+        slab=slab, slab_variance=slab_variance, prior_inclusion=prior_inclusion, always=always
+    )
     if ld_size is not None:
         require_positive(ld_size, "ld_size")
         if ld_size < 3:
             raise ValueError(f"ld_size must be the number of people in the panel, not {ld_size}.")
     data = read_summary_statistics(**statistics)
-    regression = _regression(data, ld_size, slab == "g-prior")
-    describe_scales(regression.design, slab)
-    regression = replace(regression, design=scaled_design(regression.design, slab_variance, slab))
-    return normal_model(regression, slab_variance, prior_inclusion, always)
+    normal = _normal_model(data, ld_size, arguments.is_g_prior)
+    if data.scales is not None and arguments.depends_on_units:
+        _log.warning("The independent slab applies in the units of xtx, so those units matter.")
+    design = scaled_design(normal.design, slab_variance, arguments.is_g_prior)
+    normal, variance = replace(normal, design=design), arguments.shared_variance
+    regression = Regression(FAMILIES["normal"], design, normal.y, {}, variance, normal=normal)
+    return write_model(arguments.with_inclusion(regression))
 
 
 def ld_diagnostics(model: pm.Model | None = None) -> pd.DataFrame:
@@ -140,7 +147,7 @@ def ld_diagnostics(model: pm.Model | None = None) -> pd.DataFrame:
     return design.diagnostics.copy()
 
 
-def _regression(data: SummaryStatistics, ld_size: float | None, g_prior: bool) -> NormalModel:
+def _normal_model(data: SummaryStatistics, ld_size: float | None, g_prior: bool) -> NormalModel:
     names, usable, n = data.coding.names, data.usable, float(data.n.max())
     ld = np.eye(len(names), dtype=np.float32)
     ld[np.ix_(usable, usable)] = data.ld

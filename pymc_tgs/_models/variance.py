@@ -27,15 +27,11 @@ def is_per_predictor(variance: Any) -> bool:
     return isinstance(variance, Mapping) or np.ndim(variance) > 0
 
 
-def choose_slab(slab: str | None, variance: Any, default: str) -> str:
-    return slab if slab is not None else "independent" if is_per_predictor(variance) else default
-
-
-def scaled_design(design: Design, variance: Any, slab: str) -> Design:
+def scaled_design(design: Design, variance: Any, is_g_prior: bool) -> Design:
     """With a variance for each predictor, the design on which a variance of 1 means those."""
     if not is_per_predictor(variance):
         return design
-    if slab == "g-prior":
+    if is_g_prior:
         raise ValueError(
             "The g-prior has one slab_variance for all predictors. For one each, pass "
             "slab='independent'."
@@ -51,7 +47,7 @@ def scaled_design(design: Design, variance: Any, slab: str) -> Design:
 
 def add_variance(variance: Any, unit: Any, is_g_prior: bool) -> Variable:
     """The variance as a scalar of the model. ``unit`` is its default: n, or 1."""
-    if variance is None or is_per_predictor(variance):
+    if variance is None:
         variance = unit
     elif isinstance(variance, str):
         require_choice(variance, "A named slab_variance", MIXTURES)
@@ -67,12 +63,26 @@ def add_variance(variance: Any, unit: Any, is_g_prior: bool) -> Variable:
     if variance.ndim != 0:
         raise ValueError(f"slab_variance must be a scalar, not {variance.ndim}-dimensional.")
     model = pm.modelcontext(None)
-    is_random = variance.owner and isinstance(
-        variance.owner.op, RandomVariable | pm.SymbolicRandomVariable
-    )
-    if is_random and variance not in model.root.basic_RVs:
+    if _is_distribution(variance) and variance not in model.root.basic_RVs:
         variance = model.register_rv(_checked(variance), VARIANCE)
     return variance.astype("float64")
+
+
+def variance_marks(variance: Any, unit: float) -> Any:
+    """Numbers by which a trace knows the arguments of `add_variance` again."""
+    if isinstance(variance, str):
+        return 1000.0 + MIXTURES.index(variance)
+    if not isinstance(variance, Variable):
+        return np.log(unit if variance is None else variance)
+    if not _is_distribution(variance) or variance.name or rvs_in_graph(variance.owner.inputs):
+        return 2000.0  # the user's own expression, which the trace's draws determine
+    points = np.geomspace(1e-3, 1e5, 17)
+    return 3000.0 + points * np.exp(pm.logp(variance, points).eval(mode=INTERPRETED))
+
+
+def _is_distribution(variance: Variable) -> bool:
+    op = getattr(variance.owner, "op", None)
+    return isinstance(op, RandomVariable | pm.SymbolicRandomVariable)
 
 
 def _checked(dist: Variable) -> Variable:
@@ -89,11 +99,9 @@ def _checked(dist: Variable) -> Variable:
 
 def require_own(variance: Any) -> None:
     """A factory builds a new model, which can't refer to the variables of another."""
-    if not isinstance(variance, Variable) or variance.owner is None:
+    if not isinstance(variance, Variable) or (_is_distribution(variance) and not variance.name):
         return
-    op = variance.owner.op
-    is_dist = isinstance(op, RandomVariable | pm.SymbolicRandomVariable) and variance.name is None
-    if rvs_in_graph([variance]) and not is_dist:
+    if rvs_in_graph([variance]):
         raise ValueError(
             "slab_variance must be a .dist, not a variable of another model. To tie it to other "
             "variables, use MarginalRegression in a model of your own."

@@ -1,12 +1,14 @@
 """Run chains in rounds, in threads or on any executor."""
 
 import logging
-from collections.abc import Callable, Iterator
+import threading
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_EXCEPTION, Executor, ThreadPoolExecutor, wait
 from typing import Any
 
 import numpy as np
 
+from pymc_tgs._analysis.alarms import Alarm
 from pymc_tgs._analysis.batches import batch_estimates
 from pymc_tgs._blas import one_blas_thread
 from pymc_tgs._compat.dask import share
@@ -18,8 +20,10 @@ from pymc_tgs._sampling.transport import Designs, pack, unpack
 
 _log = logging.getLogger("pymc.tgs")
 # Fewer draws, or fewer flips in a chain, give an error estimate too rough to stop on.
-_FIRST_CHECK, _FEWEST_FLIPS, _ALWAYS_ENOUGH = 16, 10_000, 64
+_FIRST_CHECK, _FEWEST_FLIPS, _ENOUGH_ALONE = 16, 10_000, 64
 SHORTEST_DRAW = _FEWEST_FLIPS // _FIRST_CHECK  # flips that let a run stop at its first check
+# Draws. Another variable moves only once in each, and what it does to a PIP is often skewed.
+_ENOUGH_WITH_OTHERS = 200
 
 
 class Chain:
@@ -45,9 +49,8 @@ def _advance_packed(payload: bytes, designs: Designs, limit: int) -> tuple[bytes
     chain.limit = limit
     chain.advance()
     Gram.keep_warm()
-    return pack(chain, only=designs)[
-        0
-    ], chain.record  # the other side lacks any that were made here
+    payload, _ = pack(chain, only=designs)  # the other side lacks any that were made here
+    return payload, chain.record
 
 
 def _round_ends(draws: int) -> Iterator[int]:
@@ -66,33 +69,22 @@ def run_chains(
     target_mcse: float | None,
     executor: Executor | None,
     report: Callable[[int], None],
-    is_small: bool,
 ) -> list[Record]:
-    """Records of equal length. Without an executor the chains take turns in this thread.
-
-    They also take turns in the first round of a small problem, which is often its last: threads
-    would spend much of it waiting for each other's Python.
-    """
+    """Records of equal length. Without an executor the chains take turns in this thread."""
     payload, designs = pack(plan)
     chains = [Chain(unpack(payload, designs), k, rng, tune, draws) for k, rng in enumerate(rngs)]
     local = executor is None or isinstance(executor, ThreadPoolExecutor)
     runner = (_Threads if local else _Remote)(chains, executor, report, tune)
-    error = np.inf
     try:
         for end in _round_ends(draws):
-            runner.advance(end, in_turns=is_small and end <= _FIRST_CHECK)
-            flips = min(sum(record.stats["n_flips"]) for record in runner.records)
-            is_enough = flips >= _FEWEST_FLIPS or end >= min(_ALWAYS_ENOUGH, draws)
-            if target_mcse is not None and is_enough:
-                batches, log_weight = stack_batches(runner.records)
-                positions, corrections = stack_corrections(runner.records)
-                batches[:, :, positions] += corrections
-                error = batch_estimates(batches, log_weight)[1].max()
-                if error < target_mcse:
-                    _log.info("Stopped after %d draws: the largest MCSE is %.2g.", end, error)
-                    break
+            runner.advance(end)
+            if target_mcse is None or not _may_stop(runner.records, end):
+                continue
+            if (error := _largest_error(runner.records)) < target_mcse:
+                _log.info("Stopped after %d draws: the largest MCSE is %.2g.", end, error)
+                break
         else:
-            if target_mcse is not None:
+            if target_mcse is not None and (error := _largest_error(runner.records)) > target_mcse:
                 _log.warning(
                     "After %d draws the largest MCSE is %.2g, above target_mcse. Raise draws.",
                     *(draws, error),
@@ -104,49 +96,67 @@ def run_chains(
     return runner.records
 
 
+def _may_stop(records: list[Record], draws: int) -> bool:
+    """Whether the error estimate can be trusted. It knows nothing of an unvisited mode."""
+    if any(record.stats["alarms"][-1] & ~Alarm.OVERSIZED for record in records):
+        return False
+    if records[0].values or records[0].effects:
+        return draws >= _ENOUGH_WITH_OTHERS
+    flips = min(sum(record.stats["n_flips"]) for record in records)
+    return flips >= _FEWEST_FLIPS or draws >= _ENOUGH_ALONE
+
+
+def _largest_error(records: list[Record]) -> float:
+    batches, log_weight = stack_batches(records)
+    positions, corrections = stack_corrections(records)
+    batches[:, :, positions] += corrections
+    return batch_estimates(batches, log_weight)[1].max()
+
+
 class _Threads:
     def __init__(self, chains: list[Chain], executor: Any, report: Callable, tune: int):
         self._chains, self._executor, self._report, self._tune = chains, executor, report, tune
-        self._futures: list = []
+        # Ctrl-C inside `submit` leaves a task running with no future to wait for, so each chain
+        # is guarded by a lock instead.
+        self._locks = [threading.Lock() for _ in chains]
         self.records = [chain.record for chain in chains]
 
-    def advance(self, end: int, in_turns: bool = False) -> None:
-        for chain in self._chains:
-            chain.limit = end
+    def advance(self, end: int) -> None:
+        self._limit(end)
+        every = range(len(self._chains))
         if self._executor is None:
-            self._advance_each()
+            self._advance(every)
             return
-        self._futures = []
-        for task in [self._advance_each] if in_turns else [c.advance for c in self._chains]:
-            self._futures.append(self._executor.submit(task))
+        futures = [self._executor.submit(self._advance, [k]) for k in every]
         while True:
-            finished, running = wait(self._futures, 0.1, FIRST_EXCEPTION)
+            finished, running = wait(futures, 0.1, FIRST_EXCEPTION)
             self._report(sum(chain.done + self._tune for chain in self._chains))
             for future in finished:
                 if future.exception() is not None:
-                    self._stop_at(-self._tune)
+                    self._limit(-self._tune)
                     future.result()
             if not running:
                 return
 
-    def _advance_each(self) -> None:
-        for chain in self._chains:
-            chain.advance()
+    def _advance(self, numbers: Iterable[int]) -> None:
+        for k in numbers:
+            with self._locks[k]:
+                self._chains[k].advance()
 
-    def _stop_at(self, limit: int) -> None:
+    def _limit(self, limit: int) -> None:
         for chain in self._chains:
-            chain.limit = min(chain.limit, limit)
+            chain.limit = limit
 
     def settle(self) -> bool:
         """Let the chains that lag catch up, and say whether there are draws to keep."""
-        furthest = max(chain.done for chain in self._chains)
-        self._stop_at(furthest + 1 if furthest > 0 else -self._tune)
         try:
-            wait(self._futures)
+            self._limit(-self._tune)
+            self._advance(range(len(self._chains)))  # which now only waits for their last steps
+            furthest = max(chain.done for chain in self._chains)
             if furthest > 0:
-                self.advance(max(chain.done for chain in self._chains))
+                self.advance(furthest)
         finally:
-            self._stop_at(-self._tune)  # a second Ctrl-C must not leave threads running
+            self._limit(-self._tune)  # a second Ctrl-C must not leave threads running
         return furthest > 0
 
 
@@ -159,8 +169,7 @@ class _Remote:
         self._futures: list = []
         self.records: list[Record] = []
 
-    def advance(self, end: int, in_turns: bool = False) -> None:
-        """Processes do not wait for each other, so they never take turns."""
+    def advance(self, end: int) -> None:
         submit = self._executor.submit
         self._futures = [submit(_advance_packed, p, self._designs, end) for p in self._payloads]
         self._payloads, self.records = map(

@@ -2,7 +2,6 @@
 
 import hashlib
 import logging
-import warnings
 from collections.abc import Hashable, Iterator, Mapping
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from itertools import islice
@@ -18,10 +17,12 @@ from pymc_tgs._compat.dask import as_executor, dask_client, share
 from pymc_tgs._compat.pymc import MODEL
 from pymc_tgs._compat.pytensor import COMPILING
 from pymc_tgs._linear.gram import Gram
-from pymc_tgs._models.factory import shared_design, spike_and_slab
+from pymc_tgs._models.factory import spike_and_slab, write_model
+from pymc_tgs._models.regression import Arguments
 from pymc_tgs._models.summary import ld_diagnostics, summary_model
 from pymc_tgs._sampling.single import Run, executor_or_threads, progress_bar
 from pymc_tgs._sampling.transport import pack, unpack
+from pymc_tgs._warnings import warn
 
 _log = logging.getLogger("pymc.tgs")
 _QUEUED = 64  # tasks submitted ahead, besides two for each Dask thread
@@ -80,7 +81,7 @@ def sample_many(
     run, options = Run(draws, tune, chains, target_mcse, step_kwargs), dict(model_kwargs or {})
     tasks = _as_mapping(data, X is not None)
     executor = None if executor is None else as_executor(executor)
-    design = None if X is None else shared_design(X, options)
+    design = None if X is None else Arguments(**options).read_design(X)
     if isinstance(random_seed, np.random.Generator):
         random_seed = int(random_seed.integers(2**63))
     entropy = np.random.SeedSequence(random_seed).entropy
@@ -158,7 +159,7 @@ def _result(key: Hashable, future: Future) -> Result:
         return Result(key, None, error)
     # A warning in a worker would be lost, and would not say which task it is about.
     for note in idata["inclusion"].attrs.get("warnings", "").splitlines():
-        warnings.warn(f"Task {key!r}: {note}", UserWarning, stacklevel=3)
+        warn(f"Task {key!r}: {note}")
     return Result(key, idata, None)
 
 
@@ -167,7 +168,7 @@ def _run_task(payload: bytes, designs: dict, design: Any) -> Trace:
     notes = []
     with COMPILING:
         if design is not None:
-            task = spike_and_slab(design, task, **options)
+            task = write_model(Arguments(**options).read(design, task))
         elif isinstance(task, tuple) and len(task) == 2:
             task = spike_and_slab(*task, **options)
         elif isinstance(task, Mapping):

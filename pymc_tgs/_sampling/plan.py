@@ -20,7 +20,8 @@ from pymc_tgs._compat.pytensor import INTERPRETED
 from pymc_tgs._graph.layout import Point, correction_stat, probability_stat
 from pymc_tgs._graph.ops import distribution_of
 from pymc_tgs._linear.gram import DEFAULT_CACHE_BYTES
-from pymc_tgs._models.find import regressions_in
+from pymc_tgs._models.find import regressions_in, untouched_regression
+from pymc_tgs._models.signature import CHOICES
 from pymc_tgs._sampling.record import (
     MOST_BATCHES,
     Record,
@@ -35,7 +36,7 @@ _DRAW_BYTES = 500
 
 
 class _QuietStep(TemperedGibbs):
-    _warns_of_size = False
+    _serves_pm_sample = False
     given: Collection[str] = ()  # the variables whose start the user has set for this chain
 
     def __init__(self, *, initial_point: Point, **kwargs: Any):
@@ -46,7 +47,7 @@ class _QuietStep(TemperedGibbs):
         return self._start
 
     def _is_given(self, var: Variable, start: Point) -> bool:
-        return var.name in self.given or super()._is_given(var, self._start)
+        return var.name in self.given or var.name in self._has_initval
 
 
 _QuietStep.__name__ = "TemperedGibbs"  # as the log calls it
@@ -59,7 +60,11 @@ class Plan:
         self.model, self._step_kwargs = model, step_kwargs
         self._initvals = _by_chain(initvals, chains)
         overrides = self._initvals if isinstance(initvals, list | tuple) else self._initvals[0]
-        self._starts: list[Point] = starting_points(model, overrides, chains)
+        untouched = untouched_regression(model)  # which spares a small problem all work on graphs
+        if untouched and untouched.inclusion and initvals is None:
+            self._starts: list[Point] = [{"gamma": untouched.inclusion.start}] * chains
+        else:
+            self._starts = starting_points(model, overrides, chains)
         self.point = self._starts[0]
         vectors = [
             rv for rv in model.free_RVs if rv.ndim == 1 and distribution_of(rv) == "bernoulli"
@@ -78,12 +83,16 @@ class Plan:
         skipped = {self.name, "slab" if self._scale is not None else self.name}
         self._dense = [
             var
-            for var in model.unobserved_value_vars
+            for var in ([] if untouched else model.unobserved_value_vars)
             if var.name not in skipped and not is_transformed_name(var.name)
         ]
         inputs = [var for var in ancestors(self._dense) if var in model.value_vars]
         self._inputs = [var.name for var in inputs]
-        self._evaluate = pytensor.function(inputs, self._dense, mode=INTERPRETED)
+        if self._dense:
+            self._evaluate = pytensor.function(inputs, self._dense, mode=INTERPRETED)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"model": None}  # a chain does not need it, and it is slow to copy
 
     def _dense_values(self, point: Point) -> dict[str, np.ndarray]:
         values = self._evaluate(*(point[name] for name in self._inputs)) if self._dense else []
@@ -138,9 +147,11 @@ class Plan:
             for name in records[0].stats
             if all(len(record.stats[name]) == len(coords["draw"]) for record in records)
         }
+        constants = self.step.methods[0]._constant_stats
+        attrs = {CHOICES: constants[CHOICES]} if constants else {}
         return make_container(
             posterior=self._posterior(records, coords),
-            sample_stats=xr.Dataset(stats, coords),
+            sample_stats=xr.Dataset(stats, coords, attrs),
             inclusion=self._inclusion(records),
         )
 

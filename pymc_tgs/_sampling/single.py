@@ -17,8 +17,7 @@ from pymc_tgs._compat.dask import as_executor
 from pymc_tgs._compat.pytensor import COMPILING
 from pymc_tgs._linear.gram import Gram
 from pymc_tgs._sampling.chains import SHORTEST_DRAW, run_chains
-from pymc_tgs._sampling.direct import plan_for
-from pymc_tgs._steps.stepping import shorten_draws
+from pymc_tgs._sampling.plan import Plan
 
 
 @dataclass(frozen=True)
@@ -48,28 +47,22 @@ class Run:
         self, model: pm.Model, seed: Any, initvals: Any, executor: Executor | None, show: bool
     ) -> Trace:
         with COMPILING:
-            plan = plan_for(model, initvals, self.chains, self.step_kwargs)
+            plan = Plan(model, initvals, self.chains, self.step_kwargs)
             plan.require_memory(self.chains, self.draws)
             plan.build_steps()
         if executor is None:  # a task of sample_many
             Gram.keep_warm()
-        is_lone = len(plan.model.value_vars) == 1
-        is_small = is_lone and self.target_mcse is not None and plan.size <= 384
-        if is_small:
-            shorten_draws(plan.step.methods[0], SHORTEST_DRAW)
-        tune = _default_tune(plan, is_small) if self.tune is None else self.tune
+        tune = 200 if len(plan.step.methods) == 1 else 1000
+        if len(plan.model.value_vars) == 1 and self.target_mcse is not None and plan.size <= 384:
+            # Such a run often stops at its first check, and its first search covers every column.
+            # Doing no more than those need makes a locus three times as fast.
+            tune = 8
+            plan.step.methods[0]._limit_flips(SHORTEST_DRAW)
+        tune = tune if self.tune is None else self.tune
         rngs = np.random.default_rng(seed).spawn(self.chains)
         with progress_bar(self.chains * (tune + self.draws), show) as report:
-            records = run_chains(
-                plan, rngs, tune, self.draws, self.target_mcse, executor, report, is_small
-            )
+            records = run_chains(plan, rngs, tune, self.draws, self.target_mcse, executor, report)
         return plan.container(records)
-
-
-def _default_tune(plan: Any, is_small: bool) -> int:
-    if is_small:
-        return 8  # its first search already covers every column
-    return 200 if len(plan.step.methods) == 1 else 1000
 
 
 _STEP_KEYWORDS = {

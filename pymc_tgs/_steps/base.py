@@ -8,7 +8,13 @@ import pymc as pm
 from pymc.exceptions import SamplingError
 from pytensor.graph.basic import Variable
 
-from pymc_tgs._compat.pymc import Step, StepMethodState, dataclass_state, get_random_generator
+from pymc_tgs._compat.pymc import (
+    NEEDS_TUNE_STAT,
+    Step,
+    StepMethodState,
+    dataclass_state,
+    get_random_generator,
+)
 from pymc_tgs._conditionals.source import Source
 from pymc_tgs._graph.layout import Point
 from pymc_tgs._graph.target import Snapshot
@@ -22,7 +28,7 @@ from pymc_tgs._steps.watch import Watch
 class TemperedState(StepMethodState):
     tune: bool
     _paces: list[Pace]
-    _memories: list[dict[str, Any]]
+    _memories: list[Any]
     _watches: list[Watch]
     _last: Point
     _reported: Point
@@ -31,7 +37,7 @@ class TemperedState(StepMethodState):
 
 class TemperedStep(Stepping, Step, state=TemperedState):
     default_blocked = True
-    _factory_start: Any = None
+    _snapshot: Any = None  # unless the sources need no graph
 
     def __init__(
         self,
@@ -46,14 +52,19 @@ class TemperedStep(Stepping, Step, state=TemperedState):
         self._model, self._compile_kwargs = pm.modelcontext(model), compile_kwargs
         self.rng = get_random_generator(rng)
         self._build(initial_point)
-        dtypes: dict[str, Any] = {"log_weight": np.float64, "n_flips": np.int64, "alarms": np.int8}
-        dtypes |= dict.fromkeys(self._constant_stats, np.float64)
-        self.stats_dtypes = [dtypes]
-        self.stats_dtypes_shapes: dict[str, tuple] = {k: (v, []) for k, v in dtypes.items()}
-        for name, shape in self._stat_shapes.items():
-            self.stats_dtypes_shapes[name] = (np.float32, list(shape))
-            # The default trace reads only the dtype, so the shape has to be part of it.
-            dtypes[name] = np.dtype((np.float32, shape))
+        stats: dict[str, Any] = {
+            "log_weight": (np.float64, ()),
+            "n_flips": (np.int64, ()),
+            "alarms": (np.int8, ()),
+        }
+        stats |= {"tune": (bool, ())} if NEEDS_TUNE_STAT else {}
+        stats |= {name: (np.float64, np.shape(v)) for name, v in self._constant_stats.items()}
+        stats |= {name: (np.float32, shape) for name, shape in self._stat_shapes.items()}
+        self.stats_dtypes_shapes = {
+            name: (kind, list(shape)) for name, (kind, shape) in stats.items()
+        }
+        # The default trace reads only the dtype, so the shape has to be part of it.
+        self.stats_dtypes = [{k: np.dtype(v) if v[1] else v[0] for k, v in stats.items()}]
         self._start_chain()
         self._restarts = None
 
@@ -79,6 +90,8 @@ class TemperedStep(Stepping, Step, state=TemperedState):
     def _build(self, point: Point | None) -> None:
         model = self._model
         self._default_start = self._model_start()
+        initvals = model.rvs_to_initial_values.items()
+        self._has_initval = {model.rvs_to_values[rv].name for rv, v in initvals if v is not None}
         point = self._default_start | dict(point or {})
         point = {var.name: np.asarray(point[var.name], var.dtype) for var in model.value_vars}
         self._snapshot = Snapshot(model, point, self._compile_kwargs)
@@ -89,7 +102,7 @@ class TemperedStep(Stepping, Step, state=TemperedState):
         self._take(sources, model.value_vars)
 
     def _follow_data(self, thorough: bool) -> None:
-        if not self._snapshot.is_stale(thorough):
+        if self._snapshot is None or not self._snapshot.is_stale(thorough):
             return
         before = self._snapshot.point, self.vars, self._stat_shapes, self.weighted
         self._build(None)
@@ -116,12 +129,10 @@ class TemperedStep(Stepping, Step, state=TemperedState):
     def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
         """Make one draw."""
         self._follow_data(thorough=False)
-        return super().step(point)
+        point, (stats,) = super().step(point)
+        return point, [stats | {"tune": self.tune} if NEEDS_TUNE_STAT else stats]
 
     def _is_given(self, var: Variable, start: Point) -> bool:
         """Whether the user chose this variable's start, in the model or through ``initvals``."""
-        rv = self._model.values_to_rvs[var]
-        in_model = self._model.rvs_to_initial_values.get(rv)
-        if in_model is not None and not np.array_equal(start[var.name], self._factory_start):
-            return True
-        return not np.array_equal(start[var.name], self._default_start[var.name])
+        is_default = np.array_equal(start[var.name], self._default_start[var.name])
+        return var.name in self._has_initval or not is_default

@@ -1,23 +1,28 @@
 """The step for discrete variables."""
 
-import warnings
+import logging
 from typing import Any
 
 import numpy as np
 import pymc as pm
+from pytensor.graph.traversal import ancestors
 
 from pymc_tgs._compat.pytensor import without_numba
 from pymc_tgs._conditionals.choose import choose_sources
-from pymc_tgs._conditionals.room import beyond_tables
+from pymc_tgs._conditionals.direct import DirectSource
+from pymc_tgs._conditionals.room import too_wide
 from pymc_tgs._conditionals.source import Settings, Source
 from pymc_tgs._graph.indices import guard_indices, hides_an_index
 from pymc_tgs._graph.layout import Point
 from pymc_tgs._graph.support import Supports
 from pymc_tgs._graph.target import Snapshot
 from pymc_tgs._linear.gram import DEFAULT_CACHE_BYTES
-from pymc_tgs._models.find import SIGNATURE, regressions_in
+from pymc_tgs._models.find import Located, regressions_in, untouched_regression
+from pymc_tgs._models.signature import signatures
 from pymc_tgs._steps.base import TemperedStep
+from pymc_tgs._warnings import warn
 
+_log = logging.getLogger("pymc.tgs")
 _LARGE_TRACE = 25_000
 
 
@@ -31,8 +36,8 @@ class TemperedGibbs(TemperedStep):
     Parameters
     ----------
     vars : list of variables, optional
-        By default, every free integer variable, and the coefficients of any spike-and-slab
-        regression that the step can integrate out.
+        By default, every free integer variable, and the normal coefficients of any spike-and-slab
+        regression, which the step integrates out of the flips under any likelihood.
     variant : {"wtgs", "tgs"}
         ``"wtgs"`` flips a binary coordinate more often the likelier it is to be 1, which suits
         sparse indicators. ``"tgs"`` flips all equally often.
@@ -40,14 +45,14 @@ class TemperedGibbs(TemperedStep):
         The paper's k: how many coordinates' worth of flips wTGS spreads evenly over all. The
         default is the paper's 5, or 0.15 in a regression with more than one flip a draw.
     flips_per_draw : int, optional
-        The number of jumps in a weighted draw. For exact draws, the mean that tuning aims at.
-        The default depends on the model, and lets exact draws take cheaper moves than jumps.
+        The number of jumps in a weighted draw. For unweighted ones, the mean that tuning aims at.
+        The default depends on the model, and lets unweighted draws take cheaper moves than jumps.
     weighted : bool, optional
         Weighted draws carry the stat ``log_weight`` and need `summary` or `resample`. They are
-        the default when the step moves all the free variables at once. A regression on over 256
+        the default when the step moves all the free variables at once. A regression on over 512
         predictors does so only if ``explore`` or ``flips_per_draw`` is set. They are an error
-        beside another step, or with over 2,048 values an element. Otherwise draws are exact, and
-        ``log_weight`` is 0.
+        beside another step, or with over 2,048 values an element. Otherwise, and once tuning has
+        found separate modes, draws are unweighted: ``log_weight`` is 0.
     model : pymc.Model, optional
         By default, the model of the ``with`` block.
     rng : int or numpy.random.Generator, optional
@@ -77,7 +82,7 @@ class TemperedGibbs(TemperedStep):
     """
 
     name = "tempered_gibbs"
-    _warns_of_size = True
+    _serves_pm_sample = True
 
     def __init__(
         self,
@@ -96,19 +101,50 @@ class TemperedGibbs(TemperedStep):
     ):
         self._asked_vars = vars
         self._settings = Settings(
-            variant, explore, flips_per_draw, weighted, cache_bytes, fast_paths
+            *(variant, explore, flips_per_draw, weighted, cache_bytes, fast_paths),
+            serves_nuts=self._serves_pm_sample and vars is None,
         )
         super().__init__(flips_per_draw, weighted, model, rng, initial_point, compile_kwargs)
-        values = [self._snapshot.point[var.name] for var in self.vars]
-        if self._warns_of_size and sum(value.size for value in values) >= _LARGE_TRACE:
+        values = [self._default_start[var.name] for var in self.vars]
+        if self._serves_pm_sample and sum(value.size for value in values) >= _LARGE_TRACE:
             per_draw = sum(v.nbytes for v in values) + 4 * sum(
                 map(np.prod, self._stat_shapes.values())
             )
-            warnings.warn(
+            warn(
                 f"pm.sample will store {per_draw / 1e6:.2f} GB for every 1,000 steps of a chain, "
                 "and check the convergence of every element. For variable selection, "
-                "pymc_tgs.sample(model) stores only the included predictors.",
-                stacklevel=2,
+                "pymc_tgs.sample(model) stores only the included predictors."
+            )
+
+    def _build(self, point: Point | None) -> None:
+        model, is_plain = self._model, self._asked_vars is None and self._settings.fast_paths
+        untouched = untouched_regression(model) if is_plain and not self._compile_kwargs else None
+        if untouched and untouched.inclusion:
+            self._default_start, self._has_initval = {"gamma": untouched.inclusion.start}, set()
+            source = DirectSource(untouched, model.value_vars[0], self._settings)
+            self._take([source], model.value_vars)
+            self._model = None  # it is slow to copy for each chain
+        else:
+            super()._build(point)
+        if len(regressions := regressions_in(model)) == 1:
+            self._know(*regressions)
+
+    def _know(self, regression: Located) -> None:
+        # Only the step that moves the indicators signs, as PyMC would interleave two signatures.
+        model = regression.model
+        used = set(ancestors([regression.gamma], model.free_RVs))
+        first = next((model.rvs_to_values[rv] for rv in model.free_RVs if rv in used), None)
+        if first in self.vars:
+            self._constant_stats = signatures(regression)
+        if regression.inclusion:  # the start that a factory has set is not the user's choice
+            initval = model.rvs_to_initial_values.get(regression.gamma)
+            if isinstance(initval, np.ndarray) and (initval == regression.inclusion.start).all():
+                self._has_initval.discard("gamma")
+        if self._serves_pm_sample and regression.normal and not regression.from_summary:
+            _log.info(
+                "The coefficients of %r are integrated out, so pm.sample_posterior_predictive "
+                "can't replicate it. Use pymc_tgs.predict, and pymc_tgs.draw_coefficients.",
+                regression.name,
             )
 
     def _find_sources(self, snapshot: Snapshot) -> list[Source]:
@@ -119,11 +155,11 @@ class TemperedGibbs(TemperedStep):
         integers = [v for v in candidates if v not in continuous and snapshot.point[v.name].size]
         bounds = {var: supports.guarded(var) for var in integers}
         guard_indices(snapshot, supports)
-        if hides_an_index(snapshot, beyond_tables(bounds)):
+        if hides_an_index(snapshot, too_wide(bounds)):
             snapshot.compile_kwargs["mode"] = without_numba()
         totals = list(filter(supports.has_fixed_total, integers))
         sources = choose_sources(snapshot, bounds, totals, set(continuous), self._settings)
-        taken = {var for source in sources for var in source.vars}
+        taken = {v for source in sources for v in source.vars if v not in source.shared_vars}
         for var in continuous if asked else []:
             if var not in taken:
                 raise ValueError(
@@ -135,8 +171,4 @@ class TemperedGibbs(TemperedStep):
                 "The model has no free discrete variable, so TemperedGibbs has nothing to sample. "
                 "Call pm.sample without it, or give an integer CustomDist dtype='int64'."
             )
-        regressions = regressions_in(model)
-        if len(regressions) == 1:
-            self._constant_stats = {SIGNATURE: regressions[0].signature}
-            self._factory_start = regressions[0].factory_start
         return sources

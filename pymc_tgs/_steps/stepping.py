@@ -16,25 +16,20 @@ from pymc_tgs._conditionals.source import Source
 from pymc_tgs._graph.layout import Point
 from pymc_tgs._jump.pace import Pace
 from pymc_tgs._linear.problem import BeyondPrecision
+from pymc_tgs._steps.leaps import draw_with_leaps
 from pymc_tgs._steps.watch import Watch
 
 _log = logging.getLogger("pymc.tgs")
-_BRIEF = 8  # tuning draws are this much shorter where they are mostly burn-in
+_BRIEF = 8  # where tuning is mostly burn-in its draws are this much shorter: a quarter less time
 _MIXTURE = (
     "Weighted draws are wrong beside any other step method, because the jumps leave a different "
-    "distribution invariant. Use weighted=False, which gives exact draws."
+    "distribution invariant. Use weighted=False, which gives unweighted draws."
 )
-
-
-def shorten_draws(step: Any, flips: int) -> None:
-    """Before a chain starts, cap the flips of its default draws."""
-    for source in step._sources:
-        source.default_flips = min(source.default_flips, flips)
 
 
 class Stepping:
     rng: Any
-    _constant_stats: Mapping[str, float] = {}
+    _constant_stats: Mapping[str, Any] = {}
     _restarts: int | None  # how often another step has moved the chain; None outside pm.sample
 
     def _ask(self, flips_per_draw: int | None, weighted: bool | None) -> None:
@@ -47,7 +42,7 @@ class Stepping:
     def _take(self, sources: list[Source], value_vars: list[Variable]) -> None:
         """Draw from these sources, in a model that has these variables."""
         self._sources = sources
-        self.vars = [var for source in sources for var in source.vars]
+        self.vars = [v for source in sources for v in source.vars if v not in source.shared_vars]
         self._least_tuning = max(source.least_tuning for source in sources)
         self._stat_shapes = {k: v for source in sources for k, v in source.stat_shapes().items()}
         left = [var.name for var in value_vars if var not in self.vars]
@@ -63,18 +58,23 @@ class Stepping:
         for source in sources:
             names = [var.name for var in source.target.layout.vars]
             shown = ", ".join(names[:5]) + (", ..." if len(names) > 5 else "")
-            kind = "weighted" if self.weighted else "exact"
+            kind = "weighted" if self.weighted else "unweighted"
             _log.info(
                 "%s: %s draws of %s from %s", type(self).__name__, kind, shown, source.description
             )
 
+    def _limit_flips(self, flips: int) -> None:
+        """Before a chain starts, cap the flips of its default draws."""
+        for source in self._sources:
+            source.default_flips = min(source.default_flips, flips)
+
     def _is_given(self, var: Variable, start: Point) -> bool:
-        return False
+        raise NotImplementedError
 
     def _start_chain(self) -> None:
         self.tune = True
         self._paces = [self._pace(source, self.weighted) for source in self._sources]
-        self._memories: list[dict[str, Any]] = [{} for _ in self._sources]
+        self._memories = [source.new_memory() for source in self._sources]
         self._watches = [Watch() for _ in self._sources]
         self._last: Point = {}
         self._reported: Point = {}
@@ -82,11 +82,13 @@ class Stepping:
 
     def _pace(self, source: Source, weighted: bool) -> Pace:
         is_free = self._flips is None and not weighted
-        flips = int(self._flips or (is_free and source.default_exact_flips) or source.default_flips)
+        flips = int(
+            self._flips or (is_free and source.default_unweighted_flips) or source.default_flips
+        )
         if self._flips is None and source.default_duration is not None:
-            return Pace(weighted, flips, source.default_duration, is_free=is_free)
+            return Pace(weighted, flips, source.default_duration, tuning=True, is_free=is_free)
         rate = source.expected_rate or source.target.layout.size
-        return Pace(weighted, flips, flips / rate, adaptive=True, is_free=is_free)
+        return Pace(weighted, flips, flips / rate, adaptive=True, tuning=True, is_free=is_free)
 
     def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
         """Make one draw."""
@@ -112,13 +114,19 @@ class Stepping:
         given, self._reported = self._reported, {}
         parts = zip(self._sources, self._paces, self._memories, self._watches, strict=True)
         for source, pace, memory, watch in parts:
-            pace.tuning = tuning
+            source.attend(memory)
+            was_tuning, pace.tuning = pace.tuning, tuning
+            if was_tuning and not tuning:
+                source.end_tuning(point, pace, memory, self.rng)
             is_burn_in = pace.weighted or (self._is_alone and source.tunes_briefly)
             cut = _BRIEF if tuning and is_burn_in and self._flips is None else 1
             brief = cut > 1 and replace(
                 pace, flips=-(-pace.flips // cut), duration=pace.duration / cut
             )
-            draw = source.draw(point, brief or pace, memory, self.rng)
+            if watch.leaps:
+                draw = draw_with_leaps(source, watch.leaps, point, brief or pace, memory, self.rng)
+            else:
+                draw = source.draw(point, brief or pace, memory, self.rng)
             pace.adapt(cut * draw.flips)
             # A draw that met only forbidden states has no weight, and repeats the one before.
             values = given if given and draw.log_weight == -np.inf else draw.values
@@ -131,7 +139,16 @@ class Stepping:
             self._reported |= values
             stats |= draw.stats | {"log_weight": draw.log_weight}
             stats["n_flips"] += draw.flips
+        if self._paces[0].weighted and self._watches[0].leaps:
+            # A weighted chain spends half of its jumps beside a mode, where no leap fits.
+            _log.info(
+                "Tuning has found separate modes. To cross between them, the draws are unweighted."
+            )
+            self._drop_weights()
         return point, stats
+
+    def _drop_weights(self) -> None:
+        self._paces = [self._pace(source, weighted=False) for source in self._sources]
 
     def _tune_aside(self, point: Point) -> None:
         """Make up for too little tuning on a copy of the state: the chain stays where it is."""
@@ -150,8 +167,8 @@ class Stepping:
         if self._restarts is not None:
             self._restarts += 1
             if self._restarts > 3 and self.tune and self._asked_weighted is None:
-                _log.info("Another step also updates its variables, so the draws are exact.")
-                self._paces = [self._pace(source, weighted=False) for source in self._sources]
+                _log.info("Another step also updates its variables, so the draws are unweighted.")
+                self._drop_weights()
             elif self._restarts > 3:
                 raise SamplingError(f"Another step also updates {self.vars[0].name}. {_MIXTURE}")
         self._sources[0].target.check_start(point)

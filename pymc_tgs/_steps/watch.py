@@ -4,7 +4,7 @@ Everything here goes by the count of draws and never by the clock, so one seed g
 """
 
 import logging
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ from pymc_tgs._conditionals.ties import trapped
 from pymc_tgs._graph.layout import Point
 from pymc_tgs._jump.pace import Pace
 from pymc_tgs._jump.search import Effort
+from pymc_tgs._steps.leaps import Leap, find_leaps
 
 _log = logging.getLogger("pymc.tgs")
 _SEARCHES = (4, 32, 128, 512)  # after these tuning draws
@@ -31,11 +32,13 @@ class Watch:
     tuned: int = 0
     flips: int = 0  # while tuning
     kept: int = 0
+    leaps: list[Leap] = field(default_factory=list)
     rival: Point | None = None  # a far better state, which the chain was not free to move to
     first: np.ndarray | None = None  # the first kept state, as long as `still` matters
     still: np.ndarray | None = None  # the coordinates that have not left it
     trapped: list[int] = field(default_factory=list)
     oversized: bool = False
+    stalled: bool = False
     logged: int = 0
 
     @property
@@ -44,6 +47,8 @@ class Watch:
             Alarm.TRAPPED * bool(self.trapped)
             + Alarm.POOR_MODE * (self.rival is not None)
             + Alarm.OVERSIZED * self.oversized
+            + Alarm.STALLED * self.stalled
+            + Alarm.RIVAL_MODE * any(leap.is_untried for leap in self.leaps)
         )
 
     def after_tuning_draw(
@@ -54,13 +59,21 @@ class Watch:
         self.flips += flips
         if self.tuned not in _SEARCHES:
             return None
-        found = source.search(point, pace, Effort(self.tuned, self.flips), rng)
-        if found is point:
+        modes = source.search(point, pace, Effort(self.tuned, self.flips), rng)
+        if modes is None:
             return None
-        if self.start_is_given:
-            self.challenge(source, point, found, rng)
-            return None
-        return {var.name: found[var.name] for var in source.vars}
+        landscape, home, moved = source.landscape(point, rng), modes.states[0], None
+        if modes.chosen:
+            found = landscape.point_at(modes.states[modes.chosen])
+            if self.start_is_given:
+                self.challenge(source, point, found, rng)
+            else:
+                home = modes.states[modes.chosen]
+                moved = {var.name: found[var.name] for var in source.vars}
+        # The modes known so far are judged again, as the chain may have found better ones.
+        known = [end for leap in self.leaps for end in (leap.near, leap.far)]
+        self.leaps = find_leaps(source, landscape, home, [*known, *modes.states], rng)
+        return moved
 
     def challenge(self, source: Source, point: Point, rival: Point, rng: Any) -> None:
         """Remember a state if it is far better than the chain's."""
@@ -69,11 +82,12 @@ class Watch:
 
     def after_kept_draw(self, source: Source, point: Point, pace: Pace, rng: Any) -> None:
         self.kept += 1
+        self.stalled |= source.is_stalled()
         is_due = self.kept in _AUDITS or self.kept % _BETWEEN_AUDITS == 0
         if self.rival is not None and (is_due or self.kept < _SETTLED):
             # The rival runs too: an orderly state is high at first, and then comes down.
             rival, self.rival = point | self.rival, None
-            rival |= source.draw(rival, replace(pace, adaptive=False), {}, rng).values
+            rival |= source.trial(rival, pace, rng).values
             self.challenge(source, point, rival, rng)
         if source.can_stick(pace):
             self._follow_still(source, point, is_due)

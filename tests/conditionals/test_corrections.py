@@ -32,14 +32,15 @@ def by_chain(idata, stat):
     return np.einsum("cd,cdk->ck", weights / weights.sum(axis=1, keepdims=True), series)
 
 
+@pytest.mark.slow_after(1)
 @pytest.mark.parametrize("penalty", [0.0, 900.0, np.inf])
 @pytest.mark.parametrize(
-    "options", [{}, {"weighted": False}, {"fast_paths": False}], ids=["tables", "exact", "logp"]
+    "options", [{}, {"weighted": False}, {"fast_paths": False}], ids=["local", "unweighted", "logp"]
 )
 def test_less_variance_and_no_bias(options, penalty):
     model, exact = lattice(penalty)
     step = tgs.TemperedGibbs(model=model, flips_per_draw=300, compile_kwargs=INTERPRET, **options)
-    assert ("tables" in path_of(step)) == options.get("fast_paths", True)
+    assert ("local terms" in path_of(step)) == options.get("fast_paths", True)
     idata = run(model, step, 40, 10, chains=20)
     plain = by_chain(idata, "probability")
     corrected = plain + by_chain(idata, "correction")
@@ -48,6 +49,7 @@ def test_less_variance_and_no_bias(options, penalty):
     assert corrected.var(axis=0).sum() < plain.var(axis=0).sum() / (1 if penalty else 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("flips", [100, 2000])
 def test_two_errors_cover_the_exact_value(flips):
     model, exact = lattice()
@@ -69,6 +71,7 @@ def test_sample_keeps_them():
     assert is_close(table["pip"], table["mcse"], probability @ states["z"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("reason", ["one flip", "another variable"])
 def test_where_there_are_none(reason):
     model, _ = lattice()

@@ -25,10 +25,10 @@ from tests.exact import (
 )
 
 
-@pytest.fixture(params=["tables", "logp", "blocks"])
+@pytest.fixture(params=["local", "logp", "blocks"])
 def source(request, monkeypatch):
     """Send a small model down each path in turn."""
-    if request.param != "tables":
+    if request.param != "local":
         monkeypatch.setattr(choose, "_first", lambda *arguments: None)
     if request.param == "blocks":
         monkeypatch.setattr(logp, "LARGEST_WHOLE", 0)
@@ -43,6 +43,7 @@ def coupled():
     return model
 
 
+@pytest.mark.slow_after(2)
 @pytest.mark.parametrize("variant", ["wtgs", "tgs"])
 @pytest.mark.parametrize(("weighted", "flips"), [(True, 1), (True, 20), (False, 1), (False, 20)])
 def test_variants_and_kinds_of_draw(variant, weighted, flips):
@@ -65,6 +66,7 @@ def test_variants_and_kinds_of_draw(variant, weighted, flips):
         assert 0.6 < made.mean() / flips < 1.6
 
 
+@pytest.mark.slow_after(1)
 def test_several_variables_of_several_kinds(source):
     with pm.Model() as model:
         a = pm.Categorical("a", [0.2, 0.5, 0.3], shape=(1, 2))
@@ -74,7 +76,7 @@ def test_several_variables_of_several_kinds(source):
         pm.Normal("y", a[0, 0] * b + c * d - a[0, 1], 1.0, observed=0.5)
     states, probability = enumerate_model(model, a=range(3), b=range(-2, 2), c=range(4), d=[0, 1])
     step = tgs.TemperedGibbs(model=model, flips_per_draw=30)
-    assert {"tables": "tables", "logp": "compiled logp", "blocks": "blocks"}[source] in path_of(
+    assert {"local": "local terms", "logp": "compiled logp", "blocks": "blocks"}[source] in path_of(
         step
     )
     idata = run(model, step, draws=2000)
@@ -86,6 +88,7 @@ def test_several_variables_of_several_kinds(source):
     assert_mean(idata, values(idata, "b_value_probability", "sample_stats"), by_value)
 
 
+@pytest.mark.slow_after(1)
 @pytest.mark.parametrize("weighted", [None, False])
 def test_sum_constraint_on_which_gibbs_never_moves(source, weighted):
     with pm.Model() as model:
@@ -99,6 +102,7 @@ def test_sum_constraint_on_which_gibbs_never_moves(source, weighted):
     assert_mean(idata, values(idata, "x"), probability @ states["x"])
 
 
+@pytest.mark.slow
 def test_chain_with_forbidden_transitions(source):
     transition = np.array([[0.6, 0.4, 0.0], [0.0, 0.5, 0.5], [0.3, 0.0, 0.7]])
     with pm.Model() as model:
@@ -112,6 +116,7 @@ def test_chain_with_forbidden_transitions(source):
     assert_mean(idata, z, probability @ states["z"])
 
 
+@pytest.mark.slow
 def test_log_odds_of_ten_thousand_keep_their_ratio(source):
     """Both modes are left through states whose rates differ only in logs."""
     with pm.Model() as model:
@@ -123,6 +128,7 @@ def test_log_odds_of_ten_thousand_keep_their_ratio(source):
     assert_mean(idata, values(idata, "x"), probability @ states["x"])
 
 
+@pytest.mark.slow
 def test_supports_that_are_bounded_indirectly():
     with pm.Model() as model:
         first = pm.DiscreteUniform("first", 0, 2)
@@ -158,6 +164,7 @@ def test_imputed_values():
     assert_pips(run(model, step, draws=100), (one / (one + zero))[[1, 3]], "x_unobserved")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("first", ["nuts", "tempered"])
 @pytest.mark.default_backend
 def test_beside_nuts(first):
@@ -176,6 +183,7 @@ def test_beside_nuts(first):
     assert_pips(idata, density @ (one / (one + zero)), "z")
 
 
+@pytest.mark.slow
 def test_two_steps_in_one_model():
     with pm.Model() as model:
         a, b = pm.Bernoulli("a", 0.2, shape=2), pm.Bernoulli("b", 0.6, shape=3)
@@ -201,6 +209,7 @@ class BlackBox(Op):
         outputs[0][0] = np.array(self.function(inputs[0]), float)
 
 
+@pytest.mark.slow
 def test_black_box_logp():
     slopes = np.linspace(-2, 2, 14)
     with pm.Model() as model:
@@ -212,6 +221,7 @@ def test_black_box_logp():
     assert_pips(run(model, step, draws=300), softmax(-((states @ slopes - 1) ** 2)) @ states, "x")
 
 
+@pytest.mark.slow_after(1)
 @pytest.mark.parametrize("blocks", [False, True])
 def test_linear_predictor_under_any_likelihood(blocks, monkeypatch):
     monkeypatch.setattr(logp, "LARGEST_WHOLE", 0 if blocks else 32)
@@ -229,6 +239,7 @@ def test_linear_predictor_under_any_likelihood(blocks, monkeypatch):
     assert_pips(run(model, step), softmax(density + states.sum(axis=1) * np.log(3 / 7)) @ states)
 
 
+@pytest.mark.slow
 def test_long_hidden_markov_chain_against_forward_backward():
     rng, length = np.random.default_rng(0), 150
     transition = 0.1 + 0.7 * np.eye(3)
@@ -249,6 +260,7 @@ def test_long_hidden_markov_chain_against_forward_backward():
     assert_mean(idata, values(idata, "z_value_probability", "sample_stats"), exact, floor=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_standard_errors_are_calibrated():
     model = coupled()
@@ -265,6 +277,7 @@ def test_standard_errors_are_calibrated():
     assert ((coverage >= 0.90) & (coverage <= 0.99)).all(), coverage
 
 
+@pytest.mark.slow
 def test_a_linear_predictor_of_zero_stays_zero():
     """Rounding left over from earlier flips would make the Poisson rate negative."""
     rates = np.random.default_rng(0).uniform(0.05, 0.4, (6, 14))
@@ -283,6 +296,7 @@ def test_a_linear_predictor_at_a_threshold_takes_the_plain_logp():
         assert "linear" not in path_of(tgs.TemperedGibbs(compile_kwargs=INTERPRET))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("undefined", ["index", "nan"])
 def test_factors_may_be_undefined_outside_a_dependent_support(undefined):
     with pm.Model() as model:

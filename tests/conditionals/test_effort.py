@@ -1,4 +1,4 @@
-"""The cheaper moves of exact draws: forests, Gibbs sweeps, and tables of all pairs."""
+"""The cheaper moves of unweighted draws: forests, Gibbs sweeps, and cliques of all pairs."""
 
 from itertools import combinations
 
@@ -29,11 +29,12 @@ def field(links):
         a, b = pm.Categorical("a", [0.2, 0.5, 0.3], shape=3), pm.Bernoulli("b", 0.3, shape=3)
         if links:
             x, (i, j) = pt.concatenate([a, b]), np.transpose(links)
-            tables = pt.as_tensor(rng.normal(0, 0.7, (len(links), 3, 3)))
-            pm.Potential("pairs", tables[np.arange(len(links)), x[i], x[j]])
+            cliques = pt.as_tensor(rng.normal(0, 0.7, (len(links), 3, 3)))
+            pm.Potential("pairs", cliques[np.arange(len(links)), x[i], x[j]])
     return model
 
 
+@pytest.mark.slow_after(2)
 @pytest.mark.parametrize("shape", [*LINKS, "costly logp"])
 def test_free_draws_keep_the_joint_distribution(shape, monkeypatch):
     monkeypatch.setattr(logp, "WORK_BUDGET", 1)
@@ -62,7 +63,7 @@ def test_a_forest_crosses_ties_of_any_length_without_an_alarm():
     assert not values(idata, "alarms", "sample_stats").any()
 
 
-def test_a_block_model_gets_tables():
+def test_a_block_model_gets_cliques():
     i, j = np.triu_indices(40, 1)
     with pm.Model():
         z, p = pm.Categorical("z", np.ones(3) / 3, shape=40), pm.Beta("p", 1, 1, shape=2)
@@ -97,6 +98,7 @@ def test_one_bit_takes_few_flips():
     assert values(run(model, draws=5), "n_flips", "sample_stats").max() <= 10
 
 
+@pytest.mark.slow
 @pytest.mark.default_backend
 def test_a_change_point_does_not_run_to_an_end_before_the_means_fit():
     t = np.arange(2000)

@@ -5,6 +5,7 @@ from itertools import product
 import numpy as np
 import pymc as pm
 import pytest
+from pymc.exceptions import SamplingError
 from scipy import optimize, stats
 from scipy.special import expit, logsumexp, softmax
 
@@ -56,20 +57,22 @@ def quadrature(family, y, gamma):
     return logsumexp(terms) + np.log(np.diag(root)).sum(), softmax(terms) @ expand(theta)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("family", "windows"), [*((f, False) for f in FAMILIES), ("binomial", True)]
 )
 @pytest.mark.default_backend
 def test_against_quadrature(family, windows, monkeypatch):
-    monkeypatch.setattr(window_scan, "FEW_COLUMNS", 0 if windows else 2)
     monkeypatch.setattr(window_scan, "WINDOW", 1)
     monkeypatch.setattr(window_scan, "ANCHORS", 1)
     y = response(family, 0.8 + 0.3 * X[:, 0] + OFFSET, 3.0).rvs(random_state=1)
     models = all_models(2)
     evidence, means = map(np.array, zip(*(quadrature(family, y, g) for g in models), strict=True))
     model, mean = build(family, y, X + 5), softmax(evidence) @ means
-    step = tgs.TemperedGibbs(model=model, **({"flips_per_draw": 40} if windows else {}))
-    assert "Pólya-Gamma" in path_of(step)
+    step = tgs.TemperedGibbs(
+        model=model, **({"flips_per_draw": 40, "cache_bytes": 0} if windows else {})
+    )
+    assert "surrogate" in path_of(step) and ("windows" in path_of(step)) == windows
     idata = tgs.draw_coefficients(run(model, step, 1000, 200), model)
     assert_pips(idata, softmax(evidence) @ models, floor=5e-4)
     assert_mean(idata, values(idata, "beta"), mean[2:])
@@ -85,8 +88,9 @@ def test_against_quadrature(family, windows, monkeypatch):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", FAMILIES)
-def test_simulation_based_calibration(family):
+def test_simulation_based_calibration(family, monkeypatch):
     """The rank of a prior draw among posterior draws, given data made from it, is uniform."""
     rng, ranks, surprises = np.random.default_rng(2), [], []
     design = np.c_[X, X[:, 0] ** 2 - 1]
@@ -102,13 +106,17 @@ def test_simulation_based_calibration(family):
                 "y", TRIALS if family == "binomial" else 1, logit_p=predictor, observed=data
             )
     step, start = tgs.TemperedGibbs(model=model, rng=3), model.initial_point()
-    assert "Pólya-Gamma" in path_of(step)
+    assert "surrogate" in path_of(step)
+    monkeypatch.setattr("pymc_tgs._steps.watch.audit", lambda *_: None)  # it would see y change
     for _ in range(150):
         truth = rng.integers(2, size=3) * rng.normal(0, 0.5, 3)
-        # The step's copy of y is all that a rebuild would change, and rebuilding is slow.
-        step._sources[0]._slab.y[:] = response(family, design @ truth + OFFSET, 2.5).rvs(
-            random_state=rng
-        )
+        counts = response(family, design @ truth + OFFSET, 2.5).rvs(random_state=rng)
+        # These are all that a rebuild would change, and rebuilding is slow.
+        given = step._sources[0]._given.at(start).reshape(3, -1)
+        given[1] += (counts - given[0]) * (family == "negative-binomial")
+        given[0] = counts
+        step._start_chain()
+        step.tune = False
         point = start
         draws = [(point := step.step(point)[0])["gamma"] * point["beta"] for _ in range(24)][5:]
         below, ties = (draws < truth).sum(axis=0), (draws == truth).sum(axis=0)
@@ -130,6 +138,7 @@ def test_separation_and_all_zero_counts_give_finite_answers(family, y):
     assert np.isfinite(tgs.predict(idata, X, model, offset=0.0)["mean"]).all()
 
 
+@pytest.mark.slow
 def test_negative_binomial_with_a_small_dispersion():
     """Every zero count needs a draw of shape 1/2, and 20,000 rows magnify any bias in it."""
     rng, n, dispersion = np.random.default_rng(0), 20_000, 0.5
@@ -144,6 +153,7 @@ def test_negative_binomial_with_a_small_dispersion():
     assert_mean(idata, values(idata, "beta")[..., 0], softmax(logp) @ grid, largest_error=0.0015)
 
 
+@pytest.mark.slow
 @pytest.mark.default_backend
 def test_negative_binomial_with_a_free_intercept_and_dispersion():
     y = np.random.default_rng(0).negative_binomial(0.4, 0.4 / (0.4 + 0.3), 4000)
@@ -157,3 +167,36 @@ def test_negative_binomial_with_a_free_intercept_and_dispersion():
     drawn = values(idata, "centred_intercept"), np.log(values(idata, "dispersion"))
     exact = (density * level).sum(), (density * log_r).sum()
     assert_mean(idata, np.stack(drawn, axis=-1), exact, largest_error=0.005)
+
+
+def rows_of_zeros():
+    """A column on a large scale whose rows all count 0, so that their means reach e^-100."""
+    marked = np.arange(N) < 5
+    return 100.0 * marked[:, None], np.random.default_rng(0).poisson(3, N) * ~marked
+
+
+@pytest.mark.slow
+def test_means_that_round_to_zero_keep_their_mass():
+    design, y = rows_of_zeros()
+    model = tgs.spike_and_slab(design, y, family="negative-binomial", intercept=False, always=0)
+    point = {"gamma": np.ones(1, "int8"), "slab": [-9.0], "dispersion_log__": 0.5}
+    exact = response("negative-binomial", np.zeros(N - 5), np.exp(0.5)).logpmf(y[5:]).sum()
+    assert model.compile_logp(model["y"])(point) == pytest.approx(exact)
+    idata = run(model, draws=300, tune=50, initvals={"slab": [-1.0]})
+    assert values(idata, "slab").min() < -0.5
+
+
+@pytest.mark.slow
+def test_a_model_by_hand_that_pymc_cannot_follow_says_so():
+    design, y = rows_of_zeros()
+    design = np.c_[design, np.ones(N)]
+    with pm.Model() as model:
+        effect = pm.Bernoulli("gamma", 0.5, shape=2) * pm.Normal("beta", shape=2)
+        size = pm.LogNormal("size")
+        pm.NegativeBinomial("y", n=size, p=pm.math.sigmoid(-(design @ effect)), observed=y)
+    start = {"gamma": [1, 1], "beta": [-0.36, 0.0]}
+    if pm.__version__.startswith("5"):
+        with pytest.raises(SamplingError, match=r"'y'.*Standardise the predictors"):
+            run(model, draws=300, tune=50, initvals=start)
+    else:
+        assert np.isfinite(values(run(model, draws=20, tune=20, initvals=start), "size")).all()

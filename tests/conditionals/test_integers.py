@@ -34,6 +34,7 @@ def assert_standardised(idata, draws, mean, sd):
     assert_mean(idata, unit**2, 1.0, largest_error=0.15)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"flips_per_draw": 20}, {"fast_paths": False}])
 def test_counts_of_very_different_sizes(options):
     """Given y of them are seen, the unseen ones are Poisson again."""
@@ -73,6 +74,7 @@ def test_a_narrow_dtype_bounds_the_support():
     assert_mean(idata, values(idata, "n") / 100, softmax(0.02 * grid) @ grid / 100)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [2, 5])
 def test_counts_that_a_constraint_ties(size):
     rates = 2.0 + np.arange(size)
@@ -84,6 +86,7 @@ def test_counts_that_a_constraint_ties(size):
     assert_standardised(idata, values(idata, "n"), 4 * size * share, sd)
 
 
+@pytest.mark.slow
 def test_a_long_change_point_visits_distant_needles_and_keeps_its_probabilities():
     t, height = np.arange(2000), np.zeros(2000)
     height[[100, 1900]] = 30, 30.7
@@ -102,6 +105,7 @@ def test_a_long_change_point_visits_distant_needles_and_keeps_its_probabilities(
     assert error.max() < 0.08 and is_close(batches.mean(axis=0), error, exact)
 
 
+@pytest.mark.slow
 @pytest.mark.default_backend
 def test_metropolis_may_keep_a_count():
     with pm.Model() as model:
@@ -125,6 +129,7 @@ def test_a_large_multinomial():
     assert_mean(idata, by_value, stats.binom.pmf(np.arange(4), 1000, p[0]))
 
 
+@pytest.mark.slow
 def test_rows_of_different_totals_trade_at_once():
     n, a = np.array([0, 1, 5, 40, 10**6]), np.array([2.0, 3.0, 5.0])
     with pm.Model() as model:
@@ -137,6 +142,7 @@ def test_rows_of_different_totals_trade_at_once():
     assert_standardised(idata, x[:, :, 1:], n * a / 10, sd)
 
 
+@pytest.mark.slow
 def test_counts_that_set_a_length():
     y = np.random.default_rng(0).normal(np.repeat([0.0, 1.0, 2.0], [4, 2, 4]))
     with pm.Model() as model:
@@ -148,6 +154,7 @@ def test_counts_that_set_a_length():
     assert_mean(idata := run(model), values(idata, "c"), probability @ states, largest_error=0.05)
 
 
+@pytest.mark.slow
 def test_a_total_that_is_itself_unknown():
     with pm.Model() as model:
         pm.Multinomial("x", pm.Poisson("n", 6.0), [0.3, 0.7])
@@ -168,6 +175,7 @@ UNDEFINED = {
 }
 
 
+@pytest.mark.slow_after(2)
 @pytest.mark.parametrize("fast_paths", [True, False])
 @pytest.mark.parametrize("how", UNDEFINED)
 def test_an_undefined_value_has_no_mass_and_one_warning(how, fast_paths):
@@ -192,6 +200,7 @@ def test_an_undefined_start_and_an_infinite_logp_are_errors():
         run(model, tgs.TemperedGibbs(compile_kwargs=INTERPRET), draws=5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("weights", [np.ones(6), np.arange(1.0, 7.0)])
 def test_an_undefined_prior_of_the_regression(weights):
     X, y = correlated_data()
@@ -224,6 +233,7 @@ def test_an_interrupt_is_not_taken_for_an_undefined_value():
         step.step(model.initial_point())
 
 
+@pytest.mark.slow
 def test_counts_with_an_error_now_and_then():
     """The tables serve the cells in which the logp returns, and the plain logp the others."""
 
@@ -236,7 +246,7 @@ def test_counts_with_an_error_now_and_then():
         pm.Potential("box", BlackBox(fragile)(pm.Poisson("n", 9.0, shape=1, initval=[2])))
     with pytest.warns(UserWarning, match="too many"):
         idata = run(model, step := tgs.TemperedGibbs(model=model), draws=700)
-    assert "tables" in path_of(step)
+    assert "local terms" in path_of(step)
     exact = softmax(stats.poisson.logpmf(np.arange(15), 9)) @ np.arange(15)
     assert_mean(idata, values(idata, "n")[..., 0] / 3, exact / 3, largest_error=0.06)
 
@@ -252,12 +262,13 @@ def test_a_model_with_dims():
         mean = pmd.Data("centres", centres, dims=("k",)).isel(k=z)
         pmd.Normal("y", mean, 1, observed=pmd.as_xtensor(y, dims=("g", "i")))
         step = tgs.TemperedGibbs()
-    assert path_of(step) == "tables of independent coordinates"
+    assert path_of(step) == "local terms of independent coordinates"
     exact = softmax(np.log([0.5, 0.2, 0.3]) - (y.T[..., None] - centres) ** 2 / 2, axis=-1)
     idata = run(model, step, draws=200)
     assert_mean(idata, values(idata, "z_value_probability", "sample_stats"), exact)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("lags", [1, 2])
 def test_the_markov_chain_of_pymc_extras(lags):
     extras = pytest.importorskip("pymc_extras.distributions")
@@ -271,6 +282,7 @@ def test_the_markov_chain_of_pymc_extras(lags):
     assert_pips(run(model, step), probability @ states["z"], "z")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("inside", ["ifelse", "OpFromGraph"])
 @pytest.mark.filterwarnings("ignore:.*no mass")
 def test_an_index_out_of_range_inside_another_op(inside):
@@ -305,6 +317,7 @@ def test_the_widest_range():
         run(model, step, draws=2, tune=0)
 
 
+@pytest.mark.slow
 def test_a_row_that_a_tie_holds_raises_the_alarm():
     with pm.Model() as model:
         k = pm.Multinomial("k", 20, [0.25, 0.5, 0.25], shape=(2, 3), initval=[[10, 0, 10]] * 2)

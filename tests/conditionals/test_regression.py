@@ -60,6 +60,7 @@ def test_slabs(slab, intercept, weighted):
     assert_mean(idata, values(idata, "gamma"), exact)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("variant", ["wtgs", "tgs"])
 def test_one_flip_a_draw_needs_its_weights(variant):
     idata = kernel_run(tgs.spike_and_slab(X, y), 5000, flips_per_draw=1, variant=variant)
@@ -88,6 +89,7 @@ def test_a_size_prior_may_be_undefined_at_sizes_that_no_model_has():
     assert_pips(kernel_run(model), exact)
 
 
+@pytest.mark.slow_after(1)
 @pytest.mark.parametrize("windows", [False, True])
 @pytest.mark.parametrize(
     "potential",
@@ -106,6 +108,7 @@ def test_potentials_enter_the_kernel(potential, windows, tiny_windows):
     assert_pips(idata, exact_pips(X, y, 40, lambda g: potential(g, np)))
 
 
+@pytest.mark.slow
 @pytest.mark.default_backend
 def test_two_responses_share_their_indicators():
     other = X[:, 3] + np.random.default_rng(1).normal(size=40) * 2
@@ -117,6 +120,7 @@ def test_two_responses_share_their_indicators():
     assert_pips(kernel_run(model, 200, flips_per_draw=10), exact)
 
 
+@pytest.mark.slow
 @pytest.mark.default_backend
 def test_hyperparameters_under_nuts():
     annotation, models = np.array([1.0, 0, 1, 0, -1, 0]), all_models(6)
@@ -147,6 +151,7 @@ def test_gradient_in_the_slab_variance(slab):
     np.testing.assert_allclose(slope, np.diff(near) / 2e-5, rtol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.default_backend
 def test_pymcs_own_step_samples_the_model():
     with tgs.spike_and_slab(X, y) as model:
@@ -163,6 +168,7 @@ def us_crime():
     return logs.drop(columns="y"), logs["y"]
 
 
+@pytest.mark.slow
 def test_us_crime():
     frame, crime = us_crime()
     models = all_models(15)
@@ -181,11 +187,11 @@ def test_us_crime():
 def assert_kernel_matches_logp(model, flips):
     step = tgs.TemperedGibbs(model=model, flips_per_draw=flips, rng=1)
     step.step(model.initial_point())
-    table, logp = step._sources[0]._scan._blocks["whole"].table, model.compile_logp(**INTERPRET)
-    x = table.x.astype(np.int8)
+    walker, logp = step._sources[0]._scan._blocks["whole"].walker, model.compile_logp(**INTERPRET)
+    x = walker.x.astype(np.int8)
     plain = np.array([logp({"gamma": x ^ flip}) for flip in np.eye(len(x), dtype=np.int8)])
     plain -= logp({"gamma": x})
-    probability = table.probability[table.turn["page"][0]]
+    probability = walker.probability[walker.last["page"][0]]
     np.testing.assert_allclose(probability, expit(plain * (1 - 2 * x)), rtol=1e-8, atol=1e-300)
 
 
@@ -221,6 +227,7 @@ AWKWARD = {
 }
 
 
+@pytest.mark.slow_after(4)
 @pytest.mark.filterwarnings("ignore:X has constant columns")
 @pytest.mark.parametrize("slab", ["g-prior", "independent"])
 @pytest.mark.parametrize("case", AWKWARD)
@@ -261,6 +268,7 @@ def test_weights_are_repeated_rows_but_for_the_degrees_of_freedom():
     assert_pips(idata, exact_pips(rest[:, :6], rest[:, 6], 40, intercept=False))
 
 
+@pytest.mark.slow_after(1)
 @pytest.mark.parametrize("options", [{}, {"weighted": True}, {"variant": "tgs"}])
 @pytest.mark.parametrize("slab", ["g-prior", "independent"])
 def test_without_a_whole_gram_matrix(options, slab, tiny_windows):
@@ -274,6 +282,7 @@ def test_without_a_whole_gram_matrix(options, slab, tiny_windows):
     assert_mean(idata, values(idata, "gamma"), exact)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cache_bytes", [0, 2**20])
 def test_every_container_gives_the_same_trace(cache_bytes, tmp_path, tiny_windows):
     genotypes = np.random.default_rng(0).binomial(2, 0.2, size=(43, 7)).astype(np.int8)

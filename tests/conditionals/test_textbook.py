@@ -59,6 +59,7 @@ SPELLINGS = {
 }
 
 
+@pytest.mark.slow_after(2)
 @pytest.mark.parametrize("spelling", SPELLINGS)
 def test_spellings(spelling):
     with pm.Model() as model:
@@ -70,6 +71,7 @@ def test_spellings(spelling):
     assert_mean(idata, values(idata, "gamma") * values(idata, "beta"), softmax(evidence) @ means)
 
 
+@pytest.mark.slow
 @settings(max_examples=8)
 @given(st.integers(0, 1000), st.sampled_from([3, 15]), st.booleans())
 def test_random_spikes_slabs_and_noise(seed, n, windows):
@@ -90,6 +92,7 @@ def test_random_spikes_slabs_and_noise(seed, n, windows):
     assert_mean(idata, values(idata, "beta"), probability @ means, largest_error=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("spike", [0.0, 0.2])
 @pytest.mark.default_backend
 def test_beside_nuts_on_sigma(spike):
@@ -129,6 +132,7 @@ LOOKALIKES = {
 }
 
 
+@pytest.mark.slow_after(2)
 @pytest.mark.parametrize("lookalike", LOOKALIKES)
 def test_lookalikes_take_a_general_path(lookalike):
     with pm.Model():

@@ -1,5 +1,7 @@
 """Weights and meaning survive the way from the step to a summary, or the loss is an error."""
 
+from functools import partial
+
 import arviz as az
 import numpy as np
 import pandas as pd
@@ -11,6 +13,7 @@ from pymc.backends.zarr import ZarrTrace
 from pymc.model.transform import optimization
 
 import pymc_tgs as tgs
+from pymc_tgs._compat.arviz import get_group
 from tests.exact import assert_pips, correlated_data, is_close, run, values
 
 X, y = correlated_data()
@@ -56,17 +59,20 @@ def frozen(model):
 
 
 @pytest.mark.parametrize("how", ["as sampled", "with coefficients", "by name", "frozen"])
-@pytest.mark.default_backend
-def test_posterior_predictive_points_to_predict(how):
+def test_posterior_predictive_points_to_predict(how, log):
     model = tgs.spike_and_slab(X, y)
     idata = run(model, draws=10, tune=10)
+    assert "Use pymc_tgs.predict" in log.text
     idata = idata if how == "as sampled" else tgs.resample(tgs.draw_coefficients(idata, model))
-    with pytest.raises(TypeError, match=r"pymc_tgs\.predict"):
-        pm.sample_posterior_predictive(
-            idata,
-            model=frozen(model) if how == "frozen" else model,
-            var_names=["y"] if how == "by name" else None,
-        )
+    replicate = partial(pm.sample_posterior_predictive, idata, progressbar=False)
+    if how == "by name":
+        with pytest.raises(KeyError):
+            replicate(model=model, var_names=["y"])
+    else:
+        with pytest.warns(UserWarning, match="Potentials"):
+            replicated = replicate(model=frozen(model) if how == "frozen" else model)
+        assert "y" not in (get_group(replicated, "posterior_predictive") or {})
+    assert not model.observed_RVs
 
 
 def test_other_variables_are_still_replicated():

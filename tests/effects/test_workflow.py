@@ -29,6 +29,7 @@ def closed_form(design, response, c, slab="g-prior"):
     return [probability @ moment for moment in (first, second, noise, models)]
 
 
+@pytest.mark.slow
 def test_us_crime_coefficients():
     frame, crime = us_crime()
     first, second, _, _ = closed_form(frame.to_numpy(), crime.to_numpy(), 47)
@@ -41,6 +42,7 @@ def test_us_crime_coefficients():
     assert_mean(idata, (beta - first) ** 2 / (second - first**2), 1.0, largest_error=0.1)
 
 
+@pytest.mark.slow_after(1)
 @pytest.mark.parametrize("sparse", [False, True])
 def test_coefficients_and_predictions_are_on_the_users_scale(sparse):
     wide = X * [1, 10, 0.1, 1, 100, 1]

@@ -27,6 +27,7 @@ class Case:
     step: type = tgs.TemperedGibbs
     may_refuse: bool = False  # "not normal" is a right answer
     costly: bool = False  # interpreting the logp would take longer than compiling it
+    is_sampled: bool = False  # the states are an importance sample, and NUTS takes the rest
 
     @property
     def probability(self):

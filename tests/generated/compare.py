@@ -11,13 +11,14 @@ from scipy import stats
 
 import pymc_tgs as tgs
 from tests.exact import INTERPRET, estimate, path_of, run, values
-from tests.generated import continuous, general, integers, marginal, predictor, textbook
+from tests.generated import continuous, general, integers, marginal, predictor, regression, textbook
 from tests.generated.case import Redraw, discrete_part, flat
 from tests.generated.partner import partner_of
 
 # A seed's family is its place in this cycle.
 FAMILIES = [general, textbook, marginal, general, continuous, general, predictor]
 FAMILIES += [general, textbook, marginal, general, continuous, integers, integers]
+REGRESSIONS = 10**6  # the seeds from here on are all of the family `regression`
 COMPILED_EVERY = 37  # coprime with the cycle, so that every family gets its turn
 CHAINS = 2
 DRAWS = (500, 3_000, 18_000)  # the first with enough effective draws is the one judged
@@ -46,8 +47,12 @@ class Result(NamedTuple):
         )
 
 
+def family_of(seed):
+    return regression if seed >= REGRESSIONS else FAMILIES[seed % len(FAMILIES)]
+
+
 def generate(seed):
-    rng, family = np.random.default_rng(seed), FAMILIES[seed % len(FAMILIES)]
+    rng, family = np.random.default_rng(seed), family_of(seed)
     while True:
         try:
             return family.draw(rng)
@@ -56,7 +61,7 @@ def generate(seed):
 
 
 def check(seed):
-    family = FAMILIES[seed % len(FAMILIES)].__name__.rpartition(".")[2]
+    family = family_of(seed).__name__.rpartition(".")[2]
     start, compiled = time.process_time(), seed % COMPILED_EVERY == 0
     description, path = "not built", "none"
     with (
@@ -75,7 +80,9 @@ def check(seed):
             description += "; compiled" * compiled
             path = re.sub(r" \(at most .*?\)", "", path_of(step)) if step else "refused"
             problem = step and sample_and_compare(case, step, seed)
-            if problem and not twins_agree(case):
+            if case.is_sampled and "integrated out" not in path:
+                problem = "the coefficients are not integrated out"
+            if problem and not case.is_sampled and not twins_agree(case):
                 problem = f"the generator's density is not PyMC's logp, so: {problem}"
         except Exception as error:
             problem = f"{type(error).__name__}: {str(error)[:300]}"
@@ -101,11 +108,15 @@ def sample_and_compare(case, step, seed):
     rng = np.random.default_rng(seed)
     starts = rng.choice(len(case.log_density), CHAINS, p=case.probability)
     starts = [{name: states[i] for name, states in case.states.items()} for i in starts]
-    for draws in DRAWS:
+    share = 0.25 if case.is_sampled else 1  # interpreted NUTS is slow
+    for draws in (int(share * count) for count in DRAWS):
         steps = [step, partner] if (partner := partner_of(step, case)) else step
-        idata = run(case.model, steps, draws, 50, CHAINS, seed, initvals=starts)
+        idata = run(
+            case.model, steps, draws, 16 if case.is_sampled else 50, CHAINS, seed, initvals=starts
+        )
         effective, problem = compare(case, idata)
-        if effective >= LEAST_EFFECTIVE:
+        is_doubtful = problem and draws < DRAWS[0]  # so short a run's batches understate its error
+        if effective >= share * LEAST_EFFECTIVE and not is_doubtful:
             return problem
     return f"too noisy: {effective:.0f} effective draws of {CHAINS * draws}"
 
@@ -168,7 +179,10 @@ def compare(case, idata):
         return np.inf, f"the forbidden state {state} was drawn"
 
     truth = np.array([exact[label] for label, *_ in series])
-    excess = np.abs(mean - truth) / (THRESHOLD * error + RARE / effective)
+    is_common = case.is_sampled & (np.abs(truth - 0.5) < 0.4)  # then no event can have been missed
+    excess = np.abs(mean - truth) / (
+        THRESHOLD * error + np.where(is_common, 0.01, RARE / effective)
+    )
     i = excess.argmax()
     label, origin, _ = series[i]
     problem = f"{label} has the mean {truth[i]:.4f}; {origin} give {mean[i]:.4f} ± {error[i]:.4f}"

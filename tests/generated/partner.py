@@ -12,7 +12,12 @@ def partner_of(step, case):
     rest = [var for var in case.model.value_vars if var not in step.vars]
     if not rest:
         return None
-    if any(var.dtype.startswith("float") for var in step.vars):  # these leave the grid
+    if case.is_sampled:
+        return pm.NUTS(
+            rest, max_treedepth=3, early_max_treedepth=3, step_scale=1.0, model=case.model
+        )
+    if any(source.extra_vars or step.name != "tempered_gibbs" for source in step._sources):
+        # These leave the grid.
         return pm.Metropolis(rest, scaling=2.0, model=case.model)
     return GridGibbs(rest, case=case, model=case.model)
 

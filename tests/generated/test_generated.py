@@ -8,6 +8,7 @@ from tests.exact import INTERPRET
 from tests.generated import marginal
 from tests.generated.compare import (
     FAMILIES,
+    REGRESSIONS,
     build_step,
     check,
     generate,
@@ -16,12 +17,21 @@ from tests.generated.compare import (
 )
 
 
+@pytest.mark.slow_after(1)
 @pytest.mark.parametrize("seed", range(3 * len(FAMILIES)))
 def test_generated_model(seed):
     result = check(seed)
     assert not result.problem, str(result)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(REGRESSIONS, REGRESSIONS + 4))
+def test_generated_regression(seed):
+    result = check(seed)
+    assert not result.problem, str(result)
+
+
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 def test_a_wrong_answer_is_noticed():
     case = generate(FAMILIES.index(marginal))
@@ -30,8 +40,10 @@ def test_a_wrong_answer_is_noticed():
     assert "has the mean" in sample_and_compare(wrong, build_step(case, INTERPRET), 0)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
-def test_a_slow_model_is_run_until_it_can_be_judged():
+def test_a_slow_model_is_run_until_it_can_be_judged(monkeypatch):
+    monkeypatch.setattr("tests.generated.compare.LEAST_EFFECTIVE", 100)  # met by its second run
     case = generate(201336)  # ties that take some 60 of its short draws to cross
     wrong = replace(case, log_density=case.log_density + 0.5 * case.states["gamma"].sum(axis=1))
     assert "has the mean" in sample_and_compare(wrong, build_step(case, INTERPRET), 201336)

@@ -63,6 +63,7 @@ def compose(program, x):
     return v
 
 
+@pytest.mark.slow
 @settings(max_examples=120)
 @given(programs)
 def test_no_dependence_is_missed(program):
@@ -82,6 +83,7 @@ def test_local_operations_stay_local(move):
     assert Facts({x: np.zeros(SIZE, int)}, [x])[compose([move], x)].width <= 3
 
 
+@pytest.mark.slow
 @settings(max_examples=25)
 @given(programs, st.sampled_from(range(len(ENDINGS))))
 def test_sources_give_the_conditionals_of_the_plain_logp(program, ending):
@@ -94,10 +96,10 @@ def test_sources_give_the_conditionals_of_the_plain_logp(program, ending):
     for source in (chosen, LogpSource(chosen.target, step._settings)):
         rng, point = np.random.default_rng(2), model.initial_point()
         if np.isfinite(plain(point)):
-            state = source.draw(point, Pace(False, 0, 2.0), {}, rng).values["x"]
+            state = source.trial(point, Pace(False, 0, 2.0), rng).values["x"]
             near = [np.where(np.arange(SIZE) == i, v, state) for i in range(SIZE) for v in range(3)]
             expected = np.array([plain({"x": x}) for x in near]) - plain({"x": state})
-            np.testing.assert_allclose(source._table.log_mass, expected, atol=1e-8)
+            np.testing.assert_allclose(source._walker.log_mass, expected, atol=1e-8)
 
 
 def test_a_rare_interaction_is_not_taken_for_independence():
@@ -117,7 +119,7 @@ def test_lattice_spellings_are_local():
     for energy in energies:
         with pm.Model():
             pm.Potential("ising", 0.4 * energy(2 * pm.Bernoulli("x", 0.5, shape=(8, 8)) - 1))
-            assert "local tables" in path_of(tgs.TemperedGibbs())
+            assert "local terms" in path_of(tgs.TemperedGibbs())
 
 
 def test_parameter_checks_do_not_couple_labels():
@@ -128,6 +130,7 @@ def test_parameter_checks_do_not_couple_labels():
         assert "independent" in path_of(tgs.TemperedGibbs(compile_kwargs=INTERPRET))
 
 
+@pytest.mark.slow
 @settings(max_examples=10)
 @given(st.integers(0, 1000), st.sampled_from([pm.Laplace, pm.Gumbel, pm.Logistic]))
 def test_linear_predictor_gives_the_conditionals_of_the_plain_logp(seed, likelihood):
@@ -140,7 +143,7 @@ def test_linear_predictor_gives_the_conditionals_of_the_plain_logp(seed, likelih
         (source,) = tgs.TemperedGibbs(compile_kwargs=INTERPRET)._sources
     assert "linear predictor" in source.description
     plain, point = model.compile_logp(**INTERPRET), model.initial_point()
-    point |= source.draw(point, Pace(False, 0, 2.0), {}, rng).values
+    point |= source.trial(point, Pace(False, 0, 2.0), rng).values
     near = [np.where(np.arange(14) == i, v, point["x"]) for i in range(14) for v in range(3)]
     expected = np.array([plain(point | {"x": x}) for x in near]) - plain(point)
-    np.testing.assert_allclose(source._table.log_mass, expected, atol=1e-8)
+    np.testing.assert_allclose(source._walker.log_mass, expected, atol=1e-8)

@@ -35,6 +35,7 @@ def growth():
     return model, tgs.ContinuousTemperedGibbs([rates], model=model, compile_kwargs=INTERPRET)
 
 
+@pytest.mark.slow
 def test_cumprod_is_not_linear():
     a, b = np.meshgrid(*[np.linspace(-4, 5, 700)] * 2)
     density = softmax(-2 * (a**2 + b**2 + (0.5 - a) ** 2 + (3 - (1 + a) * (1 + b)) ** 2))
@@ -101,6 +102,7 @@ def test_products_of_small_integers_wrap_around(log):
     assert "passes over" not in log.text
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "weights",
     [
@@ -121,6 +123,7 @@ def test_number_of_categories_that_depends_on_a_variable(weights):
     assert_mean(idata, np.stack([values(idata, n) for n in "kz"], -1), exact, largest_error=0.06)
 
 
+@pytest.mark.slow
 def test_number_of_categories_without_a_bound():
     with pm.Model() as model:
         k = 1 + abs(pm.Poisson("k", 2))
@@ -128,6 +131,7 @@ def test_number_of_categories_without_a_bound():
     assert_mean(idata := run(model, draws=1500), values(idata, "z") / 2, 0.5)
 
 
+@pytest.mark.slow
 def test_number_of_categories_that_a_real_variable_sets():
     with pm.Model() as model:
         k = 1 + pt.ceil(pm.Exponential("k", 0.5)).astype(int)
@@ -144,6 +148,7 @@ def test_a_limit_that_is_cast_to_a_flag():
     assert_mean(idata := run(model, draws=500), values(idata, "b"), 2.0)
 
 
+@pytest.mark.slow_after(1)
 @pytest.mark.parametrize("tie", ["prior", "nearly", "other's prior", "likelihood", "potential"])
 def test_a_tie_makes_the_variables_jump_together(tie):
     with pm.Model() as model:
@@ -167,6 +172,7 @@ def test_a_tie_makes_the_variables_jump_together(tie):
     assert_pips(run(model, draws=300), probability @ states["gamma"])
 
 
+@pytest.mark.slow
 def test_a_loose_tie_keeps_the_regression_kernel():
     with pm.Model() as model:
         rate = pt.as_tensor([0.1, 0.6])[pm.Bernoulli("dense", 0.5)]
@@ -185,10 +191,10 @@ def test_the_audit_catches_a_false_proof(monkeypatch):
         run(*growth(), draws=20)
 
 
-def spoilt_tables():
+def spoilt_cliques():
     z = pm.Bernoulli("z", 0.5, shape=3)
     pm.Normal("y", z[0] + z[1] * z[2], observed=1.0)
-    return lambda source: np.multiply(source._tables.values, 1.1, out=source._tables.values)
+    return lambda source: np.multiply(source._engine.values, 1.1, out=source._engine.values)
 
 
 def spoilt_predictor():
@@ -205,11 +211,12 @@ def spoilt_marginal():
 def spoilt_collapsed():
     predictor = X @ (pm.Bernoulli("z", 0.5, shape=3) * pm.Normal("beta", shape=3))
     pm.Binomial("y", 9, logit_p=predictor, observed=np.clip(y, 0, 8).astype(int))
-    return lambda source: np.add(source._slab.y, 1, out=source._slab.y)
+    return lambda source: np.add.at(source._given.at({}), np.arange(len(y)), 1)
 
 
+@pytest.mark.slow_after(1)
 @pytest.mark.parametrize(
-    "build", [spoilt_tables, spoilt_predictor, spoilt_marginal, spoilt_collapsed]
+    "build", [spoilt_cliques, spoilt_predictor, spoilt_marginal, spoilt_collapsed]
 )
 def test_every_fast_source_is_audited_late_in_the_run(build):
     with pm.Model() as model:

@@ -42,6 +42,7 @@ def test_polars_gives_the_same_coding(frame):
     assert_array_equal(read.values, CODED)
 
 
+@pytest.mark.slow
 def test_polars_needs_no_pyarrow_and_is_not_imported():
     script = (
         "import sys; sys.modules['pyarrow'] = None\n"

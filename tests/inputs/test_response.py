@@ -3,11 +3,18 @@ import pandas as pd
 import polars as pl
 import pytest
 
-from pymc_tgs._inputs import read_predictors, read_response, read_rows
+from pymc_tgs import _inputs
+from pymc_tgs._inputs import read_predictors, read_rows
+from pymc_tgs._models.regression import Arguments
 
 X = pd.DataFrame({"a": [0.1, 0.2, 0.7, 0.4], "b": [1, 0, 0, 0]})
 PREDICTORS = read_predictors(X)
 Y = np.array([0.0, 1.0, 1.0, 0.0])
+
+
+def read_response(y, predictors, family, trials=None):
+    check = Arguments(family=family)._family.check
+    return _inputs.read_response(y, predictors, lambda y: check(y, {"trials": trials}))
 
 
 @pytest.mark.parametrize(

@@ -56,6 +56,7 @@ def few_anchors(monkeypatch):
             monkeypatch.setattr(module, name, value)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["twins", "independent"])
 @pytest.mark.parametrize(
     ("draws", "flips", "weighted"), [(16, 100, False), (48, 100, True), (64, 1000, True)]
@@ -71,6 +72,7 @@ def test_two_errors_cover_the_exact_value(kind, draws, flips, weighted):
     assert pip.max() <= 1
 
 
+@pytest.mark.slow_after(1)
 @pytest.mark.parametrize("kind", ["twins", "collinear"])
 @pytest.mark.parametrize(
     "options",
@@ -85,6 +87,7 @@ def test_less_variance_and_no_bias(kind, options, few_anchors):
     assert pip.var(axis=0)[pair].sum() < np.var(list(map(uncorrected, traces)), 0)[pair].sum() / 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("weighted", [True, False])
 def test_corners_tell_one_pair_from_another(weighted, monkeypatch):
     X, y = data("independent")
@@ -112,6 +115,7 @@ def test_corners_solve_the_poisson_equation():
     np.testing.assert_allclose(found - found[0], wanted - wanted[0], atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("weighted", [True, False])
 def test_flows_through_forbidden_states_count(weighted):
     X, y = data("twins")
@@ -121,7 +125,7 @@ def test_flows_through_forbidden_states_count(weighted):
         pm.Potential("two", pt.switch(pt.eq(gamma.sum(), 2), 0.0, -np.inf))
     step = tgs.TemperedGibbs(model=model, weighted=weighted)
     assert "regression kernel" in path_of(step)
-    idata = run(model, step, 300)
+    idata = run(model, step, 1500)  # long enough to meet the predictors with a PIP of 1e-5
     assert values(idata, "gamma_correction", "sample_stats").any()
     table = tgs.inclusion_probabilities(idata)
     exact = exact_pips(X, y, 80, lambda g: 0.0 if g.sum() == 2 else -np.inf)

@@ -48,27 +48,29 @@ class Chain(NamedTuple):
 
 
 def draw(source, x, flips, rng):
-    return source.draw(source.target.layout.decode(x), Pace(True, flips, 0.0), {}, rng)
+    return source.trial(source.target.layout.decode(x), Pace(True, flips, 0.0), rng)
 
 
-def read_flip_table(table):
-    page = table.turn["page"][0]
-    rates = table.rates[page, : len(table.x)] * np.exp(
-        np.nan_to_num(table.pages["log_scale"][page], posinf=0)
+def read_flip_walker(walker):
+    page = walker.last["page"][0]
+    rates = walker.rates[page, : len(walker.x)] * np.exp(
+        np.nan_to_num(walker.pages["log_scale"][page], posinf=0)
     )
-    moves = {(i, 1 - value): rates[i] for i, value in enumerate(table.x)}
-    return moves, table.pages["total"][page] * np.exp(table.pages["log_scale"][page])
+    moves = {(i, 1 - value): rates[i] for i, value in enumerate(walker.x)}
+    return moves, walker.pages["total"][page] * np.exp(walker.pages["log_scale"][page])
 
 
-def read_value_table(table):
-    tree, moves = table.rates, {}
+def read_value_walker(walker):
+    tree, moves = walker.rates, {}
     rates, total = tree.sums[len(tree.sums) // 2 :].copy(), tree.sums[1]
     if tree.urgency["forbidden"][0]:
         count, total = tree.urgency["count"][0], np.inf
         rates[:] = 0.0
         rates[tree.urgent[:count]] = np.exp(tree.log_rates[:count])
-    for i, (old, start, count) in enumerate(zip(table.x, table.starts, table.counts, strict=True)):
-        g = {v: flattened.py_func(table.probability[start + v], count) for v in range(count)}
+    for i, (old, start, count) in enumerate(
+        zip(walker.x, walker.starts, walker.counts, strict=True)
+    ):
+        g = {v: flattened.py_func(walker.probability[start + v], count) for v in range(count)}
         del g[old]
         moves |= {(i, v): rates[i] * g[v] / sum(g.values()) for v in g}
     return moves, total
@@ -89,9 +91,9 @@ def read_chain(model, variant, explore=EXPLORE, count=2):
         draw(source, x, 0, np.random.default_rng(0))
         with np.errstate(invalid="ignore"):  # a forbidden state with no way out has 0 · inf
             if name == "gamma":
-                moves, Z[k] = read_flip_table(source._scan._blocks["whole"].table)
+                moves, Z[k] = read_flip_walker(source._scan._blocks["whole"].walker)
             else:
-                moves, Z[k] = read_value_table(source._table)
+                moves, Z[k] = read_value_walker(source._walker)
         for (i, value), rate in moves.items():
             rates[k, index[(*x[:i], value, *x[i + 1 :])]] = rate
     kept = np.sort(breadth_first_order(rates > 0, f.argmax(), return_predecessors=False))
@@ -191,6 +193,7 @@ def test_the_jumps_are_reversible_for_f_times_z(kind, variant):
     assert (law[chain.f == 0].sum() > 0.1) == (kind in CONSTRAINED)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 def test_the_compiled_jump_follows_the_matrix(kind):
     chain, rng, repeats = chain_of(kind, "wtgs"), np.random.default_rng(0), 1000

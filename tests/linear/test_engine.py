@@ -20,6 +20,7 @@ from pymc_tgs._linear.group_scan import GroupScan
 from pymc_tgs._linear.normal import NormalModel
 from pymc_tgs._linear.prior import Prior
 from pymc_tgs._linear.problem import BeyondPrecision
+from pymc_tgs._linear.scan import ScanMemory
 from tests.exact import all_models, correlated_data, exact_pips, is_close, marginal_logp
 
 
@@ -31,7 +32,12 @@ def pose(X, y, slab="g-prior", c=9.0, budget=2**20, prior=None):
 
 
 def assert_samples(problem, scan, exact):
-    rng, memory, x, seen = np.random.default_rng(0), {}, np.zeros(len(exact), np.int64), []
+    rng, memory, x, seen = (
+        np.random.default_rng(0),
+        ScanMemory(),
+        np.zeros(len(exact), np.int64),
+        [],
+    )
     for draw in range(620):
         result = scan.draw(problem, x, Pace(False, 0, 6.0, tuning=draw < 20), memory, rng)
         x = result.x.copy()
@@ -75,6 +81,7 @@ def test_a_draw_resumes_after_each_thing_that_it_needs(budget, monkeypatch):
     assert_samples(problem, scan, exact_pips(X, y, 9, lambda g: prior.of_size(g.sum())))
 
 
+@pytest.mark.slow_after(1)
 @pytest.mark.parametrize("dtype", [float, np.int8])
 def test_a_leg_of_several_windows(dtype, monkeypatch):
     for name, value in {"WINDOW": 2, "ANCHORS": 2, "_MOST_LEGS": 2}.items():
@@ -102,6 +109,7 @@ def _additions(likelihood, explained, columns, out):
         out[j] = likelihoods.log_ratio(likelihood, explained, dot[j] ** 2 / norm[j])
 
 
+@pytest.mark.slow
 def test_a_new_likelihood_is_two_functions():
     X, y = correlated_data()
     problem, scan = pose(X, y)
@@ -135,8 +143,8 @@ def test_refused_flips_leave_the_flows_at_zero():
     rng, x, flows = np.random.default_rng(0), np.zeros(3, np.int64), []
     for _ in range(50):
         ledger = new_ledger(np.arange(3), 3)
-        x = scan.draw(problem, x, Pace(True, 200, 0.0), {}, rng, ledger).x.copy()
-        flows.append(ledger.flow)
+        x = scan.draw(problem, x, Pace(True, 200, 0.0), ScanMemory(), rng, ledger).x.copy()
+        flows.append(np.append(ledger.lead_flow, ledger.corner_flow))
     assert is_close(np.mean(flows, axis=0), stats.sem(flows), 0.0)
 
 
@@ -149,8 +157,8 @@ def test_a_collinear_flip_is_refused_when_a_rebuild_is_due(grouped):
     block.run(Pace(True, 0, 0.0), rng)
     block.engine.work["updates_left"] = 0
     progress = draws.new_progress()
-    assert Pace(True, 1, 0.0).run(block._engine_to_run(), block.table, progress, rng) == draws.DONE
-    assert (progress["flips"], block.table.x.tolist()) == (1, [1, 1, 0])
+    assert Pace(True, 1, 0.0).run(block._engine_to_run(), block.walker, progress, rng) == draws.DONE
+    assert (progress["flips"], block.walker.x.tolist()) == (1, [1, 1, 0])
 
 
 @pytest.mark.parametrize("grouped", [False, True])

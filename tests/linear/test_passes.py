@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from pymc_tgs._linear.design import Design
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("order", ["C", "F"])
 @pytest.mark.parametrize("dtype", [np.int8, np.uint8])
 @settings(max_examples=20)

@@ -188,11 +188,14 @@ def dask():
         yield client
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("row", ROWS, ids=lambda row: "-".join(map(str, row.values())))
 def test_against_enumeration(row, request, tmp_path):
     executor = None if row["executor"] == "default" else request.getfixturevalue(row["executor"])
     model = build(row, tmp_path)
-    idata = tgs.sample(model, 250, executor=executor, **QUICK)
+    # NUTS moves a dispersion slowly, and a short run may miss the excursions that it needs.
+    draws = 600 if row["family"] == "negative-binomial" else 250
+    idata = tgs.sample(model, draws, executor=executor, **QUICK)
     # The floor covers the quadrature's error.
     assert_pips(idata, exact_pips(row), floor=1e-4 if row["family"] == "normal" else 5e-4)
 

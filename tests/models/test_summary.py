@@ -143,6 +143,7 @@ def test_strong_signals_that_the_panel_lacks_are_named(blank, given):
     assert "strong signals: 3, 1, with |z| up to 18." in str(caught[-1].message)
 
 
+@pytest.mark.slow_after(1)
 @pytest.mark.parametrize("slab", ["g-prior", "independent"])
 @pytest.mark.parametrize("ld_size", [None, 40])
 def test_against_enumeration(slab, ld_size):
@@ -198,6 +199,7 @@ def regions():
     return [loci.locus(loci.simulated_people(rng, 150), 2, rng) for _ in range(8)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["rounded", "panel"])
 @silent
 def test_published_statistics_give_true_sets(kind, regions):

@@ -34,6 +34,7 @@ def test_no_graph_is_read(options, prior, monkeypatch):
     assert_pips(tgs.sample(model, 200, **QUIET), exact_pips(X, y, 7, prior))
 
 
+@pytest.mark.slow_after(1)
 @pytest.mark.parametrize("copy", [lambda m: m, lambda m: pickle.loads(cloudpickle.dumps(m))])
 def test_a_potential_added_later_counts(copy):
     with copy(tgs.spike_and_slab(X, y)) as model:

@@ -3,6 +3,7 @@
 import _thread
 import multiprocessing
 import signal
+import time
 import tracemalloc
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
@@ -59,6 +60,7 @@ def test_every_post_processor_takes_the_saved_result(tmp_path):
         assert plot(idata).has_data()
 
 
+@pytest.mark.slow
 @pytest.mark.default_backend
 def test_other_variables_go_to_pymcs_steps():
     with pm.Model():
@@ -87,7 +89,8 @@ def test_batches_keep_the_weighted_mean(draws):
     assert not np.delete(exact, positions).any()
 
 
-@pytest.mark.parametrize("cache_bytes", [100, 2**20])
+@pytest.mark.slow_after(1)
+@pytest.mark.parametrize("cache_bytes", [2**20, 100])
 def test_results_do_not_depend_on_the_executor(cache_bytes, client, monkeypatch):
     monkeypatch.setattr(window_scan, "WINDOW", 3)
     monkeypatch.setattr(window_scan, "ANCHORS", 2)
@@ -180,6 +183,7 @@ def test_many_responses_and_many_designs():
             assert_pips(idata, exact_pips(X, responses[key], 40))
 
 
+@pytest.mark.slow
 def test_a_killed_dask_worker_loses_no_result(client):
     options = QUICK | {"draws": 50, "model_kwargs": {"prior_inclusion": 0.2}}
     expected = {r.key: r.idata for r in tgs.sample_many(traits(10), X, **options)}
@@ -193,6 +197,7 @@ def test_a_killed_dask_worker_loses_no_result(client):
     assert not expected
 
 
+@pytest.mark.slow
 def test_a_design_made_in_a_worker_comes_back():
     with pm.Model() as model:
         scale = pm.math.switch(pm.Bernoulli("gamma", 0.3, shape=6), 1.0, 0.05)
@@ -232,3 +237,35 @@ def test_predictors_are_not_relabelled_by_selecting_them(chosen):
     idata["inclusion"] = idata["inclusion"].isel(predictor=chosen)
     with pytest.raises(ValueError, match="selected or reordered"):
         tgs.summary(idata)
+
+
+@pytest.mark.parametrize("interrupted", [3, 4])
+def test_ctrl_c_as_a_task_is_submitted_leaves_no_chain_in_two_threads(interrupted, monkeypatch):
+    keep, inside, crowded = Plan.keep, set(), []
+
+    def slowly(plan, *arguments):
+        crowded.append(plan in inside)
+        inside.add(plan)
+        time.sleep(0.01)
+        keep(plan, *arguments)
+        inside.discard(plan)
+
+    class Interrupted(ThreadPoolExecutor):
+        calls = 0
+
+        def submit(self, *arguments):
+            self.calls += 1
+            future = super().submit(*arguments)
+            if self.calls == interrupted:  # in the second round, before the future is noted
+                time.sleep(0.055)
+                raise KeyboardInterrupt
+            return future
+
+    monkeypatch.setattr(Plan, "keep", slowly)
+    model = tgs.spike_and_slab(X, y)
+    with Interrupted(4) as pool:
+        idata = tgs.sample(model, 1000, executor=pool, **QUICK)
+    assert not any(crowded)
+    draws = idata["posterior"].sizes["draw"]
+    assert len(crowded) == 2 * draws
+    assert_same(idata, tgs.sample(model, draws, **QUICK))

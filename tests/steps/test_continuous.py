@@ -62,6 +62,7 @@ def test_astronomical_draws_cost_the_other_coordinates_no_precision():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.default_backend
 def test_beside_nuts():
     rng = np.random.default_rng(0)
@@ -85,6 +86,7 @@ def test_beside_nuts():
     )
 
 
+@pytest.mark.slow
 def test_normal_conditionals_without_a_normal_joint():
     with pm.Model() as model:
         x = pm.Normal("x", 1, 1, shape=2)

@@ -36,6 +36,7 @@ def beside_metropolis():
     return model, [tgs.TemperedGibbs(model=model), pm.Metropolis([model["mu"]], model=model)]
 
 
+@pytest.mark.slow_after(1)
 @pytest.mark.parametrize("start", ["fork", "spawn"])
 @pytest.mark.parametrize("general", [False, True])
 @pytest.mark.default_backend
@@ -155,14 +156,15 @@ def test_weighted_draws_notice_a_second_step_on_their_variables():
         run(model, [tgs.TemperedGibbs(weighted=True), tgs.TemperedGibbs(weighted=True)])
 
 
-def test_by_default_such_a_step_makes_the_draws_exact():
+@pytest.mark.slow
+def test_by_default_such_a_step_makes_the_draws_unweighted():
     with pm.Model() as model:
         n = pm.DiscreteUniform("n", 1, 3)
         with pytest.warns(UserWarning, match="imputed"):
             pm.Binomial("k", n + np.zeros(2, int), 0.5, observed=np.ma.masked_equal([1, 9], 9))
         step = tgs.TemperedGibbs(flips_per_draw=1)
         assert len(step.vars) == 2
-        idata = run(model, [step, pm.Metropolis([model["k_unobserved"]])], draws=1500)
+        idata = run(model, [step, pm.Metropolis([model["k_unobserved"]])], draws=3000)
     assert not values(idata, "log_weight", "sample_stats").any()
     assert_mean(idata, values(idata, "n"), np.average([1, 2, 3], weights=[1 / 2, 1 / 2, 3 / 8]))
 

@@ -1,4 +1,7 @@
-"""Tabulate terms that each involve few coordinates, from few evaluations of the logp."""
+"""Terms that each involve few coordinates, at all their values, from few evaluations of the logp.
+
+A *clique* is the sum of the terms that involve the same coordinates, which are its *scope*.
+"""
 
 from collections.abc import Sequence
 from math import prod
@@ -24,7 +27,7 @@ _FILLED, _UNDEFINED, _RAISED = range(3)
 
 
 class Raised(Unrecognised):
-    """The logp raised an error at a probe. That can't be laid at the door of one table."""
+    """The logp raised an error at a probe. That can't be laid at the door of one clique."""
 
 
 class _Probes(NamedTuple):
@@ -36,11 +39,11 @@ class _Probes(NamedTuple):
     out: np.ndarray  # and for its result
 
 
-class Tabulation:
-    """Tables, one for each distinct set of coordinates (its *scope*) that some term involves."""
+class Cliques:
+    """``values`` holds one clique after another, each at all the values of its scope."""
 
     def __init__(self, target: Target, terms: Sequence[Variable], is_brief: bool = False):
-        """With ``is_brief`` the tables are filled once, which is not worth compiling for."""
+        """With ``is_brief`` the cliques are filled once, which is not worth compiling for."""
         self.target, space, facts = target, target.layout, target.facts
         if max(facts[term].width for term in terms) > _WIDEST:
             raise Unrecognised
@@ -62,7 +65,7 @@ class Tabulation:
         self.values = np.zeros(self.starts[-1])
 
     def entries(self, x: np.ndarray) -> np.ndarray:
-        """Where each table holds its value at the state x."""
+        """Where each clique holds its value at the state x."""
         return self.starts[:-1] + (x[self.scopes] * self.strides).sum(axis=1)
 
     def _plan(self, probes: np.ndarray, scope_of: np.ndarray) -> _Probes:
@@ -113,9 +116,9 @@ class Tabulation:
     def _state_of(self, entry: int, point: Point) -> Point:
         """The point, with the values that the entry stands for."""
         space = self.target.layout
-        table = np.searchsorted(self.starts, entry, side="right") - 1
-        scope = self.scopes[table][self.scopes[table] >= 0]
-        digits = (entry - self.starts[table]) // self.strides[table, : len(scope)]
+        clique = np.searchsorted(self.starts, entry, side="right") - 1
+        scope = self.scopes[clique][self.scopes[clique] >= 0]
+        digits = (entry - self.starts[clique]) // self.strides[clique, : len(scope)]
         x = space.encode(point)
         x[scope] = np.minimum(digits % space.counts[scope], space.live[scope] - 1)
         return space.decode(x)

@@ -1,0 +1,209 @@
+"""One variable of a formula, such as ``dose`` or ``bs(age, df=4)``, on old and new rows."""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import cloudpickle
+import numpy as np
+import pandas as pd
+
+from .columns import read_column, require_finite
+from .expressions import Names, aliases_in
+from .labels import listing
+from .levels import Unseen, level_codes, read_levels
+from .predictors import refuse_integer_identifiers
+from .tables import describe
+
+
+@dataclass(eq=False)
+class FormulaVariable:
+    """Its values are a matrix of numbers or, if it has ``levels``, their positions among those."""
+
+    label: str
+    names: dict[str, str]  # by alias: the column, or the caller's value, that it reads
+    training: dict[str, Any]  # by alias: those values
+    code: str | None = None  # None for a column as it is
+    constants: Any = None
+    spec: Any = None  # formulaic's, with the state of the code's transforms
+    levels: pd.Index | None = None
+    columns: Any = None  # the labels of its numbers
+
+    @classmethod
+    def read(cls, code: str, is_python: bool, names: Names, index: pd.Index) -> tuple[Any, Any]:
+        """The variable, and its training values."""
+        is_name = all(part.isidentifier() for part in code.split("."))
+        aliased = names.for_evaluation(code) if is_python or is_name else code
+        aliases = aliases_in(aliased)
+        label = names.label(code) if is_python or not aliases else names.name_of[aliases[0]]
+        variable = cls(label, {a: names.name_of[a] for a in aliases}, {})
+        for alias in aliases:
+            what = variable._what(alias, "data")
+            variable.training[alias] = _checked(names.rows(alias), index, what)
+        rows: Any = variable.training.get(aliased)
+        if is_python or np.ndim(rows) != 1:
+            variable.code, variable.constants = aliased, names.constants
+            return variable, variable._fit(index)
+        column, what = pd.Series(rows).set_axis(index), variable._what(aliased, "data")
+        values = read_column(column, what)
+        if isinstance(values, pd.Categorical):
+            values = read_levels(column, values, what)
+            variable.levels = values.categories
+            return variable, values.codes
+        refuse_integer_identifiers(column.to_frame(), pd.Index([label]))
+        variable.columns = [label]
+        return variable, values[:, None]
+
+    def __reduce__(self) -> tuple:
+        """The caller's functions and modules are beyond the pickle that a process pool uses."""
+        return _restore, (cloudpickle.dumps(vars(self)),)
+
+    def _what(self, alias: str, argument: str) -> str:
+        return describe(self.names[alias], argument)
+
+    def _fit(self, index: pd.Index) -> np.ndarray:
+        from formulaic import SimpleFormula
+        from formulaic.parser.types import Factor, Term
+
+        self.spec = SimpleFormula([Term([Factor(self.code, eval_method="python")])])
+        matrix = self._matrix(self.training, len(index))
+        self.spec = matrix.model_spec
+        for state in self.spec.factor_contrasts.values():
+            self.levels = pd.Index(state.levels)
+        self.columns = [name.replace(self.code, self.label) for name in self.spec.column_names]
+        values = self._values(np.asarray(matrix, float), index)
+        if self.levels is not None:
+            require_finite(np.where(values < 0, np.nan, 0), index, f"{self.label!r} in the formula")
+        return values
+
+    def _matrix(self, inputs: dict[str, Any], rows: int) -> Any:
+        """Its columns, with one for every level of a categorical."""
+        from formulaic.errors import FormulaicError
+
+        options = {"ensure_full_rank": False, "na_action": "ignore", "output": "numpy"}
+        context = transforms() | self.constants | inputs
+        # It would warn of unseen levels and of NaN, which are dealt with afterwards.
+        with warnings.catch_warnings(action="ignore"):
+            try:
+                table = pd.DataFrame({"row__": np.arange(rows)})
+                return self.spec.get_model_matrix(table, context=context, **options)
+            except (FormulaicError, ValueError) as error:
+                reason = str(error.__cause__ or error)
+                for alias, name in self.names.items():
+                    reason = reason.replace(alias, name)
+                raise ValueError(
+                    f"{self.label!r} in the formula can't be computed on these data: {reason}. "
+                    "Check its names against the columns, and put `backticks` around any with "
+                    "spaces."
+                ) from None
+
+    def _values(self, matrix: np.ndarray, index: pd.Index) -> np.ndarray:
+        require_finite(matrix.sum(axis=1), index, f"{self.label!r} in the formula")
+        if self.levels is None:
+            return matrix
+        return np.where(matrix.any(axis=1), matrix.argmax(axis=1), -1)
+
+    def uses_its_own_row_of(self, alias: str) -> bool:
+        """False for a lag, which reads only the other rows of that input."""
+        if self.code is None:
+            return True
+        column, found = pd.Series(self.training[alias]), []
+        for value in column.sort_values().iloc[[0, -1]]:
+            changed = column.where(column.index < len(column) - 1, value)
+            found.append(
+                np.asarray(self._matrix(self.training | {alias: changed}, len(column)))[-1]
+            )
+        return not np.array_equal(*found)
+
+    def apply(self, frame: pd.DataFrame, is_training: bool, unseen: Unseen | None) -> np.ndarray:
+        """Its values on new rows. Those that are the training rows may lack the caller's values."""
+        inputs = {
+            alias: self._new_input(alias, frame[name], unseen)
+            if name in frame
+            else self.training[alias]
+            for alias, name in self.names.items()
+        }
+        if self.code is None:
+            ((alias, rows),) = inputs.items()
+            if self.levels is None:
+                return np.asarray(rows, float)[:, None]
+            column = pd.Series(rows).set_axis(frame.index)
+            return level_codes(column, self.levels, self._what(alias, "X_new"), unseen)
+        if not is_training:
+            self._require_rows_apart(inputs, len(frame))
+        values = self._values(np.asarray(self._matrix(inputs, len(frame)), float), frame.index)
+        if self.levels is not None and (is_new := values < 0).any():
+            if unseen is None:
+                raise ValueError(
+                    f"{self.label!r} has unseen levels in X_new (at "
+                    f"{listing(frame.index[is_new])}). Recode or drop those rows, or pass "
+                    "unseen='average' to predict."
+                )
+            unseen.rows[repr(self.label)] = is_new
+        return values
+
+    def _new_input(self, alias: str, column: pd.Series, unseen: Unseen | None) -> pd.Series:
+        what, old = self._what(alias, "X_new"), pd.Series(self.training[alias])
+        if self.levels is not None and self.code in (None, f"C({alias})"):
+            level_codes(column, self.levels, what, unseen and Unseen())  # for its clearer errors
+        new = _checked(column, column.index, what).reset_index(drop=True)
+        if old.dtype.kind in "biuf" and new.dtype.kind not in "biuf":
+            raise ValueError(
+                f"{what} holds text or categories, but held numbers when the model was built. "
+                "Convert it with pd.to_numeric."
+            )
+        if isinstance(old.dtype, pd.CategoricalDtype):  # so that a level keeps its code and rank
+            known, met = old.cat.categories, pd.Index(new.astype(object).unique())
+            every = known.append(met.difference(known)) if not met.isin(known).all() else known
+            return new.astype(object).astype(pd.CategoricalDtype(every, old.cat.ordered))
+        return new.astype(object) if isinstance(new.dtype, pd.CategoricalDtype) else new
+
+    def _require_rows_apart(self, inputs: dict[str, Any], count: int) -> None:
+        """Refuse code whose value in a row depends on the rows beside it."""
+        if not inputs:
+            return
+        both = {}
+        for alias, new in inputs.items():
+            old = pd.Series(self.training[alias])
+            is_categorical = isinstance(new.dtype, pd.CategoricalDtype)
+            both[alias] = pd.concat(
+                [old.astype(new.dtype) if is_categorical else old, new], ignore_index=True
+            )
+        together = np.asarray(self._matrix(both, len(old) + count), float)
+        apart = np.vstack([self._matrix(self.training, len(old)), self._matrix(inputs, count)])
+        slack = 1e-9 * np.abs(apart[: len(old)]).max(axis=0)
+        if not np.isclose(together, apart, 1e-6, slack, equal_nan=True).all():
+            raise ValueError(
+                f"{self.label!r} in the formula depends on the other rows, so it would not mean in "
+                "X_new what it meant in training. Use center, scale, bs or poly, which remember "
+                "the training rows, or compute it as a column of both tables."
+            )
+
+
+def _restore(state: bytes) -> FormulaVariable:
+    return FormulaVariable(**cloudpickle.loads(state))
+
+
+def _checked(rows: Any, index: pd.Index, what: str) -> Any:
+    """An input as the code gets it, with nothing missing. Text stays text."""
+    if not isinstance(rows, pd.Series) or rows.dtype.kind in "mM":  # code may make numbers of dates
+        return rows
+    values = read_column(rows.set_axis(index), what)
+    if isinstance(rows.dtype, pd.CategoricalDtype):
+        return rows.cat.remove_unused_categories()
+    if isinstance(values, pd.Categorical):
+        return rows.astype(object)
+    is_plain = isinstance(rows.dtype, np.dtype) and rows.dtype.kind in "biuf"
+    return rows.copy() if is_plain else pd.Series(values, rows.index)
+
+
+def transforms() -> dict[str, Any]:
+    """The functions that every formula may call."""
+    from formulaic.transforms import TRANSFORMS, basis_spline, stateful_transform
+
+    @stateful_transform
+    def bs(x: Any, *args: Any, _state: Any = None, **options: Any) -> Any:
+        """New rows may lie beyond the outer knots, which formulaic refuses by default."""
+        return basis_spline(x, *args, _state=_state, **{"extrapolation": "extend", **options})
+
+    return {**TRANSFORMS, "bs": bs}

@@ -1,0 +1,113 @@
+"""Numbers by which a trace knows the data and the priors of the regression that it is from.
+
+PyMC lets a step store nothing but numbers, so each choice is reduced to one that rounding of the
+data hardly changes, and that ignores the order of the rows.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from scipy.special import logit
+
+from pymc_tgs._analysis.variables import read_stat
+from pymc_tgs._compat.arviz import Trace, get_group
+from pymc_tgs._models.families import FAMILIES
+from pymc_tgs._models.find import Located
+from pymc_tgs._models.regression import Regression
+from pymc_tgs._models.variance import variance_marks
+
+DATA, CHOICES = "data_signature", "model_signature"
+# Positions here are part of stored signatures, so only append.
+_CHOICES = (
+    *("slab", "slab_variance", "prior_inclusion", "always", "heredity", "intercept"),
+    "the columns' scales in the prior (standardize, or the units of X)",
+    "the units of the coefficients",
+    *("factors or groups", "weights", "offset", "trials", "ld_size"),
+)
+
+
+def _mixed(values: Any) -> float:
+    """One number that changes with any of them."""
+    values = np.ravel(values)
+    return float(
+        values @ (2 + np.sin(np.arange(len(values)) ** 2.0)) / np.sqrt(max(len(values), 1))
+    )
+
+
+def signatures(regression: Regression) -> dict[str, Any]:
+    """The sampler stats."""
+    return {DATA: _of_data(regression), CHOICES: _of_choices(regression)}
+
+
+def _of_data(regression: Regression) -> float:
+    """It mixes the correlations of y with the columns, so it ignores their units."""
+    normal, design = regression.normal, regression.design.unrotated or regression.design
+    y = regression.y - regression.y.mean() if normal is None else normal.response
+    if normal is not None and design is normal.design:
+        products = normal.products  # which the sampler needs anyway
+    else:
+        products = design.products((y * design.row_scale)[None])[0]
+    correlations = products / np.sqrt(np.maximum(design.squares * (y @ y), 1e-300))
+    return _mixed(correlations) + 10 * list(FAMILIES).index(regression.family.name)
+
+
+def _of_choices(regression: Regression) -> np.ndarray:
+    normal, design = regression.normal, regression.design
+    is_g_prior, grouping = regression.is_g_prior, design.grouping
+    heredity = grouping and grouping.heredity
+    log_squares = np.log(np.where(design.squares > 0, design.squares / design.n, 1.0))
+    marks: dict[str, Any] = {
+        "slab_variance": _mixed(
+            variance_marks(regression.slab_variance, regression.default_variance)
+        ),
+        "slab": is_g_prior,
+        "heredity": 1 + heredity.is_strong if heredity else 0,
+        "intercept": design.centred,
+        _CHOICES[6]: 0 if is_g_prior else _mixed(log_squares),
+        # A normal model's coefficients can be drawn afresh, in any units.
+        _CHOICES[7]: 0 if normal else _mixed(log_squares + 2 * np.log(design.scale)),
+        "factors or groups": _mixed(np.log1p(design.by_column(np.arange(len(design.indicators))))),
+        "ld_size": np.log(normal.panel) if normal and normal.panel < np.inf else 0,
+    }
+    if prior := regression.inclusion:
+        log_odds = logit(np.maximum(prior.probability[prior.probability < 1], 1e-300))
+        shapes = prior.beta_shapes
+        marks["prior_inclusion"] = _mixed(1000 + np.log(shapes) if shapes else log_odds)
+        marks["always"] = _mixed(prior.probability == 1)
+    ranks = np.unique(regression.y, return_inverse=True)[1] if regression.rows else 0
+    for name, values in regression.rows.items():
+        marks[name] = np.mean(np.arcsinh(values) * (1 + ranks / max(np.max(ranks), 1)))
+    return np.array([marks.get(name, 0) for name in _CHOICES], float)
+
+
+def require_same(regression: Located, idata: Trace) -> None:
+    """Refuse a trace that was sampled with other data or other priors than the model has."""
+    data, choices = read_stat(idata, DATA), read_stat(idata, CHOICES)
+    if choices is None:  # `sample` stores it once
+        choices = getattr(get_group(idata, "sample_stats"), "attrs", {}).get(CHOICES)
+    differing = []
+    if choices is not None:  # which an earlier release did not store
+        stored = choices[0, 0] if np.ndim(choices) == 3 else choices
+        pairs = zip(_CHOICES, stored, _of_choices(regression), strict=False)
+        differing = [name for name, theirs, ours in pairs if not abs(theirs - ours) < 1e-5]
+    if data is not None:
+        has_same_data = np.allclose(data, _of_data(regression), rtol=0, atol=1e-6)
+    else:  # from another step method, or the first release
+        has_same_data = _has_response(get_group(idata, "observed_data") or {}, regression)
+    cure = "Pass the model that was sampled, or build it again from the same data and arguments."
+    if not has_same_data:
+        also = f" They also differ in {', '.join(differing)}." if differing else ""
+        raise ValueError(
+            f"idata was sampled with another response, family or X than {regression.name!r} has in "
+            f"model, or X is coded otherwise.{also} {cure}"
+        )
+    if differing:
+        raise ValueError(f"idata's model and this one differ in {', '.join(differing)}. {cure}")
+
+
+def _has_response(observed: Mapping, regression: Located) -> bool:
+    y = observed.get(regression.name)
+    return y is None or (
+        y.shape == regression.y.shape and np.allclose(np.sort(y), np.sort(regression.y))
+    )
