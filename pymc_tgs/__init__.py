@@ -5,9 +5,11 @@ from pymc_tgs._analysis.models import top_models
 from pymc_tgs._analysis.plots import plot_inclusion, plot_models, plot_running
 from pymc_tgs._analysis.resampling import resample
 from pymc_tgs._analysis.summaries import summary
-from pymc_tgs._effects.coefficients import draw_coefficients
+from pymc_tgs._effects.adding import draw_coefficients
+from pymc_tgs._effects.figure import plot_effects
 from pymc_tgs._effects.fine_mapping import credible_sets
 from pymc_tgs._effects.prediction import predict
+from pymc_tgs._effects.table import effects
 from pymc_tgs._models.factory import spike_and_slab
 from pymc_tgs._models.formula import spike_and_slab_from_formula
 from pymc_tgs._models.marginal import MarginalRegression
@@ -24,8 +26,10 @@ __all__ = [
     "TemperedGibbs",
     "credible_sets",
     "draw_coefficients",
+    "effects",
     "inclusion_probabilities",
     "ld_diagnostics",
+    "plot_effects",
     "plot_inclusion",
     "plot_models",
     "plot_running",

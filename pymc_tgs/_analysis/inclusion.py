@@ -47,7 +47,11 @@ def inclusion_probabilities(idata: Trace, var_name: str | None = None) -> pd.Dat
     --------
     >>> tgs.inclusion_probabilities(idata).nlargest(10, "pip")  # doctest: +SKIP
     """
-    variable = read_probable(idata, var_name)
+    return checked_inclusion(idata, read_probable(idata, var_name))
+
+
+def checked_inclusion(idata: Trace, variable: TraceVariable) -> pd.DataFrame:
+    """Return the table of `inclusion_probabilities`, and give its warnings."""
     alarms.relay_alarms(idata)
     weights = draw_weights(idata)
     table = inclusion_table(idata, variable)

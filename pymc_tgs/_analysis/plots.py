@@ -1,5 +1,6 @@
-"""Pictures of a variable selection. Matplotlib is imported only when one is drawn."""
+"""Pictures of a variable selection."""
 
+import re
 from collections.abc import Hashable, Iterable
 from typing import TYPE_CHECKING
 
@@ -7,6 +8,16 @@ import numpy as np
 import pandas as pd
 from scipy.optimize import isotonic_regression
 
+from pymc_tgs._analysis.axes import (
+    MAX_ROWS,
+    PIP_LABEL,
+    PIP_LIMITS,
+    axes_or_new,
+    error_bars,
+    label_text,
+    name_rows,
+    plot_pips,
+)
 from pymc_tgs._analysis.inclusion import inclusion_table
 from pymc_tgs._analysis.indicators import (
     draw_probabilities,
@@ -15,19 +26,18 @@ from pymc_tgs._analysis.indicators import (
     stored_batches,
 )
 from pymc_tgs._analysis.models import coefficient_signs, rank_models
+from pymc_tgs._analysis.priors import FROM_SUMMARY, stated_priors, stored_prior
 from pymc_tgs._analysis.weights import draw_weights, normalise
 from pymc_tgs._compat.arviz import Trace
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-MAX_ROWS = 40
-MAX_LABEL = 32
 MAX_NAMED = 80
 LEADERS = 5
 SIGNS = {1: ("C0", "positive"), -1: ("C1", "negative"), 0: ("0.55", "no single sign")}
-PIP_LABEL = "Posterior inclusion probability"
-PIP_LIMITS = (-0.03, 1.03)
+MOST_RANKED = 200  # predictors. More are seen best all at once, in their order
+VARIANT = re.compile(r"(?i)rs\d+|(chr)?(\d\d?|X|Y)[:_]\d{3,}|snp")
 
 
 def plot_inclusion(
@@ -39,8 +49,12 @@ def plot_inclusion(
 ) -> "Axes":
     """Plot the inclusion probabilities, with bars of two Monte Carlo standard errors.
 
-    Up to 40 predictors get a named row each. More get a Manhattan plot, which names those above
-    0.5, up to 80, and the first ten above 0.1.
+    Up to 40 predictors get a row each, and so do the likeliest 40 of up to 200 named ones. Named
+    rows are sorted. More predictors get a Manhattan plot, which names those above 0.5, up to 80,
+    and the first ten above 0.1. A factory's prior probabilities are marked.
+
+    A locus keeps its order. It is known by summary statistics, by ``credible_sets``, or by names
+    such as ``rs123`` and ``chr1:4567``.
 
     Parameters
     ----------
@@ -57,27 +71,35 @@ def plot_inclusion(
     -------
     matplotlib.axes.Axes
     """
-    table = inclusion_table(idata, read_probable(idata, var_name))
-    pip, error = table["pip"].to_numpy(), 2 * table["mcse"].fillna(0).to_numpy()
+    variable = read_probable(idata, var_name)
+    table, prior = inclusion_table(idata, variable), stored_prior(idata, variable)
+    table["prior"], count = np.nan if prior is None else prior, len(table)
     sets = _set_positions(credible_sets, table.index)
-    bars = np.minimum(error, [pip, 1 - pip])
+    if credible_sets is None and count <= MOST_RANKED and not _has_order(idata, table.index):
+        table = table.nlargest(MAX_ROWS, "pip")
+    pip, mcse, prior = table[["pip", "mcse", "prior"]].to_numpy().T
     if as_rows := len(pip) <= MAX_ROWS:
-        ax = _axes(ax, 7, 1.2 + 0.25 * len(pip))
-        ax.errorbar(pip, np.arange(len(pip)), xerr=bars, fmt="o", color="0.2", markersize=4)
-        _name_rows(ax, table.index)
-        ax.set(xlabel=PIP_LABEL, xlim=PIP_LIMITS)
-        ax.grid(axis="y", color="0.92")
+        ax = axes_or_new(ax, 7, 1.4 + 0.25 * len(pip))
+        plot_pips(ax, pip, mcse, prior)
+        name_rows(ax, table.index)
+        ax.set_ylabel(f"The {len(pip)} likeliest of {count} predictors" * (count > len(pip)))
     else:
-        ax = _axes(ax, max(9, 0.15 * min(int(np.sum(pip >= 0.5)), MAX_NAMED)), 5.5)
-        _manhattan(ax, table.index, pip, bars)
+        ax = axes_or_new(ax, max(9, 0.15 * min(int(np.sum(pip >= 0.5)), MAX_NAMED)), 5.5)
+        _manhattan(ax, table.index, pip, error_bars(pip, mcse))
+        if np.isfinite(prior).any():
+            ax.plot(prior, "-", color="C3", linewidth=1, drawstyle="steps-mid", label="prior")
+            ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
     rings = []
     for index, (name, members) in enumerate(sets):
         points = (pip[members], members) if as_rows else (members, pip[members])
-        label = f"set {_text(name)}"
+        label = f"set {label_text(name)}"
         rings += ax.plot(*points, "o", color=f"C{index}", label=label, ms=10, mew=1.5, mfc="none")
     if rings:
         # The colours repeat after ten sets.
-        ax.legend(handles=rings[:10], loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+        marks = [line for line in ax.lines if line.get_label() == "prior"]
+        ax.legend(
+            handles=marks + rings[:10], loc="upper left", bbox_to_anchor=(1, 1), frameon=False
+        )
     return ax
 
 
@@ -119,7 +141,7 @@ def plot_running(
     else:
         values, weights, unit = draw_probabilities(idata, variable), draw_weights(idata), "Draws"
 
-    ax = _axes(ax, 9, 4)
+    ax = axes_or_new(ax, 9, 4)
     steps = np.arange(1, weights.shape[1] + 1)
     marker = "." if len(steps) < 10 else ""
     handles = []
@@ -128,7 +150,7 @@ def plot_running(
         with np.errstate(invalid="ignore"):  # No estimate until a draw has weight.
             running = sums / np.cumsum(weights, axis=1)
         handles.append(ax.plot(steps, running.T, color=f"C{index}", lw=1, marker=marker)[0])
-    names = [_text(label) for label in labels[chosen]]
+    names = [label_text(label) for label in labels[chosen]]
     ax.legend(handles, names, loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
     ax.set(xlabel=unit, ylabel=PIP_LABEL, ylim=PIP_LIMITS)
     return ax
@@ -167,7 +189,7 @@ def plot_models(
     rows = rows[np.argsort(-share[rows], kind="stable")]
     edges = np.append(0, np.cumsum(probability))
 
-    ax = _axes(ax, 8, 1.5 + 0.25 * len(rows))
+    ax = axes_or_new(ax, 8, 1.5 + 0.25 * len(rows))
     signs = coefficient_signs(idata, variable, weights, models, used[rows])
     for sign, (colour, name) in SIGNS.items():
         row, model = np.nonzero(included[rows] & (signs == sign))
@@ -184,7 +206,7 @@ def plot_models(
         ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False, title="coefficient")
     for edge in edges[1:-1]:
         ax.axvline(edge, color="0.85", linewidth=0.6)
-    _name_rows(ax, variable.labels()[used[rows]])
+    name_rows(ax, variable.labels()[used[rows]])
     ax.set(xlabel="Cumulative posterior probability of the models", xlim=(0, edges[-1]))
     if len(used) > len(rows):
         common = in_all.sum() - np.take(in_all, rows).sum()
@@ -195,16 +217,11 @@ def plot_models(
     return ax
 
 
-def _axes(ax: "Axes | None", width: float, height: float) -> "Axes":
-    if ax is not None:
-        if not hasattr(ax, "errorbar"):
-            raise TypeError(f"ax must be one matplotlib Axes, not a {type(ax).__name__}.")
-        return ax
-    try:
-        import matplotlib.pyplot as plt
-    except ImportError as error:
-        raise ImportError("Plots need matplotlib: pip install 'pymc-tgs[plot]'") from error
-    return plt.subplots(figsize=(width, height), layout="constrained")[1]
+def _has_order(idata: Trace, labels: pd.Index) -> bool:
+    """Whether the predictors are positions, or variants along a locus."""
+    if pd.api.types.infer_dtype(labels) != "string" or FROM_SUMMARY in stated_priors(idata):
+        return True
+    return sum(VARIANT.match(label) is not None for label in labels) > len(labels) / 2
 
 
 def _manhattan(ax: "Axes", labels: pd.Index, pip: np.ndarray, bars: np.ndarray) -> None:
@@ -221,7 +238,7 @@ def _manhattan(ax: "Axes", labels: pd.Index, pip: np.ndarray, bars: np.ndarray) 
     places = isotonic_regression(named - steps).x.clip(0, len(pip) - gap * len(named)) + steps
     for position, place in zip(named.tolist(), places, strict=True):
         ax.annotate(
-            _text(labels[position]),
+            label_text(labels[position]),
             (position, pip[position]),
             xytext=(place, 1.03),
             textcoords=("data", "axes fraction"),
@@ -234,19 +251,6 @@ def _manhattan(ax: "Axes", labels: pd.Index, pip: np.ndarray, bars: np.ndarray) 
     unnamed = np.count_nonzero(pip >= 0.5) - len(named)
     note = f" ({unnamed} more above 0.5 are not named)" if unnamed > 0 else ""
     ax.set(xlabel=f"Position of the predictor{note}", ylabel=PIP_LABEL, ylim=(-0.03, 1.15))
-
-
-def _name_rows(ax: "Axes", labels: pd.Index) -> None:
-    ax.set_yticks(np.arange(len(labels)), [_text(label) for label in labels])
-    ax.set_ylim(max(len(labels), 1) - 0.5, -0.5)
-
-
-def _text(label: Hashable) -> str:
-    text = ", ".join(map(str, label)) if isinstance(label, tuple) else str(label)
-    if len(text) > MAX_LABEL:
-        # Long names often differ only at the end.
-        text = f"{text[: MAX_LABEL // 2]}…{text[1 - MAX_LABEL // 2 :]}"
-    return text.replace("$", r"\$")  # Matplotlib would read $...$ as mathematics.
 
 
 def _positions(wanted: object, labels: pd.Index, argument: str) -> np.ndarray:

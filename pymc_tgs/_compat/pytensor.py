@@ -199,7 +199,7 @@ class PythonOp(Op):
     def gradient(self, inputs: Sequence[Variable], outer: Variable) -> list[Variable]:
         raise NotImplementedError
 
-    def apply(self, inputs: Sequence[Any], length: int) -> Apply:
+    def apply(self, inputs: Sequence[Any], length: int | None) -> Apply:
         output = pt.tensor(shape=(length,), dtype="float64")
         return Apply(self, [pt.as_tensor(value) for value in inputs], [output])
 

@@ -19,7 +19,7 @@ from pymc_tgs._conditionals.normals import Normals, Values
 from pymc_tgs._conditionals.source import Draw, Landscape, Settings, Source, neighbours
 from pymc_tgs._conditionals.variance import LearntVariance
 from pymc_tgs._graph.layout import Point, probability_stat
-from pymc_tgs._graph.slab import INTERCEPT, Lookalike, Slab
+from pymc_tgs._graph.slab import COVARIATES, INTERCEPT, Lookalike, Slab
 from pymc_tgs._graph.target import Target
 from pymc_tgs._jump.pace import Pace
 from pymc_tgs._jump.search import Effort, Modes
@@ -35,6 +35,7 @@ _FEW_SPIKES, _MOST_SPIKES = 200, 1000
 _MOST_PRODUCTS = 2**24  # of a column and a term
 _MOST_FOR_NUTS = 2**20  # entries of X
 _FAR_BELOW = -10.0  # in logp
+_OWN_TERMS = INTERCEPT, COVARIATES
 
 
 class CollapsedSource(Source):
@@ -59,7 +60,8 @@ class CollapsedSource(Source):
         if is_factory := isinstance(slab.columns.matrix, Design):  # it gives all columns one sd
             (prior,) = (prior for prior in slab.normals if prior.value is own[0])
             self._learnt = LearntVariance.find(snapshot, prior.sd[0] ** 2, prior.name, allowed)
-            own += [var for var in normals.layout.vars if var.name == INTERCEPT and var in allowed]
+            if slab.columns.terms.shape[1] <= max(FEW_TERMS, 1):  # else they are best moved as one
+                own += [v for v in normals.layout.vars if v.name in _OWN_TERMS and v in allowed]
         self._own, attention = own, settings.attention(space.size, is_regression=True)
         reals = set(snapshot.model.value_vars) - set(snapshot.discrete_vars)
         self._has_all_reals = len(reals) == len(own) + bool(self._learnt)

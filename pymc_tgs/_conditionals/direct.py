@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 from pymc.exceptions import SamplingError
-from scipy.special import logit
 
 from pymc_tgs._conditionals.marginal import MarginalSource
 from pymc_tgs._conditionals.source import Settings
@@ -50,9 +49,7 @@ class DirectSource(MarginalSource):
             regression.slab_variance,
         )
         assert model is not None and inclusion is not None
-        prior, start = Prior(logit(inclusion.probability)), inclusion.start
-        prior.heredity = inclusion.heredity
-        prior.by_size[:] = inclusion.of_sizes(np.arange(len(prior.by_size)))
+        prior, start = inclusion.for_engine(), inclusion.start
         self._constant_variance = float(variance or regression.default_variance)
         layout = Space({var: (0 * start, 0 * start + 1)}, {var.name: start})
         self.target = _DirectTarget(layout, model, self._constant_variance, prior)

@@ -5,13 +5,12 @@ from typing import NoReturn
 
 import numpy as np
 
+from pymc_tgs._compat.distributions import IndicatorsRV
 from pymc_tgs._conditionals.cliques import Cliques
 from pymc_tgs._graph.layout import Point
-from pymc_tgs._graph.ops import strip
 from pymc_tgs._graph.target import Target
 from pymc_tgs._graph.terms import uses_only_the_sum
 from pymc_tgs._linear.prior import Prior
-from pymc_tgs._models.ops import HeredityLogp, first_output_of
 
 
 class IndicatorPrior(Prior):
@@ -20,10 +19,11 @@ class IndicatorPrior(Prior):
     def __init__(self, target: Target, without: Sequence[str]):
         self.target, space, facts = target, target.layout, target.facts
         single, by_size, general = [], [], []
-        for name, graph in target.factors.items():
-            node = first_output_of(graph, HeredityLogp)
-            if node and [strip(node.inputs[0])] == space.vars and self.heredity is None:
-                self.heredity, without = node.op.heredity, [*without, name]
+        rv = target.snapshot.model.values_to_rvs[space.vars[0]]
+        self._factory = Prior(np.zeros(space.size))  # the part that needs no reading of the graph
+        is_factory = len(space.vars) == 1 and isinstance(rv.owner.op, IndicatorsRV)
+        if is_factory:
+            self._factory, without = rv.owner.op.law.for_engine(), [*without, rv.name]
         for term in target.terms(without):
             if facts[term].width <= 1:
                 single.append(term)
@@ -36,9 +36,10 @@ class IndicatorPrior(Prior):
         hot = snapshot.varies(by_size, space.vars)
         self._by_size = snapshot.evaluator([sum(by_size)], space, 1, hot) if by_size else None
         self.general = snapshot.evaluator([sum(general)], space, 1, True) if general else None
-        self.is_independent = not by_size and not general
+        self.is_independent = not (by_size or general or is_factory)
         self.may_be_tied = bool(general or by_size) or target.shares_model
-        super().__init__(np.zeros(space.size))
+        super().__init__(self._factory.log_odds.copy())
+        self.heredity, self.by_size[:] = self._factory.heredity, self._factory.by_size
         self._size_context: np.ndarray | None = None
         self._closed = [0, 0]  # how many indicators are forced to 1, and to 0
         self.point: Point = {}
@@ -53,8 +54,10 @@ class IndicatorPrior(Prior):
         if self._single is not None and self._single.update(point):
             cliques = np.flatnonzero(self._single.scopes[:, 0] >= 0)
             starts, values = self._single.starts[cliques], self._single.values
+            places = self._single.scopes[cliques, 0]
             with np.errstate(invalid="ignore"):
-                self.log_odds[self._single.scopes[cliques, 0]] = values[starts + 1] - values[starts]
+                own = values[starts + 1] - values[starts]
+                self.log_odds[places] = self._factory.log_odds[places] + own
             self._closed = [int((self.log_odds == end).sum()) for end in (np.inf, -np.inf)]
         if self._by_size is not None:
             context = self._by_size.context.pack(point)
@@ -76,7 +79,7 @@ class IndicatorPrior(Prior):
                     self.fail(x)
                 if value == -np.inf:
                     self.target.exclude(self.point, [there])
-            self.by_size[size] = value
+            self.by_size[size] = value + self._factory.by_size[size]
         return super().of_size(size)
 
     def heed(self, witness: np.ndarray) -> None:

@@ -7,7 +7,7 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
-from pymc_tgs._compat.counts import LogOddsCount
+from pymc_tgs._compat.distributions import LawRV
 from pymc_tgs._compat.pytensor import substituted
 from pymc_tgs._graph.ops import distribution_of, scalar_op, strip
 from pymc_tgs._graph.target import Snapshot
@@ -22,16 +22,18 @@ class Named(NamedTuple):
 
 def named_likelihood(snapshot: Snapshot, name: str) -> Named | None:
     rv = snapshot.model[name]
-    family = distribution_of(rv)
-    is_known = family in ("normal", "bernoulli", "binomial", "negative_binomial")
+    family, op = distribution_of(rv), getattr(rv.owner, "op", None)
+    if isinstance(op, LawRV):
+        family = "in log means" if op.law.name == "negative-binomial" else None
+    is_known = family in ("normal", "bernoulli", "binomial", "negative_binomial", "in log means")
     if not is_known or rv not in snapshot.model.observed_RVs:
         return None
     observed = snapshot.model.rvs_to_values[rv]
     y, *parameters = snapshot.in_values(observed, *rv.owner.op.dist_params(rv.owner))
     if family == "normal":
         return Named(family, y, _without_log_exp(parameters[0]), parameters[1])
-    if isinstance(rv.owner.op, LogOddsCount):
-        return Named("negative_binomial", y, parameters[1], parameters[0])
+    if family == "in log means":  # the factory's
+        return Named("negative_binomial", y, parameters[0] - pt.log(parameters[1]), parameters[1])
     probability = strip(parameters[-1])
     if not isinstance(scalar_op(probability), ps.Sigmoid):
         return None

@@ -20,7 +20,7 @@ from pytensor.tensor.math import Argmax, Dot, Prod, Sum
 from pytensor.tensor.shape import Reshape, Shape, Shape_i, SpecifyShape
 from pytensor.tensor.special import LogSoftmax, Softmax
 
-from pymc_tgs._compat.counts import LogOddsCount
+from pymc_tgs._compat.distributions import IndicatorsRV
 from pymc_tgs._compat.pymc import PartialObservedRV, is_markov_chain, op_class
 from pymc_tgs._compat.pytensor import RowGather, TypeCastingOp, ViewOp, integer_indices
 
@@ -54,7 +54,7 @@ _SHAPE_FROM_SHAPES = (
 )
 _DISTRIBUTIONS = {
     PartialObservedRV: "PartlyObserved",
-    LogOddsCount: "NegativeBinomial",
+    IndicatorsRV: "Bernoulli",  # by its values. No proof asks for a Bernoulli's density
 } | {
     op_class(name): name
     for name in (

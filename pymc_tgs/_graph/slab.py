@@ -20,8 +20,8 @@ from pymc_tgs._graph.ops import SHAPES, op_of
 from pymc_tgs._graph.predictor import Reach, Region
 from pymc_tgs._graph.target import Snapshot, depends_on
 
-INTERCEPT = "centred_intercept"
-"""The factory's intercept, which no other step needs to move."""
+INTERCEPT, COVARIATES = "centred_intercept", "standardised_covariate_effects"
+"""The factory's own terms, which no other step needs to move unless there are very many."""
 LINEAR_PART = "(linear part)"
 _FEW_IN_A_ROW, _MANY = 8, 256  # columns. Local terms then cost far less than a Gram matrix
 

@@ -122,7 +122,7 @@ def _polars_values(column: Any) -> Any:
         return column.to_numpy()
     kind = type(column.dtype).__name__
     if kind == "Enum":
-        return pd.Categorical(column.to_list(), categories=column.dtype.categories.to_list())
+        return pd.Categorical(column.to_list(), column.dtype.categories.to_list(), ordered=True)
     if kind == "Categorical":
         return pd.Categorical(column.to_list())
     return pd.Series(column.to_list(), dtype=object)

@@ -59,6 +59,14 @@ class Names:
         is_safe = name.isascii() and name.isidentifier() and not keyword.iskeyword(name)
         return name if is_safe and self._module(name) is None else self.alias_of[name]
 
+    def is_function(self, name: str) -> bool:
+        return callable(self._context.get(name))
+
+    def column(self, plain: str) -> str | None:
+        """The column that the parser knows by this name, if there is one."""
+        name = self.name_of.get(plain, plain)
+        return name if name in self._frame else None
+
     def _module(self, name: str) -> ModuleType | None:
         value = self._context.get(name)
         return value if isinstance(value, ModuleType) else None
@@ -80,6 +88,13 @@ class Names:
             if isinstance(part, ast.comprehension):
                 bound |= {name.id for name in ast.walk(part.target) if isinstance(name, ast.Name)}
         return ast.unparse(self._rewrite(tree, bound, may_align=True))
+
+    def number(self, code: str) -> float | None:
+        """The code's value, if it is one number for all rows."""
+        aliased = self.for_evaluation(code)
+        with suppress(Exception):  # its evaluation as a variable will say why
+            return None if aliases_in(aliased) else float(eval(aliased, self._values(aliased)))
+        return None
 
     def _rewrite(self, node: Any, bound: set[str], may_align: bool, is_called: bool = False) -> Any:
         if alias := self._column(node, bound, is_called):

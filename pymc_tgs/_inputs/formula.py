@@ -3,17 +3,19 @@
 The products are taken here, so that every factor gets contrasts that ignore its order of levels.
 """
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import reduce
 from importlib.util import find_spec
-from itertools import product
+from itertools import chain, product
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from .clusters import Clusters
 from .containers import row_index, unwrap
 from .expressions import Names
 from .grouping import Grouping, Heredity, Term
@@ -21,8 +23,9 @@ from .labels import coordinate, listing, plain_label, quote, require_unique
 from .levels import Unseen, level_basis, with_average
 from .lookup import Lookup
 from .predictors import Predictors, factor_terms
+from .specials import split_specials
 from .suspicions import warn_of_codes, warn_of_totals
-from .variables import FormulaVariable, transforms
+from .variables import FormulaVariable, RowSum, transforms
 
 # A term's variables, each with the basis of its levels, or None if it is numeric.
 Variables = list[tuple[str, np.ndarray | None]]
@@ -32,6 +35,8 @@ class FormulaData(NamedTuple):
     predictors: Predictors
     y: pd.Series
     has_intercept: bool
+    family: str | None  # that the response implies
+    rows: dict[str, pd.Series]  # the offset, trials or event that the formula gives
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -41,7 +46,11 @@ class FormulaCoding(Lookup):
     shares: dict[str, np.ndarray]  # of each level, for the variables that have levels
     index: pd.Index  # of the training rows
     outside: set[str]  # the names of the caller's values
-    rotation: Any = None  # of the columns, to set apart the directions that empty cells void
+    by_row: dict[str, RowSum]
+
+    def rows_of(self, argument: str, X_new: Any) -> np.ndarray | None:
+        total = self.by_row.get(argument)
+        return None if total is None else total.apply(_as_table(X_new, "X_new"))
 
     def spans(self) -> dict[str | int, range]:
         spans: dict[str | int, range] = {name: range(j, j + 1) for j, name in enumerate(self.names)}
@@ -79,34 +88,48 @@ class FormulaCoding(Lookup):
             return (left[:, :, None] * right[:, None, :]).reshape(len(left), -1)
 
         matrix = np.hstack([reduce(times, (coded(*v) for v in r)) for r in self.recipes.values()])
-        return np.asfortranarray(matrix if self.rotation is None else matrix @ self.rotation)
+        return np.asfortranarray(self.turned(matrix))
 
 
 def read_formula(
     formula: str, data: Any, context: Mapping[str, Any], *,
     heredity: str, factors: str, intercept: bool, reserved: Collection[str],
+    covariates: list, random_intercepts: list,
 ) -> FormulaData:  # fmt: skip
     """``context`` has the caller's names, and ``reserved`` the columns that ``.`` leaves out."""
     frame = _as_table(data, "data")
     _require_formulaic()
+    if not isinstance(formula, str):
+        raise TypeError(f"formula must be a string such as 'y ~ a * b', not {formula!r:.60}.")
     names = Names(frame, row_index(data) is not None, context, transforms())
-    (left,) = _parse(formula, names, list(frame))[0].factors
+    with _parsing(names):
+        specials = split_specials(names.for_parser(formula), names.is_function, names.label)
+    (left,) = _parse(specials.rest, names, list(frame))[0].factors
     y, in_response = _response(left, names, frame)
-    unused = [
-        name for name in frame if name not in reserved and names.alias_of[name] not in in_response
-    ]
-    terms = _parse(formula, names, unused)[1]
+    with _parsing(names):
+        by_row = {k: RowSum(k, codes, names, frame.index) for k, codes in specials.rows.items()}
+    groupings = [tuple(names.column(part) or part for part in g) for g in specials.groupings]
+    groupings = list(dict.fromkeys(groupings + [(str(name),) for name in random_intercepts]))
+    taken = {*reserved, *chain(*groupings), *(names.name_of[alias] for alias in in_response)}
+    taken.update(name for total in by_row.values() for name in total.inputs.values())
+    terms = _parse(specials.rest, names, [name for name in frame if name not in taken])[1]
+    written = set(map(str, terms))
+    if more := [n for n in covariates if n in list(frame) and names.plain(n) not in written]:
+        added = names.for_parser(" + ".join(f"`{name}`" for name in more))
+        terms = _parse(f"{specials.rest} + {added}", names, [n for n in frame if n not in taken])[1]
     has_intercept = intercept and any(str(term) == "1" for term in terms)
     terms = [term for term in terms if str(term) != "1"]
     if not terms:
         raise ValueError(f"The formula {formula!r} has no term to select. Add some after the ~.")
 
     variables, values, label_of = {}, {}, {}
+    in_event = list(by_row["event"].inputs) if "event" in by_row else []
     for parsed in dict.fromkeys(parsed for term in terms for parsed in term.factors):
         variable, found = _read_variable(parsed, names, frame)
         label = label_of[parsed] = variable.label
         variables[label], values[label] = variable, found
-        _refuse_response(variable, in_response)
+        for inputs in (in_response, in_event):
+            _refuse_response(variable, inputs)
     _warn_of_inputs(variables.values(), in_response, names, frame.index)
     labels = [":".join(label_of[parsed] for parsed in term.factors) for term in terms]
     require_unique(pd.Index(labels), "The formula", " for its terms")
@@ -128,9 +151,13 @@ def read_formula(
         shares={k: np.bincount(values[k], minlength=len(v)) / len(y) for k, v in levels.items()},
         index=frame.index,
         outside={names.name_of[alias] for alias in names.outside},
+        by_row=by_row,
     )
-    predictors = Predictors(coding.code(values), coding.names, row_index(data), coding)
-    return FormulaData(predictors, y, has_intercept)
+    clusters = tuple(Clusters.read(frame, columns, "data") for columns in groupings)
+    matrix, index = coding.code(values), row_index(data)
+    predictors = Predictors(matrix, coding.names, index, coding, clusters=clusters)
+    rows = {argument: total.values for argument, total in by_row.items()}
+    return FormulaData(predictors, y, has_intercept, specials.family, rows)
 
 
 def _as_table(data: Any, argument: str) -> pd.DataFrame:
@@ -150,24 +177,30 @@ def _require_formulaic() -> None:
         raise ImportError("Formulas need formulaic: pip install 'pymc-tgs[formula]'")
 
 
+@contextmanager
+def _parsing(names: Names) -> Iterator[None]:
+    from formulaic.errors import FormulaicError
+
+    try:
+        yield
+    except (FormulaicError, SyntaxError) as error:
+        raise ValueError(f"formula can't be read: {names.label(str(error))}") from None
+
+
 def _parse(formula: str, names: Names, for_the_dot: list[str]) -> tuple[Any, list]:
     """The response's term, and the others."""
     import formulaic
 
-    if not isinstance(formula, str):
-        raise TypeError(f"formula must be a string such as 'y ~ a * b', not {formula!r:.60}.")
-    try:
+    with _parsing(names):
         known = {"__formulaic_variables_available__": list(map(names.plain, for_the_dot))}
-        parsed = formulaic.Formula.from_spec(names.for_parser(formula), context=known)
-    except (formulaic.errors.FormulaicError, SyntaxError) as error:
-        raise ValueError(f"formula can't be read: {names.label(str(error))}") from None
+        parsed = formulaic.Formula.from_spec(formula, context=known)
     left: Any = getattr(parsed, "lhs", None)
     right: Any = getattr(parsed, "rhs", None)
     is_simple = isinstance(left, formulaic.SimpleFormula) and isinstance(right, type(left))
     if not is_simple or [len(term.factors) for term in left] != [1]:
         raise ValueError(
-            f"formula must have one response and one set of terms, as 'y ~ a * b' has. {formula!r} "
-            "does not. Random effects and '|' are not supported."
+            f"formula must have one response and one set of terms, as 'y ~ a * b' has. "
+            f"{names.label(formula)!r} does not."
         )
     return left[0], list(right)
 

@@ -44,6 +44,10 @@ class Heredity(NamedTuple):
         on = np.asarray(x != 0, np.int64)
         return bool((self.parents @ on >= self.needed * on).all())
 
+    def permits(self, models: np.ndarray) -> np.ndarray:
+        """For each row of indicators: which of them have the parents that they need."""
+        return self.needed <= (self.parents.astype(np.int16) @ models.T).T
+
     def with_ancestors(self, on: np.ndarray) -> np.ndarray:
         """The mask, with the parents of its indicators, their parents and so on."""
         while ((more := on | (self.parents.T @ on.astype(int) > 0)) != on).any():
@@ -91,6 +95,25 @@ class Grouping:
     def shown_owner(self) -> np.ndarray:
         """The indicator of each coefficient that users see."""
         return self.owner[self.report.indices[self.report.indptr[:-1]]]
+
+    def among(self, is_kept: np.ndarray) -> "Grouping":
+        """Some of the indicators. The others count as included."""
+        columns, shown, nesting = is_kept[self.owner], is_kept[self.shown_owner], self.nesting
+        if nesting is not None:
+            parents = nesting.parents
+            if not nesting.is_strong:
+                parents = sparse.diags_array(parents @ ~is_kept == 0, dtype=np.int64) @ parents
+            nesting = nesting._replace(parents=sparse.csr_array(parents[is_kept][:, is_kept]))
+            nesting.parents.eliminate_zeros()
+        return Grouping(
+            self.names[is_kept],
+            (np.cumsum(is_kept) - 1)[self.owner[columns]],
+            self.pool[columns],
+            self.shown[shown],
+            self.report[shown][:, columns],
+            nesting,
+            self.is_ruled and nesting is not None and nesting.parents.nnz > 0,
+        )
 
     def tied(self, groups: Any, positions: Callable[[Any, str], np.ndarray]) -> "Grouping":
         """Merge indicators. ``positions`` resolves names. A group takes its first one's place."""

@@ -18,6 +18,21 @@ def listing(values: Iterable[Any], limit: int = 5) -> str:
     return ", ".join(shown[:limit]) + (", ..." if len(shown) > limit else "")
 
 
+def as_list(names: Any) -> list:
+    """An argument that has one name, several or none."""
+    return [] if names is None else list(names) if pd.api.types.is_list_like(names) else [names]
+
+
+def named(argument: str, values: Any) -> str:
+    """An argument for a message, with the name of its column if it has another."""
+    name = getattr(values, "name", None)
+    return (
+        f"{argument} ({name!r})"
+        if isinstance(name, str) and name not in ("", argument)
+        else argument
+    )
+
+
 def is_integer(value: Any) -> bool:
     return isinstance(value, int | np.integer) and not isinstance(value, bool)
 

@@ -36,11 +36,11 @@ def read_levels(column: pd.Series, labels: pd.Categorical, what: str) -> pd.Cate
             f"{what} looks like an identifier: it has {n_levels} distinct values in {n_rows} "
             "rows. Drop it, or move it to the index with .set_index."
         )
-    _warn_of_lookalikes(labels.categories, what)
+    warn_of_lookalikes(labels.categories, what)
     return labels
 
 
-def _warn_of_lookalikes(levels: pd.Index, what: str) -> None:
+def warn_of_lookalikes(levels: pd.Index, what: str) -> None:
     alike: dict[str, list[str]] = {}
     for level in levels:
         if isinstance(level, str) and (key := _skeleton(level)):

@@ -20,6 +20,11 @@ class Lookup:
     names: pd.Index  # one label for each coded column
     columns: pd.Index | None = None  # the original columns' labels, if X had any
     grouping: Grouping | None = field(default=None, kw_only=True)  # None: one indicator a column
+    # Of the columns, to set apart the directions that an interaction's empty cells void.
+    rotation: Any = field(default=None, kw_only=True)
+
+    def turned(self, matrix: Any) -> Any:
+        return matrix if self.rotation is None else np.asfortranarray(matrix @ self.rotation)
 
     @property
     def indicators(self) -> pd.Index:
@@ -28,6 +33,10 @@ class Lookup:
     def spans(self) -> Mapping[str | int, Sequence[int]]:
         """The coded columns that each label of the user's stands for."""
         raise NotImplementedError
+
+    def rows_of(self, argument: str, X_new: Any) -> np.ndarray | None:
+        """The new rows' offset or trials, if a formula says how to compute them from X_new."""
+        return None
 
     @cached_property
     def _aliases(self) -> Mapping[str | int, Sequence[int]]:

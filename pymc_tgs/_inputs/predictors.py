@@ -11,11 +11,13 @@ from scipy import sparse
 from pymc_tgs._arguments import require_choice
 from pymc_tgs._warnings import warn
 
+from .clusters import Clusters, as_labelled
 from .coding import Coding
 from .containers import canonical_sparse, is_numeric, native, row_index, unwrap
 from .grouping import Grouping, Term
-from .labels import coordinate, listing, plain_labels, require_unique
+from .labels import as_list, coordinate, listing, plain_labels, require_unique
 from .levels import FACTORS, MIN_IDENTIFIER_ROWS, level_basis, read_levels
+from .parts import ColumnSubset
 from .tables import as_frame, describe, require_finite_matrix, split_table, with_dummies
 
 # "patient_id" and "PassengerId" match; "lipid" and "price_index" do not.
@@ -33,21 +35,57 @@ class Predictors:
     names: pd.Index  # one label for each column
     index: pd.Index | None  # the pandas row index, if X had one
     coding: Any  # a `Lookup` that codes new rows in the same way
+    covariates: "Predictors | None" = None  # columns that are set apart from these
+    clusters: tuple[Clusters, ...] = ()
+
+    def part(self, is_kept: np.ndarray) -> "Predictors":
+        coding = ColumnSubset.of(self.coding, is_kept)
+        return replace(
+            self, values=self.values[:, coding.kept_columns], names=coding.names, coding=coding
+        )
 
 
-def read_predictors(X: Any, factors: str | None = None, groups: Any = None) -> Predictors:
-    """Check X, code its categorical columns, and tie the ``groups`` to one indicator each."""
+def read_predictors(
+    X: Any, factors: str | None = None, groups: Any = None, covariates: Any = None,
+    random_intercepts: Any = None,
+) -> Predictors:  # fmt: skip
+    """Check X, code its categorical columns, tie the ``groups``, and set the others apart."""
     if factors is not None:
         require_choice(factors, "factors", FACTORS)
-    found = X if isinstance(X, Predictors) else _read(X, factors)
-    if groups is None or (hasattr(groups, "__len__") and len(groups) == 0):
-        return found
-    grouping = found.coding.grouping or Grouping.apart(found.names)
-    grouping = grouping.tied(groups, found.coding.positions)
-    return replace(found, coding=replace(found.coding, grouping=grouping))
+    if isinstance(X, Predictors):  # a formula has found its own clusters
+        found = X
+    elif names := as_list(random_intercepts):
+        frame = as_labelled(X, "X")
+        clusters = tuple(Clusters.read(frame, (name,), "X") for name in dict.fromkeys(names))
+        is_other = ~plain_labels(frame.columns).isin(plain_labels(names))
+        found = _read(frame.iloc[:, is_other], factors, as_list(covariates))
+        found = replace(found, index=row_index(X), clusters=clusters)
+    else:
+        found = _read(X, factors, as_list(covariates))
+    if not (groups is None or (hasattr(groups, "__len__") and len(groups) == 0)):
+        grouping = found.coding.grouping or Grouping.apart(found.names)
+        grouping = grouping.tied(groups, found.coding.positions)
+        found = replace(found, coding=replace(found.coding, grouping=grouping))
+    return _without(found, found.coding.positions(covariates, "covariates"))
 
 
-def _read(X: Any, factors: str | None) -> Predictors:
+def _without(predictors: Predictors, covariates: np.ndarray) -> Predictors:
+    if not len(covariates):
+        return predictors
+    names, grouping = predictors.coding.indicators, predictors.coding.grouping
+    is_covariate = np.isin(np.arange(len(names)), covariates)
+    if is_covariate.all():
+        raise ValueError("covariates names every predictor, which leaves none to select.")
+    if (heredity := grouping and grouping.heredity) and not heredity.allows(is_covariate):
+        lacking = names[heredity.with_ancestors(is_covariate) & ~is_covariate]
+        raise ValueError(
+            f"covariates has an interaction without {listing(lacking)}, which heredity forbids. "
+            "Add them to covariates, or pass heredity='off'."
+        )
+    return replace(predictors.part(~is_covariate), covariates=predictors.part(is_covariate))
+
+
+def _read(X: Any, factors: str | None, covariates: list) -> Predictors:
     """Read any container.
 
     Numeric arrays and sparse matrices may be too large to copy or scan, so they are passed
@@ -69,7 +107,7 @@ def _read(X: Any, factors: str | None) -> Predictors:
             raise ValueError(f"X has no {axis}. Check the filter or selection that made it.")
 
     if isinstance(data, pd.DataFrame):
-        return _read_table(data, row_index(X), named, factors)
+        return _read_table(data, row_index(X), named, factors, covariates)
     if sparse.issparse(data):
         values = canonical_sparse(data, "X")
     elif is_numeric(data):
@@ -77,13 +115,13 @@ def _read(X: Any, factors: str | None) -> Predictors:
         if not isinstance(X, np.ndarray):
             require_finite_matrix(values, "X")
     else:
-        return _read_table(as_frame(data), None, False, factors)
+        return _read_table(as_frame(data), None, False, factors, covariates)
     names = pd.RangeIndex(values.shape[1])
     return Predictors(values, names, None, Coding(names))
 
 
 def _read_table(
-    frame: pd.DataFrame, index: pd.Index | None, named: bool, factors: str | None
+    frame: pd.DataFrame, index: pd.Index | None, named: bool, factors: str | None, covariates: list
 ) -> Predictors:
     columns = plain_labels(frame.columns)
     require_unique(columns, "X")
@@ -95,7 +133,8 @@ def _read_table(
     levels = {j: labels.categories for j, labels in labelled.items()}
     shares = {j: np.bincount(code) / len(code) for j, code in codes.items()}
     if factors is None:
-        _warn_of_reference_levels([columns[j] for j, known in levels.items() if len(known) > 2])
+        several = (columns[j] for j, known in levels.items() if len(known) > 2)
+        _warn_of_reference_levels([label for label in several if label not in covariates])
         factors = "contrasts"
 
     grouping, names = None, coordinate(columns) if named else pd.RangeIndex(len(columns))

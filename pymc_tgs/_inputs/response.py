@@ -13,7 +13,7 @@ from pymc_tgs._warnings import warn
 
 from .coding import Coding
 from .columns import read_column, refuse_disguised
-from .labels import listing, plain_label, quote
+from .labels import listing, named, plain_label, quote
 from .predictors import Predictors
 from .rows import aligned_series
 from .suspicions import warn_of_codes
@@ -23,26 +23,44 @@ _log = logging.getLogger("pymc.tgs")
 
 @dataclass(frozen=True, eq=False)
 class Response:
-    """The response as float64, with the labels coded 0 and 1 if it came as two labels."""
+    """The response as float64. If it has ``labels``, the values are positions among those."""
 
     values: np.ndarray
-    labels: tuple[Any, Any] | None
+    labels: tuple | None
 
 
-def read_response(y: Any, predictors: Predictors, check: Callable[[pd.Series], None]) -> Response:
+def read_response(
+    y: Any, predictors: Predictors, check: Callable[[pd.Series], None], is_ordered: bool = False
+) -> Response:
     """Check y against X. ``check`` refuses the numbers that its family can't have."""
     column = aligned_series(y, predictors.values.shape[0], predictors.index, "y")
-    values, labels = read_column(column, "y"), None
+    what = named("y", column)
+    values, labels = read_column(column, what), None
     if isinstance(values, pd.Categorical):
-        refuse_disguised(column, values, "y")
-        values, labels = _code_labels(values)
-    check(pd.Series(values, column.index, name="y"))
-    _refuse_leak(values, column.name, predictors)
-    if isinstance(predictors.coding, Coding):  # a formula has looked at its own columns
+        refuse_disguised(column, values, what)
+        values, labels = _code_order(values, what) if is_ordered else _code_labels(values)
+    check(pd.Series(values, column.index, name=what))
+    for part in filter(None, (predictors, predictors.covariates)):
+        _refuse_leak(values, column.name, part)
+    coding = getattr(predictors.coding, "whole", predictors.coding)
+    if isinstance(coding, Coding):  # a formula has looked at its own columns
         warn_of_codes(values[:, None], None, "y")
-    if labels is not None:
+    if is_ordered and labels is None:
+        levels, values = np.unique(values, return_inverse=True)
+        return Response(values.astype(np.float64), tuple(levels.tolist()))
+    if labels is not None and not is_ordered:
         _log.info("y is coded as 1 for %s and 0 for %s.", quote(labels[1]), quote(labels[0]))
     return Response(values, labels)
+
+
+def _code_order(labels: pd.Categorical, what: str) -> tuple[np.ndarray, tuple]:
+    if not labels.ordered:
+        raise ValueError(
+            f"{what} has the labels {listing(labels.categories)} in no order, and the ordinal "
+            "family needs one. Pass numbers, or pd.Categorical(y, [lowest, ..., highest], "
+            "ordered=True)."
+        )
+    return labels.codes.astype(np.float64), tuple(labels.categories.tolist())
 
 
 def _code_labels(labels: pd.Categorical) -> tuple[np.ndarray, tuple[Any, Any]]:
@@ -58,7 +76,8 @@ def _code_labels(labels: pd.Categorical) -> tuple[np.ndarray, tuple[Any, Any]]:
     if len(levels) > 2:
         raise ValueError(
             f"y has {len(levels)} labels ({listing(levels)}), but must hold numbers or two "
-            f"labels. Convert it to numbers, or to Booleans such as y == {quote(levels[-1])}."
+            f"labels. Convert it to numbers, or to Booleans such as y == {quote(levels[-1])}. For "
+            "ordered labels, use family='ordinal'."
         )
     return labels.codes.astype(np.float64), (levels[0], levels[1])
 

@@ -8,7 +8,7 @@ from scipy import sparse
 
 from .columns import read_column, refuse_disguised
 from .containers import row_index, unwrap
-from .labels import listing, quote
+from .labels import listing, named, quote
 from .tables import as_frame
 
 
@@ -17,7 +17,8 @@ def read_rows(values: Any, n_rows: int, index: pd.Index | None, argument: str) -
     if np.isscalar(values) or getattr(values, "ndim", None) == 0:
         number = read_numbers(as_series([np.asarray(values)[()]], argument), argument)
         return np.full(n_rows, number[0])
-    return read_numbers(aligned_series(values, n_rows, index, argument), argument)
+    column = aligned_series(values, n_rows, index, argument)
+    return read_numbers(column, named(argument, column))
 
 
 def read_numbers(column: pd.Series, argument: str) -> np.ndarray:

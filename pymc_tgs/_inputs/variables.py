@@ -180,6 +180,34 @@ class FormulaVariable:
             )
 
 
+class RowSum:
+    """What a formula gives as an argument with a value for each row, such as the offset."""
+
+    def __init__(self, argument: str, codes: list[str], names: Names, index: pd.Index):
+        self._constant, self._variables, total = 0.0, [], np.zeros(len(index))
+        for code in map(str.strip, codes):
+            if (number := names.number(code)) is not None:
+                self._constant += number
+                continue
+            variable, values = FormulaVariable.read(code, not code.isidentifier(), names, index)
+            if variable.levels is not None or values.shape[1] != 1:
+                raise ValueError(
+                    f"{variable.label!r} gives the formula's {argument}, so it must be one column "
+                    "of numbers or Booleans. Compare labels, as in status == 'dead'."
+                )
+            self._variables.append(variable)
+            total += values[:, 0]
+        self.values = pd.Series(total + self._constant, index, name=names.label(" + ".join(codes)))
+        self.inputs = {alias: name for v in self._variables for alias, name in v.names.items()}
+
+    def apply(self, frame: pd.DataFrame) -> np.ndarray | None:
+        """Its values on new rows, if they have the columns for it."""
+        if any(name not in frame for name in self.inputs.values()):
+            return None
+        parts = (variable.apply(frame, False, None)[:, 0] for variable in self._variables)
+        return sum(parts, np.full(len(frame), self._constant))
+
+
 def _restore(state: bytes) -> FormulaVariable:
     return FormulaVariable(**cloudpickle.loads(state))
 
@@ -206,4 +234,4 @@ def transforms() -> dict[str, Any]:
         """New rows may lie beyond the outer knots, which formulaic refuses by default."""
         return basis_spline(x, *args, _state=_state, **{"extrapolation": "extend", **options})
 
-    return {**TRANSFORMS, "bs": bs}
+    return {**TRANSFORMS, "bs": bs, "factor": TRANSFORMS["C"]}

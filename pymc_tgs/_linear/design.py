@@ -20,6 +20,8 @@ class Design:
     """Columns ``(X - mean) / scale``. With ``weights``, means and squares are weighted."""
 
     unrotated: "Design | None" = None
+    has_variances = False  # see `with_variances`
+    covariates: "Design | None" = None  # they and the clusters are beside its own columns
 
     def __init__(
         self,
@@ -37,6 +39,9 @@ class Design:
         self.values, self.names = values, predictors.names
         self.index, self.coding = predictors.index, predictors.coding
         self.n, self.p = values.shape
+        self.clusters = predictors.clusters
+        if (apart := predictors.covariates) is not None:
+            self.covariates = Design(apart, centred=centred, weights=weights, standardize=True)
         self.centred, self.weights, self.standardized = centred, weights, standardize
         self.token = uuid.uuid4().hex  # names the design in caches without hashing it
         self.mean, self.scale = np.zeros(self.p), np.ones(self.p)
@@ -74,13 +79,14 @@ class Design:
 
     @property
     def predictors(self) -> Predictors:
-        return Predictors(self.values, self.names, self.index, self.coding)
+        apart = self.covariates.predictors if self.covariates else None
+        return Predictors(self.values, self.names, self.index, self.coding, apart, self.clusters)
 
     def with_variances(self, variances: np.ndarray) -> "Design":
         """The columns scaled so that a slab of variance 1 has these, one for each indicator."""
         other, by_column = copy(self), self.by_column(variances)
         other.scale, other.squares = self.scale / np.sqrt(by_column), self.squares * by_column
-        other.token = uuid.uuid4().hex
+        other.token, other.has_variances = uuid.uuid4().hex, True
         return other
 
     def with_weights(self, weights: np.ndarray, centred: bool = False) -> "Design":
@@ -118,9 +124,14 @@ class Design:
             "weights": self.weights,
             "standardize": self.standardized,
         }
-        other = Design(Predictors(values, self.names, self.index, coding), **options)
+        other = Design(replace(self.predictors, values=values, coding=coding), **options)
         other.unrotated = self
         return other
+
+    @property
+    def shown(self) -> Any:
+        """The labels of the coefficients that users see."""
+        return self.names if self.grouping is None else self.grouping.shown
 
     def by_column(self, by_indicator: Any) -> Any:
         return by_indicator if self.members is None else by_indicator[self.owner]
@@ -198,13 +209,15 @@ class Design:
         positions, products = np.asarray(positions), np.zeros((len(positions), len(positions)))
         step = max(2**23 // max(len(positions), 1), 1)
         for start in range(0, self.n, step):
-            rows = slice(start, start + step)
-            part = passes.take_columns(self.values[rows], positions) - self.mean[positions, None]
+            part = self._centred(positions, rows := slice(start, start + step))
             products += (part if self.weights is None else part * self.weights[rows]) @ part.T
         norms = np.sqrt(np.where(np.diag(products) > 0, np.diag(products), 1.0))
         correlation = np.clip(products / norms / norms[:, None], -1, 1)
         np.fill_diagonal(correlation, 1.0)
         return correlation
+
+    def _centred(self, positions: np.ndarray, rows: slice) -> np.ndarray:
+        return passes.take_columns(self.values[rows], positions) - self.mean[positions, None]
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"values": _by_reference(self.values)}

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymc_tgs._linear.adjusted import AdjustedDesign
 from pymc_tgs._linear.design import Design
 from pymc_tgs._linear.gram import Gram
 from pymc_tgs._linear.likelihoods import PanelLD, UnknownNoise
@@ -27,7 +28,7 @@ class NormalModel:
     design: Design
     y: np.ndarray
     g_prior: bool
-    dof: float  # n, less one for an intercept
+    dof: float  # n, less one for an intercept and for each covariate
     from_summary: bool = False  # the rows are made up to match summary statistics
     panel: float = np.inf  # as in `PanelLD`
 
@@ -43,8 +44,11 @@ class NormalModel:
 
     @cached_property
     def response(self) -> np.ndarray:
-        """y, centred and scaled by row like the design's columns."""
-        return (self.y - self.y_mean) * self.design.row_scale
+        """y, centred, adjusted and scaled by row like the design's columns."""
+        design, y = self.design, self.y - self.y_mean
+        if isinstance(design, AdjustedDesign):
+            y = y - design.along(y) @ design.basis
+        return y * design.row_scale
 
     @cached_property
     def products(self) -> np.ndarray:

@@ -1,16 +1,23 @@
 """What deserves a word about the columns of X, and which of them the g-prior can use."""
 
 import logging
+from dataclasses import replace
+from numbers import Real
+from typing import Any
 
 import numpy as np
 
+from pymc_tgs._inputs.labels import listing
 from pymc_tgs._inputs.suspicions import some_columns
+from pymc_tgs._linear.adjusted import AdjustedDesign, orthonormal
 from pymc_tgs._linear.design import Design
 from pymc_tgs._linear.members import exclusive_pairs, redundant_last, without_redundant
+from pymc_tgs._linear.normal import NormalModel
 from pymc_tgs._warnings import warn
 
 _log = logging.getLogger("pymc.tgs")
 _USUAL_SD = 2.0  # within this factor of 1, a column counts as standardised
+_INFLATED = 1.1  # times the noise variance: every other log Bayes factor then loses about a tenth
 
 
 def warn_of_units(design: Design) -> None:
@@ -41,7 +48,38 @@ def warn_of_constants(design: Design, is_g_prior: bool) -> None:
     if len(empty):
         names = ", ".join(design.label(j) for j in empty[:5]) + (", ..." if len(empty) > 5 else "")
         fate = "never included" if is_g_prior else "included with its prior probability"
-        warn(f"X has constant columns: {names}. Such a column is {fate}.")
+        kind = "constant columns"
+        if isinstance(design, AdjustedDesign):
+            kind += ", or ones that the covariates determine"
+        warn(f"X has {kind}: {names}. Such a column is {fate}.")
+
+
+def check_covariates(covariates: Design) -> None:
+    if not covariates.squares.any():
+        raise ValueError(
+            f"covariates has only constant columns: {listing(covariates.names)}. Drop them."
+        )
+    if len(orthonormal(covariates)[0]) < covariates.p:
+        warn(
+            f"The covariates ({listing(covariates.indicators)}) are collinear or constant, so the "
+            "data do not determine their own effects. The predictors' results are not affected."
+        )
+
+
+def warn_of_shrinkage(normal: NormalModel, forced: np.ndarray, variance: Any) -> None:
+    """What the slab takes off a strong effect counts as noise, and weakens all other evidence."""
+    design, unit = normal.design, normal.observations if normal.g_prior else 1.0
+    if not isinstance(variance, Real | None) and not normal.g_prior:  # it will adapt
+        return
+    columns = design.columns_of(forced)
+    shrunk = normal.fit(columns, float(variance) if isinstance(variance, Real) else unit).residual
+    if shrunk > _INFLATED * replace(normal, g_prior=True).fit(columns, 1e16).residual:
+        names = design.indicators[forced]
+        warn(
+            f"The columns in always ({listing(names)}) explain so much of y that the slab's "
+            "shrinkage of them inflates the noise, which can hide other effects. To adjust for "
+            f"them without shrinkage, pass covariates=[{listing(names)}] in place of always."
+        )
 
 
 def with_full_rank_groups(design: Design) -> Design:

@@ -3,16 +3,10 @@
 from typing import Any
 
 import pymc as pm
-import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
-from pymc_tgs._graph.slab import INTERCEPT
-from pymc_tgs._models.find import parts_of
-from pymc_tgs._models.ops import DesignProduct, MarginalLogp
-from pymc_tgs._models.regression import Arguments, Regression
-from pymc_tgs._models.variance import add_variance, require_own
-
-_INTERCEPT_SD = 10.0
+from pymc_tgs._models.regression import Arguments
+from pymc_tgs._models.writing import write_model
 
 
 def spike_and_slab(
@@ -31,6 +25,9 @@ def spike_and_slab(
     offset: Any = None,
     factors: str | None = None,
     groups: Any = None,
+    event: Any = None,
+    covariates: Any = None,
+    random_intercepts: Any = None,
 ) -> pm.Model:
     """Build a regression in which each predictor is either included or left out.
 
@@ -40,8 +37,10 @@ def spike_and_slab(
         One row for each observation. A large array is not copied, so do not change it while the
         model is in use.
     y : array or Series
-    family : {"normal", "bernoulli", "binomial", "negative-binomial"}, optional
-        The default is ``"normal"``. The links of the last three are logit, logit and log.
+    family : str, optional
+        ``"normal"``, the default, or ``"student-t"``. With a logit link: ``"bernoulli"``,
+        ``"binomial"`` and ``"ordinal"``, the proportional odds model. With a log link:
+        ``"poisson"``, ``"negative-binomial"`` and ``"gamma"``. For times to an event: ``"cox"``.
     slab : {"g-prior", "independent"}, optional
         The prior of the included coefficients. The g-prior, which does not depend on the units
         of X, is the normal family's default. The other families have only the independent slab.
@@ -53,9 +52,9 @@ def spike_and_slab(
     prior_inclusion : float, one float for each predictor, or ``pm.Beta.dist(a, b)``, optional
         The default is min(5 / p, 1 / 2), for p predictors not in ``always``.
     always : column names or positions, optional
-        Predictors that are in every model.
+        Predictors that are in every model, under the same slab as the others.
     intercept : bool
-        It is flat in the normal family. Otherwise it is N(0, 10²) at the mean of X.
+        It is flat in the normal family. Otherwise it has a wide prior, at the mean of X.
     standardize : bool, optional
         Put the independent slab on columns scaled to unit standard deviation. Coefficients are
         still reported in the units of X. The default is False, with a warning if the units matter.
@@ -72,12 +71,21 @@ def spike_and_slab(
     groups : dict, optional
         Columns that share one indicator, as in ``{"age": ["age1", "age2"]}``. It may also be a
         list of lists of columns, or one label for each predictor.
+    event : array
+        For the Cox family: whether each time in y is that of an event, and not censored.
+    covariates : column names or positions, optional
+        Columns that are adjusted for and never selected, so they have no indicator. Their prior
+        is flat in the normal family, and otherwise wide. The rest of X is then copied.
+    random_intercepts : column names or positions, optional
+        Columns whose levels are clusters, each with a normal effect of a learnt standard
+        deviation. The normal family then has the independent slab, on standardised columns.
 
     Returns
     -------
     pymc.Model
         It has the indicators ``gamma`` on the dimension ``predictor``. In the normal family the
-        coefficients are integrated out, so PyMC can't replicate y: use `predict`.
+        coefficients are integrated out, so PyMC can't replicate y: use `predict`. The
+        priors are logged, and a trace has them in its group ``constant_data``.
 
     Examples
     --------
@@ -88,32 +96,3 @@ def spike_and_slab(
     if isinstance(X, Variable) or isinstance(y, Variable):
         raise TypeError("X and y must be data. For pm.Data, use MarginalRegression in your model.")
     return write_model(arguments.read(arguments.read_design(X), y))
-
-
-def write_model(regression: Regression) -> pm.Model:
-    assert regression.inclusion is not None
-    require_own(regression.slab_variance)
-    with pm.Model(coords={"predictor": regression.design.indicators}, model=None) as model:
-        gamma = regression.inclusion.write()
-        unit, is_g_prior = regression.default_variance, regression.is_g_prior
-        variance = add_variance(regression.slab_variance, unit, is_g_prior)
-        if regression.normal is None:
-            predictor = _linear_predictor(model, regression, gamma, variance)
-            regression.family.write(predictor, regression.y, regression.rows)
-        else:
-            op = MarginalLogp(regression, "y")
-            # Under the response's own name, PyMC would pass off its value as a replicate.
-            pm.Potential("y_marginal", op(gamma, variance)[0])
-            op.factory_parts = parts_of(model)
-    return model
-
-
-def _linear_predictor(model: pm.Model, regression: Regression, gamma: Any, variance: Any) -> Any:
-    design, dim = regression.design, "predictor"
-    if design.members is not None:
-        model.add_coord(dim := "column", design.names)
-    coefficients = pm.Normal("slab", 0.0, pt.sqrt(variance), dims=dim)
-    predictor = DesignProduct(design, regression)(design.by_column(gamma) * coefficients)
-    if design.centred:
-        predictor += pm.Normal(INTERCEPT, 0.0, _INTERCEPT_SD)
-    return predictor + regression.rows["offset"] if "offset" in regression.rows else predictor

@@ -1,8 +1,8 @@
-"""The response families: how each reads y, is written as a PyMC model, and predicts."""
+"""The response families."""
 
-from abc import ABC, abstractmethod
+import logging
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,80 +10,94 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 from scipy import stats
-from scipy.special import expit
+from scipy.special import expit, log_expit
 
-from pymc_tgs._compat.counts import LogOddsNegativeBinomial
-from pymc_tgs._inputs.labels import quote
+from pymc_tgs._linear.adjusted import orthonormal
+from pymc_tgs._models.family import Arrays, Family, Units
 
+if TYPE_CHECKING:
+    from pymc_tgs._models.regression import Regression
+
+_log = logging.getLogger("pymc.tgs")
 SLABS = ("g-prior", "independent")
-Arrays = Mapping[str, np.ndarray]
+# The likelihoods that are Potentials. Named y, PyMC would pass off their values as replicates.
+MARGINAL, PARTIAL = "y_marginal", "y_partial"
+_LARGEST_LOG_COUNT = 35.0  # NumPy can't draw counts far beyond it, which a prior may ask for
+_MOST_LEVELS = 50
+_FAR = 1e4  # stands for an infinite cutpoint, which would make gradients NaN
 
 
-class Family(ABC):
-    """In its methods, ``rows`` has the values of those arguments in `by_row` that were given."""
+class _Location(Family):
+    """A response that is its predictor plus noise, so that the priors take on its units."""
 
-    name: str
-    distribution: str  # as `distribution_of` calls it in a model that is written by hand
-    by_row: tuple[str, ...] = ("offset",)  # the arguments with a value for each row that it takes
-    parameter: str | None = None  # the name of its other parameter in a trace
-    slabs: tuple[str, ...] = ("independent",)  # the first is the default
+    dtype, has_noise = "float64", True
 
-    @abstractmethod
-    def check(self, y: pd.Series, rows: Arrays) -> None:
-        """Refuse values that the response can't have."""
+    def check(self, y: pd.Series, rows: Mapping[str, Any]) -> None:
+        self._require_variation(y)
 
-    def write(self, predictor: Variable, y: np.ndarray, rows: Arrays) -> None:
-        """Add the observed variable to the model, given its linear predictor."""
-        raise NotImplementedError
+    def units(self, data: "Regression") -> Units:
+        y, design = data.y - data.rows.get("offset", 0.0), data.design
+        centre = float(np.median(y)) if design.centred else 0.0
+        left = y - centre
+        if design.covariates is not None:
+            basis = orthonormal(design.covariates)[0]
+            left = left - basis @ (left * design.row_scale**2) @ basis
+        spread = self._spread(y - centre, design.centred)
+        return Units(centre, spread, self._spread(left, design.centred) or spread)
 
-    @abstractmethod
-    def given(self, predictor: np.ndarray, rows: Arrays, parameter: Any) -> Any:
-        """The response's frozen SciPy distribution."""
+    def _spread(self, y: np.ndarray, is_centred: bool) -> float:
+        """A standard deviation that a few outliers do not inflate."""
+        clipped = y.clip(*np.quantile(y, [0.05, 0.95]))
+        return float(np.hypot(clipped.std(), 0 if is_centred else clipped.mean()) or y.std())
 
-    def at_draws(self, predictor: np.ndarray, rows: Arrays, draws: Arrays) -> Any:
-        """`given` by (chain, draw, row), for a predictor that lacks the offset."""
-        parameter = draws[self.parameter][..., None] if self.parameter else None
-        return self.given(predictor + rows.get("offset", 0.0), rows, parameter)
-
-    def _require(self, is_fine: Any, values: pd.Series, rule: str, cure: str = "") -> None:
-        if (bad := ~np.asarray(is_fine)).any():
-            row = bad.argmax()
-            raise ValueError(
-                f"{values.name} must be {rule} for the {self.name} family, but is "
-                f"{values.iloc[row]:.15g} in row {quote(values.index[row])} ({bad.sum()} of "
-                f"{len(bad)} rows break the rule).{cure}"
-            )
-
-    def _require_counts(self, values: pd.Series, cure: str = " Pass counts, not rates.") -> None:
-        is_count = (values >= 0) & (values == values.round())
-        self._require(is_count, values, "a non-negative whole number", cure)
+    def _write_sigma(self, data: "Regression") -> Variable:
+        typical = np.sqrt(np.median(data.rows.get("weights", 1.0)))
+        return pm.HalfCauchy("sigma", self.units(data).unexplained * typical)
 
 
-class Normal(Family):
-    """It is written as `MarginalRegression` is, with the coefficients integrated out."""
+class Normal(_Location):
+    """It is written only with random intercepts. Otherwise its coefficients are integrated out."""
 
     name = distribution = "normal"
-    by_row, parameter, slabs = ("weights",), "sigma", SLABS
+    by_row, parameters, slabs = ("weights",), ("sigma",), SLABS
 
-    def check(self, y: pd.Series, rows: Arrays) -> None:
-        if y.min() == y.max():
-            raise ValueError(f"y is constant ({y.iloc[0]:g}), so there is nothing to explain.")
+    def write(self, predictor: Variable, data: "Regression") -> None:
+        sigma = self._write_sigma(data) / np.sqrt(data.rows.get("weights", 1.0))
+        pm.Normal("y", predictor, sigma, observed=data.y)
 
-    def given(self, predictor: np.ndarray, rows: Arrays, parameter: Any) -> Any:
-        return stats.norm(predictor, parameter / np.sqrt(rows.get("weights", 1.0)))
+    def given(self, predictor: np.ndarray, rows: Arrays, *parameters: Any) -> Any:
+        return stats.norm(predictor, parameters[0] / np.sqrt(rows.get("weights", 1.0)))
+
+
+class StudentT(_Location):
+    name, parameters = "student-t", ("sigma", "nu")
+
+    def write_parameters(self, data: "Regression") -> list[Variable]:
+        return [self._write_sigma(data), pm.Gamma("nu", 2.0, 0.1)]
+
+    def logp(self, value: Variable, *parameters: Any) -> Variable:
+        predictor, sigma, nu = parameters
+        scale = pt.gammaln((nu + 1) / 2) - pt.gammaln(nu / 2) - pt.log(np.pi * nu * sigma**2) / 2
+        return scale - (nu + 1) / 2 * pt.log1p((value - predictor) ** 2 / (nu * sigma**2))
+
+    def given(self, predictor: np.ndarray, rows: Arrays, *parameters: Any) -> Any:
+        return stats.t(parameters[1], predictor, parameters[0])
+
+    def mean(self, predictor: np.ndarray, rows: Arrays, draws: Arrays) -> np.ndarray:
+        return predictor + rows.get("offset", 0.0)  # the centre, even if nu is too small for a mean
 
 
 class Bernoulli(Family):
     name = distribution = "bernoulli"
 
-    def check(self, y: pd.Series, rows: Arrays) -> None:
+    def check(self, y: pd.Series, rows: Mapping[str, Any]) -> None:
         cure = " Pass Booleans such as y == y.max(), or use family='binomial' for counts."
         self._require((y == 0) | (y == 1), y, "0 or 1", cure)
 
-    def write(self, predictor: Variable, y: np.ndarray, rows: Arrays) -> None:
-        pm.Bernoulli("y", logit_p=predictor, observed=y.astype(np.int64))
+    def write(self, predictor: Variable, data: "Regression") -> None:
+        pm.Bernoulli("y", logit_p=predictor, observed=data.y.astype(np.int64))
 
-    def given(self, predictor: np.ndarray, rows: Arrays, parameter: Any) -> Any:
+    def given(self, predictor: np.ndarray, rows: Arrays, *parameters: Any) -> Any:
         return stats.binom(1, expit(predictor))
 
 
@@ -91,35 +105,193 @@ class Binomial(Family):
     name = distribution = "binomial"
     by_row = ("trials", "offset")
 
-    def check(self, y: pd.Series, rows: Arrays) -> None:
+    def check(self, y: pd.Series, rows: Mapping[str, Any]) -> None:
         if "trials" not in rows:
             raise ValueError("family='binomial' needs trials: a number, or one for each row.")
-        self._require_counts(y)
-        self._require_counts(pd.Series(rows["trials"], y.index, name="trials"), cure="")
-        self._require(y <= rows["trials"], y, "at most trials")
+        trials = pd.Series(rows["trials"], y.index, name=getattr(rows["trials"], "name", "trials"))
+        self._require_counts(y, " Pass the numbers of successes, not their shares.")
+        self._require_counts(trials, " Pass the numbers of trials.")
+        self._require(y <= trials, y, f"at most {trials.name}")
 
-    def write(self, predictor: Variable, y: np.ndarray, rows: Arrays) -> None:
-        trials = rows["trials"].astype(np.int64)
-        pm.Binomial("y", trials, logit_p=predictor, observed=y.astype(np.int64))
+    def write(self, predictor: Variable, data: "Regression") -> None:
+        trials = data.rows["trials"].astype(np.int64)
+        pm.Binomial("y", trials, logit_p=predictor, observed=data.y.astype(np.int64))
 
-    def given(self, predictor: np.ndarray, rows: Arrays, parameter: Any) -> Any:
+    def given(self, predictor: np.ndarray, rows: Arrays, *parameters: Any) -> Any:
         return stats.binom(rows["trials"].astype(np.int64), expit(predictor))
 
 
-class NegativeBinomial(Family):
-    name, distribution, parameter = "negative-binomial", "negative_binomial", "dispersion"
+class Poisson(Family):
+    name = "poisson"
 
-    def check(self, y: pd.Series, rows: Arrays) -> None:
+    def check(self, y: pd.Series, rows: Mapping[str, Any]) -> None:
         self._require_counts(y)
 
-    def write(self, predictor: Variable, y: np.ndarray, rows: Arrays) -> None:
-        dispersion = pm.LogNormal("dispersion", 1.0, 1.5)
-        log_odds = predictor - pt.log(dispersion)
-        LogOddsNegativeBinomial("y", dispersion, log_odds, observed=y.astype(np.int64))
+    def logp(self, value: Variable, *parameters: Any) -> Variable:
+        (predictor,) = parameters
+        constant = pt.switch(value < 0, -np.inf, -pt.gammaln(value + 1))
+        return value * predictor - pt.exp(predictor) + constant
 
-    def given(self, predictor: np.ndarray, rows: Arrays, parameter: Any) -> Any:
-        return stats.nbinom(parameter, expit(np.log(parameter) - predictor))
+    def given(self, predictor: np.ndarray, rows: Arrays, *parameters: Any) -> Any:
+        return stats.poisson(np.exp(np.minimum(predictor, _LARGEST_LOG_COUNT)))
+
+
+class NegativeBinomial(Poisson):
+    name, distribution, parameters = "negative-binomial", "negative_binomial", ("dispersion",)
+
+    def write_parameters(self, data: "Regression") -> list[Variable]:
+        return [pm.LogNormal("dispersion", 1.0, 1.5)]
+
+    def logp(self, value: Variable, *parameters: Any) -> Variable:
+        predictor, dispersion = parameters
+        log_odds = predictor - pt.log(dispersion)
+        ways = pt.gammaln(value + dispersion) - pt.gammaln(dispersion) - pt.gammaln(value + 1)
+        logp = ways - value * pt.softplus(-log_odds) - dispersion * pt.softplus(log_odds)
+        return pt.switch(value < 0, -np.inf, logp)
+
+    def given(self, predictor: np.ndarray, rows: Arrays, *parameters: Any) -> Any:
+        log_odds = np.minimum(predictor, _LARGEST_LOG_COUNT) - np.log(parameters[0])
+        return stats.nbinom(parameters[0], expit(-log_odds))
+
+
+class Gamma(Family):
+    name, parameters, dtype = "gamma", ("shape",), "float64"
+
+    def check(self, y: pd.Series, rows: Mapping[str, Any]) -> None:
+        self._require(y > 0, y, "positive", " Drop those rows, or model the zeros apart.")
+        self._require_variation(y)
+
+    def units(self, data: "Regression") -> Units:
+        return Units(centre=float(np.mean(np.log(data.y) - data.rows.get("offset", 0.0))))
+
+    def write_parameters(self, data: "Regression") -> list[Variable]:
+        return [pm.LogNormal("shape", 1.0, 2.0)]
+
+    def logp(self, value: Variable, *parameters: Any) -> Variable:
+        predictor, shape = parameters
+        log_value = pt.log(value)
+        constant = shape * pt.log(shape) - pt.gammaln(shape) - log_value
+        excess = log_value - predictor
+        return shape * (excess - pt.exp(excess)) + pt.switch(value > 0, constant, -np.inf)
+
+    def given(self, predictor: np.ndarray, rows: Arrays, *parameters: Any) -> Any:
+        return stats.gamma(parameters[0], scale=np.exp(predictor.clip(-600, 600)) / parameters[0])
+
+
+class Ordinal(Family):
+    """P(y ≤ k) = expit(cutpoints[k] - predictor). The cutpoints stand in for an intercept."""
+
+    name, parameters = "ordinal", ("centred_cutpoints",)
+    has_intercept, is_ordered = False, True
+    _SCALE = 2.5  # of the cutpoints' prior
+
+    def check(self, y: pd.Series, rows: Mapping[str, Any]) -> None:
+        self._require_variation(y)
+        if y.nunique() > _MOST_LEVELS:
+            raise ValueError(
+                f"{y.name} has {y.nunique()} distinct values, and the ordinal family takes up to "
+                f"{_MOST_LEVELS}. Group them with pd.cut, or use another family."
+            )
+
+    def write_parameters(self, data: "Regression") -> list[Variable]:
+        # These are sorted logistic draws. Ordered normals would need an initval, which `pm.do`
+        # refuses, and their prior draws would be out of order.
+        assert data.levels is not None
+        model, levels = pm.modelcontext(None), list(map(str, data.levels))
+        model.add_coord("cutpoint", list(map("{}|{}".format, levels, levels[1:])))
+        gaps = pm.Dirichlet("cutpoint_gaps", np.ones(len(levels)))
+        below, above = gaps.cumsum()[:-1], gaps[::-1].cumsum()[-2::-1]
+        cutpoints = self._SCALE * (pt.log(below) - pt.log(above))
+        return [pm.Deterministic(self.parameters[0], cutpoints, dims="cutpoint")]
+
+    def logp(self, value: Variable, *parameters: Any) -> Variable:
+        predictor, cutpoints = parameters
+        ends = pt.concatenate([np.array([-_FAR]), cutpoints.ravel(), np.array([_FAR])])
+        low, high = ends[value], ends[value + 1]
+        width = pt.log1mexp(ends[:-1] - ends[1:])[value]
+        return width - pt.softplus(predictor - high) - pt.softplus(low - predictor)
+
+    def priors(self, model: pm.Model) -> list[str]:
+        return [f"centred_cutpoints ~ Logistic(0, {self._SCALE}), sorted"]
+
+    def given(self, predictor: np.ndarray, rows: Arrays, *parameters: Any) -> Any:
+        return _Levels(parameters[0] - predictor[..., None])
+
+    def reported(self, draws: Arrays) -> dict[str, np.ndarray]:
+        level = np.expand_dims(draws.get("intercept", 0.0), -1)
+        return {"cutpoints": draws[self.parameters[0]] - level}
+
+
+class _Levels(NamedTuple):
+    log_odds: np.ndarray  # of being at most each level but the last, on the last axis
+
+    def probabilities(self) -> np.ndarray:
+        return np.diff(expit(self.log_odds), prepend=0.0, append=1.0)
+
+    def mean(self) -> np.ndarray:
+        return expit(-self.log_odds).sum(axis=-1)
+
+    def rvs(self, size: tuple, random_state: np.random.Generator) -> np.ndarray:
+        return (random_state.logistic(size=size)[..., None] > self.log_odds).sum(axis=-1)
+
+    def logpmf(self, y: np.ndarray) -> np.ndarray:
+        ends = np.insert(self.log_odds, [0, self.log_odds.shape[-1]], [-np.inf, np.inf], axis=-1)
+        low, high = (ends[..., np.arange(len(y)), y.astype(int) + k] for k in (0, 1))
+        return log_expit(high) + log_expit(-low) + np.log(-np.expm1(low - high))
+
+
+class Cox(Family):
+    """The partial likelihood, with Efron's rule for ties. It predicts hazard ratios."""
+
+    name, by_row = "cox", ("event", "offset")
+    has_intercept = has_likelihood = False
+
+    def check(self, y: pd.Series, rows: Mapping[str, Any]) -> None:
+        if "event" not in rows:
+            raise ValueError(
+                "family='cox' needs event: True for a time of an event, and False for a censored "
+                "one. A formula says Surv(time, event) ~ ... If none is censored, pass event=True."
+            )
+        event = rows["event"]
+        self._require(y >= 0, y, "a time of at least 0", " Check the dates that it comes from.")
+        if set(event) == {1, 2}:
+            _log.info("%s has the values 1 and 2. As in R, 2 is the event.", event.name)
+        else:
+            cure = " Pass Booleans, such as status == 2, in which other outcomes count as censored."
+            self._require((event == 0) | (event == 1), event, "0 or 1", cure)
+        if not event.any():
+            raise ValueError(
+                f"{event.name} has no event: every time is censored. It must be True, or 1, where "
+                "the event happened."
+            )
+
+    def write(self, predictor: Variable, data: "Regression") -> None:
+        is_event = data.rows["event"] == data.rows["event"].max()
+        # From the last time to the first, so that each risk set is a run from the start.
+        order = np.lexsort((is_event, -data.y))
+        (events,) = np.nonzero(is_event[order])
+        _, first, tie, count = np.unique(-data.y[order][events], True, True, True)
+        start, end = events[first][tie], (events[first] + count)[tie]  # of the tied events
+        gone = (events - start) / count[tie]
+        risk = predictor[order]
+        risk = risk - risk.max()
+        sums = pt.concatenate([np.array([1e-300]), pt.exp(risk)]).cumsum()
+        pm.Potential(PARTIAL, risk[events] - pt.log((1 - gone) * sums[end] + gone * sums[start]))
+
+    def given(self, predictor: np.ndarray, rows: Arrays, *parameters: Any) -> Any:
+        return _Certain(np.exp(predictor))
+
+
+class _Certain(NamedTuple):
+    value: np.ndarray
+
+    def mean(self) -> np.ndarray:
+        return self.value
+
+    def rvs(self, size: tuple, random_state: np.random.Generator) -> np.ndarray:
+        return self.value
 
 
 # A family's position here is part of stored traces, so only append.
-FAMILIES = {kind.name: kind for kind in (Normal(), Bernoulli(), Binomial(), NegativeBinomial())}
+_KINDS = Normal, Bernoulli, Binomial, NegativeBinomial, Poisson, Gamma, StudentT, Ordinal, Cox
+FAMILIES: dict[str, Family] = {kind.name: kind() for kind in _KINDS}

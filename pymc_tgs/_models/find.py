@@ -1,5 +1,6 @@
 """Find the regression inside a model."""
 
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
@@ -20,7 +21,7 @@ from pymc_tgs._graph.support import Supports
 from pymc_tgs._graph.target import Snapshot
 from pymc_tgs._inputs.labels import listing
 from pymc_tgs._linear.design import Design
-from pymc_tgs._models.families import FAMILIES
+from pymc_tgs._models.families import FAMILIES, PARTIAL
 from pymc_tgs._models.ops import DesignProduct, MarginalLogp, first_output_of
 from pymc_tgs._models.regression import Regression
 
@@ -59,10 +60,11 @@ def regressions_in(model: pm.Model) -> list[Located]:
                 gamma, variance, *data = node.inputs
                 regression = op.regression([value.eval(mode=INTERPRETED) for value in data])
                 place = {"name": op.response_name, "gamma": gamma, "variance": variance}
-            elif isinstance(op, DesignProduct) and op.regression and source in model.observed_RVs:
-                y = extract_obs_data(model.rvs_to_values[source])  # pm.observe may have changed it
-                regression = replace(op.regression, y=y)
-                place = {"name": source.name, "gamma": model["gamma"]}
+            elif isinstance(op, DesignProduct) and op.regression and source.name in ("y", PARTIAL):
+                regression, place = op.regression, {"name": "y", "gamma": model["gamma"]}
+                if source in model.observed_RVs:  # pm.observe may have changed it
+                    y = extract_obs_data(model.rvs_to_values[source])
+                    regression = replace(regression, y=y)
             else:
                 continue
             found.append(Located(**vars(regression), **place, model=model))
@@ -82,8 +84,7 @@ def untouched_regression(model: pm.Model) -> Regression | None:
     return None if isinstance(regression.slab_variance, str | Variable) else regression
 
 
-def find_regression(model: pm.Model | None, by_hand: bool = False) -> Located:
-    """With ``by_hand``, it may also be a textbook spike-and-slab that the step recognises."""
+def sampled_model(model: pm.Model | None) -> pm.Model:
     try:
         model = pm.modelcontext(model)
     except TypeError:
@@ -94,6 +95,12 @@ def find_regression(model: pm.Model | None, by_hand: bool = False) -> Located:
         raise TypeError(
             f"model must be the pm.Model that was sampled, not a {type(model).__name__}."
         )
+    return model
+
+
+def find_regression(model: pm.Model | None, by_hand: bool = False) -> Located:
+    """With ``by_hand``, it may also be a textbook spike-and-slab that the step recognises."""
+    model = sampled_model(model)
     found = regressions_in(model)
     if by_hand and not found:
         found = _written(model)
@@ -112,22 +119,30 @@ def find_regression(model: pm.Model | None, by_hand: bool = False) -> Located:
     return found[0]
 
 
-def _written(model: pm.Model) -> list[Located]:
-    snapshot, found = Snapshot(model, model.initial_point(random_seed=0), None), []
+def slabs_in(model: pm.Model) -> Iterator[tuple[Snapshot, Slab]]:
+    """The spike-and-slab regression of each binary variable that has one."""
+    snapshot = Snapshot(model, model.initial_point(random_seed=0), None)
     supports, reals = Supports(snapshot), set(model.value_vars) - set(snapshot.discrete_vars)
     for var in snapshot.discrete_vars:
         low, high = supports.guarded(var)
-        if var.ndim == 1 and (low == 0).all() and (high == 1).all():
+        if (low == 0).all() and (high == 1).all():
             with suppress(Unrecognised):
-                slab = find_slab(snapshot, [var], reals, with_terms=False)
-                found.append(_as_regression(snapshot, slab))
+                yield snapshot, find_slab(snapshot, [var], reals, with_terms=False)
+
+
+def _written(model: pm.Model) -> list[Located]:
+    found = []
+    for snapshot, slab in slabs_in(model):
+        with suppress(Unrecognised):
+            found.append(_as_regression(snapshot, slab))
     return found
 
 
 def _as_regression(snapshot: Snapshot, slab: Slab) -> Located:
     model, name, matrix = snapshot.model, slab.factors[0], slab.columns.matrix
     has_means = any(prior.mean is not None for prior in slab.normals)
-    if slab.named is None or not slab.columns.is_one_product or has_means:
+    is_plain = slab.columns.is_one_product and slab.indicators[0].ndim == 1 and not has_means
+    if slab.named is None or not is_plain:
         raise Unrecognised
     design = Design(matrix.toarray() if issparse(matrix) else matrix, centred=False)
     (family,) = (f for f in FAMILIES.values() if f.distribution == distribution_of(model[name]))

@@ -7,18 +7,25 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
-from scipy.special import betaln
+from scipy.special import betaln, logit
 
 from pymc_tgs._arguments import require_positive
+from pymc_tgs._compat.distributions import IndicatorsRV
 from pymc_tgs._compat.pymc import constant_fold, rvs_in_graph
 from pymc_tgs._graph.ops import distribution_of
 from pymc_tgs._inputs.grouping import Heredity
 from pymc_tgs._linear.design import Design
+from pymc_tgs._linear.prior import Prior
 from pymc_tgs._models.ops import HeredityLogp
+from pymc_tgs._models.prior_draws import parent_states
 
 
 @dataclass(frozen=True, eq=False)
 class InclusionPrior:
+    """It is the `Law` of ``gamma``."""
+
+    name = "inclusion-prior"
+
     probability: np.ndarray  # of each indicator. Under a Beta prior it is ½, or 1 if forced
     beta_shapes: tuple[float, float] | None
     forced: np.ndarray  # the positions of those in `always`, which a Beta prior does not count
@@ -59,16 +66,33 @@ class InclusionPrior:
         chosen = (sizes - len(self.forced)).clip(0, free)
         return log_beta(a + chosen, b + free - chosen) + (free * np.log(2) - betaln(a, b))
 
+    def for_engine(self) -> Prior:
+        prior = Prior(logit(self.probability))
+        prior.heredity = self.heredity
+        prior.by_size[:] = self.of_sizes(np.arange(len(prior.by_size)))
+        return prior
+
     def write(self) -> Variable:
         """Add ``gamma`` to the model."""
-        gamma = pm.Bernoulli(
-            "gamma", self.probability, dims="predictor", dtype="int8", initval=self.start
-        )
-        if self.heredity:
-            pm.Potential("heredity", HeredityLogp(self.heredity)(gamma)[0])
-        if self.beta_shapes:
-            pm.Potential("size_prior", self.of_sizes(gamma.sum()))
-        return gamma
+        gamma = IndicatorsRV.of(self, "(p)->(p)", "int8", self.probability)
+        return pm.modelcontext(None).register_rv(gamma, "gamma", dims=("predictor",))
+
+    def logp(self, value: Variable, *parameters: Any) -> Variable:
+        """Under heredity it lacks a constant."""
+        logp = pm.logp(pm.Bernoulli.dist(*parameters), value).sum(-1) + self.of_sizes(value.sum(-1))
+        return logp + HeredityLogp(self.heredity)(value)[0] if self.heredity else logp
+
+    def draw(self, rng: np.random.Generator, *parameters: Any) -> np.ndarray:
+        return np.apply_along_axis(lambda _: parent_states(self).draw(rng), -1, *parameters)
+
+    def support_point(self, first: Variable) -> np.ndarray:
+        return self.start
+
+    def marginals(self) -> np.ndarray:
+        """Each predictor's prior probability of being included."""
+        if self.heredity is None and self.beta_shapes is None:
+            return self.probability
+        return parent_states(self).marginals()
 
 
 def _beta_shapes(prior: Variable) -> tuple[float, float]:

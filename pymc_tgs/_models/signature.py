@@ -5,6 +5,7 @@ data hardly changes, and that ignores the order of the rows.
 """
 
 from collections.abc import Mapping
+from itertools import chain, repeat
 from typing import Any
 
 import numpy as np
@@ -24,6 +25,7 @@ _CHOICES = (
     "the columns' scales in the prior (standardize, or the units of X)",
     "the units of the coefficients",
     *("factors or groups", "weights", "offset", "trials", "ld_size"),
+    *("event", "covariates", "random_intercepts"),
 )
 
 
@@ -70,6 +72,14 @@ def _of_choices(regression: Regression) -> np.ndarray:
         "factors or groups": _mixed(np.log1p(design.by_column(np.arange(len(design.indicators))))),
         "ld_size": np.log(normal.panel) if normal and normal.panel < np.inf else 0,
     }
+    if normal is None:
+        marks[_CHOICES[7]] += np.log(regression.family.units(regression).unexplained)
+    y = (regression.y - regression.y.mean()) / (regression.y.std() or 1.0)
+    if covariates := design.covariates:
+        marks["covariates"] = 1 + _mixed(covariates.products(y[None])[0] / design.n)
+    for k, clusters in enumerate(design.clusters):
+        between = np.square(np.bincount(clusters.codes, y)) @ (1 / np.bincount(clusters.codes))
+        marks["random_intercepts"] = marks.get("random_intercepts", k) + 1 + between / design.n
     if prior := regression.inclusion:
         log_odds = logit(np.maximum(prior.probability[prior.probability < 1], 1e-300))
         shapes = prior.beta_shapes
@@ -89,7 +99,7 @@ def require_same(regression: Located, idata: Trace) -> None:
     differing = []
     if choices is not None:  # which an earlier release did not store
         stored = choices[0, 0] if np.ndim(choices) == 3 else choices
-        pairs = zip(_CHOICES, stored, _of_choices(regression), strict=False)
+        pairs = zip(_CHOICES, chain(stored, repeat(0)), _of_choices(regression), strict=False)
         differing = [name for name, theirs, ours in pairs if not abs(theirs - ours) < 1e-5]
     if data is not None:
         has_same_data = np.allclose(data, _of_data(regression), rtol=0, atol=1e-6)

@@ -14,11 +14,11 @@ from pymc_tgs._inputs.labels import listing
 from pymc_tgs._linear.design import Design
 from pymc_tgs._linear.mismatch import Fitted, Spectrum
 from pymc_tgs._linear.normal import NormalModel
-from pymc_tgs._models.factory import write_model
 from pymc_tgs._models.families import FAMILIES
 from pymc_tgs._models.find import find_regression
 from pymc_tgs._models.regression import Arguments, Regression
 from pymc_tgs._models.variance import scaled_design
+from pymc_tgs._models.writing import write_model
 from pymc_tgs._warnings import warn
 
 _log = logging.getLogger("pymc.tgs")
@@ -86,13 +86,13 @@ def spike_and_slab_from_summary(
     ...     idata = pm.sample(step=pymc_tgs.TemperedGibbs())
     ...     sets = pymc_tgs.credible_sets(idata)
     """
-    model = summary_model(**locals())
+    model = write_model(summary_regression(**locals()))
     for note in ld_diagnostics(model).attrs["warnings"]:
         warn(note)
     return model
 
 
-def summary_model(
+def summary_regression(
     *,
     ld_size: float | None = None,
     slab: str | None = None,
@@ -100,8 +100,8 @@ def summary_model(
     prior_inclusion: Any = None,
     always: Any = None,
     **statistics: Any,
-) -> pm.Model:
-    """`spike_and_slab_from_summary`, with its warnings left in the diagnostics."""
+) -> Regression:
+    """That of `spike_and_slab_from_summary`, with its warnings left in the diagnostics."""
     arguments = Arguments(
         slab=slab, slab_variance=slab_variance, prior_inclusion=prior_inclusion, always=always
     )
@@ -116,7 +116,7 @@ def summary_model(
     design = scaled_design(normal.design, slab_variance, arguments.is_g_prior)
     normal, variance = replace(normal, design=design), arguments.shared_variance
     regression = Regression(FAMILIES["normal"], design, normal.y, {}, variance, normal=normal)
-    return write_model(arguments.with_inclusion(regression))
+    return arguments.with_inclusion(regression)
 
 
 def ld_diagnostics(model: pm.Model | None = None) -> pd.DataFrame:

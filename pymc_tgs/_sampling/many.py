@@ -17,9 +17,9 @@ from pymc_tgs._compat.dask import as_executor, dask_client, share
 from pymc_tgs._compat.pymc import MODEL
 from pymc_tgs._compat.pytensor import COMPILING
 from pymc_tgs._linear.gram import Gram
-from pymc_tgs._models.factory import spike_and_slab, write_model
 from pymc_tgs._models.regression import Arguments
-from pymc_tgs._models.summary import ld_diagnostics, summary_model
+from pymc_tgs._models.summary import ld_diagnostics, summary_regression
+from pymc_tgs._models.writing import write_model
 from pymc_tgs._sampling.single import Run, executor_or_threads, progress_bar
 from pymc_tgs._sampling.transport import pack, unpack
 from pymc_tgs._warnings import warn
@@ -167,12 +167,12 @@ def _run_task(payload: bytes, designs: dict, design: Any) -> Trace:
     task, options, run, seed = unpack(payload, designs)
     notes = []
     with COMPILING:
-        if design is not None:
-            task = write_model(Arguments(**options).read(design, task))
-        elif isinstance(task, tuple) and len(task) == 2:
-            task = spike_and_slab(*task, **options)
+        if design is not None or (isinstance(task, tuple) and len(task) == 2):
+            arguments = Arguments(**options)
+            design, y = (design, task) if design else (arguments.read_design(task[0]), task[1])
+            task = write_model(arguments.read(design, y), is_quiet=True)
         elif isinstance(task, Mapping):
-            task = summary_model(**{**options, **task})
+            task = write_model(summary_regression(**{**options, **task}), is_quiet=True)
             notes = ld_diagnostics(task).attrs["warnings"]
         elif not isinstance(task, MODEL):
             raise TypeError("Without X=, each value of data must be (X, y), a dict or a model.")

@@ -10,9 +10,10 @@ import numpy as np
 import pymc as pm
 import pytensor
 import xarray as xr
-from pytensor.graph.basic import Variable
+from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import ancestors
 
+from pymc_tgs._analysis.priors import PRIORS, prior_name
 from pymc_tgs._analysis.variables import SPARSE_FORMAT
 from pymc_tgs._compat.arviz import Trace, make_container
 from pymc_tgs._compat.pymc import is_transformed_name, starting_points, with_other_steps
@@ -149,10 +150,16 @@ class Plan:
         }
         constants = self.step.methods[0]._constant_stats
         attrs = {CHOICES: constants[CHOICES]} if constants else {}
+        data = {
+            var.name: xr.DataArray(var.data, coords=self._coords(var.name, var.data.shape))
+            for var in self.model.data_vars
+            if var.name in (PRIORS, prior_name(self.name)) and isinstance(var, Constant)
+        }
         return make_container(
             posterior=self._posterior(records, coords),
             sample_stats=xr.Dataset(stats, coords, attrs),
             inclusion=self._inclusion(records),
+            **({"constant_data": xr.Dataset(data)} if data else {}),
         )
 
     def _posterior(self, records: list[Record], coords: dict[str, np.ndarray]) -> xr.Dataset:

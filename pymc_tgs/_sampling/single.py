@@ -83,12 +83,17 @@ def progress_bar(total: int, show: bool) -> Iterator[Callable[[int], None]]:
 
 
 @contextmanager
-def executor_or_threads(executor: Any) -> Iterator[Executor]:
+def executor_or_threads(executor: Any, cores: int | None = None) -> Iterator[Executor]:
     if executor is not None:
+        if cores is not None:
+            raise ValueError("Pass cores or executor, not both: an executor has its own workers.")
         yield as_executor(executor)
         return
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    with ThreadPoolExecutor(cores) as threads:  # the kernels release the GIL
+    if cores is not None:
+        require_count(cores, "cores")
+    elif hasattr(os, "sched_getaffinity"):
+        cores = len(os.sched_getaffinity(0))
+    with ThreadPoolExecutor(cores or os.cpu_count()) as threads:  # the kernels release the GIL
         yield threads
 
 
@@ -98,6 +103,7 @@ def sample(
     *,
     tune: int | None = None,
     chains: int = 2,
+    cores: int | None = None,
     random_seed: Any = None,
     progressbar: bool = True,
     executor: Any = None,
@@ -120,6 +126,8 @@ def sample(
         By default 200, or 1,000 if another step takes part. With ``target_mcse``, it is 8 for a
         normal regression on up to 384 predictors.
     chains : int
+    cores : int, optional
+        How many chains run at once. By default as many as the machine has cores.
     random_seed : int or numpy.random.Generator, optional
         One seed gives one result, with any executor.
     progressbar : bool
@@ -144,5 +152,5 @@ def sample(
         Before any work, if the run would not fit.
     """
     run = Run(draws, tune, chains, target_mcse, step_kwargs)
-    with executor_or_threads(executor) as pool:
+    with executor_or_threads(executor, cores) as pool:
         return run(pm.modelcontext(model), random_seed, initvals, pool, progressbar)

@@ -136,10 +136,6 @@ class TemperedGibbs(TemperedStep):
         first = next((model.rvs_to_values[rv] for rv in model.free_RVs if rv in used), None)
         if first in self.vars:
             self._constant_stats = signatures(regression)
-        if regression.inclusion:  # the start that a factory has set is not the user's choice
-            initval = model.rvs_to_initial_values.get(regression.gamma)
-            if isinstance(initval, np.ndarray) and (initval == regression.inclusion.start).all():
-                self._has_initval.discard("gamma")
         if self._serves_pm_sample and regression.normal and not regression.from_summary:
             _log.info(
                 "The coefficients of %r are integrated out, so pm.sample_posterior_predictive "

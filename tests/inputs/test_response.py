@@ -67,7 +67,7 @@ def test_all_zero_is_allowed_even_beside_a_zero_column(family):
         (pd.Series(Y, name="a"), "normal", "'a' is also a column"),
         (X.a.to_numpy(), "normal", "'a' of X is identical to y"),
         (["yes", "no", "no", "no"], "bernoulli", "'b' of X is identical to y"),
-        (Y, "poisson", "family must be one of"),
+        (Y, "weibull", "family must be one of"),
     ],
 )
 def test_bad_responses(y, family, message):

@@ -1,6 +1,7 @@
 """`sample` reaches the engine without the graph, if the model is just as its factory left it."""
 
 import pickle
+from threading import get_ident
 
 import cloudpickle
 import numpy as np
@@ -10,6 +11,7 @@ from scipy.special import betaln
 
 import pymc_tgs as tgs
 from pymc_tgs._graph.target import Snapshot
+from pymc_tgs._sampling.chains import Chain
 from tests.exact import assert_pips, correlated_data, exact_pips, independent
 
 X, y = correlated_data()
@@ -60,3 +62,14 @@ def test_an_easy_target_stops_the_run_early():
     idata = tgs.sample(tgs.spike_and_slab(X, y), target_mcse=0.01, random_seed=1, progressbar=False)
     assert idata["posterior"].sizes["draw"] == 16
     assert_pips(idata, exact_pips(X, y, 40), largest_error=0.01)
+
+
+def test_cores_limits_the_threads_and_not_the_result(monkeypatch):
+    threads, advance = set(), Chain.advance
+    monkeypatch.setattr(Chain, "advance", lambda self: (threads.add(get_ident()), advance(self)))
+    model = tgs.spike_and_slab(X, y)
+    alone = tgs.sample(model, 20, chains=4, cores=1, **QUIET)
+    assert len(threads) == 1
+    assert alone["inclusion"].equals(tgs.sample(model, 20, chains=4, cores=3, **QUIET)["inclusion"])
+    with pytest.raises(ValueError, match="cores must be"):
+        tgs.sample(model, cores=0)

@@ -1,0 +1,135 @@
+"""The draws of every coefficient of a model, with the indicator that switches each."""
+
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import ancestors
+from scipy import sparse
+
+from pymc_tgs._analysis.variables import TraceVariable, read_variable
+from pymc_tgs._compat.arviz import Trace
+from pymc_tgs._compat.pytensor import INTERPRETED
+from pymc_tgs._effects.coefficients import as_shown, coefficients, indicator_name, on_draws
+from pymc_tgs._effects.written import slab_on_draws
+from pymc_tgs._graph.ops import distribution_of, strip
+from pymc_tgs._graph.slab import Slab
+from pymc_tgs._graph.target import Snapshot
+from pymc_tgs._linear.design import Design
+from pymc_tgs._models.families import MARGINAL, PARTIAL
+from pymc_tgs._models.find import Located, regressions_in, sampled_model, slabs_in
+from pymc_tgs._models.inclusion import InclusionPrior
+
+_PRIOR_DRAWS = 4000
+_MOST_PRIOR_VALUES = 10**8  # drawn in all
+
+
+class Switched(NamedTuple):
+    """Some coefficients. Those of covariates have no indicator."""
+
+    labels: pd.Index
+    draws: Any  # one row for each draw of each chain; dense or sparse
+    spreads: np.ndarray  # the standard deviations of their columns
+    indicator: TraceVariable | None = None
+    owners: Any = None  # by coefficient: its element of the indicator
+    prior: Any = 1.0  # likewise its prior probability, or NaN
+
+
+def switched_coefficients(idata: Trace, model: pm.Model | None, rng: Any) -> list[Switched]:
+    model = sampled_model(model)
+    if len(regressions := regressions_in(model)) == 1:
+        return _of_regression(idata, regressions[0], rng)
+    slabs = [] if regressions else list(slabs_in(model))
+    if not slabs:
+        raise ValueError(
+            "model must hold one regression from spike_and_slab or MarginalRegression, or a "
+            "spike-and-slab whose coefficients TemperedGibbs integrates out. For any other, make "
+            "gamma * beta a pm.Deterministic, and use summary(idata, given='gamma')."
+        )
+    return [_of_slab(idata, *found, is_alone=len(slabs) == 1) for found in slabs]
+
+
+def _of_regression(idata: Trace, regression: Located, rng: Any) -> list[Switched]:
+    design, drawn = regression.design, coefficients(idata, regression, rng, reuse=True)
+    beta, owners = drawn.matrix(design.p), np.arange(design.p)
+    if design.grouping is not None:
+        beta, owners = beta @ design.grouping.report.T, design.grouping.shown_owner
+    if name := indicator_name(regression):
+        indicator = read_variable(idata, name)
+    else:  # an expression, such as a group's indicator repeated for its columns
+        values = np.array([x != 0 for x in on_draws(regression.gamma, regression.model, idata)])
+        indicator = TraceVariable("", [design.indicators], drawn.beta.shape[:2], values)
+    labels = design.shown
+    if isinstance(labels, pd.RangeIndex) and design.grouping is None:
+        labels = indicator.labels()  # the model's coords may name the columns of an array
+    prior = _prior(regression.gamma, regression.model, [regression.name, MARGINAL, PARTIAL])
+    found = [
+        Switched(
+            labels,
+            beta,
+            _spreads(design),
+            indicator,
+            owners,
+            np.broadcast_to(prior, indicator.size)[owners],
+        )
+    ]
+    if apart := design.covariates:
+        draws = np.concatenate(as_shown(apart, drawn.covariates))
+        found.insert(0, Switched(apart.shown, draws, _spreads(apart)))
+    return found
+
+
+def _spreads(design: Design) -> np.ndarray:
+    rows = design.n if design.weights is None else design.weights.sum()
+    variances = design.squares * design.scale**2 / rows
+    return np.sqrt(variances if design.grouping is None else design.grouping.report**2 @ variances)
+
+
+def _of_slab(idata: Trace, snapshot: Snapshot, slab: Slab, is_alone: bool) -> Switched:
+    model, owners = snapshot.model, slab.columns.owner
+    gamma, elements = model.values_to_rvs[slab.indicators[0]], slab.columns.elements[: len(owners)]
+    indicator = read_variable(idata, gamma.name, "model")
+    variables = [read_variable(idata, prior.name, "model") for prior in slab.normals]
+    for rv, variable in zip((gamma, *slab.normals), (indicator, *variables), strict=True):
+        if variable.shape != snapshot.point[rv.name].shape:
+            raise ValueError(
+                f"{rv.name!r} has the shape {variable.shape} in idata and "
+                f"{snapshot.point[rv.name].shape} in model. Pass the model that was sampled."
+            )
+    if is_alone and len(variables) == 1 and len(variables[0].axes) == 1:
+        labels = variables[0].labels()[elements]
+        has_names = model.named_vars_to_dims.get(variables[0].name)
+        if not has_names and np.array_equal(owners, elements) and len(indicator.axes) == 1:
+            labels = indicator.labels()[owners]
+    else:
+        labels = pd.Index([label for v in variables for label in v.row_labels()])[elements]
+    order = np.argsort(elements, kind="stable")
+    effects = slab_on_draws(slab.columns.effects[: len(owners)][order], slab, model, idata)
+    draws = sparse.vstack([sparse.csr_array(row[None]) for row in effects])
+    prior = np.broadcast_to(_prior(gamma, model, slab.factors), indicator.size)
+    spreads = _spreads(Design(slab.columns.matrix, centred=True))[order]
+    return Switched(labels[order], draws, spreads, indicator, owners[order], prior[owners[order]])
+
+
+def _prior(gamma: Variable, model: pm.Model, likelihoods: list[str]) -> Any:
+    """The probability of each 1. It is NaN if a Potential bears on it, or it can't be drawn."""
+    gamma, free = strip(gamma), set(model.free_RVs)
+    above = free.intersection(ancestors([gamma]))
+    for potential in model.potentials:
+        if potential.name not in likelihoods and not above.isdisjoint(ancestors([potential])):
+            return np.nan
+    op = gamma.owner.op
+    if isinstance(getattr(op, "law", None), InclusionPrior):
+        return op.law.marginals()
+    shape, count = gamma.shape.eval(mode=INTERPRETED), _PRIOR_DRAWS
+    if distribution_of(gamma) == "bernoulli":  # its probability has less noise than its draws
+        (gamma,) = op.dist_params(gamma.owner)
+        count = 1 if len(above) == 1 else count
+    count = min(count, max(_MOST_PRIOR_VALUES // int(np.prod(shape)), 1))
+    with suppress(NotImplementedError):  # an improper prior
+        draws = pm.draw(gamma, count, random_seed=0, mode=INTERPRETED)
+        return np.broadcast_to(draws.mean(axis=0) if count > 1 else draws, shape).ravel()
+    return np.nan

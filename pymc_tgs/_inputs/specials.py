@@ -1,0 +1,134 @@
+"""The parts of a formula that are no terms, as R and Bambi write them. formulaic knows none."""
+
+import ast
+import re
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from itertools import accumulate
+
+_PIECE = re.compile(r"""'(?:\\.|[^'])*'|"(?:\\.|[^"])*"|`[^`]*`|.""", re.S)
+_CALL = re.compile(r"([\w.]+)\s*\((.*)\)", re.S)
+_SLOPES = """Write that model by hand, and TemperedGibbs() will still be fast:
+
+    with pm.Model():
+        gamma = pm.Bernoulli("gamma", 0.2, shape=X.shape[1])
+        beta = pm.Normal("beta", 0, 1, shape=X.shape[1])
+        slope = pm.HalfNormal("sd") * pm.Normal("z", shape=group.max() + 1)
+        predictor = pm.Normal("intercept", 0, 10) + X @ (gamma * beta) + slope[group] * x
+        ...  # the likelihood
+        idata = pm.sample(step=pymc_tgs.TemperedGibbs())"""
+_STRATA = (
+    "is not supported. Adjust for it with covariates=, or write the likelihood by hand as a "
+    "pm.Potential, under which TemperedGibbs() is still fast."
+)
+_FRAILTY = "is not supported. Write (1 | group) for a random intercept of each cluster."
+_SPLINE = "is not supported. Write bs(x, df=4) for a spline."
+_UNSUPPORTED = {
+    **dict.fromkeys(("strata", "tt"), _STRATA),
+    **dict.fromkeys(("cluster", "frailty", "Error"), _FRAILTY),
+    **dict.fromkeys(("s", "te", "ns", "pspline", "rcs"), _SPLINE),
+}
+
+
+@dataclass
+class Specials:
+    """Pieces of Python code, from a formula that `Names.for_parser` has been through."""
+
+    rest: str = ""  # the formula without them
+    family: str | None = None  # that its response implies
+    rows: dict[str, list[str]] = field(default_factory=dict)  # each is the sum of its pieces
+    groupings: list[tuple[str, ...]] = field(default_factory=list)
+
+
+def split_specials(formula: str, is_own: Callable[[str], bool], label: Callable) -> Specials:
+    """``is_own`` tells the names of the caller's functions, which keep their meaning."""
+    found, sides = Specials(formula), [text for _, text in _split(formula, "~")]
+    if len(sides) != 2:
+        return found
+    response, kept = _response(sides[0].strip(), found, is_own, label), []
+    for sign, text in _split(sides[1], "+-"):
+        text, (name, inside) = text.strip(), _call(text.strip())
+        if name in _UNSUPPORTED and not is_own(name):
+            raise ValueError(f"{label(text)} in the formula {_UNSUPPORTED[name]}")
+        if name == "offset" and not is_own(name):
+            found.rows.setdefault("offset", []).append(f"-({inside})" if sign == "-" else inside)
+        elif name == "" and sign != "-" and len(parts := list(_split(inside, "|"))) > 1:
+            found.groupings += _groupings(parts[0][1], parts[-1][1], label(text))
+        elif len(list(_split(text, "|"))) > 1:
+            raise ValueError(
+                "A random intercept goes in parentheses, as in 'y ~ x + (1 | group)'. The formula "
+                f"has {label(text)!r}."
+            )
+        else:
+            kept.append(f"{sign} {text}")
+    found.rest = f"{response} ~ {' '.join(kept).strip().removeprefix('+') or 1}"
+    return found
+
+
+def _split(text: str, separators: str) -> Iterator[tuple[str, str]]:
+    """The parts between the separators that no bracket or quote holds, each with the one before."""
+    depth, before, part = 0, "", ""
+    for piece in _PIECE.findall(text):
+        depth += (piece in "([{") - (piece in ")]}")
+        if depth == 0 and piece in separators:
+            yield before, part
+            before, part = piece, ""
+        else:
+            part += piece
+    yield before, part
+
+
+def _call(text: str) -> tuple[str | None, str]:
+    """The name, which may be empty, and the inside of text that is one ``name(inside)``."""
+    if (match := _CALL.fullmatch("_" + text)) is None:
+        return None, text
+    depths = accumulate((piece == "(") - (piece == ")") for piece in _PIECE.findall(match[2]))
+    return (match[1][1:], match[2]) if min(depths, default=0) >= 0 else (None, text)
+
+
+def _response(text: str, found: Specials, is_own: Callable, label: Callable) -> str:
+    name, _ = _call(text)
+    if len(list(_split(text, "|"))) > 1:
+        raise ValueError(
+            f"The response {label(text)!r} is not supported. Write cbind(successes, failures) or "
+            "Surv(time, event), or pass weights=."
+        )
+    if name not in ("Surv", "cbind", "p", "prop", "proportion") or is_own(name):
+        return text
+    call = ast.parse(text, mode="eval").body
+    assert isinstance(call, ast.Call)
+    keywords = {keyword.arg: keyword.value for keyword in call.keywords}
+    values = call.args + [keywords.pop(key) for key in ("time", "event") if key in keywords]
+    codes = list(map(ast.unparse, values))
+    if name == "Surv":
+        if keywords or len(codes) not in (1, 2):
+            raise ValueError(
+                f"{label(text)} is not supported: only right censoring is, as Surv(time, event). "
+                "Write any other likelihood by hand, under which TemperedGibbs() is still fast."
+            )
+        found.family, found.rows["event"] = "cox", codes[1:] or ["1"]
+    elif keywords or len(codes) != 2:
+        raise ValueError(
+            f"{label(text)} is not supported. Write cbind(successes, failures) for a binomial "
+            "response. Several responses go to sample_many, or into a model written by hand."
+        )
+    else:
+        found.family, found.rows["trials"] = "binomial", codes if name == "cbind" else codes[1:]
+    return codes[0] if isinstance(values[0], ast.Name) else f"{{{codes[0]}}}"
+
+
+def _groupings(effects: str, grouping: str, text: str) -> list[tuple[str, ...]]:
+    """As in lme4, ``a:b`` is each combination, and ``a/b`` is ``a`` and ``a:b``."""
+    if effects.strip() != "1":
+        raise ValueError(
+            f"{text} in the formula has a random slope, and only random intercepts such as "
+            f"(1 | group) are supported. {_SLOPES}"
+        )
+    levels = []
+    for _, level in _split(grouping, "/"):
+        calls = (_call(part.strip()) for _, part in _split(level, ":"))
+        levels.append(tuple(
+            inside.strip() if name in (None, "", "C", "factor") else f"{name}({inside})"
+            for name, inside in calls
+        ))  # fmt: skip
+    return list(accumulate(levels))

@@ -1,0 +1,83 @@
+"""A factory's priors in words, and the names of its variables."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pymc as pm
+from pytensor.graph.basic import Variable
+
+from pymc_tgs._analysis.priors import FROM_SUMMARY
+from pymc_tgs._graph.slab import INTERCEPT
+from pymc_tgs._inputs.clusters import Clusters
+from pymc_tgs._inputs.labels import listing
+from pymc_tgs._models.regression import Regression
+from pymc_tgs._models.variance import VARIANCE
+
+WIDE = 10.0  # the prior sd of the intercept and of a standardised covariate's effect
+
+
+class ClusterNames(NamedTuple):
+    dim: str
+    sd: str
+    standard: str  # the intercepts over their sd
+    intercepts: str
+
+
+def cluster_names(clusters: Clusters) -> ClusterNames:
+    return ClusterNames(*(f"{part}_{clusters.key}" for part in ("level", "sd", "z", "intercept")))
+
+
+def state_priors(regression: Regression, model: pm.Model) -> list[str]:
+    design, normal = regression.design, regression.normal
+    lines = [_inclusion(regression), _slab(regression, model)]
+    if design.covariates is not None:
+        sd = WIDE * regression.family.units(regression).spread
+        prior = "flat" if normal else f"Normal(0, {sd:.3g}) for each standard deviation"
+        lines.append(f"covariates ({listing(design.covariates.indicators)}): {prior}")
+    if regression.from_summary:
+        return [*lines, FROM_SUMMARY]
+    if normal:
+        return [*lines, f"{'intercept and ' * design.centred}log sigma: flat"]
+    names = [INTERCEPT, *(cluster_names(clusters).sd for clusters in design.clusters)]
+    lines += [model[name].str_repr() for name in names if name in model.named_vars]
+    return lines + regression.family.priors(model)
+
+
+def _inclusion(regression: Regression) -> str:
+    prior, names = regression.inclusion, regression.design.indicators
+    assert prior is not None
+    free = np.delete(prior.probability, prior.forced)
+    if prior.beta_shapes:
+        parts = ["one probability ~ Beta({:g}, {:g}) for all".format(*prior.beta_shapes)]
+    elif len(free) and free.min() < free.max():
+        parts = [f"probabilities from {free.min():.3g} to {free.max():.3g}"]
+    else:
+        parts = [f"probability {free[0]:.3g} for each of {len(free)}"] if len(free) else []
+    if prior.heredity:
+        parts.append(f"{'strong' if prior.heredity.is_strong else 'weak'} heredity")
+    if len(prior.forced):
+        parts.append(f"always {listing(names[prior.forced])}")
+    return f"inclusion: {'; '.join(parts)}"
+
+
+def _slab(regression: Regression, model: pm.Model) -> str:
+    variance, design = regression.slab_variance, regression.design
+    if isinstance(variance, str):
+        c = f"c ~ {variance}"
+    elif isinstance(variance, Variable):
+        c = (
+            "c" + model[VARIANCE].str_repr().removeprefix(VARIANCE)
+            if VARIANCE in model.named_vars
+            else "c as given"
+        )
+    elif design.has_variances:
+        c = "c as given for each predictor"
+    else:
+        c = f"c = {regression.default_variance if variance is None else variance:.4g}"
+    if regression.is_g_prior:
+        return f"slab: g-prior with {c}"
+    unit = (
+        "sigma" if regression.normal else f"{regression.family.units(regression).unexplained:.3g}"
+    )
+    columns = "standardised columns" if design.standardized else "the columns as they are"
+    return f"slab: normal with variance c{f' * {unit}^2' * (unit != '1')}, {c}, on {columns}"
