@@ -82,20 +82,27 @@ def enumerate_model(model, **supports):
 def importance_sample(log_likelihood, dimension, size=2**15):
     """Points and log weights whose sum is the evidence, under a standard normal prior.
 
-    The proposal is a Student t that three smaller rounds have fitted to the posterior.
+    The proposal is a Student t that smaller rounds have fitted to the posterior. A round whose
+    weight is on few points is flattened first, or the proposal would collapse onto those.
     """
-    mean, root = np.zeros(dimension), np.eye(dimension)
-    for seed, count in enumerate([2**10] * 3 + [size]):
+    mean, root, good_rounds = np.zeros(dimension), np.eye(dimension), 0
+    for seed in range(50):
+        count = size if good_rounds == 3 else 2**10
         t = stats.t.ppf(stats.qmc.Sobol(dimension, seed=seed).random(count).clip(1e-9, 1 - 1e-9), 7)
         z = mean + t @ root.T
         with np.errstate(all="ignore"):
             log_weight = np.nan_to_num(log_likelihood(z), nan=-np.inf, neginf=-np.inf)
         log_weight += 4 * np.log1p(t**2 / 7).sum(axis=1) - (z**2).sum(axis=1) / 2
         log_weight += np.log(np.diag(root)).sum() - np.log(count)
-        weights = softmax(log_weight / (2 if seed == 0 else 1))
+        if good_rounds == 3:
+            return z, log_weight
+        power = 1.0
+        while np.square(weights := softmax(power * log_weight)).sum() > 1 / 50:
+            power /= 2
+        good_rounds += power == 1
         mean = weights @ z
         root = np.linalg.cholesky((z - mean).T * weights @ (z - mean) + 1e-3 * root @ root.T)
-    return z, log_weight
+    raise AssertionError("the proposal does not fit the posterior")
 
 
 def all_models(p):

@@ -17,7 +17,7 @@ from pymc_tgs._conditionals.indicator_prior import IndicatorPrior
 from pymc_tgs._conditionals.likelihood import CompiledLikelihood, Logit, quadratic_form
 from pymc_tgs._conditionals.normals import Normals, Values
 from pymc_tgs._conditionals.source import Draw, Landscape, Settings, Source, neighbours
-from pymc_tgs._conditionals.variance import LearntVariance
+from pymc_tgs._conditionals.variance import ClusterScale, LearntVariance, normal_likelihood
 from pymc_tgs._graph.layout import Point, probability_stat
 from pymc_tgs._graph.slab import COVARIATES, INTERCEPT, Lookalike, Slab
 from pymc_tgs._graph.target import Target
@@ -35,6 +35,7 @@ _FEW_SPIKES, _MOST_SPIKES = 200, 1000
 _MOST_PRODUCTS = 2**24  # of a column and a term
 _MOST_FOR_NUTS = 2**20  # entries of X
 _FAR_BELOW = -10.0  # in logp
+_CLUSTER_ROUNDS = 120  # the rounds in a draw, times the number of clusters
 _OWN_TERMS = INTERCEPT, COVARIATES
 
 
@@ -70,6 +71,7 @@ class CollapsedSource(Source):
         self._choose_response(slab, example, attention, settings.cache_bytes)
         self.extra_vars = normals.layout.vars + ([self._learnt.var] if self._learnt else [])
         self.shared_vars = [var for var in normals.layout.vars if var not in own]
+        self._share_scales(slab, allowed)
         if settings.serves_nuts and self._would_leave_nuts_nothing(slab):
             self.shared_vars = normals.layout.vars
         self.expected_rate, self.least_rate = self._response.scan.expected_rate, attention.floor
@@ -83,6 +85,20 @@ class CollapsedSource(Source):
             f"{' and '.join(names) if len(names) < 4 else 'the coefficients'} integrated out"
             + self._response.description
         )
+
+    def _share_scales(self, slab: Slab, allowed: Collection[Variable]) -> None:
+        """With few clusters, their sd and the indicators hold each other back.
+
+        So they take turns several times in a draw, which is 10 times as efficient with 20 clusters.
+        """
+        moved = [var for var in self._normals.layout.vars if var in allowed]
+        self._scales = ClusterScale.find(
+            self.target.snapshot, self.design, slab.factors[0], moved, allowed
+        )
+        sds = [scale.var for scale in self._scales]
+        self.extra_vars, self.shared_vars = [*self.extra_vars, *sds], [*self.shared_vars, *sds]
+        fewest = min((scale.count for scale in self._scales), default=_CLUSTER_ROUNDS)
+        self._rounds = int(np.clip(_CLUSTER_ROUNDS // fewest, 1, 6))
 
     def _choose_response(self, slab: Slab, example: Point, attention: Any, budget: int) -> None:
         snapshot, design, columns = self.target.snapshot, self.design, slab.columns
@@ -111,7 +127,8 @@ class CollapsedSource(Source):
                 raise Lookalike(f"over {_MOST_SPIKES} coefficients have a spike of positive width")
             matrix = sp.hstack([matrix, sp.csc_array(design.rows(0, design.n))], format="csc")
             is_own = np.append(is_own, np.ones(design.p, bool))
-        self._terms = terms = _terms(matrix, is_own)
+        is_redrawn = is_own | (is_quadratic and len(is_own) <= _FEW_SPIKES)  # none is rejected
+        self._terms = terms = _terms(matrix, is_redrawn)
         self._response: Any
         if is_quadratic:
             self._response = NormalResponse(
@@ -167,20 +184,27 @@ class CollapsedSource(Source):
         return self._memory.is_stalled
 
     def draw(self, point: Point, pace: Pace, memory: Any, rng: Any) -> Draw:
-        learnt, space = self._draw_variance(point, rng), self.target.layout
-        point = point | learnt
-        result, state = self._response.draw(self._state(point, rng), pace, memory, rng)
-        new = self._point_at(point, state, rng) | learnt
+        space, rounds, flips, probability = self.target.layout, self._rounds, 0, np.zeros(1)
+        part = replace(pace, duration=pace.duration / rounds)
+        new: Point = {}
+        for _ in range(rounds):
+            new |= self._draw_variance(point | new, rng)
+            for scale in self._scales:
+                new |= scale.draw(point | new, rng)
+            result, state = self._response.draw(self._state(point | new, rng), part, memory, rng)
+            new |= self._point_at(point | new, state, rng)
+            flips += int(result.progress["flips"][0])
+            probability = probability + result.probability / rounds
         if self._may_round:
             self._require_mass(point | new)
-        probability = np.abs(self._normals.values(point).swapped - result.probability)
+        probability = np.abs(self._normals.values(point | new).swapped - probability)
         stats = {
             probability_stat(name): probability[place]
             .astype(np.float32)
             .reshape(space.shapes[name])
             for name, place in space.slices.items()
         }
-        return Draw(new, new, 0.0, int(result.progress["flips"][0]), stats)
+        return Draw(new, new, 0.0, flips, stats)
 
     def _require_mass(self, point: Point) -> None:
         """The next step would stop with no word of the cause, at a state that PyMC rounds away."""
@@ -197,8 +221,7 @@ class CollapsedSource(Source):
         if self._learnt is None:
             return {}
         is_in = self.design.by_column(self.target.layout.encode(point)) == 1
-        count, squares = is_in.sum(), np.square(point[self._own[0].name][is_in]).sum()
-        return self._learnt.draw(point, lambda c: -(count * np.log(c) + squares / c) / 2, rng)
+        return self._learnt.draw(point, normal_likelihood(point[self._own[0].name][is_in]), rng)
 
     def _state(self, point: Point, rng: Any) -> SlabState:
         space, normals = self.target.layout, self._normals

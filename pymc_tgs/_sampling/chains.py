@@ -24,6 +24,7 @@ _FIRST_CHECK, _FEWEST_FLIPS, _ENOUGH_ALONE = 16, 10_000, 64
 SHORTEST_DRAW = _FEWEST_FLIPS // _FIRST_CHECK  # flips that let a run stop at its first check
 # Draws. Another variable moves only once in each, and what it does to a PIP is often skewed.
 _ENOUGH_WITH_OTHERS = 200
+_MOST_DIVERGED = 0.005  # the share of draws that passes without a warning
 
 
 class Chain:
@@ -93,6 +94,13 @@ def run_chains(
         if executor is None or not runner.settle():
             raise
         _log.warning("Interrupted: keeping %d draws of each chain.", len(runner.records[0].active))
+    diverged = np.mean([record.stats.get("diverging", [0]) for record in runner.records])
+    if diverged > _MOST_DIVERGED:
+        _log.warning(
+            "NUTS diverged in %.1f%% of the draws, so the estimates may be biased. Use pm.sample "
+            "with a higher target_accept.",
+            100 * diverged,
+        )
     return runner.records
 
 

@@ -175,7 +175,7 @@ def test_null_predictors_that_are_constant_within_clusters():
     y = 0.5 * design[:, 0] + rng.normal(size=20)[cluster] + rng.normal(size=300)
     naive = tgs.inclusion_probabilities(tgs.sample(tgs.spike_and_slab(design, y), 200, **QUIET))
     model = tgs.spike_and_slab(np.c_[design, cluster], y, random_intercepts=20)
-    idata = tgs.sample(model, 400, tune=300, random_seed=1, progressbar=False)
+    idata = tgs.sample(model, tune=300, random_seed=1, progressbar=False)
     pip = tgs.inclusion_probabilities(idata)["pip"]
     assert pip[0] > 0.99 and pip[5:].mean() < 0.25 < naive["pip"][5:].mean()
     assert np.ptp(values(idata, "gamma", "inclusion").mean(axis=1), axis=0).max() < 0.03

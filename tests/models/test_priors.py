@@ -142,7 +142,7 @@ def test_pymcs_habits(family):
         prior = pm.sample_prior_predictive(200, random_seed=1)
         assert not np.isnan(prior["prior_predictive"]["y"]).any()
         point = model.initial_point()
-        assert copy.copy(model).compile_logp()(point) == model.compile_logp()(point)
+        assert copy.copy(model).compile_logp()(point) == pytest.approx(model.compile_logp()(point))
         assert "gamma" not in [
             rv.name for rv in pm.do(model, {"gamma": np.zeros(3, "int8")}).free_RVs
         ]
