@@ -15,8 +15,7 @@ def main() -> None:
 
     with tgs.spike_and_slab(X, y, factors="whole"):
         idata = pm.sample(step=tgs.TemperedGibbs(), random_seed=1, compute_convergence_checks=False)
-
-    print(tgs.inclusion_probabilities(idata).nlargest(8, "pip").round(3))
+        print(tgs.effects(idata).nlargest(8, "pip"))
 
 
 if __name__ == "__main__":
