@@ -10,7 +10,7 @@ import pytensor
 import pytensor.tensor as pt
 from scipy.special import expit
 
-from examples.benchmarks import models
+from examples.benchmarks import models, states
 from examples.benchmarks.jags import Jags
 
 
@@ -283,6 +283,10 @@ def _fixed(build: Callable[[], pm.Model], rng: np.random.Generator) -> Forms:
     return Forms(build())
 
 
+def _beside_jags(build: Callable[[np.random.Generator], tuple], rng: np.random.Generator) -> Forms:
+    return Forms(*build(rng))
+
+
 MODELS: dict[str, Callable[[np.random.Generator], Forms]] = {
     "occupancy": occupancy,
     "occupancy, with covariates": occupancy_with_covariates,
@@ -293,6 +297,10 @@ MODELS: dict[str, Callable[[np.random.Generator], Forms]] = {
     "mixture": mixture,
     "topics": topics,
     "hidden Markov": hidden_markov,
+    "hidden Markov by scan": partial(_beside_jags, states.hidden_markov),
+    "capture history by scan": partial(_beside_jags, states.capture_history),
+    "multivariate mixture": partial(_beside_jags, states.multivariate_mixture),
+    "zero-inflated abundance": partial(_beside_jags, states.zero_inflated_abundance),
     "DiscreteMarkovChain": markov_chain_of_pymc_extras,
     "mixture with dims": mixture_with_dims,
     "block model": block_model,

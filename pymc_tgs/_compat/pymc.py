@@ -4,6 +4,7 @@ import sys
 from typing import Any
 
 import pymc as pm
+from pymc.distributions.custom import CustomSymbolicDistRV
 from pymc.distributions.distribution import PartialObservedRV
 from pymc.initial_point import make_initial_point_fns_per_chain
 from pymc.logprob.utils import CheckParameterValue
@@ -77,6 +78,11 @@ def is_markov_chain(op: Any) -> bool:
     """Whether it is that of pymc-extras, which is loaded already if a model uses it."""
     extras = sys.modules.get("pymc_extras.distributions.timeseries")
     return type(op) is getattr(extras, "DiscreteMarkovChainRV", None)
+
+
+def has_derived_logp(op: Any) -> bool:
+    """Whether it is a CustomDist whose logp PyMC derives from the graph of its ``dist``."""
+    return isinstance(op, CustomSymbolicDistRV) and op.inline_logprob
 
 
 def limited_parts(rv: Any) -> tuple[Any, Any, Any]:

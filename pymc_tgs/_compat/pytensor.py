@@ -149,6 +149,18 @@ def substituted(graphs: Sequence[Variable], new: Mapping[Variable, Variable]) ->
     return [known.get(graph, graph) for graph in graphs]
 
 
+def inner_graph(op: Any) -> tuple[list[Variable], list[Variable]]:
+    """The inputs and outputs of the graph that an op holds. PyTensor 3 keeps it frozen."""
+    graph = op.fgraph.unfreeze() if hasattr(op.fgraph, "unfreeze") else op.fgraph
+    return list(graph.inputs), list(graph.outputs)
+
+
+def written_out(var: Variable) -> Variable:
+    """The output of an op that holds a graph, as that graph on the op's inputs."""
+    inputs, outputs = inner_graph(var.owner.op)
+    return substituted(outputs, dict(zip(inputs, var.owner.inputs, strict=True)))[var.index]
+
+
 def like(var: Variable, tensor: Variable) -> Variable:
     """The tensor with the names of ``var``'s axes, if they have any."""
     if not has_dims(var):

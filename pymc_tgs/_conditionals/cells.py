@@ -9,6 +9,7 @@ from scipy.special import softmax
 from pymc_tgs._conditionals.local import LocalSource
 from pymc_tgs._conditionals.logp import LogpSource
 from pymc_tgs._conditionals.source import Draw, Source
+from pymc_tgs._conditionals.switches import Switches
 from pymc_tgs._graph.layout import MOST_VALUES, Point
 from pymc_tgs._graph.support import is_open
 from pymc_tgs._jump import cells
@@ -45,6 +46,9 @@ class CellSource(Source):
         )
         space = self.target.layout
         self.description = f"{inner.description}, in cells of {space.counts[space.is_cut].max()}"
+        self._switches = Switches.find(self.target)
+        if self._switches:
+            self.description += ", with switches and their counts changing together"
         others = set(self.target.snapshot.model.value_vars) - set(space.vars)
         self._waiting = _WAITING if others else 0
         self._is_open = np.zeros(space.size, bool)
@@ -62,6 +66,9 @@ class CellSource(Source):
 
     def can_stick(self, pace: Pace) -> bool:
         return self._inner.can_stick(pace)
+
+    def suspects(self, still: np.ndarray) -> np.ndarray:
+        return still & ~self._switches.is_moved if self._switches else still
 
     def compare(self, point: Point, rng: Any) -> list[tuple[Point, float]]:
         return self._inner.compare(point, rng)
@@ -85,6 +92,8 @@ class CellSource(Source):
         if uniforms[-1] < self._chance or (pace.tuning and memory.tuned in _ENUMERATED_AT):
             for i in self._enumerated:
                 point = point | self._enumerate(point, i, rng)
+        if self._switches:
+            point = point | self._switches.move(point, rng)
         values = space.pack(point, np.int64)
         if not pace.tuning and np.abs(values).max() > _LARGEST_UNROUNDED:
             warn(

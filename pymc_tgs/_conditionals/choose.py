@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Callable, Collection, Iterable, Mapping
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -11,6 +12,7 @@ from pytensor.graph.basic import Variable
 
 from pymc_tgs._conditionals.audit import check
 from pymc_tgs._conditionals.cells import CellSource
+from pymc_tgs._conditionals.cliques import why_not_local
 from pymc_tgs._conditionals.collapsed import CollapsedSource
 from pymc_tgs._conditionals.local import LocalSource
 from pymc_tgs._conditionals.logp import LARGEST_WHOLE, LogpSource
@@ -133,15 +135,26 @@ class _Chooser:
         kinds = [LocalSource, PredictorSource] if settings.fast_paths else []
         if not room:
             builders = [partial(kind, target, settings) for kind in kinds]
-            return [_first(builders) or LogpSource(target, settings)]
+            return [_first(builders) or self._slowest(target)]
         # Variables jump together to cross ties, which is not worth a slower path for many.
         target, whole = self.target_of(vars, room), [var for var in vars if var not in room]
         graphs = target.factors.values()
         if not whole or any(depends_on(g, whole) and depends_on(g, list(room)) for g in graphs):
             local = _first([partial(kind, target, settings) for kind in kinds[:1]])
             if local or not whole or target.layout.size <= LARGEST_WHOLE:
-                return [CellSource(local or LogpSource(target, settings))]
+                return [CellSource(local or self._slowest(target))]
         return self.general(whole) + self.general(list(room))
+
+    def _slowest(self, target: Target) -> LogpSource:
+        if self._settings.fast_paths and target.layout.size > LARGEST_WHOLE:
+            with suppress(Exception):  # an op that the analysis cannot run, which is logged already
+                _log.info(
+                    "TemperedGibbs must compute the whole logp for each change of %s, which is "
+                    "slow, because %s.",
+                    ", ".join(list(target.layout.slices)[:5]),
+                    why_not_local(target),
+                )
+        return LogpSource(target, self._settings)
 
 
 def _is_binary(low: np.ndarray, high: np.ndarray) -> bool:

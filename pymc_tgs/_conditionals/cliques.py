@@ -3,6 +3,7 @@
 A *clique* is the sum of the terms that involve the same coordinates, which are its *scope*.
 """
 
+import re
 from collections.abc import Sequence
 from math import prod
 from typing import Any, NamedTuple
@@ -17,17 +18,21 @@ from pymc_tgs._graph.facts import Facts
 from pymc_tgs._graph.layout import Point
 from pymc_tgs._graph.linear import Unrecognised
 from pymc_tgs._graph.target import Target
+from pymc_tgs._graph.terms import split_terms, widening, without_checks
 from pymc_tgs._jump.calls import call
 from pymc_tgs._jump.cells import Cells
 from pymc_tgs._numba import kernel
 
-_WIDEST = 12
+WIDEST = 12
 _CHEAP_PROBES = 4096  # interpreting this many takes no longer than compiling
 _FILLED, _UNDEFINED, _RAISED = range(3)
 
 
 class Raised(Unrecognised):
-    """The logp raised an error at a probe. That can't be laid at the door of one clique."""
+    """The logp raised an error at a probe, or an inner check failed.
+
+    That can't be laid at the door of one clique.
+    """
 
 
 class _Probes(NamedTuple):
@@ -45,11 +50,13 @@ class Cliques:
     def __init__(self, target: Target, terms: Sequence[Variable], is_brief: bool = False):
         """With ``is_brief`` the cliques are filled once, which is not worth compiling for."""
         self.target, space, facts = target, target.layout, target.facts
-        if max(facts[term].width for term in terms) > _WIDEST:
+        unchecked = without_checks(list(terms), facts, target.snapshot.model.check_bounds)
+        terms, self._must_be_defined = unchecked or terms, unchecked is not None
+        if max(facts[term].width for term in terms) > WIDEST:
             raise Unrecognised
         is_static = is_brief or not (space.has_cells or target.snapshot.varies(terms, space.vars))
         terms = merged(terms, facts)
-        self.scopes, scope_of = distinct_rows(_padded(by_element(terms, facts)))
+        self.scopes, scope_of = distinct_rows(padded(by_element(terms, facts)))
         counts = np.where(self.scopes < 0, 1, space.counts[self.scopes])
         # Against the logp itself, one sweep of which costs an evaluation for each slot.
         most = max(2 * space.slots, _CHEAP_PROBES if is_static else 64)
@@ -97,7 +104,7 @@ class Cliques:
         status = _fill(self._probes, space.cells, evaluate.address, context, self.values)
         if status != _FILLED:
             evaluate.raise_pending()
-            if status == _RAISED:
+            if status == _RAISED or self._must_be_defined:
                 raise Raised
             self._resolve_undefined(point)
         self._context = context.tobytes()
@@ -141,6 +148,21 @@ def _fill(probes: _Probes, cells: Cells, address: int, context: Any, values: np.
     return _UNDEFINED if undefined else _FILLED
 
 
+def why_not_local(target: Target) -> str:
+    """The widest term, and the op that makes it so, for the log."""
+    facts, check_bounds, found = target.facts, target.snapshot.model.check_bounds, []
+    for name, graph in target.factors.items():
+        terms = split_terms(graph, facts, check_bounds)
+        terms = without_checks(terms, facts, check_bounds) or terms
+        found += [(facts[term].width, name, term) for term in terms]
+    width, name, term = max(found, key=lambda entry: entry[0])
+    if width == 1:
+        return f"the logp of {name!r} can't be stored, or fails, for some of their values"
+    op = widening(term, facts, min(WIDEST, width - 1)).owner.op
+    title = re.match(r"\w+", str(getattr(op, "core_op", op)))
+    return f"in the logp of {name!r}, {title and title[0]} makes one term depend on {width} values"
+
+
 def merged(terms: Sequence[Variable], facts: Facts) -> list[Variable]:
     """The terms, each summed if all of its elements involve the same coordinates."""
     rows = [getattr(facts[term].uses, "shape", (0,))[0] for term in terms]
@@ -157,7 +179,7 @@ def by_element(terms: Sequence[Variable], facts: Facts) -> sp.csr_array:
     return sp.vstack(parts, format="csr")
 
 
-def _padded(uses: sp.csr_array) -> np.ndarray:
+def padded(uses: sp.csr_array) -> np.ndarray:
     """Each row's coordinates in order, padded with -1."""
     uses.sum_duplicates()
     widths = np.diff(uses.indptr)

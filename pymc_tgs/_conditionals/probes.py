@@ -15,7 +15,7 @@ from pymc_tgs._graph.linear import Unrecognised
 
 def design_probes(scopes: np.ndarray, counts: np.ndarray, most: int) -> np.ndarray:
     """At most ``most`` such states. ``scopes`` has each clique's coordinates, padded with -1."""
-    colours = _colour(scopes, len(counts))
+    colours = colour(scopes, len(counts))
     levels = np.ones(colours.max() + 1, int)
     np.maximum.at(levels, colours, counts)
     palettes = distinct_rows(np.sort(np.where(scopes < 0, -1, colours[scopes]), axis=1))[0]
@@ -66,7 +66,7 @@ def distinct_rows(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return rows[order[first]], inverse
 
 
-def _colour(scopes: np.ndarray, size: int) -> np.ndarray:
+def colour(scopes: np.ndarray, size: int) -> np.ndarray:
     """Greedily, so that no two coordinates of one scope have the same colour."""
     colours = np.zeros(size, int)
     if scopes.shape[1] > 1:

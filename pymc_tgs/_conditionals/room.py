@@ -10,6 +10,7 @@ from pymc_tgs._conditionals.source import WORK_BUDGET
 from pymc_tgs._graph.layout import MOST_VALUES, Bounds
 from pymc_tgs._graph.support import is_open
 from pymc_tgs._graph.target import Target
+from pymc_tgs._graph.terms import without_checks
 
 ROOM = 8
 # Cliques take room^width evaluations, for the width of the widest term. Counts that are independent
@@ -55,6 +56,8 @@ def _width(target: Target, vars: Collection[Variable]) -> int:
     for var in vars:
         counted[space.slices[var.name]] = 1
     try:
-        return int((by_element(target.terms(), target.facts) @ counted).max())
+        terms, check_bounds = target.terms(), target.snapshot.model.check_bounds
+        terms = without_checks(terms, target.facts, check_bounds) or terms
+        return int((by_element(terms, target.facts) @ counted).max())
     except Exception:  # an op that the analysis cannot run
         return int(counted.sum())

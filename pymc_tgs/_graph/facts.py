@@ -14,7 +14,7 @@ from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.traversal import toposort
 from pytensor.raise_op import CheckAndRaise
 
-from pymc_tgs._compat.pytensor import run
+from pymc_tgs._compat.pytensor import OpFromGraph, inner_graph, run
 from pymc_tgs._graph import rules
 from pymc_tgs._graph.ops import SHAPES, op_of, shape_follows
 
@@ -50,26 +50,35 @@ class Facts:
                 self._known.update(zip(node.outputs, self._derive(node), strict=True))
         return self._known[var]
 
+    def vary(self, var: Variable, example: Any) -> None:
+        """Add a variable that is no coordinate, and no constant either."""
+        self._known[var] = Fact(np.asarray(example), False, True, None)
+
     def shape(self, var: Variable) -> tuple[int, ...]:
         return np.shape(self[var].value)
 
     def _derive(self, node: Apply) -> list[Fact]:
         op = op_of(node)
         inputs = [self[var] for var in node.inputs]
+        is_constant = all(fact.constant for fact in inputs)
+        if isinstance(op, OpFromGraph) and not is_constant:  # such as einsum
+            inner, (arguments, outputs) = Facts({}, []), inner_graph(op)
+            inner._known = dict(zip(arguments, inputs, strict=True))
+            return [inner[var] for var in outputs]
         values = [fact.value for fact in inputs]
         results = values[:1] if isinstance(op, CheckAndRaise) else run(node, values)
         fixed_inputs = all(fact.fixed_shape for fact in inputs)
-        is_shape = isinstance(op, SHAPES)
-        if all(fact.constant for fact in inputs) or (is_shape and fixed_inputs):
+        if is_constant or (isinstance(op, SHAPES) and fixed_inputs):
             return [Fact(result, True, True, None) for result in results]
         regular = fixed_inputs and shape_follows(node, [fact.constant for fact in inputs])
-        uses = None
-        if any(fact.uses is not None for fact in inputs):
-            if regular and len(results) == 1:
-                uses = rules.propagate(node, inputs, np.shape(results[0]))
-            if uses is None:
-                uses = rules.lump([fact.uses for fact in inputs])
-        return [
-            Fact(result, False, regular or None not in getattr(var.type, "shape", [None]), uses)
-            for var, result in zip(node.outputs, results, strict=True)
-        ]
+        found = []
+        for var, result in zip(node.outputs, results, strict=True):
+            uses = None
+            if any(fact.uses is not None for fact in inputs):
+                uses = (
+                    rules.propagate(node, inputs, var.index, np.shape(result)) if regular else None
+                )
+                uses = rules.lump([fact.uses for fact in inputs]) if uses is None else uses
+            is_fixed = regular or None not in getattr(var.type, "shape", [None])
+            found.append(Fact(result, False, is_fixed, uses))
+        return found

@@ -5,6 +5,7 @@ not listed is unknown, which costs speed and never the answer.
 """
 
 import re
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -15,9 +16,10 @@ from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor import basic, subtensor
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
-from pytensor.tensor.extra_ops import CumOp
+from pytensor.tensor.extra_ops import CumOp, Repeat
 from pytensor.tensor.math import Argmax, Dot, Prod, Sum
 from pytensor.tensor.shape import Reshape, Shape, Shape_i, SpecifyShape
+from pytensor.tensor.sort import ArgSortOp, SortOp
 from pytensor.tensor.special import LogSoftmax, Softmax
 
 from pymc_tgs._compat.distributions import IndicatorsRV
@@ -29,6 +31,7 @@ REARRANGEMENTS = (*IDENTITIES, DimShuffle, Reshape)
 SHAPES = (Shape, Shape_i)
 GATHERS = (subtensor.Subtensor, subtensor.AdvancedSubtensor, RowGather)
 SCATTERS = (subtensor.IncSubtensor, subtensor.AdvancedIncSubtensor)
+SELECTIONS = (basic.ExtractDiag, basic.Split, Repeat)  # of the first input's elements
 UNCHECKED = (subtensor.AdvancedSubtensor, subtensor.AdvancedIncSubtensor)  # by numba, for range
 STEPS = (
     *(ps.Floor, ps.Ceil, ps.Trunc, ps.RoundHalfToEven, ps.RoundHalfAwayFromZero),
@@ -48,9 +51,10 @@ _LINEAR = (
     *(basic.Alloc, basic.Join, basic.Split, basic.MakeVector, basic.ExtractDiag),
     *(ps.Add, ps.Sub, ps.Neg, ps.Identity, ps.Second, ps.Cast),
 )
+_ALONG_AXES = (CAReduce, CumOp, Argmax, Softmax, LogSoftmax, SortOp, ArgSortOp)
 _SHAPE_FROM_SHAPES = (
     *(*IDENTITIES, *SHAPES, *SCATTERS, basic.MakeVector, basic.Join, basic.ExtractDiag),
-    *(Elemwise, DimShuffle, CAReduce, Dot, CumOp, Argmax, Softmax, LogSoftmax, CheckAndRaise),
+    *(Elemwise, DimShuffle, Dot, CheckAndRaise, *_ALONG_AXES),
 )
 _DISTRIBUTIONS = {
     PartialObservedRV: "PartlyObserved",
@@ -100,6 +104,23 @@ def is_matrix_product(node: Apply) -> bool:
     return isinstance(core_op(node), Dot) and all(var.ndim == 2 for var in node.inputs)
 
 
+def core_axes(node: Apply, values: list) -> list[list[int]] | None:
+    """By input: the axes along which the op mixes its elements. The outputs keep the others."""
+    op, ndims = op_of(node), list(map(np.ndim, values))
+    if isinstance(op, Elemwise):
+        return [[] for _ in values]
+    if isinstance(op, _ALONG_AXES):
+        axis = op.axis if hasattr(op, "axis") else values[1]  # PyTensor 2's sort has it as an input
+        axes = range(ndims[0]) if axis is None else np.ravel(axis).astype(int) % max(ndims[0], 1)
+        return [list(axes), *([] for _ in values[1:])]
+    if not isinstance(op, Blockwise):
+        return None
+    cores = [list(range(n - len(core), n)) for n, core in zip(ndims, op.inputs_sig, strict=True)]
+    if isinstance(core_op(node), SOLVERS) and len(cores[1]) == 2:
+        cores[1].pop()  # each column is solved on its own
+    return cores
+
+
 def is_linear(op: Any) -> bool:
     """Whether it is linear in its real inputs, and so is its gradient's account of it."""
     if isinstance(op, ViewOp):
@@ -123,9 +144,14 @@ def is_exact(node: Apply) -> bool:
 def shape_follows(node: Apply, constant: list[bool]) -> bool:
     """Whether inputs of fixed shape, some of them constant, give outputs of fixed shape."""
     op = core_op(node)
+    if isinstance(op, SortOp | ArgSortOp):
+        return all(constant[1:])  # or else its axis varies
     if isinstance(op, _SHAPE_FROM_SHAPES):
         return True
-    if isinstance(op, basic.Alloc | Reshape | basic.Split):
+    whole = op_of(node)
+    if isinstance(whole, Blockwise) and {*chain(*whole.outputs_sig)} <= {*chain(*whole.inputs_sig)}:
+        return True
+    if isinstance(op, basic.Alloc | Reshape | basic.Split | Repeat):
         return all(constant[1:])
     if isinstance(op_of(node), GATHERS):
         return all(constant[k] or k in integer_indices(node) for k in range(1, len(constant)))

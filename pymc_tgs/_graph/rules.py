@@ -9,12 +9,19 @@ import scipy.sparse as sp
 from pytensor.graph.basic import Apply
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor import basic
-from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
+from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.shape import Reshape
-from pytensor.tensor.special import LogSoftmax, Softmax
 
 from pymc_tgs._compat.pytensor import integer_indices, numpy_index, takes_axis_as_input
-from pymc_tgs._graph.ops import GATHERS, IDENTITIES, SCATTERS, is_matrix_product, op_of
+from pymc_tgs._graph.ops import (
+    GATHERS,
+    IDENTITIES,
+    SCATTERS,
+    SELECTIONS,
+    core_axes,
+    is_matrix_product,
+    op_of,
+)
 
 MOST_LINKS = 8_000_000
 """A tensor with more (element, coordinate) pairs than this is treated as dense."""
@@ -35,26 +42,24 @@ def lump(parts: Sequence[Uses | None]) -> Uses:
     return sp.csr_array(used)
 
 
-def propagate(node: Apply, inputs: Sequence[Any], out_shape: tuple[int, ...]) -> Uses | None:
-    """What each element of the output depends on, or None where no rule applies."""
+def propagate(
+    node: Apply, inputs: Sequence[Any], index: int, out_shape: tuple[int, ...]
+) -> Uses | None:
+    """What each element of one output depends on, or None where no rule applies."""
     op = op_of(node)
     try:
-        if isinstance(op, Elemwise):
-            return _union([_broadcast(_ids(f), f.uses, out_shape) for f in inputs])
         if isinstance(op, CheckAndRaise):
             conditions = [lump([f.uses]) for f in inputs[1:] if f.uses is not None]
             return _union([inputs[0].uses, *conditions])
-        if isinstance(op, CAReduce):
-            return _reduce(inputs[0], op.axis)[1]
-        if isinstance(op, Softmax | LogSoftmax):
-            return _broadcast(*_reduce(inputs[0], op.axis), out_shape)
         if is_matrix_product(node):
             return _product(*inputs)
+        if (cores := core_axes(node, [fact.value for fact in inputs])) is not None:
+            return _batched(inputs, cores, out_shape)
         if isinstance(op, GATHERS):
             return _gather(node, inputs)
         if isinstance(op, SCATTERS):
             return _scatter(node, inputs)
-        return _rearrange(node, inputs)
+        return _rearrange(node, inputs, index)
     except _TooDense:
         return None
 
@@ -110,6 +115,19 @@ def _reduce(fact: Any, axes: Any) -> tuple[np.ndarray, Uses | None]:
     return sinks, _collect(fact.uses, ids, np.broadcast_to(sinks, ids.shape), sinks.size)
 
 
+def _batched(inputs: Sequence[Any], cores: list, out_shape: tuple[int, ...]) -> Uses:
+    """An op mixes elements along its core axes, and keeps them apart along the batch axes."""
+    parts = []
+    for fact, axes in zip(inputs, cores, strict=True):
+        if fact.uses is not None:
+            ids, uses = _reduce(fact, axes) if axes else (_ids(fact), fact.uses)
+            if ids.ndim != len(out_shape) and ids.size > 1:  # its core axes have gone, or changed
+                ids = ids.squeeze(tuple(axes))
+                ids = ids.reshape(ids.shape + (1,) * (len(out_shape) - ids.ndim))
+            parts.append(_broadcast(ids if ids.size > 1 else ids.reshape(()), uses, out_shape))
+    return _union(parts)
+
+
 def _product(left: Any, right: Any) -> Uses:
     rows, columns = left.value.shape[0], right.value.shape[1]
     out = np.arange(rows * columns).reshape(rows, columns)
@@ -129,11 +147,11 @@ def _product(left: Any, right: Any) -> Uses:
     return _union(parts)
 
 
-def rearranged(node: Apply, values: Sequence[Any]) -> np.ndarray:
+def rearranged(node: Apply, values: Sequence[Any], index: int = 0) -> np.ndarray:
     """Run an op that only moves elements on arrays of ids, whatever its dtypes."""
-    out: list[Any] = [None]
-    node.op.perform(node, list(values), [out])
-    return np.asarray(out[0])
+    outs: list[Any] = [[None] for _ in node.outputs]
+    node.op.perform(node, list(values), outs)
+    return np.asarray(outs[index][0])
 
 
 def _gather(node: Apply, inputs: Sequence[Any]) -> Uses:
@@ -163,7 +181,7 @@ def _scatter(node: Apply, inputs: Sequence[Any]) -> Uses | None:
     return _union([target.uses, _collect(update.uses, sources, sinks, target.value.size)])
 
 
-def _rearrange(node: Apply, inputs: Sequence[Any]) -> Uses | None:
+def _rearrange(node: Apply, inputs: Sequence[Any], index: int) -> Uses | None:
     op = op_of(node)
     if isinstance(op, (*IDENTITIES, Reshape)):
         return inputs[0].uses
@@ -172,6 +190,9 @@ def _rearrange(node: Apply, inputs: Sequence[Any]) -> Uses | None:
         return _take(inputs[0].uses, _ids(inputs[0]).transpose(order))
     if isinstance(op, basic.Alloc):
         return _broadcast(_ids(inputs[0]), inputs[0].uses, tuple(int(f.value) for f in inputs[1:]))
+    if isinstance(op, SELECTIONS):
+        values = [_ids(inputs[0]), *(fact.value for fact in inputs[1:])]
+        return _take(inputs[0].uses, rearranged(node, values, index))
     if not isinstance(op, basic.MakeVector | basic.Join):
         return None
     axis = getattr(op, "axis", 0)

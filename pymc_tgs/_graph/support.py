@@ -1,5 +1,6 @@
 """The range of values that a discrete random variable can take."""
 
+from collections.abc import Iterable
 from contextlib import suppress
 from functools import reduce
 from itertools import product
@@ -11,11 +12,19 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import ancestors
 from pytensor.raise_op import CheckAndRaise
-from pytensor.tensor.basic import Alloc
+from pytensor.tensor.basic import Alloc, Join
 from pytensor.tensor.random.op import RandomVariable
+from pytensor.tensor.subtensor import Subtensor
 
-from pymc_tgs._compat.pymc import constant_fold, limited_parts
-from pymc_tgs._compat.pytensor import has_dims
+from pymc_tgs._compat.pymc import constant_fold, has_derived_logp, limited_parts
+from pymc_tgs._compat.pytensor import (
+    has_dims,
+    numpy_index,
+    substituted,
+    takes_axis_as_input,
+    written_out,
+)
+from pymc_tgs._compat.scan import Loop, Output, loop_of
 from pymc_tgs._graph.facts import Fact
 from pymc_tgs._graph.layout import Bounds, Layout
 from pymc_tgs._graph.ops import GATHERS, REARRANGEMENTS, distribution_of, op_of, scalar_op, strip
@@ -82,10 +91,12 @@ class Supports:
         return not depends_on(total, snapshot.discrete_vars)
 
     def _of(self, rv: Variable) -> Bounds:
-        if has_dims(rv):
+        if has_dims(rv) or not isinstance(rv.owner.op, RandomVariable | pm.SymbolicRandomVariable):
             unregistered = rv.owner.clone().outputs[rv.index]  # or it would become its value
             return self._bounds(*self._snapshot.in_values(unregistered))
         op, inputs, name, bounds = rv.owner.op, rv.owner.inputs, distribution_of(rv), self._bounds
+        if has_derived_logp(op):
+            return bounds(written_out(rv))
         if name == "partly_observed":
             low, high = bounds(inputs[0])
             return low.min(), high.max()
@@ -95,8 +106,7 @@ class Supports:
             (least, lower_max), (upper_min, most) = bounds(lower), bounds(upper)
             return np.clip(low, least, upper_min), np.clip(high, lower_max, most)
         if name == "mixture":
-            lows, highs = zip(*map(bounds, inputs[2:]), strict=True)
-            return np.array(min(map(np.min, lows))), np.array(max(map(np.max, highs)))
+            return _union(map(bounds, inputs[2:]))
         if name == "dirac_delta":
             return bounds(inputs[-1])
         if name == "bernoulli":
@@ -175,10 +185,12 @@ class Supports:
             return self._bounds(*self._snapshot.in_values(var))
         if var.owner and isinstance(var.owner.op, RandomVariable | pm.SymbolicRandomVariable):
             return self._of(var)
-        fact = self._fact(var)
-        if fact.constant:
-            value = np.asarray(fact.value, float)
-            return value, value
+        with suppress(KeyError):  # a graph that makes random draws has no value
+            if (fact := self._fact(var)).constant:
+                value = np.asarray(fact.value, float)
+                return value, value
+        if (steps := self._of_steps(var)) is not None:
+            return steps
         scalar = scalar_op(var)
         if isinstance(op_of(var.owner), (*REARRANGEMENTS, Alloc, *GATHERS)) or isinstance(
             scalar, ps.Floor | ps.Cast
@@ -191,6 +203,14 @@ class Supports:
         elif isinstance(scalar, ps.Sub):
             left, right = map(self._bounds, var.owner.inputs)
             low, high = left[0] - right[1], left[1] - right[0]
+        elif isinstance(scalar, ps.Switch):
+            left, right = map(self._bounds, var.owner.inputs[1:])
+            low, high = np.minimum(left[0], right[0]), np.maximum(left[1], right[1])
+        elif isinstance(op_of(var.owner), Join):
+            parts = var.owner.inputs[takes_axis_as_input(var.owner.op) :]
+            low, high = _union(map(self._bounds, parts))
+        elif isinstance(scalar, ps.Mul):
+            low, high = reduce(_product, map(self._bounds, var.owner.inputs))
         elif isinstance(scalar, ps.Clip):
             (low, high), lower, upper = map(self._bounds, var.owner.inputs)
             low = np.minimum(np.maximum(low, lower[0]), upper[0])
@@ -198,6 +218,51 @@ class Supports:
         else:
             low, high = _UNBOUNDED
         return _within_dtype(low, high, var.dtype)
+
+    def _of_steps(self, var: Variable) -> Bounds | None:
+        """Those of a scan's states, if ``var`` is its output with or without the initial ones."""
+        node, skipped = var.owner, 0
+        if isinstance(op_of(node), Subtensor) and loop_of(node.inputs[0].owner):
+            first = numpy_index(node, [self._fact(part).value for part in node.inputs[1:]])[0]
+            is_tail = isinstance(first, slice) and first.step is None and first.start is not None
+            var, skipped = node.inputs[0], first.start if is_tail else 0
+        if (loop := loop_of(var.owner)) is None:
+            return None
+        (output,) = (output for output in loop.outputs if output.outer is var)
+        past = _UNBOUNDED if output.initial is None else _union([self._bounds(output.initial)])
+        for attempt in range(4):  # widen the past until a step stays within it
+            step = self._of_one_step(loop, output, past)
+            if step[0] >= past[0] and step[1] <= past[1]:
+                break
+            (low, high), far = _union([past, step]), np.inf if attempt else 0.0
+            past = low - (far if low < past[0] else 0), high + (far if high > past[1] else 0)
+        else:
+            return _UNBOUNDED
+        return step if skipped >= max(output.taps.values(), default=0) else past
+
+    def _of_one_step(self, loop: Loop, output: Output, past: Bounds) -> Bounds:
+        outer = dict(loop.constants)
+        sources: list = [(inner, sequence, None) for inner, sequence in loop.sequences.items()]
+        for other in loop.outputs:
+            known = past if other is output else _UNBOUNDED
+            sources += [(inner, other.initial, known) for inner in other.taps]
+        for inner, values, known in sources:
+            outer[inner] = stand_in = inner.type()
+            self._facts.vary(stand_in, self._fact(values).value[0])
+            self._known[stand_in] = known or _union([self._bounds(values)]), []
+        return _union([self._bounds(*substituted([output.inner], outer))])
+
+
+def _union(parts: Iterable[Bounds]) -> Bounds:
+    lows, highs = zip(*parts, strict=True)
+    return np.array(min(map(np.min, lows))), np.array(max(map(np.max, highs)))
+
+
+def _product(left: Bounds, right: Bounds) -> Bounds:
+    with np.errstate(invalid="ignore"):  # 0 times an infinite bound
+        products = np.broadcast_arrays(*(a * b for a in left for b in right))
+    corners = np.nan_to_num(products, posinf=np.inf, neginf=-np.inf)
+    return corners.min(axis=0), corners.max(axis=0)
 
 
 def is_open(var: Variable, low: np.ndarray, high: np.ndarray) -> np.ndarray:

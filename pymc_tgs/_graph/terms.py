@@ -7,10 +7,13 @@ import numpy as np
 import pytensor.scalar as ps
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
-from pytensor.tensor.basic import Alloc, MakeVector
+from pytensor.graph.traversal import toposort
+from pytensor.tensor.basic import Alloc, Join, MakeVector
+from pytensor.tensor.einsum import Einsum
 from pytensor.tensor.math import All, Dot, Sum
 
 from pymc_tgs._compat.pymc import CheckParameterValue
+from pymc_tgs._compat.pytensor import substituted, takes_axis_as_input, written_out
 from pymc_tgs._graph.facts import Facts
 from pymc_tgs._graph.ops import REARRANGEMENTS, is_exact, is_matrix_product, op_of, scalar_op, strip
 
@@ -71,6 +74,8 @@ def _summands(
         return [(None, inputs[0]), *((None, pt.switch(c, 0.0, -np.inf)) for c in conditions)]
     if isinstance(op, (*REARRANGEMENTS, Alloc)):
         return [(repeats(inputs[0]), inputs[0])]
+    if isinstance(op, Einsum):
+        return [(None, written_out(var))]
     if not is_exact(var.owner):
         return []
     if isinstance(op, Sum | MakeVector) or isinstance(scalar, ps.Add | ps.Identity):
@@ -102,8 +107,10 @@ def _conjuncts(test: Variable) -> list[Variable]:
     seen = set(waiting)
     for var in waiting:  # which grows meanwhile
         op = op_of(var.owner)
-        if isinstance(op, (*REARRANGEMENTS, All)):
+        if isinstance(op, (*REARRANGEMENTS, Alloc, All)):
             parts = var.owner.inputs[:1]
+        elif isinstance(op, Join):
+            parts = var.owner.inputs[takes_axis_as_input(op) :]
         elif isinstance(op, MakeVector) or (
             isinstance(scalar_op(var), ps.AND) and var.dtype == "bool"
         ):
@@ -129,3 +136,34 @@ def uses_only_the_sum(term: Variable, var: Variable, facts: Facts) -> bool:
         if not (is_total and strip(current.owner.inputs[0]) is var):
             stack.extend(current.owner.inputs)
     return True
+
+
+def without_checks(
+    terms: list[Variable], facts: Facts, check_bounds: bool
+) -> list[Variable] | None:
+    """Narrower terms that hold wherever none is NaN, if checks of parameters are what widens them.
+
+    Inside a mixture, say, one invalid row changes every row. So the check is taken out, and its
+    conditions become terms that are NaN where they fail.
+    """
+    bare: dict[Variable, Variable] = {}
+    conditions = []
+    for node in toposort(terms):
+        tests = node.inputs[1:]
+        if isinstance(op_of(node), CheckParameterValue) and any(facts[t].width > 1 for t in tests):
+            bare[node.outputs[0]], *tests = substituted(node.inputs, bare)
+            is_made = check_bounds or not node.op.can_be_replaced_by_ninf
+            conditions += [part for test in tests for part in _conjuncts(test) if is_made]
+    if not bare:
+        return None
+    graphs = substituted(terms, bare) + [pt.switch(test, 0.0, np.nan) for test in conditions]
+    found = [term for graph in graphs for term in split_terms(graph, facts, check_bounds)]
+    widest = [max((facts[term].width for term in some), default=0) for some in (found, terms)]
+    return found if 0 < widest[0] < widest[1] else None
+
+
+def widening(term: Variable, facts: Facts, most: int) -> Variable:
+    """The first tensor behind a term with an element that involves over ``most`` coordinates."""
+    while term.owner and (wide := [var for var in term.owner.inputs if facts[var].width > most]):
+        term = wide[0]
+    return term

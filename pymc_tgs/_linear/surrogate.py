@@ -64,8 +64,9 @@ class SurrogateResponse:
         self._fitter = Fitter(design, terms, likelihood, budget)
         self.scan = choose_scan(prior, attention, design, self._fitter.gram(design, None))
         self.default_flips = int(self.default_duration * self.scan.expected_rate)
-        # Another step multiplies by all of X several times, and a draw should last as long.
-        self._time = _DRAW_TIME + (0 if is_alone else 8 * design.n * design.p)
+        # Another step multiplies by all of X several times, and a draw should last as long. Without
+        # one, it should still last long enough to repay the Gram matrices of tuning.
+        self._time = _DRAW_TIME + (0.5 if is_alone else 8) * design.n * design.p
         self._flip_time = 3000 if prior.general else 4  # ns for each column
 
     def _plan(self, size: float) -> tuple[float, int]:

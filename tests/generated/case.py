@@ -28,6 +28,7 @@ class Case:
     may_refuse: bool = False  # "not normal" is a right answer
     costly: bool = False  # interpreting the logp would take longer than compiling it
     is_sampled: bool = False  # the states are an importance sample, and NUTS takes the rest
+    path: str = ""  # what the step's log must say
 
     @property
     def probability(self):

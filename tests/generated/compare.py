@@ -12,13 +12,14 @@ from scipy import stats
 import pymc_tgs as tgs
 from tests.exact import INTERPRET, estimate, path_of, run, values
 from tests.generated import continuous, general, integers, marginal, predictor, regression, textbook
+from tests.generated import states as hidden
 from tests.generated.case import Redraw, discrete_part, flat
 from tests.generated.partner import partner_of
 
 # A seed's family is its place in this cycle.
 FAMILIES = [general, textbook, marginal, general, continuous, general, predictor]
 FAMILIES += [general, textbook, marginal, general, continuous, integers, integers]
-REGRESSIONS = 10**6  # the seeds from here on are all of the family `regression`
+BY_MILLION = {1: regression, 2: hidden}  # the seeds from one and two million on have one family
 COMPILED_EVERY = 37  # coprime with the cycle, so that every family gets its turn
 CHAINS = 2
 DRAWS = (500, 3_000, 18_000)  # the first with enough effective draws is the one judged
@@ -48,7 +49,7 @@ class Result(NamedTuple):
 
 
 def family_of(seed):
-    return regression if seed >= REGRESSIONS else FAMILIES[seed % len(FAMILIES)]
+    return BY_MILLION.get(seed // 10**6, FAMILIES[seed % len(FAMILIES)])
 
 
 def generate(seed):
@@ -80,8 +81,8 @@ def check(seed):
             description += "; compiled" * compiled
             path = re.sub(r" \(at most .*?\)", "", path_of(step)) if step else "refused"
             problem = step and sample_and_compare(case, step, seed)
-            if case.is_sampled and "integrated out" not in path:
-                problem = "the coefficients are not integrated out"
+            if step and case.path not in path_of(step):
+                problem = f"the path is not that of {case.path!r}"
             if problem and not case.is_sampled and not twins_agree(case):
                 problem = f"the generator's density is not PyMC's logp, so: {problem}"
         except Exception as error:

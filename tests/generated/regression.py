@@ -284,7 +284,8 @@ def build(likelihood, effects, terms, rng, samples=2**11):
         product, term = write_product(X, s), pt.as_tensor(write_term(w, s))
         write(product.reshape((ROWS, -1)) + term[..., None], s, y)
     description = f"{likelihood}, {effects}, {terms}"
-    return Case(description, model, states, np.concatenate(log_weights), {}, is_sampled=True)
+    log_density = np.concatenate(log_weights)
+    return Case(description, model, states, log_density, {}, is_sampled=True, path="integrated out")
 
 
 def draw(rng):

@@ -8,7 +8,6 @@ from tests.exact import INTERPRET
 from tests.generated import marginal
 from tests.generated.compare import (
     FAMILIES,
-    REGRESSIONS,
     build_step,
     check,
     generate,
@@ -25,8 +24,8 @@ def test_generated_model(seed):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(REGRESSIONS, REGRESSIONS + 4))
-def test_generated_regression(seed):
+@pytest.mark.parametrize("seed", [*range(10**6, 10**6 + 4), *range(2 * 10**6, 2 * 10**6 + 6)])
+def test_generated_regressions_and_states(seed):
     result = check(seed)
     assert not result.problem, str(result)
 
