@@ -51,8 +51,14 @@ def hidden_markov(rng: np.random.Generator) -> tuple[pm.Model, Jags]:
     y = rng.normal(2.0 * states - 1)
     with pm.Model() as model:
         P, mu = pm.Dirichlet("P", prior), pm.Normal("mu", [-1, 1], 0.5)
-        z = markov_chain(lambda last, P: pm.Categorical.dist(P[last]), np.array(0), 200, P)
-        pm.Normal("y", mu[z], 1, observed=y)
+        # No indexing: PyMC's default step proposes states out of range, and would fail.
+        z = markov_chain(
+            lambda last, P: pm.Bernoulli.dist(pt.switch(last, P[1, 1], P[0, 1])),
+            np.array(0),
+            200,
+            P,
+        )
+        pm.Normal("y", pt.switch(z, mu[1], mu[0]), 1, observed=y)
     code = """for (k in 1:2) { P[k, 1:2] ~ ddirch(prior[k, ]); mu[k] ~ dnorm(2 * k - 3, 4) }
     z[1] ~ dcat(P[1, ]); for (t in 2:200) { z[t] ~ dcat(P[z[t - 1], ]) }
     for (t in 1:200) { y[t] ~ dnorm(mu[z[t]], 1) }"""
@@ -86,6 +92,7 @@ def zero_inflated_abundance(rng: np.random.Generator) -> tuple[pm.Model, Jags]:
         pm.Binomial("y", N[:, None], 0.05, observed=y)
     code = """share ~ dbeta(1, 1); rate ~ dgamma(2, 0.2)
     for (i in 1:50) {
-        z[i] ~ dbern(share); N[i] ~ dpois(z[i] * rate); for (j in 1:3) { y[i, j] ~ dbin(0.05, N[i]) }
+        z[i] ~ dbern(share); N[i] ~ dpois(z[i] * rate)
+        for (j in 1:3) { y[i, j] ~ dbin(0.05, N[i]) }
     }"""
     return model, Jags(code, {"y": y}, start)

@@ -184,7 +184,7 @@ def switched(rng, is_real, kind=None, form=None):
         if link:
             pm.Potential("link", link * pt.eq(z[0], z[1]))
     log_density += link * (states["z"][:, 0] == states["z"][:, -1])
-    return Case(f"{kind}, {form}", model, states, log_density, {})
+    return Case(f"{kind}, {form}", model, states, log_density, {}, costly=True)
 
 
 def draw(rng):
@@ -192,5 +192,5 @@ def draw(rng):
     case = make(rng, is_real)
     case.options = discrete_options(rng, not is_real and make is not switched)
     case.description += "; a real variable" * is_real
-    case.costly = is_real or make is switched
+    case.costly |= is_real
     return case
