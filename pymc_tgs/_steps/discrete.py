@@ -14,7 +14,7 @@ from pymc_tgs._conditionals.room import too_wide
 from pymc_tgs._conditionals.source import Settings, Source
 from pymc_tgs._graph.indices import guard_indices, hides_an_index
 from pymc_tgs._graph.layout import Point
-from pymc_tgs._graph.scans import remove_scans
+from pymc_tgs._graph.loops import remove_loops
 from pymc_tgs._graph.support import Supports
 from pymc_tgs._graph.target import Snapshot
 from pymc_tgs._linear.gram import DEFAULT_CACHE_BYTES
@@ -149,7 +149,7 @@ class TemperedGibbs(TemperedStep):
         candidates = self._value_vars(self._asked_vars) if asked else model.value_vars
         continuous = [var for var in candidates if var.dtype.startswith("float")]
         if self._settings.fast_paths:
-            remove_scans(snapshot)
+            remove_loops(snapshot)
         supports = Supports(snapshot)
         integers = [v for v in candidates if v not in continuous and snapshot.point[v.name].size]
         bounds = {var: supports.guarded(var) for var in integers}

@@ -10,7 +10,7 @@ from scipy import stats
 from scipy.special import softmax
 
 import pymc_tgs as tgs
-from pymc_tgs._graph.scans import remove_scans
+from pymc_tgs._graph.loops import remove_loops
 from pymc_tgs._graph.support import Supports
 from pymc_tgs._graph.target import Snapshot
 from tests.exact import INTERPRET, assert_mean, assert_pips, enumerate_model, path_of, run, values
@@ -114,7 +114,7 @@ def test_a_scan_without_its_loop_has_the_same_values(loop):
         pm.Potential("y", LOOPS[loop](pm.Categorical("z", np.ones(3) / 3, shape=5)))
     snapshot = Snapshot(model, {"z": np.array([2, 0, 1, 1, 2])}, None)
     before = snapshot.facts()[snapshot.factors["y"]].value
-    remove_scans(snapshot)
+    remove_loops(snapshot)
     after = snapshot.facts(model.value_vars)[snapshot.factors["y"]]
     np.testing.assert_allclose(after.value, before, strict=True)
     assert after.width <= 2

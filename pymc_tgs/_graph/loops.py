@@ -14,8 +14,8 @@ from pytensor.graph.traversal import toposort
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.basic import ScalarFromTensor, TensorFromScalar
 
+from pymc_tgs._compat.loops import Loop, Output, loop_of
 from pymc_tgs._compat.pytensor import integer_indices, substituted
-from pymc_tgs._compat.scan import Loop, Output, loop_of
 from pymc_tgs._graph.ops import GATHERS, op_of
 from pymc_tgs._graph.target import Snapshot, depends_on
 
@@ -24,13 +24,13 @@ class _Recursive(Exception):
     """A step needs the result of the one before."""
 
 
-def remove_scans(snapshot: Snapshot) -> None:
+def remove_loops(snapshot: Snapshot) -> None:
     """Those that the discrete variables reach, wherever it can be done."""
     for name, graph in list(snapshot.factors.items()):
-        snapshot.factors[name] = _without_scans(graph, snapshot.discrete_vars)
+        snapshot.factors[name] = _without_loops(graph, snapshot.discrete_vars)
 
 
-def _without_scans(graph: Variable, vars: list[Variable]) -> Variable:
+def _without_loops(graph: Variable, vars: list[Variable]) -> Variable:
     new: dict[Variable, Variable] = {}
     for node in toposort([graph]):
         if (loop := loop_of(node)) and depends_on(node.outputs[0], vars):
