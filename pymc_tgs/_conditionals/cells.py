@@ -1,4 +1,7 @@
-"""Integers of any range: another source's conditionals, on cells cut anew for each draw."""
+"""Integers of any range: another source's conditionals, on cells cut anew for each draw.
+
+It also makes the moves of `Switches`, which counts of a small range may need as well.
+"""
 
 from dataclasses import dataclass
 from typing import Any
@@ -37,7 +40,7 @@ class CellSource(Source):
     can_weight = False
     least_tuning = 64  # a stride can halve only once a draw
 
-    def __init__(self, inner: LocalSource | LogpSource):
+    def __init__(self, inner: LocalSource | LogpSource, switches: Switches | None):
         self._inner, self.target = inner, inner.target
         self.default_flips, self.default_duration = inner.default_flips, inner.default_duration
         self.default_unweighted_flips, self.may_be_tied = (
@@ -45,9 +48,10 @@ class CellSource(Source):
             inner.may_be_tied,
         )
         space = self.target.layout
-        self.description = f"{inner.description}, in cells of {space.counts[space.is_cut].max()}"
-        self._switches = Switches.find(self.target)
-        if self._switches:
+        self.description, self._switches = inner.description, switches
+        if space.has_cells:
+            self.description += f", in cells of {space.counts[space.is_cut].max()}"
+        if switches:
             self.description += ", with switches and their counts changing together"
         others = set(self.target.snapshot.model.value_vars) - set(space.vars)
         self._waiting = _WAITING if others else 0

@@ -20,6 +20,7 @@ from pymc_tgs._conditionals.marginal import MarginalSource
 from pymc_tgs._conditionals.predictor import PredictorSource
 from pymc_tgs._conditionals.room import ROOM, rooms, too_wide
 from pymc_tgs._conditionals.source import Settings, Source
+from pymc_tgs._conditionals.switches import Switches
 from pymc_tgs._conditionals.ties import is_tied
 from pymc_tgs._conditionals.totals import TotalSource
 from pymc_tgs._graph.layout import Bounds, Space
@@ -135,14 +136,16 @@ class _Chooser:
         kinds = [LocalSource, PredictorSource] if settings.fast_paths else []
         if not room:
             builders = [partial(kind, target, settings) for kind in kinds]
-            return [_first(builders) or self._slowest(target)]
+            source = _first(builders) or self._slowest(target)
+            switches = None if settings.must_weight else Switches.find(target)
+            return [CellSource(source, switches) if switches else source]
         # Variables jump together to cross ties, which is not worth a slower path for many.
         target, whole = self.target_of(vars, room), [var for var in vars if var not in room]
         graphs = target.factors.values()
         if not whole or any(depends_on(g, whole) and depends_on(g, list(room)) for g in graphs):
             local = _first([partial(kind, target, settings) for kind in kinds[:1]])
             if local or not whole or target.layout.size <= LARGEST_WHOLE:
-                return [CellSource(local or self._slowest(target))]
+                return [CellSource(local or self._slowest(target), Switches.find(target))]
         return self.general(whole) + self.general(list(room))
 
     def _slowest(self, target: Target) -> LogpSource:

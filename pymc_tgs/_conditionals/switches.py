@@ -16,8 +16,10 @@ from pytensor.tensor.random.op import RandomVariable
 
 from pymc_tgs._conditionals.cliques import by_element, merged, padded
 from pymc_tgs._conditionals.probes import colour
+from pymc_tgs._conditionals.room import ROOM
 from pymc_tgs._graph.evaluate import Evaluator
 from pymc_tgs._graph.layout import Point
+from pymc_tgs._graph.linear import Unrecognised
 from pymc_tgs._graph.ops import distribution_of
 from pymc_tgs._graph.target import Target, depends_on
 from pymc_tgs._graph.terms import split_terms
@@ -54,10 +56,13 @@ class Switches:
             size = len(parameters) * (place.stop - place.start)
             evaluate = snapshot.evaluator(parameters, space, size, hot=True)
             self._counts.append(_Count(place, rv.owner.op, evaluate, [p.dtype for p in parameters]))
-        has_counts = blocks.sum(axis=0) > 1
+        # A jump can repair one count itself, if it sees all of that count's values.
+        has_counts = (blocks.sum(axis=0) > 2) | (space.is_cut @ blocks.tocsr())
         self._switches = np.flatnonzero(is_switch)[has_counts]
         self._blocks = blocks.tocsr()[:, has_counts]  # coordinate × switch
         self.is_moved = self._blocks.sum(axis=1) > 0
+        if not has_counts.any():
+            raise Unrecognised
 
         terms, is_prior = [], []
         priors = [snapshot.model.values_to_rvs[var].name for var in counts]
@@ -76,22 +81,28 @@ class Switches:
     @classmethod
     def find(cls, target: Target) -> "Switches | None":
         space, snapshot, facts = target.layout, target.snapshot, target.facts
-        is_cut = {var: space.is_cut[space.slices[var.name]].any() for var in space.vars}
+        is_wide = space.is_cut | (space.counts > ROOM)
+        is_count = {var: is_wide[space.slices[var.name]].any() for var in space.vars}
         counts: dict[Variable, list[Variable]] = {}
         for rv in snapshot.model.free_RVs:
             var, op = snapshot.model.rvs_to_values[rv], rv.owner.op
-            if var in is_cut and distribution_of(rv) in _COUNTS and isinstance(op, RandomVariable):
+            if (
+                var in is_count
+                and distribution_of(rv) in _COUNTS
+                and isinstance(op, RandomVariable)
+            ):
                 parameters = snapshot.in_values(*op.dist_params(rv.owner))
-                causes = [*counts, *(v for v in space.vars if is_cut[var] and not is_cut[v])]
+                causes = [*counts, *(v for v in space.vars if is_count[var] and not is_count[v])]
                 if any(depends_on(part, causes) for part in parameters):
                     counts[var] = [pt.broadcast_to(p, space.shapes[var.name]) for p in parameters]
-        is_switch = ~space.is_cut & (space.counts > 1)
+        is_switch = ~is_wide & (space.counts > 1)
         for var in counts:
             is_switch[space.slices[var.name]] = False
-        with suppress(Exception):  # an op that the analysis cannot run
+        with suppress(
+            Exception
+        ):  # no switch needs it, or there is an op that the analysis cannot run
             if counts and all(facts[p].fixed_shape for some in counts.values() for p in some):
-                found = cls(target, counts, is_switch)
-                return found if len(found._switches) else None
+                return cls(target, counts, is_switch)
         return None
 
     def move(self, point: Point, rng: Any) -> Point:

@@ -45,7 +45,7 @@ def test_a_chain_by_scan(layout):
     ("kind", "form"),
     [
         *(("Poisson", "two sites"), ("three rates", "linked sites")),
-        *(("binomial", "thinned"), ("negative binomial", "one switch")),
+        *(("binomial", "thinned"), ("negative binomial", "one switch"), ("uniform", "one switch")),
     ],
 )
 def test_a_switch_moves_with_its_count(kind, form):
