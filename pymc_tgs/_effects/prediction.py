@@ -82,6 +82,8 @@ def predict(
     allowed = new if unseen == "average" else None
     values = design.coding.apply(table, allowed)
     covariates = design.covariates and design.covariates.coding.apply(table, allowed)
+    if index is not None and len(index) != values.shape[0]:  # a Series that is one row
+        index = None
     warn_of_codes(values, regression.design.names, "X")
     if new.count:
         warn(

@@ -64,12 +64,10 @@ def _slab(regression: Regression, model: pm.Model) -> str:
     variance, design = regression.slab_variance, regression.design
     if isinstance(variance, str):
         c = f"c ~ {variance}"
+    elif isinstance(variance, Variable) and VARIANCE in model.named_vars:
+        c = "c" + pm.printing.str_for_dist(model[VARIANCE]).removeprefix(VARIANCE)
     elif isinstance(variance, Variable):
-        c = (
-            "c" + model[VARIANCE].str_repr().removeprefix(VARIANCE)
-            if VARIANCE in model.named_vars
-            else "c as given"
-        )
+        c = "c as given"
     elif design.has_variances:
         c = "c as given for each predictor"
     else:

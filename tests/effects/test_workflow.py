@@ -87,6 +87,9 @@ def test_frames_are_coded_and_matched_by_name():
         idata = tgs.sample(model, 30, tune=5, random_seed=1, progressbar=False)
         means.append(tgs.predict(idata, new, model, random_seed=1)["mean"].values)
     np.testing.assert_allclose(means[1:], [means[0]] * 2)
+    assert tgs.predict(idata, frame.iloc[0], model, random_seed=1)["mean"].values == pytest.approx(
+        means[2][:1]
+    )
     pd.testing.assert_frame_equal(frame, before)
     with pytest.raises(ValueError, match=r"colour.*pink"):
         tgs.predict(idata, frame.assign(colour="pink"), model)

@@ -1,6 +1,7 @@
 """The prior on the indicators as one distribution, and what users are told of the priors."""
 
 import copy
+import re
 import warnings
 from math import comb
 
@@ -165,3 +166,8 @@ def test_the_priors_are_shown_once_and_kept(is_sparse, log, tmp_path):
     ]
     assert [log.text.count(line) for line in stated] == [1, 1, 1]
     np.testing.assert_array_equal(idata["constant_data"]["gamma_prior"], [0.2, 1, 0.2])
+
+
+def test_a_distribution_for_the_variance_is_stated():
+    model = tgs.spike_and_slab(DATA[["a", "b"]], DATA.y, slab_variance=pm.InverseGamma.dist(2, 3))
+    assert re.fullmatch(r"slab: g-prior with c ~ Inv.*Gamma\(2, 3\)", model.coords["statement"][1])
