@@ -4,6 +4,7 @@ import textwrap
 from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -65,16 +66,18 @@ def find_credible_sets(
     coverage: float = 0.95,
     min_purity: float = 0.5,
     var_name: str | None = None,
+    forced: Any = False,
 ) -> pd.DataFrame:
     """The table of `credible_sets`.
 
     ``correlation`` is called at most once, with ascending positions, for their correlation matrix.
+    ``forced`` marks the predictors that are in every model, which says nothing of their effects.
     """
     require_fraction(coverage, "coverage")
     require_fraction(min_purity, "min_purity", closed=True)
     variable = read_indicator(idata, var_name)
     weights = draw_weights(idata)
-    pip = inclusion_table(idata, variable)["pip"].to_numpy()
+    pip = inclusion_table(idata, variable)["pip"].to_numpy() * np.logical_not(forced)
     # Taking whatever adds most to the coverage in these draws would fit their noise and
     # overstate the coverage. The Rao-Blackwellised probabilities fix the order instead.
     pool = np.argsort(-pip, kind="stable")[: min(MAX_CANDIDATES, int((pip >= MIN_PIP).sum()))]
@@ -151,7 +154,7 @@ def _grow(
     """Add eligible candidates to `lead` until the set has the coverage or they run out."""
     members = [lead]
     covered = total_pip = candidates.pip[lead]
-    uncovered = candidates.weights.copy()
+    uncovered, overlap = candidates.weights.copy(), 0.0
     uncovered[candidates.draws[lead]] = 0
     seen = candidates.weights[candidates.draws[lead]].sum()
     for other in np.flatnonzero(eligible).tolist():
@@ -170,6 +173,19 @@ def _grow(
         uncovered[draws] = 0
         seen += gain
         total_pip += candidates.pip[other]
-        # The true coverage can't exceed the sum of the PIPs, which is the more precise figure.
-        covered = min(seen, total_pip, 1.0)
+        overlap += mass - gain
+        # In a run of a few dozen draws, a single one would otherwise decide whether there is a set.
+        beyond_one = max(overlap - candidates.enough_mass / MIN_EVIDENCE, 0.0)
+        covered = _coverage(total_pip, beyond_one, seen, coverage)
     return members, covered
+
+
+def _coverage(total_pip: float, overlap: float, seen: float, wanted: float) -> float:
+    """The sum of the PIPs less the mean number of members beyond the first, or the draws' share.
+
+    The PIPs are precise. So the first errs only by counting draws with several members, and the
+    second by counting those with none. Whichever counts the rarer event has less noise.
+    """
+    by_sum = total_pip - overlap
+    is_overlap_rarer = overlap <= max(1 - (seen + by_sum) / 2, 1 - wanted)
+    return min(by_sum if is_overlap_rarer else seen, total_pip, 1.0)

@@ -36,7 +36,8 @@ def credible_sets(
     -------
     pandas.DataFrame
         One row for each set, with the columns ``predictors``, ``size``, ``coverage``,
-        ``purity``, ``lead`` and ``lead_pip``. No predictor is in two sets.
+        ``purity``, ``lead`` and ``lead_pip``. No predictor is in two sets, and those in
+        ``always`` or ``covariates`` are in none.
     """
     regression = find_regression(model, by_hand=True)
     relay_alarms(idata)
@@ -50,4 +51,5 @@ def credible_sets(
         coverage=coverage,
         min_purity=min_purity,
         var_name=name,
+        forced=regression.inclusion is not None and regression.inclusion.probability == 1,
     )

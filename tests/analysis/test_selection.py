@@ -78,3 +78,13 @@ def test_bad_arguments():
         find_credible_sets(idata, lambda positions: np.eye(7))
     with pytest.raises(ValueError, match="n must be"):
         top_models(idata, 0)
+
+
+def test_coverage_has_the_precision_of_the_pips():
+    """By chance, 3 of the 32 draws miss this set, and one has both of its members."""
+    gamma = np.tile(np.eye(3, dtype=int)[[0, 1] * 8], (2, 1, 1))
+    gamma[0, :3], gamma[1, 0, :2] = 0, 1
+    idata = dense(gamma, probability=np.broadcast_to([0.58, 0.4, 0.001], gamma.shape))
+    sets = find_credible_sets(idata, block(0.9))
+    assert sets["predictors"].tolist() == [(0, 1)]
+    assert sets["coverage"].item() == pytest.approx(0.98)

@@ -133,3 +133,13 @@ def test_credible_sets_hold_the_twins():
         sets = tgs.credible_sets(run(model, draws=300))
     assert sorted(map(sorted, sets["predictors"])) == [[3, 7], [12]]
     np.testing.assert_allclose(sets["purity"], 1)
+
+
+@pytest.mark.parametrize("argument", ["always", "covariates"])
+def test_columns_that_are_in_every_model_form_no_sets(argument):
+    rng = np.random.default_rng(0)
+    design = rng.normal(size=(300, 10))
+    with tgs.spike_and_slab(
+        design, design[:, 7] + rng.normal(size=300), **{argument: [0, 1]}
+    ) as model:
+        assert tgs.credible_sets(run(model, draws=50))["predictors"].tolist() == [(7,)]
