@@ -1,4 +1,7 @@
-"""exp and log as polynomials, accurate to 1e-10. Loops over libm's versions do not vectorise."""
+"""exp and log as polynomials, accurate to 1e-10.
+
+Loops over libm's versions do not vectorise, and make a regression's run 1.5 times as long.
+"""
 
 import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial

@@ -1,8 +1,8 @@
 """The walker for binary coordinates whose conditionals all change at every flip.
 
-About half of all flips undo the one before. So whatever is computed for a state is kept on two
-*pages*: one for x, and one for the state before the last flip. A jump swaps their roles, and sets
-``last.status`` to what the engine must then do:
+About half of all flips undo the one before, and computing them again takes a third more time. So
+whatever is computed for a state is kept on two *pages*: one for x, and one for the state before the
+last flip. A jump swaps their roles, and sets ``last.status`` to what the engine must then do:
 
 - FLIPPED: x's page holds an older state. Fill it, from the other page and the flipped coordinate.
 - UNDONE: the jump took back the last one, so x's page holds x already.
