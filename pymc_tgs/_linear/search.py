@@ -19,7 +19,9 @@ from pymc_tgs._linear.problem import Problem
 
 _PULL = 60.0  # added to the prior log odds, it brings in every column that can be included
 _PUSH = -15.0  # and this drives out a column that others can stand in for
-_NARROW, _WIDE = 128, 512  # columns in one attempt, whose cost is their number cubed
+# Columns in one attempt, whose cost is their number cubed. Only a wide one finds 150 that help only
+# all together.
+_NARROW, _WIDE = 128, 512
 _FLIPS_AN_ATTEMPT = 4000  # so that searching stays a small part of tuning
 _SPARE_FLIPS = 30  # in a run. Its last few changes take luck, as it tries all columns alike
 _SAMPLES = 2  # models from which a mode's mass is judged
