@@ -1,9 +1,12 @@
 import logging
 from collections import Counter
 
+import numpy as np
 import pytensor
 import pytest
 from hypothesis import settings
+
+from pymc_tgs._linear import fitting
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
@@ -23,6 +26,20 @@ def interpret_pymcs_own_functions(request):
 def log(caplog):
     caplog.set_level(logging.DEBUG, logger="pymc.tgs")
     return caplog
+
+
+@pytest.fixture
+def spoilt_surrogate(monkeypatch):
+    """Move its first effect by most of an sd, so that only the Metropolis step can put it right."""
+    fit = fitting.Fitter.fit
+
+    def spoilt(self, samples, *rest):
+        found, (x,) = fit(self, samples, *rest), self._design.columns(np.array([0]))
+        x, weights = x - x.mean(), found.curvature.weights
+        push = 0.8 * weights * x / np.sqrt(weights @ x**2)
+        return found._replace(skew=found.skew + push * (len(samples) > 1))
+
+    monkeypatch.setattr(fitting.Fitter, "fit", spoilt)
 
 
 @pytest.hookimpl(tryfirst=True)

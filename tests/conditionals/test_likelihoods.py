@@ -7,27 +7,13 @@ import pytest
 
 import pymc_tgs as tgs
 from pymc_tgs._conditionals import collapsed
-from pymc_tgs._linear import curvature, fitting, surrogate, terms, windows
+from pymc_tgs._linear import curvature, surrogate, terms, windows
 from tests.exact import assert_mean, path_of, run, values
 from tests.generated.partner import partner_of
 from tests.generated.regression import EFFECTS, LIKELIHOODS, TERMS, build
 
 SAMPLING_ERROR = 0.002  # of the reference
 UNSEEN = 0.0125  # a probability that 800 independent draws miss once in 20,000 runs
-
-
-@pytest.fixture(autouse=True)
-def spoil_the_surrogate(monkeypatch):
-    """Move its first effect by most of an sd, so that only the Metropolis step can put it right."""
-    fit = fitting.Fitter.fit
-
-    def spoilt(self, samples, *rest):
-        found, (x,) = fit(self, samples, *rest), self._design.columns(np.array([0]))
-        x, weights = x - x.mean(), found.curvature.weights
-        push = 0.8 * weights * x / np.sqrt(weights @ x**2)
-        return found._replace(skew=found.skew + push * (len(samples) > 1))
-
-    monkeypatch.setattr(fitting.Fitter, "fit", spoilt)
 
 
 def check(likelihood, effects="product", other_terms="intercept", **options):
@@ -53,7 +39,10 @@ def check(likelihood, effects="product", other_terms="intercept", **options):
     return path_of(step)
 
 
-pytestmark = pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning"),
+    pytest.mark.usefixtures("spoilt_surrogate"),
+]
 
 
 QUADRATIC = ["normal", "log-normal", "missing normal"]

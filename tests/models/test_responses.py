@@ -114,6 +114,7 @@ def exact(family, has_clusters):
 
 @pytest.mark.slow
 @pytest.mark.default_backend
+@pytest.mark.usefixtures("spoilt_surrogate")
 @pytest.mark.parametrize(
     ("family", "has_clusters"),
     [*((family, False) for family in Y if family != "normal"), ("normal", True), ("poisson", True)],
