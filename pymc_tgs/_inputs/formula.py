@@ -3,6 +3,7 @@
 The products are taken here, so that every factor gets contrasts that ignore its order of levels.
 """
 
+import re
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -112,11 +113,10 @@ def read_formula(
     groupings = list(dict.fromkeys(groupings + [(str(name),) for name in random_intercepts]))
     taken = {*reserved, *chain(*groupings), *(names.name_of[alias] for alias in in_response)}
     taken.update(name for total in by_row.values() for name in total.inputs.values())
-    terms = _parse(specials.rest, names, [name for name in frame if name not in taken])[1]
-    written = set(map(str, terms))
-    if more := [n for n in covariates if n in list(frame) and names.plain(n) not in written]:
-        added = names.for_parser(" + ".join(f"`{name}`" for name in more))
-        terms = _parse(f"{specials.rest} + {added}", names, [n for n in frame if n not in taken])[1]
+    unused = [name for name in frame if name not in taken]
+    terms = _parse(specials.rest, names, unused)[1]
+    if added := _unwritten(covariates, terms, names):
+        terms = _parse(" + ".join([specials.rest, *added]), names, unused)[1]
     has_intercept = intercept and any(str(term) == "1" for term in terms)
     terms = [term for term in terms if str(term) != "1"]
     if not terms:
@@ -158,6 +158,22 @@ def read_formula(
     predictors = Predictors(matrix, coding.names, index, coding, clusters=clusters)
     rows = {argument: total.values for argument, total in by_row.items()}
     return FormulaData(predictors, y, has_intercept, specials.family, rows)
+
+
+def _unwritten(covariates: list, terms: list, names: Names) -> list[str]:
+    """The covariates that are columns and no terms, as the parser knows them."""
+    written = [str(term) for term in terms if len(term.factors) == 1]
+    columns = [name for name in covariates if isinstance(name, str) and name in names.alias_of]
+    found = [name for name in columns if names.plain(name) not in written]
+    for name, term in product(found, written):
+        if set(re.findall(r"\w+", term)) & set(map(names.plain, names.alias_of)) == {
+            names.plain(name)
+        }:
+            raise ValueError(
+                f"covariates names {name!r}, which the formula has as {names.label(term)!r}. Name "
+                "that term, or write the column itself into the formula."
+            )
+    return [names.for_parser(f"`{name}`") for name in found]
 
 
 def _as_table(data: Any, argument: str) -> pd.DataFrame:

@@ -46,8 +46,8 @@ def split_specials(formula: str, is_own: Callable[[str], bool], label: Callable)
     if len(sides) != 2:
         return found
     response, kept = _response(sides[0].strip(), found, is_own, label), []
-    for sign, text in _split(sides[1], "+-"):
-        text, (name, inside) = text.strip(), _call(text.strip())
+    for sign, written in _split(sides[1], "+-"):
+        name, inside = _call(text := written.strip())
         if name in _UNSUPPORTED and not is_own(name):
             raise ValueError(f"{label(text)} in the formula {_UNSUPPORTED[name]}")
         if name == "offset" and not is_own(name):
@@ -60,8 +60,8 @@ def split_specials(formula: str, is_own: Callable[[str], bool], label: Callable)
                 f"has {label(text)!r}."
             )
         else:
-            kept.append(f"{sign} {text}")
-    found.rest = f"{response} ~ {' '.join(kept).strip().removeprefix('+') or 1}"
+            kept.append(sign + written)
+    found.rest = f"{response} ~ {''.join(kept).strip().removeprefix('+') or 1}"
     return found
 
 
@@ -93,7 +93,7 @@ def _response(text: str, found: Specials, is_own: Callable, label: Callable) -> 
             f"The response {label(text)!r} is not supported. Write cbind(successes, failures) or "
             "Surv(time, event), or pass weights=."
         )
-    if name not in ("Surv", "cbind", "p", "prop", "proportion") or is_own(name):
+    if name not in ("Surv", "cbind") and (name not in ("p", "prop", "proportion") or is_own(name)):
         return text
     call = ast.parse(text, mode="eval").body
     assert isinstance(call, ast.Call)

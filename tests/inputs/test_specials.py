@@ -107,6 +107,7 @@ def test_python_code_keeps_its_meaning():
         ("cbind(k, n, status) ~ x", {}, "Several responses"),
         ("cbind(k, 3 - k) ~ x", {}, "at most trials"),
         ("cbind(k, n) ~ x", {"trials": 3}, "already gives the trials"),
+        ("k ~ x + C(status)", {"covariates": "status"}, r"has as 'C\(status\)'"),
         ("k ~ x * w", {"covariates": "x:w"}, "interaction without 'x', 'w'"),
     ],
 )
