@@ -107,6 +107,8 @@ def run(node: Apply, values: Sequence[Any]) -> list[Any]:
     if _is_too_wide(node):
         fold = np.add if isinstance(node.op.scalar_op, ps.Add) else np.multiply
         return [np.asarray(reduce(fold, values), node.outputs[0].dtype)]
+    if hasattr(node.op, "fgraph") and not hasattr(node.op.fgraph, "unfreeze"):
+        node = node.clone(clone_inner_graph=True)  # PyTensor 2 would rewrite the model's own scan
     storage = {var: [value] for var, value in zip(node.inputs, values, strict=True)}
     storage |= {var: [None] for var in node.outputs}
     computed = {var: [var not in node.outputs] for var in storage}
@@ -189,6 +191,12 @@ def integer_indices(node: Apply, first: int = 1) -> dict[int, int]:
         axis += kind.ndim if dtype == "bool" else type(kind).__name__ != "NoneTypeT"
         position += 1
     return found
+
+
+def is_whole_slice(index: Variable) -> bool:
+    """Whether it is a colon, which PyTensor 2 has among the inputs of advanced indexing."""
+    is_slice = type(index.type).__name__ == "SliceType" and index.owner is not None
+    return is_slice and all(getattr(part, "data", 0) is None for part in index.owner.inputs)
 
 
 def takes_axis_as_input(op: Any) -> bool:

@@ -15,7 +15,7 @@ from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.basic import ScalarFromTensor, TensorFromScalar
 
 from pymc_tgs._compat.loops import Loop, Output, loop_of
-from pymc_tgs._compat.pytensor import integer_indices, substituted
+from pymc_tgs._compat.pytensor import integer_indices, is_whole_slice, substituted
 from pymc_tgs._graph.ops import GATHERS, op_of
 from pymc_tgs._graph.target import Snapshot, depends_on
 
@@ -108,7 +108,8 @@ class _AllSteps:
         """Indexing by integers, of which some vary. PyTensor's own way would hide them."""
         array, axes = node.inputs[0], integer_indices(node)
         places = list(axes.values())
-        if len(axes) < len(node.inputs) - 1 or places != list(range(places[0], places[-1] + 1)):
+        others = (part for k, part in enumerate(node.inputs) if k and k not in axes)
+        if not all(map(is_whole_slice, others)) or places != list(range(places[0], places[-1] + 1)):
             raise NotImplementedError
         depth = max(getattr(node.inputs[k], "ndim", 0) for k in axes)
 
