@@ -66,18 +66,19 @@ def find_credible_sets(
     coverage: float = 0.95,
     min_purity: float = 0.5,
     var_name: str | None = None,
-    forced: Any = False,
+    forced: Any = (),
 ) -> pd.DataFrame:
     """The table of `credible_sets`.
 
     ``correlation`` is called at most once, with ascending positions, for their correlation matrix.
-    ``forced`` marks the predictors that are in every model, which says nothing of their effects.
+    ``forced`` has the positions of those in every model, which says nothing of their effects.
     """
     require_fraction(coverage, "coverage")
     require_fraction(min_purity, "min_purity", closed=True)
     variable = read_indicator(idata, var_name)
     weights = draw_weights(idata)
-    pip = inclusion_table(idata, variable)["pip"].to_numpy() * np.logical_not(forced)
+    pip = inclusion_table(idata, variable)["pip"].to_numpy(copy=True)
+    pip[list(forced)] = 0
     # Taking whatever adds most to the coverage in these draws would fit their noise and
     # overstate the coverage. The Rao-Blackwellised probabilities fix the order instead.
     pool = np.argsort(-pip, kind="stable")[: min(MAX_CANDIDATES, int((pip >= MIN_PIP).sum()))]

@@ -47,6 +47,18 @@ class Step(BlockedStep):
         return (lambda stats: {"n_flips": stats["n_flips"]},)
 
 
+def model_in_use(model: pm.Model | None) -> pm.Model:
+    """The model, or that of the context, without the damage of PyMC 5.28's predictive sampling.
+
+    That lists each observed variable a second time, after which the model has no logp.
+    """
+    model = pm.modelcontext(model)
+    observed = getattr(model, "observed_RVs", [])
+    if len(distinct := list(dict.fromkeys(observed))) < len(observed):
+        list.__init__(observed, distinct)  # its own class allows nothing but appending
+    return model
+
+
 def with_other_steps(model: pm.Model, own: Step, point: dict) -> CompoundStep:
     """The step, followed by those that PyMC assigns to the remaining variables."""
     if len(own.vars) == len(model.value_vars):

@@ -51,5 +51,5 @@ def credible_sets(
         coverage=coverage,
         min_purity=min_purity,
         var_name=name,
-        forced=regression.inclusion is not None and regression.inclusion.probability == 1,
+        forced=regression.inclusion.forced if regression.inclusion else [],
     )

@@ -12,7 +12,7 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 from scipy.sparse import issparse
 
-from pymc_tgs._compat.pymc import MODEL, extract_obs_data, rvs_in_graph
+from pymc_tgs._compat.pymc import MODEL, extract_obs_data, model_in_use, rvs_in_graph
 from pymc_tgs._compat.pytensor import INTERPRETED
 from pymc_tgs._graph.linear import Unrecognised
 from pymc_tgs._graph.ops import distribution_of
@@ -86,7 +86,7 @@ def untouched_regression(model: pm.Model) -> Regression | None:
 
 def sampled_model(model: pm.Model | None) -> pm.Model:
     try:
-        model = pm.modelcontext(model)
+        model = model_in_use(model)
     except TypeError:
         raise TypeError(
             "Pass the model that was sampled as model=, or use `with model:`."

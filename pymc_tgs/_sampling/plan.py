@@ -16,7 +16,12 @@ from pytensor.graph.traversal import ancestors
 from pymc_tgs._analysis.priors import PRIORS, prior_name
 from pymc_tgs._analysis.variables import SPARSE_FORMAT
 from pymc_tgs._compat.arviz import Trace, make_container
-from pymc_tgs._compat.pymc import is_transformed_name, starting_points, with_other_steps
+from pymc_tgs._compat.pymc import (
+    is_transformed_name,
+    model_in_use,
+    starting_points,
+    with_other_steps,
+)
 from pymc_tgs._compat.pytensor import INTERPRETED
 from pymc_tgs._graph.layout import Point, correction_stat, probability_stat
 from pymc_tgs._graph.ops import distribution_of
@@ -58,7 +63,7 @@ class Plan:
     """The model's steps, and which of its variables is stored sparsely."""
 
     def __init__(self, model: pm.Model, initvals: Any, chains: int, step_kwargs: dict[str, Any]):
-        self.model, self._step_kwargs = model, step_kwargs
+        self.model, self._step_kwargs = model_in_use(model), step_kwargs
         self._initvals = _by_chain(initvals, chains)
         overrides = self._initvals if isinstance(initvals, list | tuple) else self._initvals[0]
         untouched = untouched_regression(model)  # which spares a small problem all work on graphs

@@ -14,6 +14,7 @@ from pymc_tgs._compat.pymc import (
     StepMethodState,
     dataclass_state,
     get_random_generator,
+    model_in_use,
 )
 from pymc_tgs._conditionals.source import Source
 from pymc_tgs._graph.layout import Point
@@ -49,7 +50,7 @@ class TemperedStep(Stepping, Step, state=TemperedState):
         compile_kwargs: dict | None,
     ):
         self._ask(flips_per_draw, weighted)
-        self._model, self._compile_kwargs = pm.modelcontext(model), compile_kwargs
+        self._model, self._compile_kwargs = model_in_use(model), compile_kwargs
         self.rng = get_random_generator(rng)
         self._build(initial_point)
         stats: dict[str, Any] = {

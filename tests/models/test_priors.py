@@ -140,6 +140,11 @@ def test_pymcs_habits(family):
         assert pm.sample_posterior_predictive(idata, **quiet)["posterior_predictive"][
             "y"
         ].shape == (1, 5, 60)
+        assert tgs.draw_coefficients(idata)["posterior"]["beta"].shape == (
+            1,
+            5,
+            3,
+        )  # it still works
         prior = pm.sample_prior_predictive(200, random_seed=1)
         assert not np.isnan(prior["prior_predictive"]["y"]).any()
         point = model.initial_point()
