@@ -40,12 +40,17 @@ def simulated_people(rng: np.random.Generator, width: int = WIDTH) -> dict[str, 
     )
 
 
-def real_people(path: Path, rng: np.random.Generator) -> dict[str, np.ndarray]:
-    """Adjacent variants of the array X in an .npz file. Half of the people are the panel."""
+def real_people(path: Path, rng: np.random.Generator, halves: bool) -> dict[str, np.ndarray]:
+    """Adjacent variants of the array X in an .npz file.
+
+    Its people stand for the study's population, and the panel is drawn from them. With ``halves``
+    the two share nobody, so their LD differs as much as with a panel of half the size.
+    """
     X = np.load(path)["X"]
     start = rng.integers(X.shape[1] - WIDTH)
-    halves = np.array_split(rng.permutation(X[:, start : start + WIDTH]).astype(float), 2)
-    return dict(zip(("study", "panel"), halves, strict=True))
+    X = rng.permutation(X[:, start : start + WIDTH]).astype(float)
+    groups = np.array_split(X, 2) if halves else (X, rng.choice(X, rng.integers(250, 501)))
+    return dict(zip(("study", "panel"), groups, strict=True))
 
 
 def locus(people: dict[str, np.ndarray], effects: int, rng: np.random.Generator) -> Locus:

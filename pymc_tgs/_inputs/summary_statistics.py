@@ -9,18 +9,19 @@ import pandas as pd
 from scipy import sparse
 
 from .coding import Coding
-from .containers import unwrap
+from .containers import is_numeric, native, unwrap
 from .labels import coordinate, listing, plain_labels, quote, require_unique
 from .rows import as_series, read_numbers
 from .tables import as_frame, describe
 
 _ROUNDING = 0.011  # between two entries that should be equal, if both have two decimals
+_STRIP = 512  # rows or columns
 _STRONG = 5.0  # a z-score that chance hardly gives, even among thousands of variants
 
 
 @dataclass(frozen=True, eq=False)
 class SummaryStatistics:
-    """``ld`` and the vectors cover the variants at ``usable``, and ``coding`` names them all."""
+    """A variant that is not among the positions ``usable`` is correlated with nothing."""
 
     coding: Coding
     usable: np.ndarray
@@ -58,14 +59,13 @@ def read_summary_statistics(*, n: Any, **given: Any) -> SummaryStatistics:
         z = columns["z"] if "z" in columns else _z_scores(columns["beta"], columns["se"], names)
         r = z / np.hypot(z, np.sqrt(sizes - 2))
     usable = _usable(matrix, r, names, matrix_name, notes)
-    if len(usable) < len(matrix):
-        if scales is None:
-            notes += _lost_signals(np.delete(z, usable), names.delete(usable))
-        matrix = matrix[np.ix_(usable, usable)]
-        scales = None if scales is None else scales[np.append(usable, -1)]
-    _check_correlations(matrix, names[usable], matrix_name)
-    coding = Coding(names, labels)
-    return SummaryStatistics(coding, usable, matrix, r[usable], sizes[usable], scales, notes)
+    blank = np.delete(np.arange(len(r)), usable)
+    if scales is None:
+        notes += _lost_signals(z[blank], names[blank])
+    matrix[blank], matrix[:, blank], r[blank] = 0.0, 0.0, 0.0
+    matrix[blank, blank], sizes[blank] = 1.0, sizes[usable].max()
+    _check_correlations(matrix, names, matrix_name)
+    return SummaryStatistics(Coding(names, labels), usable, matrix, r, sizes, scales, notes)
 
 
 def _refuse(bad: np.ndarray, names: pd.Index, message: str) -> None:
@@ -105,26 +105,41 @@ def _given_labels(axis: pd.Index, argument: str) -> pd.Index | None:
     return labels
 
 
-def _read_matrix(matrix: Any, argument: str) -> tuple[np.ndarray, pd.Index | None]:
-    """Return a float64 copy, with its rows in the order of its columns, and their labels."""
+def _read_matrix(matrix: Any, argument: str) -> tuple[pd.DataFrame, np.ndarray, pd.Index | None]:
+    """Return it uncopied, with the row that belongs to each column, and their labels."""
     table = unwrap(matrix, argument)
     if table.ndim != 2 or table.shape[0] != table.shape[1] or table.shape[0] == 0:
         raise ValueError(f"{argument} must be a square matrix, but has shape {table.shape}.")
     if not isinstance(table, pd.DataFrame):
-        table = as_frame(table.toarray() if sparse.issparse(table) else table)
+        table = table.toarray() if sparse.issparse(table) else table
+        if is_numeric(table):  # transposed if need be, so that its columns are quick to read
+            table = pd.DataFrame(native(table.T if table.flags.c_contiguous else table), copy=False)
+        else:
+            table = as_frame(table)
     for label in (label for label, dtype in table.dtypes.items() if dtype.kind not in "biuf"):
         if pd.to_numeric(table[label], errors="coerce").count() < table[label].count():
             raise ValueError(
                 f"{describe(label, argument)} holds text. Convert it with pd.to_numeric."
             )
-    values = table.astype(np.float64).to_numpy(copy=True)
     labels, rows = _given_labels(table.columns, argument), _given_labels(table.index, argument)
     if labels is None or rows is None:
-        return values, rows if labels is None else labels
+        return table, np.arange(len(table)), rows if labels is None else labels
     # read_csv gives integer names as text in the header and as numbers in the index.
     order = rows.map(str).get_indexer(labels.map(str))
     _refuse(order < 0, labels, f"{argument} has columns but no rows named {{}}. Give it both.")
-    return values if (np.diff(order) == 1).all() else values[order], labels
+    return table, order, labels
+
+
+def _copy(table: pd.DataFrame, rows: np.ndarray, is_kept: np.ndarray) -> np.ndarray:
+    """The kept part, transposed, as float64. By strips, so that there is never a second copy."""
+    out, rows = np.empty((is_kept.sum(), is_kept.sum())), rows[is_kept]
+    in_order = np.array_equal(rows, np.arange(len(table)))
+    for first in range(0, len(table), _STRIP):
+        strip = table.iloc[:, first : first + _STRIP].astype(np.float64).to_numpy()
+        if not in_order:
+            strip = strip[np.ix_(rows, is_kept[first : first + _STRIP])]
+        out[is_kept[:first].sum() :][: strip.shape[1]] = strip.T
+    return out
 
 
 def _read_vector(vector: Any, argument: str) -> tuple[np.ndarray, pd.Index | None]:
@@ -140,7 +155,7 @@ def _align(
     matrix: Any, matrix_name: str, vectors: dict[str, Any], notes: list[str]
 ) -> tuple[np.ndarray, dict[str, np.ndarray], pd.Index | None]:
     """Put everything in the matrix's order. Whatever has no labels goes by position."""
-    values, own = _read_matrix(matrix, matrix_name)
+    values, rows, own = _read_matrix(matrix, matrix_name)
     read = {name: _read_vector(vector, name) for name, vector in vectors.items()}
     first = next(((name, found) for name, (_, found) in read.items() if found is not None), None)
     if first is not None and own is None:
@@ -173,8 +188,9 @@ def _align(
                     f"{listing(left, 10)}. Their neighbours get any effect that they have."
                 )
     if own is not None and not shared.all():
-        values, own = values[np.ix_(shared, shared)], own[shared]
-    return values, {name: column[shared] for name, column in columns.items()}, own
+        own = own[shared]
+    columns = {name: column[shared] for name, column in columns.items()}
+    return _copy(values, rows, shared), columns, own
 
 
 def _z_scores(beta: np.ndarray, se: np.ndarray, names: pd.Index) -> np.ndarray:
@@ -212,10 +228,12 @@ def _usable(
     matrix: np.ndarray, r: np.ndarray, names: pd.Index, argument: str, notes: list[str]
 ) -> np.ndarray:
     """The variants that have both an association and correlations."""
-    blank = np.isnan(matrix)
+    blanks = np.zeros(len(r), int)
+    for row in np.flatnonzero(np.isnan(matrix.min(axis=1))):
+        blanks[row] = np.count_nonzero(np.isnan(matrix[row]))
     # Some programs leave 1 on the diagonal of a row that is NaN, and others write zeros.
-    constant = (np.diag(matrix) == 0) | blank.all(axis=1)
-    constant |= (blank.sum(axis=1) >= len(r) - 1) & (len(r) > 2) & ~_is_last_left(blank)
+    constant = (np.diag(matrix) == 0) | (blanks == len(r))
+    constant |= (blanks == len(r) - 1) & (len(r) > 2) & ~_is_last_left(matrix)
     for bad, cause in (
         (constant, f"have no correlations in {argument}, as when they are constant (monomorphic)"),
         (np.isnan(r) & ~constant, "have missing (NaN) statistics"),
@@ -244,16 +262,16 @@ def _lost_signals(z: np.ndarray, names: pd.Index) -> list[str]:
     ]
 
 
-def _is_last_left(blank: np.ndarray) -> np.ndarray:
+def _is_last_left(matrix: np.ndarray) -> np.ndarray:
     """The one variant, if any, whose row is blank only because all the others are constant."""
-    known = ~np.diag(blank)
+    known = ~np.isnan(np.diag(matrix))
     return known & (known.sum() == 1)
 
 
 def _check_correlations(matrix: np.ndarray, names: pd.Index, argument: str) -> None:
     """Make it exactly symmetric, in place."""
     _refuse(
-        ~np.isfinite(matrix).all(axis=1),
+        ~np.isfinite(matrix.sum(axis=1)),
         names,
         f"{argument} has missing or infinite correlations among {{}}. Compute them, or drop those "
         "predictors. If only one triangle was stored, fill in the other.",

@@ -67,6 +67,16 @@ class Design:
             self.scale = np.sqrt(np.where(squares > 0, squares / row_weights.sum(), 1.0))
             self.squares = self.squares / self.scale**2
 
+    @property
+    def most_rank(self) -> int:
+        """No more columns than this are linearly independent."""
+        return self.n
+
+    @property
+    def given_gram(self) -> Any:
+        """XᵀX, if the design has that in place of its rows."""
+        return None
+
     def _check_finite(self) -> None:
         for j in np.flatnonzero(~np.isfinite(self.squares))[:1]:
             bad = np.flatnonzero(~np.isfinite(passes.take_columns(self.values, np.array([j]))[0]))

@@ -31,8 +31,8 @@ class Gram:
         self.diagonal = design.squares
         if weights is not None and weights is not design.weights:
             self.diagonal = design.weighted_squares(weights)
-        self.is_whole = 8 * design.p**2 <= budget
-        self._whole: np.ndarray | None = None
+        self._whole: np.ndarray | None = design.given_gram
+        self.is_whole = self._whole is not None or 8 * design.p**2 <= budget
         self._rows: OrderedDict[tuple[int, int, int], np.ndarray] = OrderedDict()
         self._bytes = 0
         self._lock = threading.Lock()

@@ -12,6 +12,7 @@ slab's price for each column is not, and is in `odds`. A new likelihood takes th
 from typing import Any, NamedTuple
 
 import numpy as np
+from numba.extending import register_jitable
 
 from pymc_tgs._jump import elementary
 from pymc_tgs._numba import operation
@@ -92,7 +93,7 @@ def _unknown_additions(likelihood: UnknownNoise, explained: float, columns: Any,
 
 
 class PanelLD(NamedTuple):
-    """`UnknownNoise` of panel · log(1 + explained / panel), for LD from a reference panel.
+    """`UnknownNoise` of the `trusted` part of the explained sum of squares, for a reference panel.
 
     The error in LD times effects grows with the effects, so each further gain counts for less.
     """
@@ -101,19 +102,35 @@ class PanelLD(NamedTuple):
     panel: float  # its size, in the units of the sum of squares
 
 
+_TRUSTED = 0.7
+"""Up to this share of the panel's size nothing is discounted. One effect needs no LD, and the error
+that is allowed in each score covers a few moderate ones."""
+
+
+@register_jitable
+def trusted(explained: float, panel: float) -> tuple[float, float]:
+    """That part, and its derivative."""
+    excess = max(explained - _TRUSTED * panel, 0.0)
+    if excess == 0:
+        return explained, 1.0
+    return explained - excess + panel * np.log1p(excess / panel), panel / (panel + excess)
+
+
 @log_ratio.register(PanelLD)
 def _panel_ratio(likelihood: PanelLD, explained: float, change: float) -> float:
     noise, panel = likelihood
-    trusted = panel * np.log1p(explained / panel)
-    return log_ratio(noise, trusted, panel * np.log1p(change / (panel + explained)))
+    before = trusted(explained, panel)[0]
+    return log_ratio(noise, before, trusted(explained + change, panel)[0] - before)
 
 
 @fill_additions.register(PanelLD)
 def _panel_additions(likelihood: PanelLD, explained: float, columns: Any, out: Any) -> None:
     (squares, dof, shrink), panel = likelihood
     norm, dot, _ = columns
-    scale = shrink * panel / (squares - shrink * panel * np.log1p(explained / panel))
+    before, slope = trusted(explained, panel)
+    scale, room = shrink / (squares - shrink * before), max(_TRUSTED * panel - explained, 0.0)
     for j in range(len(out)):  # the floors touch only closed columns, whose norms are noise
-        out[j] = elementary.log(1 + dot[j] * dot[j] / max(norm[j], 1e-200) / (panel + explained))
+        gain = dot[j] * dot[j] / max(norm[j], 1e-200)
+        out[j] = min(gain, room) + panel * elementary.log(1 + max(gain - room, 0.0) * slope / panel)
     for j in range(len(out)):
         out[j] = -dof / 2 * elementary.log(max(1 - scale * out[j], RESOLUTION))

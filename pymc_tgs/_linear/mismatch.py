@@ -1,14 +1,14 @@
-"""Summary statistics that do not quite fit their LD, as a regression.
+"""Summary statistics that do not quite fit their LD: find their errors, and allow for them.
 
 With standardised effects λ, the scores are z ~ N(Rλ, R + D + sI). D is the extra variance of
 variants with fewer people, and the *mismatch* s stands for rounding and for LD from other people.
-On the eigenvectors of R + D the errors are independent, so each gives one row of a regression.
+On the eigenvectors of R + D the errors are independent, which makes s cheap to fit.
 """
 
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import eigh
+from scipy.linalg import cholesky, eigh, solve_triangular
 
 from pymc_tgs._jump import elementary
 from pymc_tgs._numba import kernel
@@ -19,9 +19,14 @@ _MISMATCHES = np.geomspace(1e-9, 1e3, 121)
 _SPREADS = np.append(0.0, np.geomspace(1e-3, 1e4, 22))
 _FAINT = 1e-3
 _MOST_EFFECTS = 30
-_EFFECT_GAIN = 25.0  # in z², for a variant to count as an effect while the error is measured
+_CLEAR, _POSSIBLE = 25.0, 14.0  # the gains in z² that make a variant count as such an effect
 _OUTLYING = 6.0  # standard deviations
 _HARMLESS = 0.02  # the least variance that one variant is judged by: smaller errors do no harm
+# An outlier is off by this share of its score. Wald statistics of strong effects are off by less.
+_GROSS = 0.4
+_GROSS_IN_PANEL = 4.0  # and by this much, as a panel may miss the few people who part two variants
+# A panel's errors are heavy-tailed and shared by neighbours, so they get more room than they fill.
+_PANEL_ROOM = 5.0
 
 
 class Fitted(NamedTuple):
@@ -29,7 +34,17 @@ class Fitted(NamedTuple):
     explained: float  # by the few clear effects, in z²
     expected: np.ndarray  # each score, given all the others and those effects
     surprise: np.ndarray  # its distance from that, in standard deviations
-    outliers: np.ndarray  # positions
+    is_outlier: np.ndarray
+    errors: np.ndarray  # the variance to allow for in each score
+
+
+class _Selection(NamedTuple):
+    """Effects, and shifts of single scores, that were chosen one by one."""
+
+    residual: np.ndarray  # on the eigenvectors
+    explained: float  # by the effects
+    effects: dict[int, float]
+    shifts: np.ndarray  # for each score, and mostly 0
 
 
 class Spectrum:
@@ -40,8 +55,9 @@ class Spectrum:
         values, vectors = eigh(ld.T, overwrite_a=True, check_finite=False, driver="evd")
         self.z, self.values, self.vectors = z, values, vectors.T
         # Rounding spreads zero eigenvalues evenly about zero, so as many small ones are false too.
-        rounding = np.finfo(float).eps * values[-1] * (4 + np.sqrt(len(z)))
-        self.is_real = values > max(-1.25 * values[0], rounding)
+        precision = np.finfo(float).eps * values[-1] * (4 + np.sqrt(len(z)))
+        self.rounding = -1.25 * values[0] if values[0] < -precision else 0.0
+        self.is_real = values > max(-1.25 * values[0], precision)
         self.variances = np.maximum(values, 0) + _LEAST_VARIANCE
         self.scores = self.vectors @ z
         self.columns = self.vectors * values[:, None]  # what a unit effect adds to the scores
@@ -49,36 +65,70 @@ class Spectrum:
             self.columns -= self.vectors * extra
         self.columns[~self.is_real] = 0.0
 
-    def rows(self, mismatch: float, total: float) -> tuple[np.ndarray, np.ndarray]:
-        """X and y, with XᵀX = R (R + D + sI)⁻¹ R and Xᵀy = R (R + D + sI)⁻¹ z."""
+    def regression(self, errors: np.ndarray, total: float) -> tuple[np.ndarray, ...]:
+        """X, y and W, with y = W z, XᵀX = R A⁻¹ R and XᵀW = R A⁻¹, for A = R + D + errors."""
         first = len(self.z) - self.is_real.sum()  # the eigenvalues ascend
-        scale = (self.values[first:] + mismatch) ** -0.5
-        y, values = self.scores[first:] * scale, self.values[first:]
+        values = self.values[first:]
+        if np.ptp(errors) == 0:
+            scale = (values[:, None] + errors[0]) ** -0.5
+            X, whitener = self.columns[first:] * scale, self.vectors[first:] * scale
+        else:
+            scaled = self.vectors * np.sqrt(errors)
+            lower = cholesky(scaled @ scaled.T + np.diag(self.variances), True, check_finite=False)
+            X = solve_triangular(lower[first:, first:], self.columns[first:], lower=True)
+            whitener = solve_triangular(lower, self.vectors, lower=True)[first:]
+        y = whitener @ self.z
         # If yᵀy exceeds the response's total, rounding has made the least eigenvalues too small.
         # They are raised by up to _FAINT, which leaves Xᵀy as it is.
         excess = y @ y - total - (np.cumsum(y**2) - y**2)
         kept = np.clip(1 - excess / np.maximum(y**2, 1e-300), values / (values + _FAINT), 1) ** 0.5
-        return self.columns[first:] * (scale / kept)[:, None], y * kept
+        return X / kept[:, None], y * kept, whitener * kept[:, None]
 
     def fit(self, panel_size: float) -> Fitted:
         """Measure the mismatch on what the clear effects leave, and find the outliers."""
         # It must show both in the scores and in what is left: either alone can mimic it.
         mismatch = 0.0
         for _ in range(3 if self._likeliest_mismatch(self.scores) else 0):
-            mismatch = self._likeliest_mismatch(self._pursue(mismatch, panel_size, 0)[0])
-            if mismatch == 0:
+            before = mismatch
+            mismatch = self._likeliest_mismatch(self._select(mismatch, panel_size, 0).residual)
+            if mismatch in (0, before):
                 break
-        judged = max(mismatch, _HARMLESS)
+        typical = mismatch
         if mismatch > _HARMLESS:  # a few gross errors must not hide behind the mismatch they make
-            rest = self._likeliest_mismatch(self._pursue(_HARMLESS, panel_size, 3)[0])
-            judged = max(rest, _HARMLESS) if rest < mismatch / 10 else mismatch
-        residual, explained, outliers, shifts = self._pursue(judged, panel_size, _MOST_EFFECTS)
+            rest = self._likeliest_mismatch(self._select(_HARMLESS, panel_size, 3).residual)
+            typical = rest if rest < mismatch / 10 else mismatch
+        judged = max(typical, _HARMLESS)
+        found = self._select(judged, panel_size, _MOST_EFFECTS)
         weights = 1 / (self.variances + judged)
-        precision = np.einsum("k,kj,kj->j", weights, self.vectors, self.vectors)
-        gap = (weights * residual) @ self.vectors / precision
-        gap[outliers] += shifts
-        surprise = gap * np.sqrt(precision / (1 + explained / panel_size))
-        return Fitted(mismatch, explained, self.z - gap, surprise, outliers)
+        precision = weights @ self.vectors**2
+        gap = (weights * found.residual) @ self.vectors / precision + found.shifts
+        surprise = gap * np.sqrt(precision / (1 + found.explained / panel_size))
+
+        is_shifted, has_panel = found.shifts != 0, panel_size < np.inf
+        gross = _GROSS * np.maximum(np.abs(self.z), np.abs(self.z - gap))
+        is_outlier = is_shifted & (np.abs(gap) > np.maximum(gross, _GROSS_IN_PANEL * has_panel))
+        if is_outlier.any():  # they get errors of their own, which the others need not share
+            residual = found.residual + self.vectors @ (found.shifts * ~is_outlier)
+            mismatch = min(mismatch, self._likeliest_mismatch(residual))
+        errors = np.full(len(gap), mismatch)
+        if has_panel and mismatch:
+            # The error is in a variant's LD with the effects, so an effect's own score has none.
+            errors *= _PANEL_ROOM * (1 - 0.95 * self._suspicion(judged, panel_size, is_outlier))
+        errors += is_shifted * gap**2
+        return Fitted(mismatch, found.explained, self.z - gap, surprise, is_outlier, errors)
+
+    def _suspicion(self, mismatch: float, panel_size: float, is_outlier: np.ndarray) -> np.ndarray:
+        """From 0 to 1, how well each variant's own score suits it to be one of the effects."""
+        found = self._select(mismatch, panel_size, _MOST_EFFECTS, _POSSIBLE)
+        ld, sizes = self.columns[:, list(found.effects)].T @ self.vectors, [*found.effects.values()]
+        residual, out = self.z - sizes @ ld, np.zeros(len(self.z))
+        for row, size in zip(ld, sizes, strict=True):
+            is_proxy = (np.abs(row) > 0.5) & ~is_outlier
+            inflation = 1 + max(found.explained - size**2, 0) / panel_size
+            logp = is_proxy * (residual + size * row) ** 2 / (2 * inflation)
+            # Flattened, so that the runners-up keep their scores too.
+            out = np.maximum(out, is_proxy * np.exp(0.3 * (logp - logp.max())))
+        return out
 
     def _likeliest_mismatch(self, residual: np.ndarray) -> float:
         """0 unless the evidence is clear, so that exact statistics keep the exact likelihood.
@@ -92,13 +142,10 @@ class Spectrum:
         best = logp.max(axis=0)
         return float(errors[best.argmax()]) if best.max() - best[0] > _EVIDENCE else 0.0
 
-    def _pursue(
-        self, mismatch: float, panel_size: float, most_shifts: int
-    ) -> tuple[np.ndarray, float, np.ndarray, np.ndarray]:
-        """Forward selection of effects and of up to so many shifts of single scores.
-
-        Returns the residual, what the effects explain, and the shifts' positions and sizes.
-        """
+    def _select(
+        self, mismatch: float, panel_size: float, most_shifts: int, least_gain: float = _CLEAR
+    ) -> _Selection:
+        """Forward selection of effects and of up to so many shifts."""
         kinds, p = [self.columns, self.vectors][: 1 + (most_shifts > 0)], len(self.z)
         weights = 1 / (self.variances + mismatch)
         # No effect is many times the largest score. Two such could otherwise explain any error.
@@ -107,13 +154,13 @@ class Spectrum:
         def products(vector: np.ndarray) -> np.ndarray:
             return np.concatenate([(weights * vector) @ kind for kind in kinds])
 
-        norms = np.concatenate([np.einsum("k,kj,kj->j", weights, kind, kind) for kind in kinds])
+        norms = np.concatenate([weights @ kind**2 for kind in kinds])
         norms, dots, explained = norms + ridge, products(self.scores), 0.0
         basis, chosen = np.zeros((0, len(dots))), np.zeros(0, int)
         while len(chosen) < _MOST_EFFECTS:
             gains = dots**2 / np.maximum(norms, ridge) / (1 + explained / panel_size)
             # With few neighbours an effect and a shift look alike, and then it is an effect.
-            margins = np.append(gains[:p] - _EFFECT_GAIN, (gains[p:] - _OUTLYING**2) / 2)
+            margins = np.append(gains[:p] - least_gain, (gains[p:] - _OUTLYING**2) / 2)
             margins[chosen] = -np.inf
             if (chosen >= p).sum() == most_shifts:
                 margins[p:] = -np.inf
@@ -130,8 +177,10 @@ class Spectrum:
         columns = np.reshape([kinds[j // p][:, j % p] for j in chosen], (len(chosen), p))
         gram = (columns * weights) @ columns.T + ridge * np.eye(len(chosen))
         sizes = np.linalg.solve(gram, columns @ (weights * self.scores))
-        shifted = chosen >= p
-        return self.scores - sizes @ columns, explained, chosen[shifted] - p, sizes[shifted]
+        shifted, shifts = chosen >= p, np.zeros(p)
+        shifts[chosen[shifted] - p] = sizes[shifted]
+        effects = dict(zip(chosen[~shifted], sizes[~shifted], strict=True))
+        return _Selection(self.scores - sizes @ columns, explained, effects, shifts)
 
 
 @kernel

@@ -1,15 +1,15 @@
 """The normal linear model with its coefficients and noise integrated out."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
 from pymc_tgs._linear.adjusted import AdjustedDesign
 from pymc_tgs._linear.design import Design
 from pymc_tgs._linear.gram import Gram
-from pymc_tgs._linear.likelihoods import PanelLD, UnknownNoise
+from pymc_tgs._linear.likelihoods import PanelLD, UnknownNoise, trusted
 from pymc_tgs._linear.problem import COLLINEAR, Problem
 
 
@@ -29,12 +29,12 @@ class NormalModel:
     y: np.ndarray
     g_prior: bool
     dof: float  # n, less one for an intercept and for each covariate
-    from_summary: bool = False  # the rows are made up to match summary statistics
     panel: float = np.inf  # as in `PanelLD`
+    from_summary: ClassVar[bool] = False
 
     @property
     def observations(self) -> float:
-        return self.dof + 1 if self.from_summary else self.design.n
+        return self.design.n
 
     @cached_property
     def y_mean(self) -> float:
@@ -67,25 +67,29 @@ class NormalModel:
         ridges = np.broadcast_to(ridge, self.design.p)
         return Problem(gram, gram.diagonal, self.products, ridges, log_odds, likelihood, g)
 
+    def data(self, columns: np.ndarray) -> np.ndarray:
+        """These columns and then the response, as the rows of an array."""
+        return np.vstack([self.design.columns(columns) * self.design.row_scale, self.response])
+
     def compressed(self, columns: np.ndarray) -> "NormalModel":
         """The same fits for models of these columns, from as few rows as there are of them."""
-        stacked = np.vstack([self.design.columns(columns) * self.design.row_scale, self.response])
-        rows = np.asarray(np.linalg.qr(stacked.T, mode="r"))
-        return replace(self, design=Design(rows[:, :-1], centred=False), y=rows[:, -1])
+        rows = np.asarray(np.linalg.qr(self.data(columns).T, mode="r"))
+        design = Design(rows[:, :-1], centred=False)
+        return NormalModel(design, rows[:, -1], self.g_prior, self.dof, self.panel)
 
     def fit(self, active: np.ndarray, variance: float) -> Fit:
         """The posterior by orthogonal factorisation, which shares nothing with the fast kernel."""
-        size, y = len(active), self.response
+        size = len(active)
         norms = np.sqrt(self.design.squares[active])
         impossible = Fit(-np.inf, 0.0, np.zeros(size), np.zeros((size, size)), np.nan)
         if not variance > 0 or (self.g_prior and (size > self.dof or not norms.all())):
             return impossible
         ridge = 0.0 if self.g_prior else variance**-0.5
         norms = np.hypot(norms, ridge)
-        stacked = np.zeros((len(y) + size + 1, size + 1))
-        stacked[: len(y), :size] = (self.design.columns(active) * self.design.row_scale).T / norms
-        stacked[len(y) : -1, :size] = np.diag(ridge / norms)
-        stacked[: len(y), size] = y
+        data = self.data(active).T
+        stacked = np.zeros((len(data) + size + 1, size + 1))
+        stacked[: len(data)] = data / np.append(norms, 1.0)
+        stacked[len(data) : -1, :size] = np.diag(ridge / norms)
         upper = np.asarray(np.linalg.qr(stacked, mode="r"))
         triangle, fitted, left = upper[:size, :size], upper[:size, size], upper[size, size] ** 2
         pivots = np.abs(np.diag(triangle))
@@ -94,10 +98,8 @@ class NormalModel:
         inverse = np.linalg.inv(triangle)
         root = inverse / norms[:, None]
         mean, explained = root @ fitted, fitted @ fitted
-        trust = 1 / (1 + explained / self.panel)  # the slope of the trusted part of `explained`
-        if trust < 1:
-            trusted = self.panel * np.log1p(explained / self.panel)
-            left, explained, root = left + explained - trusted, trusted, root / np.sqrt(trust)
+        counted, trust = trusted(explained, self.panel)
+        left, explained, root = left + (explained - counted), counted, root / np.sqrt(trust)
         if not self.g_prior:
             log_det = size * np.log(variance) + 2 * np.log(pivots * norms).sum()
             spread = trust * ((root**2).sum() + self.dof * (mean @ mean) / left)

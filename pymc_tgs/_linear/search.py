@@ -42,8 +42,10 @@ def choose_attempts(
     problem: Problem, x: np.ndarray, effort: Effort, is_cheap: bool, rng: Any
 ) -> list:
     """The columns for each attempt. ``is_cheap`` says that a flip needs no general prior."""
-    free, rows = np.flatnonzero(np.isfinite(problem.log_odds)), problem.gram.design.n
-    room = min(rows // 2, max(2**24 // rows, 16))  # a saturated model tells nothing
+    free, rows = np.flatnonzero(np.isfinite(problem.log_odds)), problem.gram.design.most_rank
+    room = rows // 2  # a saturated model tells nothing
+    if not problem.gram.is_whole:  # then an attempt copies its columns
+        room = min(room, max(2**24 // rows, 16))
     least = 3 if len(free) <= 3 * _NARROW else 1  # a few hundred are always searched whole
     widths = [_NARROW] * int(np.clip(effort.flips // _FLIPS_AN_ATTEMPT, least, 32))
     if effort.flips >= 3 * _FLIPS_AN_ATTEMPT and is_cheap:

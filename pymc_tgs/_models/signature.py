@@ -13,19 +13,20 @@ from scipy.special import logit
 
 from pymc_tgs._analysis.variables import read_stat
 from pymc_tgs._compat.arviz import Trace, get_group
+from pymc_tgs._linear.products import SummaryModel
 from pymc_tgs._models.families import FAMILIES
 from pymc_tgs._models.find import Located
 from pymc_tgs._models.regression import Regression
 from pymc_tgs._models.variance import variance_marks
 
 DATA, CHOICES = "data_signature", "model_signature"
+_SCALES = "the columns' scales in the prior (standardize, or the units of X)"
+_UNITS, _KIND = "the units of the coefficients", "the kind of data (rows or summary statistics)"
 # Positions here are part of stored signatures, so only append.
 _CHOICES = (
     *("slab", "slab_variance", "prior_inclusion", "always", "heredity", "intercept"),
-    "the columns' scales in the prior (standardize, or the units of X)",
-    "the units of the coefficients",
-    *("factors or groups", "weights", "offset", "trials", "ld_size"),
-    *("event", "covariates", "random_intercepts"),
+    *(_SCALES, _UNITS, "factors or groups", "weights", "offset", "trials", "ld_size"),
+    *("event", "covariates", "random_intercepts", _KIND),
 )
 
 
@@ -45,6 +46,8 @@ def signatures(regression: Regression) -> dict[str, Any]:
 def _of_data(regression: Regression) -> float:
     """It mixes the correlations of y with the columns, so it ignores their units."""
     normal, design = regression.normal, regression.design.unrotated or regression.design
+    if isinstance(normal, SummaryModel):
+        return _mixed(normal.correlations)
     y = regression.y - regression.y.mean() if normal is None else normal.response
     if normal is not None and design is normal.design:
         products = normal.products  # which the sampler needs anyway
@@ -66,14 +69,17 @@ def _of_choices(regression: Regression) -> np.ndarray:
         "slab": is_g_prior,
         "heredity": 1 + heredity.is_strong if heredity else 0,
         "intercept": design.centred,
-        _CHOICES[6]: 0 if is_g_prior else _mixed(log_squares),
+        _SCALES: 0 if is_g_prior else _mixed(log_squares),
         # A normal model's coefficients can be drawn afresh, in any units.
-        _CHOICES[7]: 0 if normal else _mixed(log_squares + 2 * np.log(design.scale)),
+        _UNITS: 0 if normal else _mixed(log_squares + 2 * np.log(design.scale)),
         "factors or groups": _mixed(np.log1p(design.by_column(np.arange(len(design.indicators))))),
-        "ld_size": np.log(normal.panel) if normal and normal.panel < np.inf else 0,
     }
+    if isinstance(normal, SummaryModel):
+        marks[_KIND] = 1
+        marks[_SCALES] = 0 if is_g_prior else _mixed(2 * np.log(normal.units / design.scale))
+        marks["ld_size"] = np.log(normal.ld_size) if normal.ld_size < np.inf else 0
     if normal is None:
-        marks[_CHOICES[7]] += np.log(regression.family.units(regression).unexplained)
+        marks[_UNITS] += np.log(regression.family.units(regression).unexplained)
     y = (regression.y - regression.y.mean()) / (regression.y.std() or 1.0)
     if covariates := design.covariates:
         marks["covariates"] = 1 + _mixed(covariates.products(y[None])[0] / design.n)
@@ -96,12 +102,16 @@ def require_same(regression: Located, idata: Trace) -> None:
     data, choices = read_stat(idata, DATA), read_stat(idata, CHOICES)
     if choices is None:  # `sample` stores it once
         choices = getattr(get_group(idata, "sample_stats"), "attrs", {}).get(CHOICES)
-    differing = []
+    differing: list[str] = []
+    stored: Any = ()
     if choices is not None:  # which an earlier release did not store
         stored = choices[0, 0] if np.ndim(choices) == 3 else choices
         pairs = zip(_CHOICES, chain(stored, repeat(0)), _of_choices(regression), strict=False)
         differing = [name for name, theirs, ours in pairs if not abs(theirs - ours) < 1e-5]
-    if data is not None:
+    if regression.from_summary and len(stored) <= _CHOICES.index(_KIND):
+        # Such a trace is signed with the statistics as its release had smoothed them.
+        has_same_data, differing = True, [k for k in differing if k not in (_SCALES, _KIND)]
+    elif data is not None:
         has_same_data = np.allclose(data, _of_data(regression), rtol=0, atol=1e-6)
     else:  # from another step method, or the first release
         has_same_data = _has_response(get_group(idata, "observed_data") or {}, regression)

@@ -1,4 +1,4 @@
-"""The model from summary statistics, and what is said about how well they fit their LD."""
+"""The model from summary statistics."""
 
 import logging
 from dataclasses import replace
@@ -9,11 +9,12 @@ import pandas as pd
 import pymc as pm
 
 from pymc_tgs._arguments import require_positive
-from pymc_tgs._inputs import Predictors, SummaryStatistics, read_summary_statistics
-from pymc_tgs._inputs.labels import listing
-from pymc_tgs._linear.design import Design
-from pymc_tgs._linear.mismatch import Fitted, Spectrum
-from pymc_tgs._linear.normal import NormalModel
+from pymc_tgs._blas import one_blas_thread
+from pymc_tgs._inputs import SummaryStatistics, read_summary_statistics
+from pymc_tgs._linear.mismatch import Spectrum
+from pymc_tgs._linear.neighbours import smooth
+from pymc_tgs._linear.products import SummaryDesign, SummaryModel, Triangle
+from pymc_tgs._models import ld_checks
 from pymc_tgs._models.families import FAMILIES
 from pymc_tgs._models.find import find_regression
 from pymc_tgs._models.regression import Arguments, Regression
@@ -22,18 +23,6 @@ from pymc_tgs._models.writing import write_model
 from pymc_tgs._warnings import warn
 
 _log = logging.getLogger("pymc.tgs")
-_PANEL_ERROR = 1.0  # times (20 + explained) / ld_size: few matched panels have a larger mismatch
-_MOST_NEGATIVE = 0.05  # of the LD matrix's trace, in its negative eigenvalues
-
-
-class SummaryDesign(Design):
-    """Made-up rows with the statistics' cross-products, and what is known of the real variants."""
-
-    ld: np.ndarray
-    diagnostics: pd.DataFrame
-
-    def correlation(self, positions: np.ndarray) -> np.ndarray:
-        return self.ld[np.ix_(positions, positions)].astype(float)
 
 
 def spike_and_slab_from_summary(
@@ -110,7 +99,7 @@ def summary_regression(
         if ld_size < 3:
             raise ValueError(f"ld_size must be the number of people in the panel, not {ld_size}.")
     data = read_summary_statistics(**statistics)
-    normal = _normal_model(data, ld_size, arguments.is_g_prior)
+    normal = _normal_model(data, ld_size or np.inf, arguments.is_g_prior)
     if data.scales is not None and arguments.depends_on_units:
         _log.warning("The independent slab applies in the units of xtx, so those units matter.")
     design = scaled_design(normal.design, slab_variance, arguments.is_g_prior)
@@ -147,110 +136,40 @@ def ld_diagnostics(model: pm.Model | None = None) -> pd.DataFrame:
     return design.diagnostics.copy()
 
 
-def _normal_model(data: SummaryStatistics, ld_size: float | None, g_prior: bool) -> NormalModel:
-    names, usable, n = data.coding.names, data.usable, float(data.n.max())
-    ld = np.eye(len(names), dtype=np.float32)
-    ld[np.ix_(usable, usable)] = data.ld
-    panel_size = np.inf if ld_size is None else ld_size
+def _normal_model(data: SummaryStatistics, ld_size: float, g_prior: bool) -> SummaryModel:
+    """It overwrites ``data.ld``."""
+    names, n, gram = data.coding.names, float(data.n.max()), data.ld
+    ld, notes = Triangle(data.ld), data.notes + ld_checks.squared_ld(data)
+
+    def check(spectrum: Spectrum, block: np.ndarray) -> None:
+        argument = "ld" if data.scales is None else "xtx"
+        ld_checks.require_nearly_definite(spectrum, names[block], argument)
+
     # On the scale of the largest n, a score from fewer people has the same mean and more noise.
-    spectrum = Spectrum(np.sqrt(n - 1) * data.r, data.ld, n / data.n - 1)
-    _require_nearly_definite(spectrum, names[usable], "ld" if data.scales is None else "xtx")
-    fitted = spectrum.fit(panel_size)
-    X, y = spectrum.rows(fitted.mismatch, n - 1)
-    del spectrum
-    table = _table(data, fitted)
-    notes = data.notes + _doubts(data, fitted, table, ld, ld_size, y @ y / (n - 1))
+    z, extra = np.sqrt(n - 1) * data.r, n / data.n - 1
+    with one_blas_thread():
+        smoothed = smooth(z, gram, extra, data.usable, ld_size, n - 1, check)
+    response, fitted, rank, explained = smoothed
+    table = ld_checks.diagnostics(data, fitted)
+    notes += ld_checks.doubts(data, fitted, table, ld_size, explained / (n - 1))
+    table.attrs = {"mismatch": fitted.mismatch, "warnings": notes}
 
-    # One more row holds what no variant explains. y has unit variance, as the columns have.
-    scales = np.full(len(usable) + 1, np.sqrt(n - 1)) if data.scales is None else data.scales
-    y = np.append(y, np.sqrt(max(n - 1 - y @ y, 0))) * scales[-1] / np.sqrt(n - 1)
-    X *= scales[:-1]
-    values = np.zeros((len(y), len(names)), order="F")
-    values[:-1, usable] = X
-    design = SummaryDesign(Predictors(values, names, None, data.coding), centred=False)
-    design.ld, design.diagnostics = ld, table.reindex(names)
-    for flag in ("outlier", "flipped"):
-        design.diagnostics[flag] = design.diagnostics[flag].eq(True)
-    design.diagnostics.attrs = {"mismatch": fitted.mismatch, "warnings": notes}
-    # The panel's size is compared with the explained sum of squares, so it takes on y's units.
-    ceiling = panel_size * scales[-1] ** 2 / (n - 1)
-    return NormalModel(design, y, g_prior, n - 1, from_summary=True, panel=ceiling)
-
-
-def _require_nearly_definite(spectrum: Spectrum, names: pd.Index, argument: str) -> None:
-    values = spectrum.values
-    if -values[values < 0].sum() > _MOST_NEGATIVE * len(values):
-        worst = names[np.argsort(-np.abs(spectrum.vectors[0]))[:3]]
-        raise ValueError(
-            f"{argument} is far from positive semi-definite: as a correlation matrix its smallest "
-            f"eigenvalue is {values[0]:.3g}, which mostly involves {listing(worst)}. Compute every "
-            "entry from the same people, with its sign and without thresholding."
-        )
-
-
-def _table(data: SummaryStatistics, fitted: Fitted) -> pd.DataFrame:
-    def t_statistic(r: np.ndarray) -> np.ndarray:
-        return r * np.sqrt((data.n - 2) / np.maximum(1 - r**2, 1e-12))
-
-    z, expected = t_statistic(data.r), t_statistic(fitted.expected / np.sqrt(data.n.max() - 1))
-    outlier = np.isin(np.arange(len(z)), fitted.outliers)
-    flipped = outlier & (np.abs(z + expected) < np.abs(z - expected) / 3)
-    columns = {"z": z, "expected_z": expected, "surprise": fitted.surprise}
-    return pd.DataFrame(
-        columns | {"outlier": outlier, "flipped": flipped}, data.coding.names[data.usable]
+    # Into the data's units. Without any, y has unit variance, as the columns have.
+    roots = np.full(len(names) + 1, np.sqrt(n - 1)) if data.scales is None else data.scales
+    scales, unit = np.zeros(len(names)), roots[-1] / np.sqrt(n - 1)
+    scales[data.usable] = roots[data.usable]
+    for row, scale in zip(gram, scales, strict=True):
+        row *= scale * scales
+    design = SummaryDesign(gram, ld, data.coding, n, rank)
+    design.diagnostics = table
+    return SummaryModel(
+        design,
+        y=unit * np.sqrt([max(n - 1, explained)]),
+        g_prior=g_prior,
+        dof=n - 1,
+        panel=ld_checks.effective_size(fitted, ld_size) * unit**2,
+        xty=response * scales * unit,
+        correlations=data.r,
+        units=np.where(scales > 0, scales / np.sqrt(n - 1), 1.0),
+        ld_size=ld_size * unit**2,
     )
-
-
-def _doubts(
-    data: SummaryStatistics, fitted: Fitted, table: pd.DataFrame, ld: np.ndarray,
-    ld_size: float | None, r_squared: float,
-) -> list[str]:  # fmt: skip
-    notes = []
-    if fitted.mismatch == 0 and r_squared > 1.05:
-        impossible = f"Together the statistics imply R² = {r_squared:.3g}, which is above 1."
-        if data.scales is not None:
-            raise ValueError(f"{impossible} Compute xtx, xty and yty from the same centred data.")
-        notes.append(f"{impossible} Check n, and pass ld_size if ld is from a reference panel.")
-    if data.scales is None and _looks_squared(ld, data):
-        notes.append(
-            "ld has no negative entry, and looks like r² or |r|. The results are wrong unless it "
-            "holds signed correlations r, as PLINK's --r gives."
-        )
-    if len(fitted.outliers):
-        worst = table[table["outlier"]].sort_values("surprise", key=np.abs, ascending=False)
-        shown = [
-            f"{name!r} (z = {row.z:.1f}, expected {row.expected_z:.1f}{', flipped?' * row.flipped})"
-            for name, row in zip(worst.index.tolist()[:10], worst.itertuples(), strict=False)
-        ]
-        notes.append(
-            f"Some variants contradict their neighbours in ld: {', '.join(shown)}"
-            f"{', ...' * (len(worst) > 10)}. Check them for a flipped allele or another sample "
-            "size, and correct or drop them. pymc_tgs.ld_diagnostics(model) has them all."
-        )
-    # Rounding gives the first two parts, and a panel errs in proportion to the effects.
-    allowed = 0.002 + 2e-5 * fitted.explained
-    if ld_size is not None:
-        allowed += _PANEL_ERROR * (20 + fitted.explained) / ld_size
-    if fitted.mismatch > allowed:
-        cause = (
-            "If ld is from a reference panel, pass its number of people as ld_size, or credible "
-            "sets will be overconfident."
-            if ld_size is None
-            else f"A panel of ld_size={ld_size:g} from the study's population would fit better. "
-            "Check its ancestry and its alleles, and doubt every credible set but the strongest."
-        )
-        error = f"each z-score is off by about {np.sqrt(fitted.mismatch):.2g}"
-        notes.append(f"The statistics do not fit their LD: {error}. {cause}")
-    return notes
-
-
-def _looks_squared(ld: np.ndarray, data: SummaryStatistics) -> bool:
-    """Real LD has negative entries. A formula's may not, but then it falls off smoothly."""
-    if ld.min() < 0:
-        return False
-    rows = np.unique(np.linspace(0, len(data.usable) - 1, 200).astype(int))
-    sample, z = ld[np.ix_(data.usable[rows], data.usable)], data.r * np.sqrt(data.n)
-    signs = (z[rows, None] * z)[(sample > 0.8) & (np.abs(z[rows, None] * z) > 9)]
-    steps = np.diff(sample, axis=1)[np.arange(len(z) - 1) >= rows[:, None]]
-    is_rough = len(z) >= 20 and (steps > 0).mean() > 0.2 and (sample < 0.02).mean() > 0.05
-    return bool(is_rough or (signs < 0).sum() > max(4, len(signs) / 4))

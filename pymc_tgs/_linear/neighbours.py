@@ -1,0 +1,113 @@
+"""Turn a locus's z-scores and LD into cross-products, in a time that grows as the LD matrix does.
+
+Errors in a z-score show only beside variants in tight LD with it. So the variants are cut into
+blocks of such neighbours, and `mismatch` finds the errors in each. With A the covariance of the
+scores and their errors, a block's scores are smoothed by S = R A⁻¹. The response is then S z, and
+the Gram matrix its covariance S A Sᵀ. For a single block those are R A⁻¹ z and R A⁻¹ R.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_tgs._linear.mismatch import Fitted, Spectrum
+
+LARGEST_BLOCK = 400  # each costs its size cubed. Half of it should hold a variant's close proxies
+_LEAST_ERROR = 3e-4  # a variance, far above that of z-scores with two decimals
+
+
+class Smoothed(NamedTuple):
+    """Vectors have an entry for each variant, and sums of squares are in z²."""
+
+    response: np.ndarray
+    fitted: Fitted  # its mismatch, and what the effects explain, are means over the blocks
+    rank: int  # at most
+    most_explained: float  # by all the variants of one block, or by the strongest of all blocks
+
+
+def neighbourhoods(ld: np.ndarray, variants: np.ndarray) -> list[np.ndarray]:
+    """Blocks that part the variants where their LD is weakest, in whatever order they came."""
+    if len(variants) <= LARGEST_BLOCK:
+        return [variants]
+    # Always go on to the variant that is most correlated with any before it (Prim's order).
+    nearest, is_waiting = np.zeros(len(ld)), np.zeros(len(ld), bool)
+    is_waiting[variants] = True
+    order, links = np.zeros(len(variants), int), np.zeros(len(variants))
+    nearest[~is_waiting] = -1.0
+    for k in range(len(variants)):
+        j = nearest.argmax()
+        order[k], links[k] = j, nearest[j]
+        is_waiting[j], nearest[j] = False, -1.0
+        np.maximum(nearest, np.abs(ld[j]), out=nearest, where=is_waiting)
+    cuts, half = [0], LARGEST_BLOCK // 2
+    while len(order) - cuts[-1] > LARGEST_BLOCK:
+        first, last = cuts[-1] + half, min(cuts[-1] + LARGEST_BLOCK, len(order) - half)
+        cuts.append(first + int(links[first : last + 1].argmin()))
+    return [np.sort(block) for block in np.split(order, cuts[1:])]
+
+
+def smooth(
+    z: np.ndarray, ld: np.ndarray, extra: np.ndarray, usable: np.ndarray, panel_size: float,
+    total: float, check: Callable[[Spectrum, np.ndarray], None],
+) -> Smoothed:  # fmt: skip
+    """Overwrite ``ld`` with the Gram matrix. ``check`` sees each block's spectrum and variants.
+
+    ``extra`` is the variance that a smaller sample adds to a score, and ``total`` is yᵀy.
+    """
+    blocks = neighbourhoods(ld, usable)
+    spectra = [Spectrum(z[block], ld[np.ix_(block, block)], extra[block]) for block in blocks]
+    for spectrum, block in zip(spectra, blocks, strict=True):
+        check(spectrum, block)
+    fitted = _joined([spectrum.fit(panel_size) for spectrum in spectra], blocks, len(z))
+    rounding, errors = max(spectrum.rounding for spectrum in spectra), fitted.errors
+    if len(blocks) > 1 and (rounding or errors.any()):
+        # A variant may be the sum of some in other blocks. No block sees the rounding in that
+        # relation, which would pass for a large effect.
+        errors = np.maximum(errors, max(rounding, _LEAST_ERROR))
+    is_exact = not (rounding or errors.any() or extra.any())
+    response, smoothers, most_explained = z.copy(), [], 0.0
+    for spectrum, block in zip(spectra, blocks, strict=True):
+        X, y, whitener = spectrum.regression(errors[block], total)
+        most_explained = max(most_explained, y @ y)
+        if not is_exact:
+            ld[np.ix_(block, block)], response[block] = X.T @ X, y @ X
+            smoothers.append(X.T @ whitener)
+    if len(smoothers) > 1:
+        _smooth_between(ld, blocks, smoothers)
+    if len(blocks) > 1:
+        most_explained = max(most_explained, _explained_by_strongest(ld, response))
+    rank = sum(int(spectrum.is_real.sum()) for spectrum in spectra)
+    return Smoothed(response, fitted, rank, most_explained)
+
+
+def _smooth_between(ld: np.ndarray, blocks: list[np.ndarray], smoothers: list) -> None:
+    order, ends = np.concatenate(blocks), np.cumsum([0, *map(len, blocks)])
+    places = np.argsort(order)
+    for block, own in zip(blocks, smoothers, strict=True):  # by rows, as columns are slow to reach
+        rows = own @ ld[block].take(order, axis=1)
+        for smoother, start, stop in zip(smoothers, ends, ends[1:], strict=False):
+            rows[:, start:stop] = rows[:, start:stop] @ smoother.T
+        rows = rows.take(places, axis=1)
+        rows[:, block] = ld[np.ix_(block, block)]
+        ld[block] = rows
+
+
+def _explained_by_strongest(gram: np.ndarray, response: np.ndarray) -> float:
+    norms, dots, rows, explained = gram.diagonal(), response, np.zeros((0, len(gram))), 0.0
+    for _ in range(30):
+        j = np.argmax((norms > 0.1) * dots**2 / np.maximum(norms, 0.1))
+        if norms[j] <= 0.1:
+            break
+        row, along = (gram[j] - rows[:, j] @ rows) / norms[j] ** 0.5, dots[j] / norms[j] ** 0.5
+        norms, dots, rows = norms - row**2, dots - along * row, np.vstack([rows, row])
+        explained += along**2
+    return explained
+
+
+def _joined(fits: list[Fitted], blocks: list[np.ndarray], size: int) -> Fitted:
+    mismatch, explained, *vectors = zip(*fits, strict=True)
+    joined = [np.zeros(size, parts[0].dtype) for parts in vectors]
+    for whole, parts in zip(joined, vectors, strict=True):
+        whole[np.concatenate(blocks)] = np.concatenate(parts)
+    return Fitted(float(np.mean(mismatch)), float(np.mean(explained)), *joined)
