@@ -21,7 +21,7 @@ from numba.core.caching import FunctionCache
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
 from numba.core.serialize import dumps
-from numba.extending import intrinsic, overload
+from numba.extending import intrinsic, overload, register_jitable
 
 # Kernels never allocate, so reference counting (which costs more than a flip) is switched off.
 _OPTIONS = {"_nrt": False, "error_model": "numpy", "nogil": True, "no_cfunc_wrapper": True}
@@ -172,6 +172,11 @@ _INLINE |= {"no_cpython_wrapper": True}
 def inline(function: Callable) -> Any:
     """Compile a function that only kernels call."""
     return numba.njit(**_INLINE)(function)
+
+
+def portable(function: Callable) -> Any:
+    """Leave a function as Python, and let kernels call it too."""
+    return register_jitable(**_INLINE)(function)
 
 
 def operation(stub: Callable) -> Any:

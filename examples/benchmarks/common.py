@@ -10,7 +10,7 @@ import pytensor
 import pytensor.tensor as pt
 from scipy.special import expit
 
-from examples.benchmarks import models, states
+from examples.benchmarks import data, states
 from examples.benchmarks.jags import Jags
 
 
@@ -279,6 +279,26 @@ def wide_uniform(rng: np.random.Generator) -> Forms:
     return Forms(model)
 
 
+def logistic() -> pm.Model:
+    rng = np.random.default_rng(0)
+    X = data.correlated(200, 50, 0.5, rng)
+    y = rng.random(200) < expit(X[:, [3, 20, 21, 40]] @ [1.0, -0.7, 0.5, 0.4])
+    with pm.Model() as model:
+        z, beta = pm.Bernoulli("z", 0.1, shape=50), pm.Normal("beta", 0, 1, shape=50)
+        pm.Bernoulli("y", logit_p=pm.Normal("intercept", 0, 2) + X @ (z * beta), observed=y)
+    return model
+
+
+def change_point() -> pm.Model:
+    years = np.arange(111)
+    counts = np.random.default_rng(0).poisson(np.where(years < 40, 3.1, 0.9))
+    with pm.Model() as model:
+        z = pm.DiscreteUniform("z", 0, 110)
+        early, late = pm.Exponential("early", 1.0), pm.Exponential("late", 1.0)
+        pm.Poisson("y", pm.math.switch(years < z, early, late), observed=counts)
+    return model
+
+
 def _fixed(build: Callable[[], pm.Model], rng: np.random.Generator) -> Forms:
     return Forms(build())
 
@@ -304,12 +324,12 @@ MODELS: dict[str, Callable[[np.random.Generator], Forms]] = {
     "DiscreteMarkovChain": markov_chain_of_pymc_extras,
     "mixture with dims": mixture_with_dims,
     "block model": block_model,
-    "short change point": partial(_fixed, models.change_point),
+    "short change point": partial(_fixed, change_point),
     "long change point": long_change_point,
     "ramp": ramp,
     "model index": model_index,
     "imputed counts": imputed_counts,
     "large Multinomial": large_multinomial,
     "wide uniform": wide_uniform,
-    "logistic selection": partial(_fixed, models.logistic),
+    "logistic selection": partial(_fixed, logistic),
 }

@@ -38,7 +38,7 @@ def ours(given: dict[str, Any], seed: int) -> dict[str, Any]:
     warnings.simplefilter("ignore")
     start = time.process_time()
     model = tgs.spike_and_slab_from_summary(n=loci.N, **given)
-    idata = tgs.sample(model, target_mcse=0.01, cores=1, random_seed=seed, progressbar=False)
+    idata = tgs.sample(model, 100, target_mcse=0.01, cores=1, random_seed=seed, progressbar=False)
     sets = list(tgs.credible_sets(idata, model)["predictors"])
     seconds = time.process_time() - start
     notes = " ".join(tgs.ld_diagnostics(model).attrs["warnings"])

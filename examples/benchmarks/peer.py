@@ -22,13 +22,10 @@ def main(data: str, result: str, job: dict) -> None:
             .add_prefix("x")
             .assign(y=arrays["y"].astype(float))
         )
-    columns = ["y"]
-    if job["family"] == "NegativeBinomial":
-        frame["offset"], columns = 0.0, ["y", "offset"]
     selector_class = getattr(millipede, f"{job['family']}LikelihoodVariableSelector")
     start, pips = time.process_time(), []
     for seed in range(job["seeds"]):
-        selector = selector_class(frame, *columns, **job["options"])
+        selector = selector_class(frame, "y", **job["options"])
         selector.run(T=job["flips"], T_burnin=job["burn_in"], verbosity=None, seed=seed)
         pips.append(selector.pip.to_numpy())
         del selector

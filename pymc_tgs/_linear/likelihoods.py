@@ -12,10 +12,9 @@ slab's price for each column is not, and is in `odds`. A new likelihood takes th
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba.extending import register_jitable
 
 from pymc_tgs._jump import elementary
-from pymc_tgs._numba import operation
+from pymc_tgs._numba import operation, portable
 
 RESOLUTION = 1e-12
 """A difference from a sum of squares means nothing below this share of that sum."""
@@ -107,7 +106,7 @@ _TRUSTED = 0.7
 that is allowed in each score covers a few moderate ones."""
 
 
-@register_jitable
+@portable
 def trusted(explained: float, panel: float) -> tuple[float, float]:
     """That part, and its derivative."""
     excess = max(explained - _TRUSTED * panel, 0.0)

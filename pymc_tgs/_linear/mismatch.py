@@ -34,7 +34,8 @@ class Fitted(NamedTuple):
     explained: float  # by the few clear effects, in z²
     expected: np.ndarray  # each score, given all the others and those effects
     surprise: np.ndarray  # its distance from that, in standard deviations
-    is_outlier: np.ndarray
+    is_shifted: np.ndarray  # so far from that as to need an error of its own
+    is_outlier: np.ndarray  # and so far that the statistic is probably wrong
     errors: np.ndarray  # the variance to allow for in each score
 
 
@@ -115,7 +116,20 @@ class Spectrum:
             # The error is in a variant's LD with the effects, so an effect's own score has none.
             errors *= _PANEL_ROOM * (1 - 0.95 * self._suspicion(judged, panel_size, is_outlier))
         errors += is_shifted * gap**2
-        return Fitted(mismatch, found.explained, self.z - gap, surprise, is_outlier, errors)
+        expected = self.z - gap
+        return Fitted(mismatch, found.explained, expected, surprise, is_shifted, is_outlier, errors)
+
+    def rescore(self, z: np.ndarray) -> None:
+        self.z, self.scores = z, self.vectors @ z
+
+    def evidence_of(self, change: np.ndarray, mismatch: float) -> tuple[float, float]:
+        """The score and the information for adding a multiple of ``change`` to the z-scores."""
+        effects = list(self._select(max(mismatch, _HARMLESS), np.inf, 0).effects)
+        scale = (self.variances + max(mismatch, _FAINT)) ** -0.5
+        fitted = self.columns[:, effects] * scale[:, None]
+        left = self.vectors @ change * scale
+        left -= fitted @ np.linalg.lstsq(fitted, left)[0]
+        return -left @ (self.scores * scale), left @ left
 
     def _suspicion(self, mismatch: float, panel_size: float, is_outlier: np.ndarray) -> np.ndarray:
         """From 0 to 1, how well each variant's own score suits it to be one of the effects."""

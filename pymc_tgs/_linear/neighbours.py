@@ -15,6 +15,7 @@ from pymc_tgs._linear.mismatch import Fitted, Spectrum
 
 LARGEST_BLOCK = 400  # each costs its size cubed. Half of it should hold a variant's close proxies
 _LEAST_ERROR = 3e-4  # a variance, far above that of z-scores with two decimals
+_CLEARLY_BENT = 4.0  # standard errors
 
 
 class Smoothed(NamedTuple):
@@ -40,9 +41,9 @@ def neighbourhoods(ld: np.ndarray, variants: np.ndarray) -> list[np.ndarray]:
         order[k], links[k] = j, nearest[j]
         is_waiting[j], nearest[j] = False, -1.0
         np.maximum(nearest, np.abs(ld[j]), out=nearest, where=is_waiting)
-    cuts, half = [0], LARGEST_BLOCK // 2
+    cuts, least = [0], LARGEST_BLOCK // 4
     while len(order) - cuts[-1] > LARGEST_BLOCK:
-        first, last = cuts[-1] + half, min(cuts[-1] + LARGEST_BLOCK, len(order) - half)
+        first, last = cuts[-1] + least, min(cuts[-1] + LARGEST_BLOCK, len(order) - least)
         cuts.append(first + int(links[first : last + 1].argmin()))
     return [np.sort(block) for block in np.split(order, cuts[1:])]
 
@@ -59,12 +60,24 @@ def smooth(
     spectra = [Spectrum(z[block], ld[np.ix_(block, block)], extra[block]) for block in blocks]
     for spectrum, block in zip(spectra, blocks, strict=True):
         check(spectrum, block)
-    fitted = _joined([spectrum.fit(panel_size) for spectrum in spectra], blocks, len(z))
-    rounding, errors = max(spectrum.rounding for spectrum in spectra), fitted.errors
-    if len(blocks) > 1 and (rounding or errors.any()):
-        # A variant may be the sum of some in other blocks. No block sees the rounding in that
-        # relation, which would pass for a large effect.
-        errors = np.maximum(errors, max(rounding, _LEAST_ERROR))
+
+    def fit(z: np.ndarray) -> list[Fitted]:
+        pairs = zip(spectra, blocks, strict=True)
+        return [_fit(spectrum, block, z, ld, extra, panel_size) for spectrum, block in pairs]
+
+    fits = fit(z)
+    added = z**3 * (_bend(spectra, fits) if panel_size == np.inf else 0.0)
+    fitted = _joined(fit(z + added) if added.any() else fits, blocks, len(z))
+    fitted.expected[:] -= added
+    for block in blocks:  # the true shortfall varies with the allele's frequency
+        fitted.errors[block] += np.square(added[block] / 3).max()
+    errors, rounding = fitted.errors, max(spectrum.rounding for spectrum in spectra)
+    if len(blocks) > 1 and (rounding or errors.any() or panel_size < np.inf):
+        # A variant may be the sum of some in other blocks. No block sees the errors in that
+        # relation, which would pass for a large effect. Rounding adds up over a few blocks.
+        errors = np.maximum(
+            errors, max(fitted.mismatch / 4, 2 * rounding, 1 / panel_size, _LEAST_ERROR)
+        )
     is_exact = not (rounding or errors.any() or extra.any())
     response, smoothers, most_explained = z.copy(), [], 0.0
     for spectrum, block in zip(spectra, blocks, strict=True):
@@ -76,9 +89,42 @@ def smooth(
     if len(smoothers) > 1:
         _smooth_between(ld, blocks, smoothers)
     if len(blocks) > 1:
-        most_explained = max(most_explained, _explained_by_strongest(ld, response))
+        most_explained = max(most_explained, sum(_strongest(ld, response).values()))
     rank = sum(int(spectrum.is_real.sum()) for spectrum in spectra)
     return Smoothed(response, fitted, rank, most_explained)
+
+
+def _fit(
+    spectrum: Spectrum, block: np.ndarray, z: np.ndarray, ld: np.ndarray, extra: np.ndarray,
+    panel_size: float,
+) -> Fitted:  # fmt: skip
+    """The errors of one block, whose spectrum takes on these scores."""
+    spectrum.rescore(z[block])
+    fitted = spectrum.fit(panel_size)
+    if not fitted.is_shifted.any():
+        return fitted
+    # A score may stand out from its neighbours by its LD with an effect in another block.
+    wider = np.append(block, np.setdiff1d(list(_strongest(ld, z)), block)).astype(int)
+    if len(wider) == len(block):
+        return fitted
+    mismatch, _, *vectors = Spectrum(z[wider], ld[np.ix_(wider, wider)], extra[wider]).fit(
+        panel_size
+    )
+    return Fitted(mismatch, fitted.explained, *(vector[: len(block)] for vector in vectors))
+
+
+def _bend(spectra: list[Spectrum], fits: list[Fitted]) -> float:
+    """The multiple of z³ by which the scores fall short, if the LD clearly shows one.
+
+    Wald statistics of a logistic regression do, and so do any whose n was given too small. The
+    shortfall is the same for tied variants, so the mismatch does not see it.
+    """
+    pairs = [(spectrum, fit) for spectrum, fit in zip(spectra, fits, strict=True) if fit.mismatch]
+    evidence = [s.evidence_of(s.z**3 * ~fit.is_outlier, fit.mismatch) for s, fit in pairs]
+    score, information = np.sum([(0.0, 0.0), *evidence], axis=0)
+    if score <= _CLEARLY_BENT * np.sqrt(information):
+        return 0.0
+    return min(score / information, 0.5 / max(np.square(s.z).max() for s in spectra))
 
 
 def _smooth_between(ld: np.ndarray, blocks: list[np.ndarray], smoothers: list) -> None:
@@ -93,16 +139,17 @@ def _smooth_between(ld: np.ndarray, blocks: list[np.ndarray], smoothers: list) -
         ld[block] = rows
 
 
-def _explained_by_strongest(gram: np.ndarray, response: np.ndarray) -> float:
-    norms, dots, rows, explained = gram.diagonal(), response, np.zeros((0, len(gram))), 0.0
+def _strongest(gram: np.ndarray, response: np.ndarray) -> dict[int, float]:
+    """A forward selection among all blocks, with the gains in z². It passes over close proxies."""
+    norms, dots, rows, gains = gram.diagonal(), response, np.zeros((0, len(gram))), {}
     for _ in range(30):
-        j = np.argmax((norms > 0.1) * dots**2 / np.maximum(norms, 0.1))
-        if norms[j] <= 0.1:
+        gain = (norms > 0.1) * dots**2 / np.maximum(norms, 0.1)
+        if gain[j := int(gain.argmax())] < 9:
             break
         row, along = (gram[j] - rows[:, j] @ rows) / norms[j] ** 0.5, dots[j] / norms[j] ** 0.5
         norms, dots, rows = norms - row**2, dots - along * row, np.vstack([rows, row])
-        explained += along**2
-    return explained
+        gains[j] = gain[j]
+    return gains
 
 
 def _joined(fits: list[Fitted], blocks: list[np.ndarray], size: int) -> Fitted:

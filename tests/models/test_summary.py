@@ -13,6 +13,8 @@ from scipy.special import softmax
 
 import pymc_tgs as tgs
 from examples.benchmarks import loci
+from pymc_tgs._linear import neighbours
+from pymc_tgs._linear.mismatch import Spectrum
 from pymc_tgs._models.find import find_regression
 from tests.exact import all_models, assert_pips, run
 
@@ -24,10 +26,12 @@ QUICK = {"tune": 10, "chains": 1, "flips_per_draw": 100, "random_seed": 1, "prog
 build = tgs.spike_and_slab_from_summary
 
 
-def rows(**arguments):
-    """The made-up data that stand for the statistics."""
-    regression = find_regression(build(**arguments))
-    return regression.design, regression.y
+def products(**arguments):
+    """The names, and the cross-products of the columns and y that stand for the statistics."""
+    normal = find_regression(build(**arguments)).normal
+    xty = normal.products
+    joint = np.block([[normal.design.given_gram, xty[:, None]], [xty, normal.squares]])
+    return list(normal.design.names), joint
 
 
 def sets_of(model):
@@ -47,9 +51,14 @@ def z_and_ld(X, y):
     return r * np.sqrt((len(y) - 2) / (1 - r**2)), joint[:-1, :-1]
 
 
-def r_squared(X, y, columns):
-    residual = y - X[:, columns] @ np.linalg.lstsq(X[:, columns], y, rcond=None)[0]
-    return 1 - residual @ residual / (y @ y)
+def r_squared(joint, columns):
+    xty = joint[-1, columns]
+    return xty @ np.linalg.lstsq(joint[np.ix_(columns, columns)], xty)[0] / joint[-1, -1]
+
+
+@pytest.fixture(params=[400, 24], ids=["one block", "several blocks"])
+def blocks(request, monkeypatch):
+    monkeypatch.setattr(neighbours, "LARGEST_BLOCK", request.param)
 
 
 @settings(derandomize=True, deadline=None, max_examples=60, database=None)
@@ -59,11 +68,10 @@ def test_cross_products_are_reproduced(n, p, seed, perfect):
     y = X[:, 2] - X[:, 1] / 2 if perfect else y
     X = np.column_stack([X, X[:, 0], np.zeros(n)])
     X *= 10 ** np.random.default_rng(seed).uniform(-8, 8, p + 2)
-    read, pseudo_y = rows(n=n, xtx=X.T @ X, xty=X.T @ y, yty=y @ y)
-    real, pseudo = np.column_stack([X, y]), np.column_stack([read.values, pseudo_y])
+    _, joint = products(n=n, xtx=X.T @ X, xty=X.T @ y, yty=y @ y)
+    real = np.column_stack([X, y])
     norms = np.linalg.norm(real, axis=0)
-    assert (np.abs(pseudo.T @ pseudo - real.T @ real) <= 1e-11 * np.outer(norms, norms)).all()
-    assert len(pseudo) <= min(n, p + 1)
+    assert (np.abs(joint - real.T @ real) <= 1e-11 * np.outer(norms, norms)).all()
 
 
 @silent
@@ -71,10 +79,22 @@ def test_z_scores_are_t_statistics():
     X, y = locus(50, 20)
     fits = [stats.linregress(column, y) for column in X.T]
     z = [fit.slope / fit.stderr for fit in fits]
-    read, pseudo_y = rows(n=50, z=z, ld=np.corrcoef(X.T))
-    assert_allclose(read.values.T @ pseudo_y, [49 * fit.rvalue for fit in fits], atol=1e-10)
-    assert_allclose(read.values.T @ read.values, 49 * np.corrcoef(X.T), atol=1e-10)
-    assert pseudo_y @ pseudo_y == pytest.approx(49)
+    assert_allclose(
+        products(n=50, z=z, ld=np.corrcoef(X.T))[1], 49 * np.corrcoef(X.T, y), atol=1e-10
+    )
+
+
+@silent
+def test_exact_statistics_of_a_large_locus_give_the_fits_of_the_raw_data():
+    X, y = locus(300, 900)
+    z, ld = z_and_ld(X, y)
+    summary, raw = (
+        find_regression(model).normal
+        for model in (build(n=300, z=z, ld=ld), tgs.spike_and_slab(X, y))
+    )
+    models = map(np.array, ([2], [2, 898], [1, 2, 3, 450, 897, 898]))
+    gaps = [summary.fit(active, 300.0).logp - raw.fit(active, 300.0).logp for active in models]
+    assert np.ptp(gaps) < 1e-8
 
 
 @pytest.mark.parametrize("store", [np.float32, lambda a: np.round(a, 6), lambda a: np.round(a, 4)])
@@ -86,27 +106,36 @@ def test_rounded_files_give_nearly_the_same_fits(store, n, p, copies):
     X = np.column_stack([X, np.repeat(X[:, :3], copies, axis=1)])
     z, ld = z_and_ld(X, y)
     for arguments in ({"z": z, "ld": ld}, {"xtx": X.T @ X, "xty": X.T @ y, "yty": y @ y}):
-        read, pseudo_y = rows(n=n, **{k: store(v) for k, v in arguments.items()})
+        _, joint = products(n=n, **{k: store(v) for k, v in arguments.items()})
         for columns in ([2], [2, p - 2], [2, 3, 20, p - 2]):
-            fit = r_squared(read.values, pseudo_y, columns)
+            fit, right = r_squared(joint, columns), r_squared(np.corrcoef(X.T, y), columns)
             # At n = p, a real direction as faint as the rounding is dropped, with about this much.
-            assert fit == pytest.approx(r_squared(X, y, columns), abs=5e-4)
+            assert fit == pytest.approx(right, abs=5e-4)
 
 
 @silent
 def test_names_are_aligned():
     ld = pd.DataFrame([[1, 0.5, 0], [0.5, 1, 0.2], [0, 0.2, 1]], list("abc"), list("abc"))
     z = pd.Series({"c": 3.0, "a": 1.0, "b": 2.0})
-    read, y = rows(n=102, z=z, ld=ld.loc[list("bca")])
-    assert list(read.names) == list("abc")
-    assert read.coding.positions("c", "always").tolist() == [2]
-    assert_allclose(read.values.T @ read.values / 101, ld, atol=1e-12)
-    assert_allclose(read.values.T @ y / 101, [1, 2, 3] / np.sqrt([101, 104, 109]))
+    names, joint = products(n=102, z=z, ld=ld.loc[list("bca")])
+    assert names == list("abc")
+    assert find_regression(build(n=102, z=z, ld=ld, always="c")).inclusion.forced.tolist() == [2]
+    assert_allclose(joint[:-1, :-1] / 101, ld, atol=1e-12)
+    assert_allclose(joint[-1, :-1] / 101, [1, 2, 3] / np.sqrt([101, 104, 109]))
     with pytest.warns(UserWarning, match="Dropped") as caught:
-        read, y = rows(n=102, z=z.rename({"c": "d"}), ld=ld)
+        names, joint = products(n=102, z=z.rename({"c": "d"}), ld=ld)
     assert [str(w.message).split(": ")[1][:3] for w in caught] == ["'c'", "'d'"]
-    assert list(read.names) == list("ab")
-    assert_allclose(read.values.T @ y / 101, [1, 2] / np.sqrt([101, 104]))
+    assert names == list("ab")
+    assert_allclose(joint[-1, :-1] / 101, [1, 2] / np.sqrt([101, 104]))
+
+
+@pytest.mark.filterwarnings("ignore:Dropped")
+def test_a_wide_matrix_is_aligned_too():
+    rng, (z, ld) = np.random.default_rng(0), z_and_ld(*locus(100, 1100))
+    labels, kept = [f"rs{j}" for j in range(1100)], np.flatnonzero(rng.random(1100) < 0.9)
+    frame = pd.DataFrame(ld, labels, labels).iloc[rng.permutation(1100)]
+    _, joint = products(n=100, z=pd.Series(z, labels).iloc[rng.permutation(kept)], ld=frame)
+    assert_allclose(joint[:-1, :-1] / 99, ld[np.ix_(kept, kept)], atol=1e-12)
 
 
 @silent
@@ -115,21 +144,21 @@ def test_beta_and_se_and_a_fractional_n():
     se = np.linspace(0.1, 2, 8)
     labelled = pd.Series(z * se, list("abcdefgh"))[::-1]
     frame = pd.DataFrame(ld, list("abcdefgh"), list("abcdefgh"))
-    read, y = rows(n=200.5, beta=labelled, se=se[::-1], ld=frame)
-    assert_allclose(read.values.T @ y / 199.5, z / np.sqrt(z**2 + 198.5))
+    _, joint = products(n=200.5, beta=labelled, se=se[::-1], ld=frame)
+    assert_allclose(joint[-1, :-1] / 199.5, z / np.sqrt(z**2 + 198.5))
 
 
 @pytest.mark.parametrize("diagonal", [np.nan, 1.0])
 def test_monomorphic_variants_and_missing_statistics_keep_their_places(diagonal):
     z, ld = z_and_ld(*locus(200, 8))
     kept = [0, 2, 3, 5, 6, 7]
-    expected, response = rows(n=200, z=z[kept], ld=ld[np.ix_(kept, kept)])
+    _, expected = products(n=200, z=z[kept], ld=ld[np.ix_(kept, kept)])
     ld[1], ld[:, 1], z[4] = np.nan, np.nan, np.nan
     ld[1, 1] = diagonal
     with pytest.warns(UserWarning, match=r"\(monomorphic\): 1\.|statistics: 4\.") as caught:
-        read, y = rows(n=200, z=z, ld=ld)
+        _, joint = products(n=200, z=z, ld=ld)
     assert len(caught) == 2
-    assert_allclose(read.values.T @ y, np.insert(expected.values.T @ response, [1, 3], 0))
+    assert_allclose(joint, np.insert(np.insert(expected, [1, 3], 0, 0), [1, 3], 0, 1))
 
 
 @pytest.mark.parametrize("blank", [np.nan, 0.0])
@@ -151,13 +180,15 @@ def test_against_enumeration(slab, ld_size):
     X, y = locus(900, 6, rho=0.8, effect=0.3)
     z, ld = z_and_ld(X, y)[0], np.corrcoef(X[:40, [0, 0, 2, 3, 4, 5]].T)  # falsely tied twins
     model = build(n=n, z=z, ld=ld, ld_size=ld_size, slab=slab, slab_variance=c)
-    mismatch = tgs.ld_diagnostics(model).attrs["mismatch"]
-    assert mismatch > 0
-    inverse = np.linalg.inv(ld + np.diag(900 / n - 1 + mismatch))
-    gram, products = 899 * ld @ inverse @ ld, 899 * ld @ inverse @ (z / np.sqrt(z**2 + n - 2))
+    scores = np.sqrt(899) * z / np.sqrt(z**2 + n - 2)
+    fitted = Spectrum(scores, ld.copy(), 900 / n - 1).fit(ld_size or np.inf)
+    assert fitted.mismatch == tgs.ld_diagnostics(model).attrs["mismatch"] > 0
+    inverse = np.linalg.inv(ld + np.diag(900 / n - 1 + fitted.errors))
+    gram, xty = 899 * ld @ inverse @ ld, np.sqrt(899) * ld @ inverse @ scores
+    size = ld_size and min(ld_size, 0.15 * (20 + fitted.explained) / fitted.mismatch)
 
     def logp(chosen):
-        part, b = gram[np.ix_(chosen, chosen)], products[chosen]
+        part, b = gram[np.ix_(chosen, chosen)], xty[chosen]
         if slab == "independent":
             shrink, explained = 1, b @ np.linalg.solve(part + np.eye(len(b)) / c, b)
             penalty = np.linalg.slogdet(np.eye(len(b)) + c * part)[1] / 2
@@ -166,8 +197,9 @@ def test_against_enumeration(slab, ld_size):
         else:
             shrink, explained = c / (1 + c), b @ np.linalg.solve(part, b)
             penalty = len(b) * np.log1p(c) / 2
-        trusted = ld_size * np.log1p(explained / ld_size) if ld_size else explained
-        return -899 / 2 * np.log(899 - shrink * trusted) - penalty
+        if ld_size and explained > 0.7 * size:
+            explained = size * (0.7 + np.log(explained / size + 0.3))
+        return -899 / 2 * np.log(899 - shrink * explained) - penalty
 
     exact = softmax([logp(gamma > 0) for gamma in all_models(6)]) @ all_models(6)
     step = tgs.TemperedGibbs(model=model, flips_per_draw=200)
@@ -185,7 +217,8 @@ def test_exact_statistics_have_no_mismatch_however_strong_or_many_the_effects(se
 
 
 @pytest.mark.parametrize("gap", [0.01, 0.1, 2])
-def test_tied_variants_whose_scores_differ_share_one_set(gap):
+@pytest.mark.filterwarnings("ignore:The statistics do not fit")
+def test_tied_variants_whose_scores_differ_share_one_set(gap, blocks):
     X, y = locus(5000, 40, rho=0, effect=0)
     X[:, 11] = X[:, 10]
     z, ld = z_and_ld(X, y + 0.2 * X[:, 10])
@@ -201,14 +234,15 @@ def regions():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", ["rounded", "panel"])
+@pytest.mark.parametrize("width", [150, 900])
 @silent
-def test_published_statistics_give_true_sets(kind, regions):
-    hits = []
-    for region in regions:
+def test_published_statistics_give_true_sets(kind, width):
+    rng, hits = np.random.default_rng(0), []
+    for region in [loci.locus(loci.simulated_people(rng, width), 2, rng) for _ in range(8)]:
         ld, size = (region.own, None) if kind == "rounded" else region.panels["panel"]
         model = build(n=loci.N, z=region.z.round(2), ld=ld.astype(np.float32), ld_size=size)
         hits += [bool(members & region.causal) for members in sets_of(model)]
-    assert len(hits) >= len(regions)
+    assert len(hits) >= 8
     assert stats.binomtest(sum(hits), len(hits), 0.95, "less").pvalue > 1e-3
 
 
@@ -230,7 +264,7 @@ def test_ld_that_does_not_fit_is_reported(regions):
 
 @pytest.mark.parametrize(("factor", "flipped"), [(-1, True), (0.5, False)])
 @silent
-def test_a_variant_that_contradicts_its_neighbours_is_named(factor, flipped):
+def test_a_variant_that_contradicts_its_neighbours_is_named(factor, flipped, blocks):
     ld = 0.97 ** np.abs(np.subtract.outer(range(30), range(30)))
     z = pd.Series(12 * ld[10], [f"rs{j}" for j in range(30)])
     build(n=500_000, z=z, ld=ld)
@@ -271,7 +305,7 @@ def test_sample_many_takes_loci_and_passes_on_their_warnings():
 def test_real_effects_raise_no_alarm():
     for seed in range(10):
         z, ld = z_and_ld(*locus(5000, 20, seed, effect=2))
-        rows(n=5000, z=z.round(4), ld=ld.round(4))
+        build(n=5000, z=z.round(4), ld=ld.round(4))
 
 
 PAIR = {"n": 100, "z": [1, 2], "ld": np.eye(2)}
@@ -304,7 +338,7 @@ INDEFINITE = [[1, 0.9, -0.9], [0.9, 1, 0.9], [-0.9, 0.9, 1]]
 )
 def test_errors(arguments, message):
     with pytest.raises(ValueError, match=message):
-        rows(**arguments)
+        build(**arguments)
 
 
 def test_asymmetry_is_named_wherever_it_is():

@@ -1,0 +1,61 @@
+# One run of an R package's variable selection, under the priors of versus.py. Returns the PIPs.
+# A normal job has its intercept projected out of X and y, so that every package counts n - 1.
+suppressMessages({
+  library(BAS)
+  library(BoomSpikeSlab)
+  library(mombf)
+})
+
+with_mombf <- function(job) {
+  is_normal <- job$family == "normal"
+  x <- if (is_normal) job$X else cbind(1, job$X)
+  slab <- if (is_normal) zellnerprior(tau = job$g) else normalidprior(tau = 1)
+  fit <- modelSelection(
+    y = job$y, x = x, family = job$family, center = FALSE, scale = FALSE, enumerate = FALSE,
+    includevars = seq_len(ncol(x)) == ifelse(is_normal, 0, 1), niter = job$steps,
+    priorCoef = slab, priorGroup = slab, priorDelta = modelbinomprior(job$h),
+    priorVar = igprior(1e-6, 1e-6), method = ifelse(is_normal, "auto", "Laplace"), verbose = FALSE
+  )
+  tail(unname(fit$margpp), ncol(job$X))
+}
+
+with_bas <- function(job) {
+  fit <- bas.lm(
+    y ~ ., data.frame(y = job$y, job$X), prior = "g-prior", alpha = job$g,
+    modelprior = Bernoulli(job$h), method = "MCMC", MCMC.iterations = job$steps,
+    n.models = job$steps / 4
+  )
+  fit$probne0.MCMC[-1]
+}
+
+with_boom <- function(job) {
+  p <- ncol(job$X)
+  if (job$family == "normal") {
+    x <- job$X
+    prior <- SpikeSlabPrior(
+      x, job$y, prior.df = 1e-6, prior.information.weight = nrow(x) / job$g,
+      diagonal.shrinkage = 0, mean.y = 0, optional.coefficient.estimate = rep(0, p),
+      prior.inclusion.probabilities = rep(job$h, p)
+    )
+    sampler <- lm.spike
+  } else {
+    x <- cbind(1, job$X)
+    prior <- SpikeSlabGlmPriorDirect(
+      rep(0, p + 1), diag(c(0.01, rep(1, p))), prior.inclusion.probabilities = c(1, rep(job$h, p))
+    )
+    sampler <- if (job$family == "binomial") logit.spike else poisson.spike
+  }
+  y <- job$y
+  fit <- sampler(y ~ x - 1, niter = job$steps, prior = prior, ping = 0, seed = job$seed)
+  tail(unname(colMeans(fit$beta[-seq_len(job$steps / 10), ] != 0)), p)
+}
+
+answer <- function(job) {
+  set.seed(job$seed)
+  switch(job$peer,
+    datafls = as.matrix(get(data("datafls", package = "BMS"))),
+    mombf = with_mombf(job),
+    BAS = with_bas(job),
+    BoomSpikeSlab = with_boom(job)
+  )
+}
