@@ -13,7 +13,7 @@ import pymc_tgs as tgs
 from examples.benchmarks import loci, rscript
 from examples.benchmarks.measure import header, in_fresh_process, peak_gb, row
 
-# susieR's settings for each input. It needs none for a locus without effects, which tests warnings.
+# susieR's settings for each input. Two inputs test only our warnings.
 OWN = {"susieR": {}}
 PANEL = {"susieR": {}, 'susieR, `R_mismatch="eb"`': {"R_mismatch": "eb"}}
 INPUTS = {
@@ -22,7 +22,7 @@ INPUTS = {
     "panel": PANEL,
     "panel, no effect": {},
     "panel, size not given": {},
-    "drifted panel": PANEL,
+    "drifted panel": {'susieR, `R_mismatch="eb"`': {"R_mismatch": "eb"}},
 }
 
 

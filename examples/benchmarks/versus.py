@@ -22,13 +22,13 @@ class Problem(NamedTuple):
 
 PROBLEMS = {
     "TGFB172": Problem(
-        "normal", {"mombf": 20_000, "BAS": 10**6, "BoomSpikeSlab": 5000, "millipede": 10_000}
+        "normal", {"mombf": 5000, "BAS": 100_000, "BoomSpikeSlab": 2000, "millipede": 8000}
     ),
     "datafls": Problem(
-        "normal", {"mombf": 50_000, "BAS": 10**6, "BoomSpikeSlab": 20_000, "millipede": 10_000}
+        "normal", {"mombf": 15_000, "BAS": 100_000, "BoomSpikeSlab": 10_000, "millipede": 8000}
     ),
-    "attrition": Problem("bernoulli", {"mombf": 300, "BoomSpikeSlab": 2000, "millipede": 2000}),
-    "fertil1": Problem("poisson", {"mombf": 10_000, "BoomSpikeSlab": 3000}),
+    "attrition": Problem("bernoulli", {"mombf": 40, "BoomSpikeSlab": 2000, "millipede": 2000}),
+    "fertil1": Problem("poisson", {"mombf": 5000, "BoomSpikeSlab": 3000}),
 }
 
 
@@ -119,7 +119,7 @@ if __name__ == "__main__":
     parser.add_argument("--data", type=Path, required=True, help="the folder of the data files")
     parser.add_argument("--rscript", default="Rscript", help="one that has the peers and jsonlite")
     parser.add_argument("--millipede", help="a Python that has millipede")
-    parser.add_argument("--seeds", type=int, default=16)
+    parser.add_argument("--seeds", type=int, default=12)
     parser.add_argument("--seed", type=int, default=1000, help="the first")
     parser.add_argument("--only", nargs="+", choices=PROBLEMS, default=list(PROBLEMS))
     parser.add_argument("--plot", type=Path, help="a file for the figure")

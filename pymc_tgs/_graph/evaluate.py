@@ -2,7 +2,9 @@
 
 import ctypes
 import logging
+import uuid
 import warnings
+import weakref
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
@@ -23,6 +25,8 @@ from pymc_tgs._numba import NumbaWarning, c_function, call_address, kernel
 
 _log = logging.getLogger("pymc.tgs")
 _CALLBACK = ctypes.CFUNCTYPE(None, *[ctypes.POINTER(ctypes.c_double)] * 3)
+# Each chain has a copy of an evaluator, and compiling it again would take a fifth of a second.
+_native: "weakref.WeakValueDictionary[str, Evaluator]" = weakref.WeakValueDictionary()
 
 
 @kernel
@@ -67,6 +71,7 @@ class Evaluator:
         flat = pt.concatenate([pt.as_tensor(out).ravel().astype(float) for out in outputs])
         self._output = graph_replace(flat, views, strict=False)
         self._hot, self._check_bounds, self._options = hot, check_bounds, dict(compile_kwargs)
+        self._token = uuid.uuid4().hex  # which its copies keep
         self._function: Any = None
         self._entry: Any = None
         self._error: BaseException | None = None
@@ -133,9 +138,14 @@ class Evaluator:
             return
         with COMPILING:
             mode = self._options.get("mode")
+            if (twin := _native.get(self._token)) is not None:
+                self._entry, self._function = twin._entry, twin._function
+                return
             if self._hot and (mode is None or compat.uses_numba(mode)):
                 try:
-                    return self._compile_native()
+                    self._compile_native()
+                    _native[self._token] = self
+                    return
                 except Exception as error:
                     _log.info("The logp runs from Python, as numba declined it: %.200s", error)
                     mode = compat.without_numba()

@@ -75,6 +75,9 @@ class StudentT(_Location):
     def write_parameters(self, data: "Regression") -> list[Variable]:
         return [self._write_sigma(data), pm.Gamma("nu", 2.0, 0.1)]
 
+    def priors(self, model: pm.Model) -> list[str]:
+        return [model["sigma"].str_repr(), "nu ~ Gamma(2, 0.1)"]  # PyMC would not print the rate
+
     def logp(self, value: Variable, *parameters: Any) -> Variable:
         predictor, sigma, nu = parameters
         scale = pt.gammaln((nu + 1) / 2) - pt.gammaln(nu / 2) - pt.log(np.pi * nu * sigma**2) / 2
