@@ -15,7 +15,8 @@ def main() -> None:
 
     with tgs.spike_and_slab(X, y, factors="whole"):
         idata = pm.sample(step=tgs.TemperedGibbs(), random_seed=1, compute_convergence_checks=False)
-        print(tgs.effects(idata).nlargest(8, "pip"))
+        print(tgs.effects(idata, random_seed=1).nlargest(4, "pip")[["pip", "mcse", "mean", "sd"]])
+        tgs.plot_effects(idata).figure.savefig("effects.png", bbox_inches="tight")
 
 
 if __name__ == "__main__":

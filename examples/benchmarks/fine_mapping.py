@@ -98,7 +98,7 @@ def cost(given: argparse.Namespace) -> None:
     """Each figure is over three loci. The memory is the whole process's, with the LD matrix."""
     header("variants", "input", "CPU s", "susieR's", "peak GB", "susieR's", "the LD matrix's")
     rng = np.random.default_rng(given.seed)
-    small = loci.locus(loci.simulated_people(rng), 2, rng)
+    small = loci.locus(loci.simulated_people(rng, 600), 2, rng)  # on which each process warms up
     for width in given.widths:
         runs: dict[str, list] = {"own LD": [], "panel": []}
         for effects in (1, 2, 3):

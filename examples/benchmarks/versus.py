@@ -64,13 +64,13 @@ def peer(
 ) -> Runs:
     """With the default priors of `spike_and_slab`."""
     (n, p), steps, is_normal = X.shape, problem.steps[name], problem.family == "normal"
+    if is_normal and name != "BAS":  # which itself gives a degree of freedom to the intercept
+        X, y = helmert(n) @ X, helmert(n) @ y / y.std()
     if name == "millipede":
-        slab = {"prior": "gprior", "c": n, "precompute_XX": True}
+        slab = {"prior": "gprior", "c": n, "precompute_XX": True, "include_intercept": False}
         options = (slab if is_normal else {"tau": 1.0, "tau_intercept": 0.01}) | {"S": 5.0}
         job = {"flips": steps, "burn_in": steps // 10, "seeds": given.seeds, "options": options}
         return measure.millipede(given.millipede, X, y, family=problem.family.title(), **job)
-    if is_normal and name != "BAS":
-        X, y = helmert(n) @ X, helmert(n) @ y / y.std()
     family = problem.family.replace("bernoulli", "binomial")
     job = {"peer": name, "X": X, "y": y, "family": family, "g": n, "h": 5 / p, "steps": steps}
     jobs = (job | {"seed": given.seed + k} for k in range(given.seeds))

@@ -19,9 +19,10 @@ def plot_effects(
 ) -> "Axes":
     """Draw the table of `effects` as a forest plot, beside the inclusion probabilities.
 
-    The likeliest 40 rows are shown, after any covariates. Each has its effect given inclusion,
-    with ArviZ's default interval, and is fainter the less likely it is to be included. A column
-    of very large or small values has its effect for a round step, as in "copper (per 100)".
+    Covariates come first, and then the likeliest rows. Of over 40, only those with a probability
+    above 0.05 are shown, and at least 10. Each has its effect given inclusion, with ArviZ's
+    default interval, and is fainter the less likely it is to be included. A column of very large or
+    small values has its effect for a round step, as in "copper (per 100)".
 
     Parameters
     ----------
@@ -42,12 +43,14 @@ def plot_effects(
     is_selected = np.concatenate(
         [[part.indicator is not None] * len(part.labels) for part in parts]
     )
-    order = np.lexsort((-whole["pip"], is_selected))[:MAX_ROWS]
+    order = np.lexsort((-whole["pip"], is_selected))
+    if len(order) > MAX_ROWS:  # hopeless rows would set the scale
+        order = order[: np.clip((whole["pip"] > 0.05).sum(), 10, MAX_ROWS)]
     table, rows, is_selected = whole.iloc[order], np.arange(len(order)), is_selected[order]
     steps = _steps(np.concatenate([part.spreads for part in parts])[order])
     mean, low, high = (steps * table[f"{k}_if_in"].to_numpy() for k in ("mean", *interval.labels))
-    ax = axes_or_new(ax, 10, 1.6 + 0.27 * len(rows))
-    beside = _axes_beside(ax)
+    is_new, ax = ax is None, axes_or_new(ax, 10, 1.6 + 0.27 * len(rows))
+    beside = _axes_beside(ax, is_new)
     ax.axvline(0, color="0.6", linewidth=0.8)
     strength = 0.3 + 0.7 * table["pip"].to_numpy()
     ax.hlines(rows, low, high, color="C0", linewidth=2, alpha=strength)
@@ -85,9 +88,10 @@ def _steps(spreads: np.ndarray) -> np.ndarray:
     return 10.0 ** np.round(np.log10(np.where(is_far, spreads, 1.0)))
 
 
-def _axes_beside(ax: "Axes") -> "Axes":
+def _axes_beside(ax: "Axes", is_alone: bool) -> "Axes":
     if (place := ax.get_subplotspec()) is None:
         return ax.inset_axes((1.04, 0, 0.5, 1))
-    halves = place.subgridspec(1, 2, width_ratios=(2, 1))
+    # In a nested grid, long labels would also open a gap between the two.
+    halves = (ax.figure.add_gridspec if is_alone else place.subgridspec)(1, 2, width_ratios=(2, 1))
     ax.set_subplotspec(halves[0])
     return ax.figure.add_subplot(halves[1])
