@@ -36,6 +36,7 @@ class Fitted(NamedTuple):
     surprise: np.ndarray  # its distance from that, in standard deviations
     is_shifted: np.ndarray  # so far from that as to need an error of its own
     is_outlier: np.ndarray  # and so far that the statistic is probably wrong
+    is_flipped: np.ndarray  # and the other sign would fit
     errors: np.ndarray  # the variance to allow for in each score
 
 
@@ -108,6 +109,10 @@ class Spectrum:
         is_shifted, has_panel = found.shifts != 0, panel_size < np.inf
         gross = _GROSS * np.maximum(np.abs(self.z), np.abs(self.z - gap))
         is_outlier = is_shifted & (np.abs(gap) > np.maximum(gross, _GROSS_IN_PANEL * has_panel))
+        expected = self.z - gap
+        is_flipped = is_outlier & (np.abs(self.z + expected) < np.abs(gap) / 3)
+        # Statistics that may be exact stay as they are: effects that cancel can look like a shift.
+        own_errors = gap**2 * (is_shifted if has_panel or mismatch else is_flipped)
         if is_outlier.any():  # they get errors of their own, which the others need not share
             residual = found.residual + self.vectors @ (found.shifts * ~is_outlier)
             mismatch = min(mismatch, self._likeliest_mismatch(residual))
@@ -115,9 +120,9 @@ class Spectrum:
         if has_panel and mismatch:
             # The error is in a variant's LD with the effects, so an effect's own score has none.
             errors *= _PANEL_ROOM * (1 - 0.95 * self._suspicion(judged, panel_size, is_outlier))
-        errors += is_shifted * gap**2
-        expected = self.z - gap
-        return Fitted(mismatch, found.explained, expected, surprise, is_shifted, is_outlier, errors)
+        errors += own_errors
+        flags = is_shifted, is_outlier, is_flipped
+        return Fitted(mismatch, found.explained, expected, surprise, *flags, errors)
 
     def rescore(self, z: np.ndarray) -> None:
         self.z, self.scores = z, self.vectors @ z

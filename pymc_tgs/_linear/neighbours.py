@@ -13,7 +13,7 @@ import numpy as np
 
 from pymc_tgs._linear.mismatch import Fitted, Spectrum
 
-LARGEST_BLOCK = 400  # each costs its size cubed. Half of it should hold a variant's close proxies
+LARGEST_BLOCK = 400  # each costs its size cubed. A variant has fewer close proxies
 _LEAST_ERROR = 3e-4  # a variance, far above that of z-scores with two decimals
 _CLEARLY_BENT = 4.0  # standard errors
 
@@ -75,9 +75,8 @@ def smooth(
     if len(blocks) > 1 and (rounding or errors.any() or panel_size < np.inf):
         # A variant may be the sum of some in other blocks. No block sees the errors in that
         # relation, which would pass for a large effect. Rounding adds up over a few blocks.
-        errors = np.maximum(
-            errors, max(fitted.mismatch / 4, 2 * rounding, 1 / panel_size, _LEAST_ERROR)
-        )
+        least = max(fitted.mismatch / 4, 2 * rounding, 1 / panel_size, _LEAST_ERROR)
+        errors = np.maximum(errors, least)
     is_exact = not (rounding or errors.any() or extra.any())
     response, smoothers, most_explained = z.copy(), [], 0.0
     for spectrum, block in zip(spectra, blocks, strict=True):
@@ -101,15 +100,14 @@ def _fit(
     """The errors of one block, whose spectrum takes on these scores."""
     spectrum.rescore(z[block])
     fitted = spectrum.fit(panel_size)
-    if not fitted.is_shifted.any():
+    if not (fitted.is_shifted.any() or (fitted.mismatch > _LEAST_ERROR and panel_size == np.inf)):
         return fitted
-    # A score may stand out from its neighbours by its LD with an effect in another block.
+    # What looks like an error may be the LD with an effect in another block.
     wider = np.append(block, np.setdiff1d(list(_strongest(ld, z)), block)).astype(int)
     if len(wider) == len(block):
         return fitted
-    mismatch, _, *vectors = Spectrum(z[wider], ld[np.ix_(wider, wider)], extra[wider]).fit(
-        panel_size
-    )
+    spectrum = Spectrum(z[wider], ld[np.ix_(wider, wider)], extra[wider])
+    mismatch, _, *vectors = spectrum.fit(panel_size)
     return Fitted(mismatch, fitted.explained, *(vector[: len(block)] for vector in vectors))
 
 

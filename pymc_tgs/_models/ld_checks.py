@@ -35,12 +35,10 @@ def diagnostics(data: SummaryStatistics, fitted: Fitted) -> pd.DataFrame:
         return r * np.sqrt((data.n - 2) / np.maximum(1 - r**2, 1e-12))
 
     z, expected = t_statistic(data.r), t_statistic(fitted.expected / np.sqrt(data.n.max() - 1))
-    outlier = fitted.is_outlier
-    flipped = outlier & (np.abs(z + expected) < np.abs(z - expected) / 3)
     columns = {"z": z, "expected_z": expected, "surprise": fitted.surprise}
     table = pd.DataFrame(columns, data.coding.names)
     table.iloc[np.delete(np.arange(len(z)), data.usable)] = np.nan
-    return table.assign(outlier=outlier, flipped=flipped)
+    return table.assign(outlier=fitted.is_outlier, flipped=fitted.is_flipped)
 
 
 def doubts(
@@ -61,8 +59,7 @@ def doubts(
         notes.append(
             f"Some variants contradict their neighbours in ld: {', '.join(shown)}"
             f"{', ...' * (len(worst) > 10)}. Check them for a flipped allele or another sample "
-            "size. Until they are corrected, their z-scores count for next to nothing. "
-            "pymc_tgs.ld_diagnostics(model) has them all."
+            "size, and correct them. pymc_tgs.ld_diagnostics(model) has them all."
         )
     # Rounding gives the first two parts, and a panel errs in proportion to the effects.
     allowed = 0.002 + 2e-5 * fitted.explained + _RARE_MISFIT * (20 + fitted.explained) / ld_size

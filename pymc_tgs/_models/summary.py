@@ -49,7 +49,7 @@ def spike_and_slab_from_summary(
     Parameters
     ----------
     n : float, or one for each variant
-        The number of observations, or the effective number.
+        The number of observations. In a case-control study it is the cases plus the controls.
     z, ld : array or pandas objects
         Each predictor's t statistic in a simple regression, and the predictors' signed
         correlations. Labels are matched. Coefficients refer to standardised X and y.
@@ -128,7 +128,7 @@ def ld_diagnostics(model: pm.Model | None = None) -> pd.DataFrame:
     Examples
     --------
     >>> checks = pymc_tgs.ld_diagnostics(model)
-    >>> keep = checks.index[~checks["outlier"]]
+    >>> checks[checks["flipped"]]  # look up their alleles in the study and in the panel
     """
     design = find_regression(model).design
     if not isinstance(design, SummaryDesign):

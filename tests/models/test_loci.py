@@ -50,6 +50,20 @@ def test_the_gram_matrix_is_the_covariance_of_the_smoothed_scores(monkeypatch):
     assert_allclose(gram, smoother @ covariance @ smoother.T, atol=1e-5)
 
 
+@silent
+@pytest.mark.parametrize("kind", ["common factors", "sums"])
+def test_an_effect_in_another_block_is_no_error(kind):
+    rng, (X, noise) = np.random.default_rng(0), locus(3000, 700, rho=0.99, effect=0)
+    if kind == "common factors":
+        X = rng.normal(size=(3000, 30)) @ rng.normal(size=(30, 700)) + rng.normal(size=X.shape)
+    if kind == "sums":
+        X[:, 600] = (X[:, 10:200:10] - X[:, 11:200:10]).sum(axis=1) + 0.1 * X[:, 600]
+    y = noise + X[:, 600] / X[:, 600].std()
+    z, ld = z_and_ld(X, y)
+    normal = find_regression(build(n=3000, z=z, ld=ld)).normal
+    assert_allclose(normal.products / 2999, np.corrcoef(X.T, y)[-1, :-1], atol=1e-12)
+
+
 def test_rounding_in_a_sum_of_variants_from_several_blocks_is_no_effect(monkeypatch):
     monkeypatch.setattr(neighbours, "LARGEST_BLOCK", 8)
     rng = np.random.default_rng(0)
