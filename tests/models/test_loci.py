@@ -65,14 +65,14 @@ def test_an_effect_in_another_block_is_no_error(kind):
 
 
 def test_rounding_in_a_sum_of_variants_from_several_blocks_is_no_effect(monkeypatch):
-    monkeypatch.setattr(neighbours, "LARGEST_BLOCK", 8)
+    monkeypatch.setattr(neighbours, "LARGEST_BLOCK", 6)
     rng = np.random.default_rng(0)
     X = rng.normal(size=(5000, 4)).repeat(4, axis=1) + 0.1 * rng.normal(size=(5000, 16))
-    X = np.column_stack([X, X[:, ::4].sum(axis=1), X[:, 1] - X[:, 2] + X[:, 3]])
+    X = np.column_stack([X, X[:, 4::4].sum(axis=1), X[:, 1] - X[:, 2] + X[:, 3]])
     z, ld = z_and_ld(X, rng.normal(size=5000))
-    ld[16, 0] = ld[0, 16] = ld[0, 16] - 1e-8
+    ld[16, 4] = ld[4, 16] = ld[4, 16] - 1e-8
     normal = find_regression(build(n=5000, z=z.round(2), ld=ld)).normal
-    gain = normal.fit(np.arange(0, 17, 4), 5000.0).logp - normal.fit(np.arange(0), 5000.0).logp
+    gain = normal.fit(np.arange(4, 17, 4), 5000.0).logp - normal.fit(np.arange(0), 5000.0).logp
     assert -np.inf < gain < 0
 
 
