@@ -87,8 +87,8 @@ def seizures() -> None:
     pm.Poisson("y", pt.exp(predictor(X) + by_patient[patient - 1]), observed=counts)
 
 
-def simulated(kind: str, n: int = 250, p: int = 50) -> None:
-    rng = np.random.default_rng(7)
+def simulated(kind: str, n: int = 250) -> None:
+    p, rng = 50, np.random.default_rng(7)
     X = data.correlated(n, p, 0.8, rng)
     signal = X[:, [p // 10, p // 2, -p // 10]] @ [0.6, -0.5, 0.4]
     if kind == "separation":
@@ -99,13 +99,8 @@ def simulated(kind: str, n: int = 250, p: int = 50) -> None:
         student(X, signal + rng.normal(size=n) * np.where(rng.random(n) < 0.15, 30, 1))
     elif kind == "25 effects":
         logit(X, rng.random(n) < expit(X[:, ::2] @ rng.choice([-1, 1], 25)), expected=25)
-    elif kind == "far start":
+    else:  # a far start
         poisson(X, rng.poisson(np.exp(7 + 2 * signal)))
-    elif kind == "Poisson":
-        poisson(X, rng.poisson(np.exp(1 + signal)))
-    else:
-        times = np.exp(signal) * rng.weibull(1.5, n)
-        weibull(X, np.minimum(times, 2.0), times < 2)
 
 
 PROBLEMS: dict[str, Callable[[], None]] = {
@@ -120,7 +115,6 @@ PROBLEMS: dict[str, Callable[[], None]] = {
     "rare events": partial(simulated, "rare events", 1000),
     "far start": partial(simulated, "far start"),
 }
-WIDE = {kind: partial(simulated, kind, 500, 10_000) for kind in ("Poisson", "Weibull")}
 
 
 def measure(model: pm.Model, vars: Any, given: argparse.Namespace) -> Runs:
