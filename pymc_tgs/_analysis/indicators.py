@@ -24,7 +24,8 @@ def read_indicator(
     if not variable.is_binary():
         raise ValueError(
             f"{argument}: {variable.name!r} takes values other than 0 and 1. Name a binary "
-            "variable, or use summary(idata) for this one."
+            "variable, or use summary(idata) for this one. For a label, average the sampler stat "
+            f"{variable.name}_value_probability over the draws of resample(idata)."
         )
     return variable
 

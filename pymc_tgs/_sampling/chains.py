@@ -82,7 +82,7 @@ def run_chains(
             if target_mcse is None or not _may_stop(runner.records, end):
                 continue
             if (error := _largest_error(runner.records)) < target_mcse:
-                _log.info("Stopped after %d draws: the largest MCSE is %.2g.", end, error)
+                _log.info("Stopped after %d draws: the MCSE is on target, at %.2g.", end, error)
                 break
         else:
             if target_mcse is not None and (error := _largest_error(runner.records)) > target_mcse:
