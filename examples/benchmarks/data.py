@@ -7,11 +7,11 @@ import pandas as pd
 from scipy.stats import norm
 
 
-def tgfb(folder: Path, genes: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """X, y and reference PIPs, from tgfb.csv.gz and tgfb172_pips.csv or tgfb1000_pips.csv."""
+def tgfb172(folder: Path) -> tuple[np.ndarray, np.ndarray]:
+    """X and y from tgfb.csv.gz, for the genes that tgfb172_pips.csv names."""
     frame = pd.read_csv(folder / "tgfb.csv.gz")
-    reference = pd.read_csv(folder / f"tgfb{genes}_pips.csv", index_col=0)["pip"]
-    return frame[reference.index].to_numpy(), frame["y"].to_numpy(), reference.to_numpy()
+    genes = pd.read_csv(folder / "tgfb172_pips.csv", index_col=0).index
+    return frame[genes].to_numpy(), frame["y"].to_numpy()
 
 
 def correlated(n: int, p: int, rho: float, rng: np.random.Generator) -> np.ndarray:

@@ -23,7 +23,6 @@ class Runs(NamedTuple):
 
     estimates: np.ndarray
     seconds: float
-    peak_gb: float = np.nan
 
     @property
     def cost(self) -> float:
@@ -107,7 +106,7 @@ def millipede(python: str, X: np.ndarray, y: np.ndarray, **job: Any) -> Runs:
         script = Path(__file__).with_name("peer.py")
         subprocess.run([python, "-W", "ignore", script, data, result, json.dumps(job)], check=True)
         with np.load(result) as out:
-            return Runs(out["pips"], float(out["seconds"]), float(out["peak_gb"]))
+            return Runs(out["pips"], float(out["seconds"]))
 
 
 def in_fresh_process(function: Callable, *arguments: Any) -> Any:

@@ -6,7 +6,6 @@ JOB is JSON with the fields family, options (for the selector), flips, burn_in a
 import json
 import sys
 import time
-from pathlib import Path
 
 import millipede
 import numpy as np
@@ -30,8 +29,7 @@ def main(data: str, result: str, job: dict) -> None:
         pips.append(selector.pip.to_numpy())
         del selector
     seconds = (time.process_time() - start) / len(pips)
-    peak = int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e9
-    np.savez(result, pips=pips, seconds=seconds, peak_gb=peak)
+    np.savez(result, pips=pips, seconds=seconds)
 
 
 if __name__ == "__main__":

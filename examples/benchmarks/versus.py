@@ -35,7 +35,7 @@ PROBLEMS = {
 def load(name: str, given: argparse.Namespace) -> tuple[np.ndarray, np.ndarray]:
     """Standardised columns, and the response."""
     if name == "TGFB172":
-        X, y, _ = data.tgfb(given.data, 172)
+        X, y = data.tgfb172(given.data)
     elif name == "datafls":
         (answer,) = rscript.run(given.rscript, "selection.R", [{"peer": name, "seed": 0}])
         y, X = np.array(answer["value"])[:, 0], np.array(answer["value"])[:, 1:]

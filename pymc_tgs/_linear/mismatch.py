@@ -95,11 +95,10 @@ class Spectrum:
             mismatch = self._likeliest_mismatch(self._select(mismatch, panel_size, 0).residual)
             if mismatch in (0, before):
                 break
-        typical = mismatch
+        judged = max(mismatch, _HARMLESS)
         if mismatch > _HARMLESS:  # a few gross errors must not hide behind the mismatch they make
             rest = self._likeliest_mismatch(self._select(_HARMLESS, panel_size, 3).residual)
-            typical = rest if rest < mismatch / 10 else mismatch
-        judged = max(typical, _HARMLESS)
+            judged = max(rest, _HARMLESS) if rest < mismatch / 10 else mismatch
         found = self._select(judged, panel_size, _MOST_EFFECTS)
         weights = 1 / (self.variances + judged)
         precision = weights @ self.vectors**2
