@@ -47,7 +47,7 @@ def choose_sources(
     sources = chooser.regressions(set(coefficients)) if settings.fast_paths else []
     taken = {var for source in sources for var in source.vars}
     rest = [var for var in bounds if var not in taken]
-    for var in [] if settings.must_weight else [var for var in rest if var in totals]:
+    for var in [] if settings.weighted else [var for var in rest if var in totals]:
         sources.append(TotalSource(chooser.target_of([var], {var: ROOM}), settings))
         rest.remove(var)
     if rest:
@@ -62,10 +62,10 @@ class _Chooser:
         self._snapshot, self._bounds, self._settings = snapshot, bounds, settings
         self._wide = too_wide(bounds)
         self.targets: dict[tuple, Target] = {}
-        if settings.must_weight and self._wide:
+        if settings.weighted and self._wide:
             raise ValueError(
                 f"weighted=True needs supports of few values, and {self._wide[0].name} has too "
-                "many. Use weighted=False."
+                "many. Leave weighted=True out."
             )
 
     def target_of(self, vars: Iterable[Variable], room: Mapping | None = None) -> Target:
@@ -78,7 +78,7 @@ class _Chooser:
 
     def regressions(self, coefficients: set[Variable]) -> list[Source]:
         settings, finite = self._settings, [var for var in self._bounds if var not in self._wide]
-        if len(finite) > 1 and settings.must_weight:
+        if len(finite) > 1 and settings.weighted:
             return []
         waiting = [var for var in finite if _is_binary(*self._bounds[var])]
         sources: list[Source] = []
@@ -99,7 +99,7 @@ class _Chooser:
             build = partial(MarginalSource, self.target_of([var]), settings, coefficients)
             if source := _first([build]):
                 take(source)
-        while waiting and coefficients and not settings.must_weight:
+        while waiting and coefficients and not settings.weighted:
             if (source := self._collapsed(waiting, coefficients)) is None:
                 break
             take(source)
@@ -132,12 +132,12 @@ class _Chooser:
 
     def general(self, vars: list[Variable]) -> list[Source]:
         target, settings = self.target_of(vars), self._settings
-        room = {} if settings.must_weight else rooms(target, self._wide)
+        room = {} if settings.weighted else rooms(target, self._wide)
         kinds = [LocalSource, PredictorSource] if settings.fast_paths else []
         if not room:
             builders = [partial(kind, target, settings) for kind in kinds]
             source = _first(builders) or self._slowest(target)
-            switches = None if settings.must_weight else Switches.find(target)
+            switches = None if settings.weighted else Switches.find(target)
             return [CellSource(source, switches) if switches else source]
         # Variables jump together to cross ties, which is not worth a slower path for many.
         target, whole = self.target_of(vars, room), [var for var in vars if var not in room]

@@ -68,9 +68,7 @@ class LogpSource(CorrectedSource):
     def _prepare(self, total: Any, state: Layout, settings: Settings) -> None:
         space = self.target.layout
         self.evaluate = self.target.snapshot.evaluator([total], state, 1, hot=True)
-        self.can_weight = settings.must_weight or (
-            space.size <= LARGEST_WHOLE and not space.has_cells
-        )
+        self.can_weight = settings.weighted or (space.size <= LARGEST_WHOLE and not space.has_cells)
         block = min(_BLOCK_OF_CELLS, space.size) if space.has_cells else BLOCK
         size = space.size if self.can_weight else block
         largest = np.sort(space.counts)[-size:]

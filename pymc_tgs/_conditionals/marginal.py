@@ -69,7 +69,7 @@ class MarginalSource(CorrectedSource):
         self.gram = Gram.shared(design, settings.cache_bytes)
         attention = settings.attention(space.size, is_regression=True)
         is_free = settings.is_free and prior.general is None
-        self._scan = choose_scan(prior, attention, design, self.gram, settings.must_weight, is_free)
+        self._scan = choose_scan(prior, attention, design, self.gram, settings.weighted, is_free)
         self.is_corrected = settings.is_corrected
         self.expected_rate, self.least_rate = self._scan.expected_rate, attention.floor
         self.least_tuning = self._scan.least_tuning

@@ -30,7 +30,7 @@ class Settings:
     variant: str = "wtgs"
     explore: float | None = None
     flips_per_draw: int | None = None
-    weighted: bool | None = None
+    weighted: bool = False
     cache_bytes: int = DEFAULT_CACHE_BYTES
     fast_paths: bool = True
     serves_nuts: bool = False  # the caller may pass pm.sample arguments for NUTS
@@ -42,15 +42,10 @@ class Settings:
         require_count(self.cache_bytes, "cache_bytes", least=0)
 
     @property
-    def must_weight(self) -> bool:
-        """Whether weighted draws were asked for, so that blocks are not an option."""
-        return bool(self.weighted)
-
-    @property
     def is_free(self) -> bool:
         """Whether a source may spend its effort as it sees fit."""
         is_default = self.flips_per_draw is None and self.explore is None and self.variant == "wtgs"
-        return is_default and not self.must_weight
+        return is_default and not self.weighted
 
     @property
     def is_corrected(self) -> bool:

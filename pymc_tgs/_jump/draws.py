@@ -51,14 +51,17 @@ def new_progress() -> np.ndarray:
 
 def log_mean_weight(progress: np.ndarray) -> float:
     flips, _, weight, log_scale = progress.item()
-    return float(np.log(weight / flips) - log_scale) if weight > 0 else -np.inf
+    return float(np.log(weight / max(flips, 1)) - log_scale) if weight > 0 else -np.inf
 
 
 @kernel
 def weighted_draw(
     engine: Any, walker: Any, progress: np.ndarray, flips: int, rng: np.random.Generator
 ) -> int:
-    """Jump ``flips`` times, and report a visited state chosen in proportion to 1 / Z."""
+    """Jump ``flips`` times, and report a visited state chosen in proportion to 1 / Z.
+
+    The start does not count, unless there is no jump: then the draw tells that state's weight.
+    """
     done = progress[0]
     while True:
         status = refresh(engine, walker)
@@ -67,9 +70,10 @@ def weighted_draw(
         total, log_scale = total_rate(walker)
         trapped = total == 0  # no other state can be reached, so any weight will do
         weight = 1.0 if trapped else 1 / total
-        if done.flips > 0:
+        counts = done.flips > 0 or flips == 0
+        if counts:
             credit(walker, weight if log_scale == 0 else weight * np.exp(-log_scale), 1.0)
-        if done.flips > 0 and log_scale < np.inf:
+        if counts and log_scale < np.inf:
             if log_scale < done.log_scale:
                 done.weight *= np.exp(log_scale - done.log_scale)
                 done.log_scale = log_scale

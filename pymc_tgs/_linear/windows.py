@@ -38,14 +38,14 @@ _MOST_LEGS = 16  # a leg for each window would take 1.5 times as long at half a 
 
 def choose_scan(
     prior: Prior, attention: Attention, design: Design, gram: Gram,
-    must_weight: bool = False, is_free: bool = False,
+    weighted: bool = False, is_free: bool = False,
 ) -> Scan:  # fmt: skip
     """The one choice among the scans. With ``is_free``, no setting says how to spend the flips."""
     if design.members is not None or prior.heredity is not None:
         return GroupScan(prior, attention, design)
     if is_free and gram.is_whole and design.p > anchored.LEAST_COLUMNS:
         return anchored.AnchoredScan(prior, attention)
-    if must_weight or gram.is_whole:
+    if weighted or gram.is_whole:
         return Scan(prior, attention)
     return WindowScan(prior, attention, ANCHORS)
 

@@ -43,7 +43,7 @@ class TemperedStep(Stepping, Step, state=TemperedState):
     def __init__(
         self,
         flips_per_draw: int | None,
-        weighted: bool | None,
+        weighted: bool,
         model: pm.Model | None,
         rng: Any,
         initial_point: Point | None,
@@ -105,13 +105,13 @@ class TemperedStep(Stepping, Step, state=TemperedState):
     def _follow_data(self, thorough: bool) -> None:
         if self._snapshot is None or not self._snapshot.is_stale(thorough):
             return
-        before = self._snapshot.point, self.vars, self._stat_shapes, self.weighted
+        before = self._snapshot.point, self.vars, self._stat_shapes
         self._build(None)
         point = self._snapshot.point
         same_shapes = all(before[0][var.name].shape == point[var.name].shape for var in self.vars)
-        if not same_shapes or before[1:] != (self.vars, self._stat_shapes, self.weighted):
+        if not same_shapes or before[1:] != (self.vars, self._stat_shapes):
             self._snapshot.invalidate()
-            self.vars, self._stat_shapes, self.weighted = before[1:]
+            self.vars, self._stat_shapes = before[1:]
             self._snapshot.point = before[0]
             raise SamplingError(
                 "pm.set_data has changed the shape or support of the step's variables. Create "

@@ -38,7 +38,6 @@ class ContinuousTemperedGibbs(TemperedStep):
     >>> with pm.Model():
     ...     x = pm.MvNormal("x", mu=[0, 0], cov=[[1, 0.999], [0.999, 1]])
     ...     idata = pm.sample(step=pymc_tgs.ContinuousTemperedGibbs([x]))
-    >>> pymc_tgs.summary(idata)
     """
 
     name = "continuous_tempered_gibbs"
@@ -50,7 +49,7 @@ class ContinuousTemperedGibbs(TemperedStep):
         conditional: str = "mixed",
         power: float | None = None,
         flips_per_draw: int | None = None,
-        weighted: bool | None = None,
+        weighted: bool = False,
         model: pm.Model | None = None,
         rng: Any = None,
         initial_point: Point | None = None,

@@ -46,14 +46,13 @@ class TemperedGibbs(TemperedStep):
         The paper's k: how many coordinates' worth of flips wTGS spreads evenly over all. The
         default is the paper's 5, or 0.15 in a regression with more than one flip a draw.
     flips_per_draw : int, optional
-        The number of jumps in a weighted draw. For unweighted ones, the mean that tuning aims at.
+        The mean number of jumps in a draw, which tuning aims at. A weighted draw has just so many.
         The default depends on the model, and lets unweighted draws take cheaper moves than jumps.
-    weighted : bool, optional
-        Weighted draws carry the stat ``log_weight`` and need `summary` or `resample`. They are
-        the default when the step moves all the free variables at once. A regression on over 512
-        predictors does so only if ``explore`` or ``flips_per_draw`` is set. They are an error
-        beside another step, or with over 2,048 values an element. Otherwise, and once tuning has
-        found separate modes, draws are unweighted: ``log_weight`` is 0.
+    weighted : bool
+        By default the draws follow the posterior: the importance weights act inside each draw.
+        True gives the paper's algorithm, whose draws carry their weights in the stat
+        ``log_weight``. ArviZ ignores those, so use `summary` or `resample`. It is an error beside
+        another step, or with over 2,048 values an element.
     model : pymc.Model, optional
         By default, the model of the ``with`` block.
     rng : int or numpy.random.Generator, optional
@@ -92,7 +91,7 @@ class TemperedGibbs(TemperedStep):
         variant: str = "wtgs",
         explore: float | None = None,
         flips_per_draw: int | None = None,
-        weighted: bool | None = None,
+        weighted: bool = False,
         model: pm.Model | None = None,
         rng: Any = None,
         initial_point: Point | None = None,

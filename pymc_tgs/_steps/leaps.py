@@ -3,15 +3,15 @@
 A leap changes all the coordinates in which two modes differ. It is an exclusive or of the values
 with fixed bits, so it is its own inverse and any two leaps commute. The states that some leaps
 make of the present one are therefore the same from each of them, and choosing among those in
-proportion to their mass leaves the posterior invariant.
+proportion to their mass leaves the posterior invariant. For weighted draws, a state's mass is
+the one that their jumps leave invariant: its probability over its weight.
 """
 
-from collections import defaultdict
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy.special import expit, softmax
+from scipy.special import expit, logsumexp, softmax
 
 from pymc_tgs._conditionals.source import Draw, Landscape, Source
 from pymc_tgs._graph.layout import Point
@@ -149,11 +149,12 @@ def _visit(source: Source, ends: list[Point], differing: np.ndarray, rng: Any) -
 def draw_with_leaps(
     source: Source, leaps: list[Leap], point: Point, pace: Pace, memory: Any, rng: Any
 ) -> Draw:
-    """An unweighted draw in a few parts, each of which begins with a leap."""
-    stats: dict[str, Any] = defaultdict(float)
-    flips = 0
-    for _ in range(_PARTS):
+    """A draw in a few parts, each of which begins with a leap."""
+    parts, log_shares, flips = [], [], 0
+    for brief, length in _divided(pace, rng):
         values, landscape = source.target.layout.pack(point, np.int64), source.landscape(point, rng)
+        if pace.weighted:
+            landscape = _of_the_jumps(source, landscape, rng)
         states, chances, landed = _leap(landscape, leaps, values, rng)
         if not pace.tuning:
             for leap in leaps:
@@ -161,17 +162,44 @@ def draw_with_leaps(
         # Averaging over the likely landings takes the luck of the leap out of the estimates.
         is_averaged = chances[landed] > _LIKELY and not pace.tuning
         starts = np.flatnonzero(chances > _LIKELY) if is_averaged else [landed]
-        pace.has_leapt |= not pace.tuning and list(starts) != [0]
-        brief = replace(pace, duration=pace.duration / _PARTS)
+        brief.has_leapt = pace.has_leapt = pace.has_leapt or (
+            not pace.tuning and list(starts) != [0]
+        )
         for k in starts:
             start = landscape.point_at(states[k])
-            part = source.draw(start, brief, memory, rng)
-            share = float(chances[k] / chances[starts].sum() / _PARTS)
-            for name, value in part.stats.items():
-                stats[name] += share * value
+            parts.append(part := source.draw(start, brief, memory, rng))
+            log_shares.append(np.log(length * chances[k] / chances[starts].sum()) + part.log_weight)
             if k == landed:
-                point, last, flips = start | part.values, part, flips + part.flips
-    return last._replace(stats=dict(stats), flips=flips)
+                point, last, flips = start | part.last, part, flips + part.flips
+    if (log_weight := logsumexp(log_shares)) == -np.inf:  # it met only forbidden states
+        return last._replace(flips=flips)
+    shares = softmax(log_shares).tolist()
+    stats = {
+        name: sum(share * part.stats[name] for share, part in zip(shares, parts, strict=True))
+        for name in last.stats
+    }
+    if pace.weighted:
+        reported = parts[rng.choice(len(parts), p=shares)].values
+        last = last._replace(values=reported, log_weight=float(log_weight))
+    return last._replace(stats=stats, flips=flips)
+
+
+def _divided(pace: Pace, rng: Any) -> list[tuple[Pace, float]]:
+    """The parts of a draw, each with its share of the whole."""
+    if not pace.weighted:
+        return [(replace(pace, duration=pace.duration / _PARTS), 1 / _PARTS)] * _PARTS
+    # Every other jump leaves a mode, so parts of one length might all end where no leap fits.
+    counts = rng.multinomial(pace.flips, [1 / _PARTS] * _PARTS).tolist()
+    return [(replace(pace, flips=count), count / pace.flips) for count in counts if count]
+
+
+def _of_the_jumps(source: Source, landscape: Landscape, rng: Any) -> Landscape:
+    def logp(values: np.ndarray) -> float:
+        if (height := landscape.logp(values)) == -np.inf:
+            return height
+        return height - source.trial(landscape.point_at(values), Pace(True, 0, 0.0), rng).log_weight
+
+    return landscape._replace(logp=logp)
 
 
 def _leap(

@@ -23,7 +23,7 @@ _log = logging.getLogger("pymc.tgs")
 _BRIEF = 8  # where tuning is mostly burn-in its draws are this much shorter: a quarter less time
 _MIXTURE = (
     "Weighted draws are wrong beside any other step method, because the jumps leave a different "
-    "distribution invariant. Use weighted=False, which gives unweighted draws."
+    "distribution invariant. Leave weighted=True out."
 )
 
 
@@ -32,12 +32,12 @@ class Stepping:
     _constant_stats: Mapping[str, Any] = {}
     _restarts: int | None  # how often another step has moved the chain; None outside pm.sample
 
-    def _ask(self, flips_per_draw: int | None, weighted: bool | None) -> None:
+    def _ask(self, flips_per_draw: int | None, weighted: bool) -> None:
         if flips_per_draw is not None:
             require_count(flips_per_draw, "flips_per_draw")
         if weighted not in (None, True, False):
-            raise ValueError(f"weighted must be True, False or None, not {weighted!r}.")
-        self._flips, self._asked_weighted = flips_per_draw, weighted
+            raise ValueError(f"weighted must be True or False, not {weighted!r}.")
+        self._flips, self.weighted = flips_per_draw, bool(weighted)
 
     def _take(self, sources: list[Source], value_vars: list[Variable]) -> None:
         """Draw from these sources, in a model that has these variables."""
@@ -47,17 +47,18 @@ class Stepping:
         self._stat_shapes = {k: v for source in sources for k, v in source.stat_shapes().items()}
         left = [var.name for var in value_vars if var not in self.vars]
         self._is_alone = not left and len(sources) == 1
-        possible = self._is_alone and sources[0].can_weight
-        if self._asked_weighted and left:
+        if self.weighted and left:
             raise ValueError(
                 f"weighted=True, but the step leaves out {', '.join(left)}. {_MIXTURE}"
             )
-        if self._asked_weighted and not possible:
-            raise ValueError("weighted=True needs jointly normal variables. Use weighted=False.")
-        self.weighted = possible if self._asked_weighted is None else bool(self._asked_weighted)
+        if self.weighted and not (self._is_alone and sources[0].can_weight):
+            raise ValueError(
+                f"weighted=True needs one jump process for all of {_names(self.vars)}. Real "
+                "variables must be jointly normal, and a regression needs the g-prior or a fixed "
+                "slab_variance. Otherwise leave weighted=True out."
+            )
         for source in sources:
-            names = [var.name for var in source.target.layout.vars]
-            shown = ", ".join(names[:5]) + (", ..." if len(names) > 5 else "")
+            shown = _names(source.target.layout.vars)
             kind = "weighted" if self.weighted else "unweighted"
             _log.info(
                 "%s: %s draws of %s from %s", type(self).__name__, kind, shown, source.description
@@ -73,15 +74,15 @@ class Stepping:
 
     def _start_chain(self) -> None:
         self.tune = True
-        self._paces = [self._pace(source, self.weighted) for source in self._sources]
+        self._paces = [self._pace(source) for source in self._sources]
         self._memories = [source.new_memory() for source in self._sources]
         self._watches = [Watch() for _ in self._sources]
         self._last: Point = {}
         self._reported: Point = {}
         self._restarts = 0
 
-    def _pace(self, source: Source, weighted: bool) -> Pace:
-        is_free = self._flips is None and not weighted
+    def _pace(self, source: Source) -> Pace:
+        weighted, is_free = self.weighted, self._flips is None and not self.weighted
         flips = int(
             self._flips or (is_free and source.default_unweighted_flips) or source.default_flips
         )
@@ -98,7 +99,7 @@ class Stepping:
                 watch.start_is_given = any(
                     self._is_given(v, point) for v in source.target.layout.vars
                 )
-        elif self._paces[0].weighted:
+        elif self.weighted:
             point = self._resume(point)
         try:
             if not self.tune and self._watches[0].tuned < self._least_tuning:
@@ -139,16 +140,7 @@ class Stepping:
             self._reported |= values
             stats |= draw.stats | {"log_weight": draw.log_weight}
             stats["n_flips"] += draw.flips
-        if self._paces[0].weighted and self._watches[0].leaps:
-            # A weighted chain spends half of its jumps beside a mode, where no leap fits.
-            _log.info(
-                "Tuning has found separate modes. To cross between them, the draws are unweighted."
-            )
-            self._drop_weights()
         return point, stats
-
-    def _drop_weights(self) -> None:
-        self._paces = [self._pace(source, weighted=False) for source in self._sources]
 
     def _tune_aside(self, point: Point) -> None:
         """Make up for too little tuning on a copy of the state: the chain stays where it is."""
@@ -166,10 +158,11 @@ class Stepping:
             return point | self._last
         if self._restarts is not None:
             self._restarts += 1
-            if self._restarts > 3 and self.tune and self._asked_weighted is None:
-                _log.info("Another step also updates its variables, so the draws are unweighted.")
-                self._drop_weights()
-            elif self._restarts > 3:
+            if self._restarts > 3:
                 raise SamplingError(f"Another step also updates {self.vars[0].name}. {_MIXTURE}")
         self._sources[0].target.check_start(point)
         return point
+
+
+def _names(vars: list[Variable]) -> str:
+    return ", ".join(var.name for var in vars[:5]) + ", ..." * (len(vars) > 5)
