@@ -195,6 +195,8 @@ class CollapsedSource(Source):
             new |= self._point_at(point | new, state, rng)
             flips += int(result.progress["flips"][0])
             probability = probability + result.probability / rounds
+        if self._learnt is not None:
+            new |= self._learnt.move_with_group(self, self.design, point | new, rng)
         if self._may_round:
             self._require_mass(point | new)
         probability = np.abs(self._normals.values(point | new).swapped - probability)
@@ -221,7 +223,7 @@ class CollapsedSource(Source):
         if self._learnt is None:
             return {}
         is_in = self.design.by_column(self.target.layout.encode(point)) == 1
-        return self._learnt.draw(point, normal_likelihood(point[self._own[0].name][is_in]), rng)
+        return self._learnt.draw(normal_likelihood(point[self._own[0].name][is_in]), rng)
 
     def _state(self, point: Point, rng: Any) -> SlabState:
         space, normals = self.target.layout, self._normals
@@ -287,7 +289,7 @@ class CollapsedSource(Source):
         def point_at(gamma: np.ndarray) -> Point:
             return point | self._point_at(point, state_at(gamma ^ swapped), rng)
 
-        return Landscape(logp, point_at)
+        return Landscape(logp, point_at, problem)
 
     def search(self, point: Point, pace: Pace, effort: Effort, rng: Any) -> Modes:
         state, swapped = self._state(point, rng), self._normals.values(point).swapped

@@ -3,17 +3,17 @@
 The graph would take longer than the whole run on a small problem, such as a locus.
 """
 
-from typing import Any
-
 import numpy as np
 from pymc.exceptions import SamplingError
 
 from pymc_tgs._conditionals.marginal import MarginalSource
 from pymc_tgs._conditionals.source import Settings
+from pymc_tgs._conditionals.variance import LearntVariance
 from pymc_tgs._graph.layout import Point, Space
 from pymc_tgs._linear.normal import NormalModel
 from pymc_tgs._linear.prior import Prior
 from pymc_tgs._models.regression import Regression
+from pymc_tgs._models.variance import NAMED
 
 
 class _DirectTarget:
@@ -42,15 +42,24 @@ class _DirectTarget:
 
 
 class DirectSource(MarginalSource):
-    def __init__(self, regression: Regression, var: Any, settings: Settings):
-        model, inclusion, variance = (
-            regression.normal,
-            regression.inclusion,
-            regression.slab_variance,
-        )
+    """If the slab's variance is learnt, the audit is at c = n."""
+
+    def __init__(self, regression: Regression, value_vars: list, settings: Settings):
+        model, inclusion, (var, *mixing) = regression.normal, regression.inclusion, value_vars
         assert model is not None and inclusion is not None
+        variance, unit = regression.slab_variance, regression.default_variance
+        if mixing:
+            variance, self._learnt = unit, LearntVariance(*mixing, NAMED[variance].tabulated(unit))
         prior, start = inclusion.for_engine(), inclusion.start
-        self._constant_variance = float(variance or regression.default_variance)
+        self._constant_variance = float(variance or unit)
         layout = Space({var: (0 * start, 0 * start + 1)}, {var.name: start})
         self.target = _DirectTarget(layout, model, self._constant_variance, prior)
         self._prepare(model, prior, settings)
+
+
+def direct_start(regression: Regression, value_vars: list) -> Point:
+    assert regression.inclusion is not None
+    gamma, *mixing = value_vars
+    return {gamma.name: regression.inclusion.start} | {
+        v.name: np.zeros((), v.dtype) for v in mixing
+    }

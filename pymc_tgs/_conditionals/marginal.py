@@ -2,7 +2,7 @@
 
 from collections.abc import Collection
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -20,6 +20,7 @@ from pymc_tgs._jump.controls import Controls
 from pymc_tgs._jump.pace import Pace
 from pymc_tgs._jump.search import Effort, Modes
 from pymc_tgs._linear.gram import Gram
+from pymc_tgs._linear.mixture import WIDEST, Mixture, new_mixture, quantile
 from pymc_tgs._linear.normal import NormalModel
 from pymc_tgs._linear.problem import Problem
 from pymc_tgs._linear.scan import ScanMemory
@@ -57,15 +58,19 @@ class MarginalSource(CorrectedSource):
         if len(model.design.indicators) != space.size:
             raise Unrecognised
         self._constant_variance = float(target.facts[variance].value)
+        self._learnt, self.likelihoods = (
+            LearntVariance.find(snapshot, variance, name, allowed),
+            [name],
+        )
         if not target.facts[variance].constant:
-            self._variance = snapshot.evaluator([variance], Layout([], {}), 1, hot=True)
-        self._learnt = LearntVariance.find(snapshot, variance, name, allowed)
-        self.likelihoods, self.extra_vars = [name], [self._learnt.var] if self._learnt else []
+            self._variance = snapshot.evaluator([variance], Layout([], {}), 1, not self._learnt)
         self._prepare(model, IndicatorPrior(target, [name]), settings)
 
     def _prepare(self, model: NormalModel, prior: Any, settings: Settings) -> None:
         space, design = self.target.layout, model.design
         self.model, self._prior, self.may_be_tied = model, prior, prior.may_be_tied
+        self.extra_vars = [self._learnt.var] if self._learnt else []
+        self.draws_extras_last = bool(self._learnt and model.g_prior)
         self.gram = Gram.shared(design, settings.cache_bytes)
         attention = settings.attention(space.size, is_regression=True)
         is_free = settings.is_free and prior.general is None
@@ -73,7 +78,7 @@ class MarginalSource(CorrectedSource):
         self.is_corrected = settings.is_corrected
         self.expected_rate, self.least_rate = self._scan.expected_rate, attention.floor
         self.least_tuning = self._scan.least_tuning
-        self.can_weight = self._scan.is_whole and not self._learnt
+        self.can_weight = self._scan.is_whole and (self.draws_extras_last or not self._learnt)
         self.default_flips = self._scan.default_flips(2_000_000)
         self.description = "the compiled regression kernel" + self._scan.description
         if prior.general is not None:
@@ -82,7 +87,22 @@ class MarginalSource(CorrectedSource):
         if self.gram.is_whole:
             self.gram.whole()  # now, so that forked chains share it
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_mixture"}
+
+    @cached_property
+    def _mixture(self) -> Mixture:
+        assert self._learnt is not None
+        return new_mixture(self._learnt.prior, self.model.dof)
+
     def _problem(self, point: Point) -> Problem:
+        if not self.draws_extras_last:
+            return self._given_variance(point)
+        self._prior.update(point)
+        widest = self.model.problem(self.gram, WIDEST, self._prior.log_odds)
+        return widest._replace(mixture=self._mixture)
+
+    def _given_variance(self, point: Point) -> Problem:
         self._prior.update(point)
         variance = self._variance.at(point)[0] if self._variance else self._constant_variance
         return self.model.problem(self.gram, float(variance), self._prior.log_odds)
@@ -92,7 +112,7 @@ class MarginalSource(CorrectedSource):
         x = space.encode(point)
         active = np.flatnonzero(x)
         chosen = np.union1d(rng.integers(space.size, size=1), rng.permutation(active)[:1])
-        ratios = self._scan.log_ratios(self._problem(point), x, chosen)
+        ratios = self._scan.log_ratios(self._given_variance(point), x, chosen)
         return [
             (point | space.decode(x ^ (np.arange(space.size) == j)), ratio)
             for j, ratio in zip(chosen, ratios, strict=True)
@@ -105,8 +125,10 @@ class MarginalSource(CorrectedSource):
         return not self.model.g_prior or self.model.fit(columns, 1.0).logp > -np.inf
 
     def landscape(self, point: Point, rng: Any) -> Landscape:
-        logp = partial(self._scan.logp, self._problem(point))
-        return Landscape(logp, lambda x: point | self.target.layout.decode(x))
+        problem, space = self._problem(point), self.target.layout
+        return Landscape(
+            partial(self._scan.logp, problem), lambda x: point | space.decode(x), problem
+        )
 
     def search(self, point: Point, pace: Pace, effort: Effort, rng: Any) -> Modes:
         x = self.target.layout.encode(point)
@@ -123,31 +145,25 @@ class MarginalSource(CorrectedSource):
         return MarginalMemory()
 
     def draw(self, point: Point, pace: Pace, memory: MarginalMemory, rng: Any) -> Draw:
-        space, x = self.target.layout, self.target.layout.encode(point)
-        learnt, ledger = (
-            self._draw_variance(point, x, rng),
-            self._ledger(pace, memory, memory.anchors),
-        )
-        result = self._scan.draw(self._problem(point | learnt), x, pace, memory, rng, ledger)
+        space, learnt = self.target.layout, self._learnt
+        if learnt and not self.draws_extras_last:
+            point = point | learnt.move_with_group(self, self.model.design, point, rng)
+        problem, ledger = self._problem(point), self._ledger(pace, memory, memory.anchors)
+        result = self._scan.draw(problem, space.encode(point), pace, memory, rng, ledger)
         stats = self._corrections(memory, ledger, result.weight, result.progress)
         stats[probability_stat(space.vars[0].name)] = result.probability.astype(np.float32)
         draw = Draw.of(space, pace, result.progress, result.x, result.reported, stats)
-        return draw._replace(values=draw.values | learnt, last=draw.last | learnt)
+        if learnt is None:
+            return draw
+        x = result.reported if pace.weighted else result.x
+        if self.draws_extras_last:
+            rank, height = problem.height(problem.active(x))
+            new = learnt.point_at(quantile(self._mixture, rank, height, rng.random()))
+        else:
+            new = learnt.draw_given(problem, x, point, rng)
+        return draw._replace(values=draw.values | new, last=draw.last | new)
 
     def _choose_controls(self, memory: MarginalMemory) -> Controls:
         positions = np.arange(self._scan.p) if memory.anchors is None else memory.anchors
         positions = positions[np.isfinite(self._prior.log_odds[positions])]
         return Controls.among(positions, memory.scores.value[positions])
-
-    def _draw_variance(self, point: Point, x: np.ndarray, rng: Any) -> Point:
-        if self._learnt is None:
-            return {}
-        odds = self._prior.log_odds
-        problem = self.model.problem(self.gram, 1.0, odds)
-        active = problem.active(x)
-        products = problem.products(active)
-
-        def likelihood(variance: float) -> float:
-            return self.model.problem(self.gram, variance, odds).log_evidence(active, products)
-
-        return self._learnt.draw(point, likelihood, rng)

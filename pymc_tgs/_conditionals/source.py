@@ -97,6 +97,7 @@ class Landscape(NamedTuple):
 
     logp: Callable[[np.ndarray], float]  # up to a constant
     point_at: Callable[[np.ndarray], Point]  # with a draw of whatever `logp` integrates out
+    problem: Any = None  # the regression's `Problem`, if it is one
 
 
 class Source(ABC):
@@ -114,6 +115,7 @@ class Source(ABC):
     least_tuning = 8  # draws; if the chain has had fewer, they are made up for
     extra_vars: Sequence[Any] = ()  # drawn along with the target's own
     shared_vars: Sequence[Any] = ()  # those of them that are left to another step as well
+    draws_extras_last = False  # the jumps have those integrated out, and so never wait for them
     likelihoods: Sequence[str] = ()  # names of the factors that the regression kernel stands for
     may_be_tied = True  # False if no term is known to join a coordinate to another discrete one
     general_path = "Pass fast_paths=False to TemperedGibbs, which then uses the plain logp alone"

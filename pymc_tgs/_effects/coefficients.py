@@ -139,7 +139,7 @@ def _draw_normal(
         slots = np.flatnonzero(positions[index] >= 0)
         _, _, mean, root, residual = fit(tuple(places[index][slots]), float(variances[index]))
         sigma[index] = np.sqrt(residual / rng.chisquare(normal.dof))
-        beta[index][slots] = mean + sigma[index] * (root @ rng.standard_normal(len(slots)))
+        beta[index][slots] = mean + sigma[index] * (root @ rng.standard_normal(root.shape[1]))
     total = design.n if design.weights is None else design.weights.sum()
     level = normal.y_mean + sigma / np.sqrt(total) * rng.standard_normal(shape)
     return beta / design.scale[positions], level, sigma

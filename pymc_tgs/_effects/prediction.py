@@ -17,8 +17,10 @@ from pymc_tgs._effects.written import written_coefficients
 from pymc_tgs._inputs import read_rows
 from pymc_tgs._inputs.clusters import Clusters, new_rows
 from pymc_tgs._inputs.containers import row_index
+from pymc_tgs._inputs.formula import FormulaCoding
 from pymc_tgs._inputs.levels import Unseen
-from pymc_tgs._inputs.suspicions import warn_of_codes
+from pymc_tgs._inputs.suspicions import refuse_codes
+from pymc_tgs._linear.design import Design
 from pymc_tgs._linear.passes import take_columns
 from pymc_tgs._models.find import Located, find_regression
 from pymc_tgs._models.statements import cluster_names
@@ -34,6 +36,7 @@ def predict(
     trials: Any = None,
     weights: Any = None,
     unseen: str = "error",
+    check_data: bool = True,
     random_seed: Any = None,
 ) -> xr.Dataset:
     """Predict the response of new rows, averaging over models and coefficients.
@@ -57,6 +60,8 @@ def predict(
         What to do with a level that the model has not met. ``"average"`` gives it the mean effect
         of its factor over the training rows, and warns of how many rows have such a level. A new
         cluster is always allowed: its random intercept is drawn from their distribution.
+    check_data : bool
+        False vouches for values that look like codes for missing data, and that training lacked.
     random_seed : int or numpy.random.Generator, optional
 
     Returns
@@ -84,7 +89,8 @@ def predict(
     covariates = design.covariates and design.covariates.coding.apply(table, allowed)
     if index is not None and len(index) != values.shape[0]:  # a Series that is one row
         index = None
-    warn_of_codes(values, regression.design.names, "X")
+    if check_data:
+        _refuse_codes(design, table, values, covariates)
     if new.count:
         warn(
             f"{new.count} of {values.shape[0]} rows have a level that the model has not met, and "
@@ -120,6 +126,14 @@ def predict(
             mean, draws = data["probability"][1] @ levels, levels[draws]
     data = {"mean": ("row", mean), "draws": (("chain", "draw", "row"), draws), **data}
     return xr.Dataset(data, coords, {"unseen_rows": new.count, "new_cluster_rows": is_new.sum()})
+
+
+def _refuse_codes(design: Design, table: Any, values: Any, covariates: Any) -> None:
+    if isinstance(coding := getattr(design.coding, "whole", design.coding), FormulaCoding):
+        return coding.refuse_codes(table)
+    refuse_codes(values, design.names, "X_new", design.values)
+    if design.covariates:
+        refuse_codes(covariates, design.covariates.names, "X_new", design.covariates.values)
 
 
 def _read_rows(given: dict, regression: Located, X: Any, count: int, index: Any) -> dict:

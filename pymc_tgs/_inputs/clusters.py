@@ -12,7 +12,8 @@ from scipy import sparse
 from .columns import read_column
 from .containers import unwrap
 from .labels import listing, plain_label, plain_labels, quote
-from .levels import Unseen, level_codes, warn_of_lookalikes
+from .levels import Unseen, level_codes
+from .spellings import refuse_lookalikes, respelt
 from .tables import as_frame, describe
 
 
@@ -64,7 +65,7 @@ class Clusters:
         for name, known in zip(self.columns, self.column_levels, strict=True):
             column = _column(frame, name, "X_new")
             found = level_codes(column, known, describe(name, "X_new"), Unseen())
-            codes.append(np.where(found < 0, -1 - pd.factorize(column)[0], found))
+            codes.append(np.where(found < 0, -1 - pd.factorize(respelt(column, known))[0], found))
         rows = pd.MultiIndex.from_arrays(codes)
         places = self.combinations.get_indexer(rows)
         new = rows[places < 0]
@@ -114,7 +115,7 @@ def _read_labels(column: pd.Series, argument: str) -> pd.Categorical:
     what = describe(column.name, argument)
     values = read_column(column, what)
     if isinstance(values, pd.Categorical):
-        warn_of_lookalikes(values.categories, what)
+        refuse_lookalikes(column, values.categories, what)
         return values.remove_unused_categories()
     if (values != values.round()).any() and len(np.unique(values)) > len(values) / 2:
         raise ValueError(

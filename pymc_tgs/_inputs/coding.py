@@ -30,7 +30,7 @@ class Coding(Lookup):
     # The levels of each categorical column, and their shares of the rows, by original position.
     levels: Mapping[int, pd.Index] = field(default_factory=dict)
     shares: Mapping[int, np.ndarray] = field(default_factory=dict)
-    factors: str = "contrasts"
+    factors: str = "whole"
 
     def apply(self, X_new: Any, unseen: Unseen | None = None) -> Any:
         """Code new rows exactly as the training rows were."""

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from .labels import listing, quote
+from .spellings import respelt
 
 _NUMBER = re.compile(r"\s*[-+−]?[$€£]?\s?[.,]?\d[\d.,' \u00a0]*([eE][-+]?\d+)?\s?[%€]?\s*")
 _DATE = re.compile(
@@ -86,8 +87,8 @@ def _refuse_kinds(kinds: set[str], column: pd.Series, what: str) -> None:
 
 
 def _read_text(column: pd.Series, what: str) -> pd.Categorical:
-    labels = pd.Categorical(column.to_numpy(dtype=object))
-    blank = np.array([not level.strip() for level in labels.categories])
+    labels = pd.Categorical(respelt(column))
+    blank = np.array([not level for level in labels.categories])
     refuse_rows(blank[labels.codes], column.index, what, "missing (blank)")
     return labels
 

@@ -25,7 +25,7 @@ from .levels import Unseen, level_basis, with_average
 from .lookup import Lookup
 from .predictors import Predictors, factor_terms
 from .specials import split_specials
-from .suspicions import warn_of_codes, warn_of_totals
+from .suspicions import refuse_codes, refuse_totals
 from .variables import FormulaVariable, RowSum, transforms
 
 # A term's variables, each with the basis of its levels, or None if it is numeric.
@@ -78,6 +78,16 @@ class FormulaCoding(Lookup):
             {name: v.apply(frame, is_training, unseen) for name, v in variables.items()}
         )
 
+    def refuse_codes(self, X_new: Any) -> None:
+        """In the columns as they are given, which transforms would disguise."""
+        frame = _as_table(X_new, "X_new")
+        for variable in self.variables.values():
+            for alias, name in variable.names.items():
+                known = np.asarray(variable.training[alias])
+                if name in frame and known.ndim == 1 and known.dtype.kind in "iuf":
+                    new = frame[[name]].to_numpy(float)
+                    refuse_codes(new, pd.Index([name]), "X_new", known[:, None])
+
     def code(self, values: dict[str, np.ndarray]) -> np.ndarray:
         """The terms' columns, from the values of the variables."""
 
@@ -95,7 +105,7 @@ class FormulaCoding(Lookup):
 def read_formula(
     formula: str, data: Any, context: Mapping[str, Any], *,
     heredity: str, factors: str, intercept: bool, reserved: Collection[str],
-    covariates: list, random_intercepts: list,
+    covariates: list, random_intercepts: list, check_data: bool,
 ) -> FormulaData:  # fmt: skip
     """``context`` has the caller's names, and ``reserved`` the columns that ``.`` leaves out."""
     frame = _as_table(data, "data")
@@ -130,7 +140,8 @@ def read_formula(
         variables[label], values[label] = variable, found
         for inputs in (in_response, in_event):
             _refuse_response(variable, inputs)
-    _warn_of_inputs(variables.values(), in_response, names, frame.index)
+    if check_data:
+        _check_inputs(variables.values(), in_response, names, frame.index)
     labels = [":".join(label_of[parsed] for parsed in term.factors) for term in terms]
     require_unique(pd.Index(labels), "The formula", " for its terms")
     named = {
@@ -252,7 +263,7 @@ def _refuse_response(variable: FormulaVariable, in_response: list[str]) -> None:
         )
 
 
-def _warn_of_inputs(variables: Any, in_response: list[str], names: Names, index: pd.Index) -> None:
+def _check_inputs(variables: Any, in_response: list[str], names: Names, index: pd.Index) -> None:
     """Look at the columns as they were given, which transforms would disguise."""
     aliases = dict.fromkeys([*in_response, *(a for variable in variables for a in variable.names)])
     numbers = {
@@ -262,8 +273,8 @@ def _warn_of_inputs(variables: Any, in_response: list[str], names: Names, index:
     }
     if numbers:
         matrix = np.column_stack(list(numbers.values()))
-        warn_of_codes(matrix, pd.Index(numbers), "data")
-        warn_of_totals(matrix, index, "data")
+        refuse_codes(matrix, pd.Index(numbers), "data")
+        refuse_totals(matrix, index, "data")
 
 
 def _recipes(

@@ -1,24 +1,19 @@
 """The levels of a categorical column: checking them, coding them, and meeting new ones."""
 
-import re
-import unicodedata
 from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
 from scipy.linalg import helmert
 
-from pymc_tgs._warnings import warn
-
 from .columns import refuse_disguised
 from .labels import listing, quote
+from .spellings import refuse_lookalikes, respelt
 
 FACTORS = ("whole", "levels", "contrasts")
 # In a handful of rows, distinct values are no evidence of an identifier.
 MIN_IDENTIFIER_ROWS = 5
 _IDENTIFIER_SHARE = 0.9
-# Punctuation between digits or as a sign tells levels apart: 1.5 and 15, A- and A.
-_MEANINGFUL = re.compile(r"((?<=\d)\s*[^\w\s]\s*(?=\d)|^[-.](?=\d)|-$|[#*%]+$)")
 
 
 def read_levels(column: pd.Series, labels: pd.Categorical, what: str) -> pd.Categorical:
@@ -36,37 +31,8 @@ def read_levels(column: pd.Series, labels: pd.Categorical, what: str) -> pd.Cate
             f"{what} looks like an identifier: it has {n_levels} distinct values in {n_rows} "
             "rows. Drop it, or move it to the index with .set_index."
         )
-    warn_of_lookalikes(labels.categories, what)
+    refuse_lookalikes(column, labels.categories, what)
     return labels
-
-
-def warn_of_lookalikes(levels: pd.Index, what: str) -> None:
-    alike: dict[str, list[str]] = {}
-    for level in levels:
-        if isinstance(level, str) and (key := _skeleton(level)):
-            alike.setdefault(key, []).append(level)
-    # Two Unicode forms of one word print the same, unless they are escaped.
-    found = [
-        " and ".join(repr(x) if unicodedata.is_normalized("NFC", x) else f"{x!a}" for x in same)
-        for same in alike.values()
-        if len(same) > 1
-    ]
-    if found:
-        warn(
-            f"{what} has levels that differ only by case, spaces, punctuation or Unicode form: "
-            f"{'; '.join(found[:5])}{'; ...' * (len(found) > 5)}. They count as different. If "
-            "they mean the same, spell them alike."
-        )
-
-
-def _skeleton(level: str) -> str:
-    parts = _MEANINGFUL.split(unicodedata.normalize("NFKC", level).casefold().strip())
-    return "".join(
-        character
-        for number, part in enumerate(parts)
-        for character in part
-        if unicodedata.category(character)[0] not in ("ZC" if number % 2 else "PZC")
-    )
 
 
 def level_basis(count: int, factors: str) -> np.ndarray:
@@ -99,7 +65,7 @@ def level_codes(column: pd.Series, known: pd.Index, what: str, unseen: Unseen | 
             f"{what} has missing values (at {listing(column.index[missing])}). "
             "Drop those rows or fill them in."
         )
-    values = column.to_numpy(dtype=object)
+    values = respelt(column, known)
     codes = known.astype(object).get_indexer(pd.Index(values, dtype=object))
     if (codes >= 0).all():
         return codes
@@ -113,6 +79,7 @@ def level_codes(column: pd.Series, known: pd.Index, what: str, unseen: Unseen | 
         problem = "unseen levels"
         cure = "Recode or drop those rows, or pass unseen='average' to predict"
     else:
+        refuse_lookalikes(column, pd.unique(values[codes < 0]), what, known)
         unseen.rows[f"{what} ({new})"] = codes < 0
         return codes
     raise ValueError(f"{what} has {problem}: {new}. The model knows {listing(known, 10)}. {cure}.")

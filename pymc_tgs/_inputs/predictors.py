@@ -9,7 +9,6 @@ import pandas as pd
 from scipy import sparse
 
 from pymc_tgs._arguments import require_choice
-from pymc_tgs._warnings import warn
 
 from .clusters import Clusters, as_labelled
 from .coding import Coding
@@ -46,22 +45,21 @@ class Predictors:
 
 
 def read_predictors(
-    X: Any, factors: str | None = None, groups: Any = None, covariates: Any = None,
+    X: Any, factors: str = "whole", groups: Any = None, covariates: Any = None,
     random_intercepts: Any = None,
 ) -> Predictors:  # fmt: skip
     """Check X, code its categorical columns, tie the ``groups``, and set the others apart."""
-    if factors is not None:
-        require_choice(factors, "factors", FACTORS)
+    require_choice(factors, "factors", FACTORS)
     if isinstance(X, Predictors):  # a formula has found its own clusters
         found = X
     elif names := as_list(random_intercepts):
         frame = as_labelled(X, "X")
         clusters = tuple(Clusters.read(frame, (name,), "X") for name in dict.fromkeys(names))
         is_other = ~plain_labels(frame.columns).isin(plain_labels(names))
-        found = _read(frame.iloc[:, is_other], factors, as_list(covariates))
+        found = _read(frame.iloc[:, is_other], factors)
         found = replace(found, index=row_index(X), clusters=clusters)
     else:
-        found = _read(X, factors, as_list(covariates))
+        found = _read(X, factors)
     if not (groups is None or (hasattr(groups, "__len__") and len(groups) == 0)):
         grouping = found.coding.grouping or Grouping.apart(found.names)
         grouping = grouping.tied(groups, found.coding.positions)
@@ -85,7 +83,7 @@ def _without(predictors: Predictors, covariates: np.ndarray) -> Predictors:
     return replace(predictors.part(~is_covariate), covariates=predictors.part(is_covariate))
 
 
-def _read(X: Any, factors: str | None, covariates: list) -> Predictors:
+def _read(X: Any, factors: str) -> Predictors:
     """Read any container.
 
     Numeric arrays and sparse matrices may be too large to copy or scan, so they are passed
@@ -107,7 +105,7 @@ def _read(X: Any, factors: str | None, covariates: list) -> Predictors:
             raise ValueError(f"X has no {axis}. Check the filter or selection that made it.")
 
     if isinstance(data, pd.DataFrame):
-        return _read_table(data, row_index(X), named, factors, covariates)
+        return _read_table(data, row_index(X), named, factors)
     if sparse.issparse(data):
         values = canonical_sparse(data, "X")
     elif is_numeric(data):
@@ -115,13 +113,13 @@ def _read(X: Any, factors: str | None, covariates: list) -> Predictors:
         if not isinstance(X, np.ndarray):
             require_finite_matrix(values, "X")
     else:
-        return _read_table(as_frame(data), None, False, factors, covariates)
+        return _read_table(as_frame(data), None, False, factors)
     names = pd.RangeIndex(values.shape[1])
     return Predictors(values, names, None, Coding(names))
 
 
 def _read_table(
-    frame: pd.DataFrame, index: pd.Index | None, named: bool, factors: str | None, covariates: list
+    frame: pd.DataFrame, index: pd.Index | None, named: bool, factors: str
 ) -> Predictors:
     columns = plain_labels(frame.columns)
     require_unique(columns, "X")
@@ -132,10 +130,6 @@ def _read_table(
     codes = {j: labels.codes for j, labels in labelled.items()}
     levels = {j: labels.categories for j, labels in labelled.items()}
     shares = {j: np.bincount(code) / len(code) for j, code in codes.items()}
-    if factors is None:
-        several = (columns[j] for j, known in levels.items() if len(known) > 2)
-        _warn_of_reference_levels([label for label in several if label not in covariates])
-        factors = "contrasts"
 
     grouping, names = None, coordinate(columns) if named else pd.RangeIndex(len(columns))
     if levels:
@@ -158,16 +152,6 @@ def factor_terms(label: Any, levels: pd.Index, factors: str) -> list[Term]:
     if factors == "whole":
         return [Term(label, shown, level_basis(len(levels), factors), has_levels=True)]
     return list(map(Term.plain, shown[factors == "contrasts" :]))
-
-
-def _warn_of_reference_levels(columns: list) -> None:
-    if columns:
-        warn(
-            f"X has factors of three or more levels ({listing(columns)}), and each level is "
-            "compared with the first, so the results depend on the order of the levels. Pass "
-            "factors='whole' for one indicator a factor, factors='levels' for one a level, or "
-            "factors='contrasts' to keep this coding."
-        )
 
 
 def refuse_integer_identifiers(frame: pd.DataFrame, columns: pd.Index) -> None:

@@ -9,14 +9,13 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from pymc_tgs._warnings import warn
-
 from .coding import Coding
 from .columns import read_column, refuse_disguised
 from .labels import listing, named, plain_label, quote
 from .predictors import Predictors
-from .rows import aligned_series
-from .suspicions import warn_of_codes
+from .rows import aligned_series, as_series
+from .spellings import refuse_lookalikes
+from .suspicions import refuse_codes
 
 _log = logging.getLogger("pymc.tgs")
 
@@ -27,30 +26,42 @@ class Response:
 
     values: np.ndarray
     labels: tuple | None
+    name: str
+
+
+def has_two_values(y: Any) -> bool:
+    column = as_series(y, "y")
+    return len(pd.unique(read_column(column, named("y", column)))) == 2 < len(column)
 
 
 def read_response(
-    y: Any, predictors: Predictors, check: Callable[[pd.Series], None], is_ordered: bool = False
-) -> Response:
-    """Check y against X. ``check`` refuses the numbers that its family can't have."""
+    y: Any, predictors: Predictors, check: Callable[[pd.Series], None], kind: str | None = None,
+    check_data: bool = True,
+) -> Response:  # fmt: skip
+    """Check y against X. ``check`` and ``kind`` are its family's `check` and `labels`."""
     column = aligned_series(y, predictors.values.shape[0], predictors.index, "y")
     what = named("y", column)
     values, labels = read_column(column, what), None
     if isinstance(values, pd.Categorical):
         refuse_disguised(column, values, what)
-        values, labels = _code_order(values, what) if is_ordered else _code_labels(values)
-    check(pd.Series(values, column.index, name=what))
-    for part in filter(None, (predictors, predictors.covariates)):
-        _refuse_leak(values, column.name, part)
+        refuse_lookalikes(column, values.categories, what)
+        values, labels = _code_order(values, what) if kind == "ordered" else _code_labels(values)
     coding = getattr(predictors.coding, "whole", predictors.coding)
-    if isinstance(coding, Coding):  # a formula has looked at its own columns
-        warn_of_codes(values[:, None], None, "y")
-    if is_ordered and labels is None:
-        levels, values = np.unique(values, return_inverse=True)
-        return Response(values.astype(np.float64), tuple(levels.tolist()))
-    if labels is not None and not is_ordered:
+    if check_data and isinstance(coding, Coding):  # a formula has looked at its own columns
+        refuse_codes(values[:, None], None, what)
+    levels, positions = np.unique(values, return_inverse=True)
+    is_binary = kind == "binary" and len(levels) == 2
+    check(pd.Series(positions if is_binary else values, column.index, name=what))
+    for part in filter(None, (predictors, predictors.covariates)):
+        _refuse_leak(values, column.name, part, check_data)
+    if labels is None and (is_binary or kind == "ordered"):
+        values, labels = positions.astype(np.float64), tuple(levels.tolist())
+        labels = (
+            tuple(column.iloc[[values.argmin(), values.argmax()]].tolist()) if is_binary else labels
+        )
+    if labels is not None and kind != "ordered" and labels != (0, 1):
         _log.info("y is coded as 1 for %s and 0 for %s.", quote(labels[1]), quote(labels[0]))
-    return Response(values, labels)
+    return Response(values, labels, column.name if isinstance(column.name, str) else "y")
 
 
 def _code_order(labels: pd.Categorical, what: str) -> tuple[np.ndarray, tuple]:
@@ -82,7 +93,7 @@ def _code_labels(labels: pd.Categorical) -> tuple[np.ndarray, tuple[Any, Any]]:
     return labels.codes.astype(np.float64), (levels[0], levels[1])
 
 
-def _refuse_leak(y: np.ndarray, name: Any, predictors: Predictors) -> None:
+def _refuse_leak(y: np.ndarray, name: Any, predictors: Predictors, check_data: bool) -> None:
     columns = predictors.coding.columns
     label = None if name is None else plain_label(name)
     # Integer names are pandas' defaults, which unrelated frames share.
@@ -91,29 +102,31 @@ def _refuse_leak(y: np.ndarray, name: Any, predictors: Predictors) -> None:
             f"The response {label!r} is also a column of X. Remove it with "
             f"X.drop(columns={name!r}), or rename y if they are different quantities."
         )
-    copies = _columns_equal_to(y, predictors.values)
-    if len(copies):
-        message = (
-            f"Column {quote(predictors.names[copies[0]])} of X is identical to y: the response "
-            "seems to be among the predictors. Drop that column."
+    for j in _columns_equal_to(y, predictors.values) if check_data else ():
+        raise ValueError(
+            f"Column {quote(predictors.names[j])} of X is identical to y: the response seems to "
+            "be among the predictors. Drop that column. If it is so by chance, pass "
+            "check_data=False."
         )
-        if columns is not None:
-            raise ValueError(message)
-        warn(message)
 
 
 def _columns_equal_to(y: np.ndarray, X: Any) -> np.ndarray:
     """Filter the columns a few rows at a time, so that hardly any of X is read."""
-    if sparse.issparse(X) or y.min() == y.max():
+    if y.min() == y.max():
         return np.array([], dtype=np.intp)
     if X.dtype.kind == "f":
         with np.errstate(over="ignore"):
             y = y.astype(X.dtype)
     # The extreme rows go first: rare events and rare variants agree on most of the others.
-    candidates = np.flatnonzero((X[y.argmax()] == y.max()) & (X[y.argmin()] == y.min()))
+    extremes = [y.argmax(), y.argmin()]
+    candidates = np.flatnonzero((_dense(X[extremes]) == y[extremes, None]).all(axis=0))
     start = 0
     while len(candidates) and start < len(y):
         rows = slice(start, start + max(4, 2**16 // len(candidates)))
-        candidates = candidates[(X[rows, candidates] == y[rows, None]).all(axis=0)]
+        candidates = candidates[(_dense(X[rows, candidates]) == y[rows, None]).all(axis=0)]
         start = rows.stop
     return candidates
+
+
+def _dense(part: Any) -> np.ndarray:
+    return part.toarray() if sparse.issparse(part) else part

@@ -61,7 +61,7 @@ def read_summary_statistics(*, n: Any, **given: Any) -> SummaryStatistics:
     usable = _usable(matrix, r, names, matrix_name, notes)
     blank = np.delete(np.arange(len(r)), usable)
     if scales is None:
-        notes += _lost_signals(z[blank], names[blank])
+        _refuse_lost_signals(z[blank], names[blank])
     matrix[blank], matrix[:, blank], r[blank] = 0.0, 0.0, 0.0
     matrix[blank, blank], sizes[blank] = 1.0, sizes[usable].max()
     _check_correlations(matrix, names, matrix_name)
@@ -160,6 +160,8 @@ def _align(
     first = next(((name, found) for name, (_, found) in read.items() if found is not None), None)
     if first is not None and own is None:
         own = first[1] if len(first[1]) == len(values) else None
+    if matrix_name == "ld" and first is not None and own is not None:
+        _refuse_unmatched_signals(read, first[1], own)
     columns, shared = {}, np.ones(len(values), bool)
     for name, (entries, labels) in read.items():
         # Beside a labelled beta, an array of se or n is in beta's order.
@@ -249,17 +251,28 @@ def _usable(
     return usable
 
 
-def _lost_signals(z: np.ndarray, names: pd.Index) -> list[str]:
-    """A warning, if any of these variants that the model can't use is clearly associated."""
+def _refuse_unmatched_signals(read: dict[str, tuple], labels: pd.Index, known: pd.Index) -> None:
+    def by_label(name: str) -> pd.Series:
+        entries, own = read[name]
+        return pd.Series(entries, labels if own is None and len(entries) == len(labels) else own)
+
+    z = by_label("z") if "z" in read else by_label("beta") / by_label("se")
+    is_known = z.index.map(str).isin(known.map(str))
+    if is_known.any():  # or else the two are named in different ways
+        _refuse_lost_signals(z.to_numpy()[~is_known], z.index[~is_known])
+
+
+def _refuse_lost_signals(z: np.ndarray, names: pd.Index) -> None:
+    """If any of these variants, which the model can't use, is clearly associated."""
     strong = np.flatnonzero(np.abs(z) > _STRONG)
-    if len(strong) == 0:
-        return []
-    strong = strong[np.argsort(-np.abs(z[strong]))]
-    return [
-        f"ld has no correlations for variants with strong signals: {listing(names[strong])}, with "
-        f"|z| up to {abs(z[strong[0]]):.3g}. Their effects are missed, or give false sets among "
-        "their neighbours. Use an ld from people in whom they vary."
-    ]
+    if len(strong):
+        strong = strong[np.argsort(-np.abs(z[strong]))]
+        raise ValueError(
+            f"ld has no correlations for variants with strong signals: {listing(names[strong])}, "
+            f"with |z| up to {abs(z[strong[0]]):.3g}. Their effects would be missed, or be laid on "
+            "their neighbours. Use an ld from people in whom they vary. If they can't be causal, "
+            "drop them from the statistics."
+        )
 
 
 def _is_last_left(matrix: np.ndarray) -> np.ndarray:

@@ -1,6 +1,6 @@
 """Numbers that are probably no data: codes for missing values, and a spreadsheet's row of totals.
 
-Either would ruin the answer with no other sign. They get warnings, as they just might be real.
+Either would ruin the answer with no other sign. They just might be real, so a user may vouch.
 """
 
 from collections.abc import Iterator
@@ -10,8 +10,6 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from pymc_tgs._warnings import warn
-
 from .labels import listing, quote
 
 _NINES = [10.0**k - 1 for k in range(1, 10)] + [99.9, 999.9, 99.99, 999.99, 9.99]
@@ -20,9 +18,10 @@ _HIGH_CODES = [*_NINES[:-1], 127, 255, 32767, 65535, 2**31 - 1]
 _FEWEST_ROWS = 8
 _MOST_CELLS = 2**23  # that are looked at closely
 _COLUMNS_SUMMED = 64
+_VOUCH = "If it is real, pass check_data=False."
 
 
-def some_columns(values: Any, positions: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+def _some_columns(values: Any, positions: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
     """The first of these columns, as many as take little time."""
     positions = positions[: np.clip(_MOST_CELLS // values.shape[0], 2, 2000)]
     if len(positions):
@@ -32,26 +31,29 @@ def some_columns(values: Any, positions: np.ndarray) -> Iterator[tuple[int, np.n
             yield j, np.array(column, float)
 
 
-def warn_of_codes(values: Any, names: pd.Index | None, argument: str) -> None:
-    """``values`` is a matrix with these columns, or the one column of ``argument``."""
+def refuse_codes(values: Any, names: pd.Index | None, argument: str, known: Any = None) -> None:
+    """``values`` is a matrix with these columns, or the one column of ``argument``.
+
+    New rows are judged beside the ``known`` ones, whose own values have been accepted.
+    """
     stored = values.data if sparse.issparse(values) else values
-    if values.shape[0] < _FEWEST_ROWS or not stored.size:
+    if (known is None and values.shape[0] < _FEWEST_ROWS) or not stored.size:
         return
     if stored.dtype.kind != "f" and stored.min() > -9 and stored.max() < 9:  # as clean genotypes
         return
     lowest, highest = _extremes(values)
     is_low, is_high = _is_among(lowest, _LOW_CODES), _is_among(highest, _HIGH_CODES)
     found: dict[float, list[int]] = {}
-    for j, column in some_columns(values, np.flatnonzero(is_low | is_high)):
+    for j, column in _some_columns(values, np.flatnonzero(is_low | is_high)):
+        old = column[:0] if known is None else next(_some_columns(known, np.array([j])))[1]
         for is_code, code in ((is_low[j], column.min()), (is_high[j], column.max())):
-            if is_code and _stands_apart(code, column):
+            if is_code and code not in old and _stands_apart(code, np.append(old, column)):
                 found.setdefault(code, []).append(j)
     for code, columns in found.items():
         where = argument if names is None else f"{listing(names[columns])} of {argument}"
-        warn(
+        raise ValueError(
             f"The value {round(code, 2):.10g} in {where} lies far from the others, and looks like "
-            "a code for missing values. It is used as a number. If it is such a code, drop those "
-            "rows or fill them in."
+            f"a code for missing values. Drop those rows or fill them in. {_VOUCH}"
         )
 
 
@@ -87,12 +89,12 @@ def _stands_apart(code: float, column: np.ndarray) -> bool:
     return bool(span > 0 and gap > (2 if code > 100 else 5) * span)
 
 
-def warn_of_totals(values: Any, index: pd.Index | None, argument: str) -> None:
+def refuse_totals(values: Any, index: pd.Index | None, argument: str) -> None:
     rows, width = values.shape
     by_sign, signed = np.zeros(rows, int), np.zeros(rows, int)  # the columns that a row sums
     judged = 0
     spread = np.unique(np.linspace(0, width - 1, _COLUMNS_SUMMED).astype(int))
-    for _, column in some_columns(values, spread):
+    for _, column in _some_columns(values, spread):
         if np.count_nonzero(column) < 6 or not np.isfinite(total := column.sum()):
             continue
         judged += 1
@@ -104,8 +106,7 @@ def warn_of_totals(values: Any, index: pd.Index | None, argument: str) -> None:
     # Where signs are mixed, a value may well be half of the sum by chance.
     is_total = (by_sign >= np.clip(judged, 1, 2)) | (by_sign + signed >= max(3, judged / 2))
     for row in np.flatnonzero(is_total)[:1]:
-        warn(
+        raise ValueError(
             f"Row {quote(row if index is None else index[row])} of {argument} holds the totals of "
-            "the other rows. It is used as an observation, which makes every column look like an "
-            "effect. Drop that row."
+            f"the other rows, which would make every column look like an effect. Drop it. {_VOUCH}"
         )

@@ -1,5 +1,6 @@
 """One variable of a formula, such as ``dose`` or ``bs(age, df=4)``, on old and new rows."""
 
+import re
 import warnings
 from dataclasses import dataclass
 from typing import Any
@@ -13,7 +14,10 @@ from .expressions import Names, aliases_in
 from .labels import listing
 from .levels import Unseen, level_codes, read_levels
 from .predictors import refuse_integer_identifiers
+from .spellings import refuse_lookalikes, respelt
 from .tables import describe
+
+_RESPELLS = re.compile(r"\.(str|map|replace|apply)\b")  # code that may well put spellings right
 
 
 @dataclass(eq=False)
@@ -39,8 +43,10 @@ class FormulaVariable:
         variable = cls(label, {a: names.name_of[a] for a in aliases}, {})
         for alias in aliases:
             what = variable._what(alias, "data")
-            variable.training[alias] = _checked(names.rows(alias), index, what)
-        rows: Any = variable.training.get(aliased)
+            variable.training[alias] = rows = _checked(names.rows(alias), index, what)
+            if isinstance(rows, pd.Series) and rows.dtype == object and not _RESPELLS.search(code):
+                refuse_lookalikes(rows, rows.unique(), what)
+        rows = variable.training.get(aliased)
         if is_python or np.ndim(rows) != 1:
             variable.code, variable.constants = aliased, names.constants
             return variable, variable._fit(index)
@@ -152,6 +158,8 @@ class FormulaVariable:
                 f"{what} holds text or categories, but held numbers when the model was built. "
                 "Convert it with pd.to_numeric."
             )
+        if old.dtype.kind == new.dtype.kind == "O":
+            new = pd.Series(respelt(column, old.unique()), dtype=object)
         if isinstance(old.dtype, pd.CategoricalDtype):  # so that a level keeps its code and rank
             known, met = old.cat.categories, pd.Index(new.astype(object).unique())
             every = known.append(met.difference(known)) if not met.isin(known).all() else known
@@ -220,7 +228,7 @@ def _checked(rows: Any, index: pd.Index, what: str) -> Any:
     if isinstance(rows.dtype, pd.CategoricalDtype):
         return rows.cat.remove_unused_categories()
     if isinstance(values, pd.Categorical):
-        return rows.astype(object)
+        return pd.Series(values, rows.index, name=rows.name).astype(object)
     is_plain = isinstance(rows.dtype, np.dtype) and rows.dtype.kind in "biuf"
     return rows.copy() if is_plain else pd.Series(values, rows.index)
 

@@ -13,6 +13,7 @@ from pymc_tgs._jump.pace import Pace
 from pymc_tgs._jump.rule import Attention
 from pymc_tgs._linear import odds
 from pymc_tgs._linear.cholesky import new_cholesky
+from pymc_tgs._linear.mixture import FIXED
 from pymc_tgs._linear.prior import Prior
 from pymc_tgs._linear.problem import BeyondPrecision, Problem
 
@@ -29,6 +30,7 @@ class Block:
         self.engine = odds.Engine(
             likelihood=None,
             g=0.0,
+            mixture=FIXED,
             cholesky=new_cholesky(width, capacity),
             gram_rows=np.zeros((0, width)),
             row_of=np.full(width, -1),
@@ -56,6 +58,7 @@ class Block:
         self.engine = self.engine._replace(
             likelihood=problem.likelihood,
             g=float(problem.g),
+            mixture=problem.mixture,
             general=0 if prior.general is None else prior.general.address,
             context=prior.context,
         )

@@ -21,6 +21,7 @@ class Design:
 
     unrotated: "Design | None" = None
     has_variances = False  # see `with_variances`
+    may_add_nothing = np.zeros(0, np.int64)  # indicators that are forced in, or that others need
     covariates: "Design | None" = None  # they and the clusters are beside its own columns
 
     def __init__(

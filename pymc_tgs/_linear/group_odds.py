@@ -4,6 +4,9 @@ It follows `odds` and has its statuses, but a flip adds or drops its columns one
 and may be suspended between two. Where a column has a norm, a group has its own block of the
 projected Gram matrix. Flips that would break heredity are closed: single flips still connect all
 the models that obey it.
+
+Under the g-prior groups may share directions. A column that the active ones span is then *dormant*:
+its group is in, but it stays out of the decomposition until a drop makes room for it.
 """
 
 from typing import Any, NamedTuple
@@ -13,8 +16,10 @@ import numpy as np
 from pymc_tgs._jump import draws, flips
 from pymc_tgs._jump.flips import CLOSED, FlipWalker
 from pymc_tgs._linear import cholesky, likelihoods, odds
+from pymc_tgs._linear.members import SHARED
+from pymc_tgs._linear.mixture import price
 from pymc_tgs._linear.problem import COLLINEAR
-from pymc_tgs._numba import inline, summing_kernel
+from pymc_tgs._numba import inline, kernel, summing_kernel
 
 
 class Groups(NamedTuple):
@@ -28,11 +33,15 @@ class Groups(NamedTuple):
     parent_ends: np.ndarray  # likewise its parents
     parents: np.ndarray
     needed: np.ndarray  # how many of them must be in, for it to be
+    may_add_nothing: np.ndarray  # by group, as in `Design`
     # The rest is scratch.
     is_closed: np.ndarray
     ones: np.ndarray
-    place: np.ndarray  # by column: where it is among the active ones
+    place: np.ndarray  # by column: where it is among the active ones, or -1 if it is dormant
+    own: np.ndarray  # the places of one group's active columns
+    dormant: np.ndarray
     matrix: np.ndarray
+    woken: np.ndarray  # the directions in which dormant columns would stand in for one group
     vector: np.ndarray
 
 
@@ -43,15 +52,25 @@ class GroupEngine(NamedTuple):
     groups: Groups
 
 
+class Change(NamedTuple):
+    """What a model has with a group, beyond what it has without."""
+
+    gain: float  # in the explained sum of squares; NaN if the columns are collinear
+    rank: int
+    price: float  # under the independent slab
+
+
 @draws.refresh.register(GroupEngine)
 def _refresh(grouped: GroupEngine, walker: FlipWalker) -> int:
     engine, groups = grouped
     work, page = engine.work[0], flips.page_of_x(walker)
-    if odds.follow_jump(engine, walker, _width(groups, walker.last[0].flipped)):
+    if odds.follow_jump(engine, walker, work.last_moved):
         return draws.DONE
     if work.stage == odds.REBUILDING and engine.cholesky.size[0] == 0:
-        for pair in range(len(groups.products)):
-            groups.projected[page, pair] = groups.products[pair]
+        _copy(groups.products, groups.projected[page])
+    elif work.stage == odds.UPDATING and work.moved == 0:
+        for paged in (engine.cholesky.norm, engine.cholesky.dot, groups.projected):
+            _copy(paged[flips.page_before(walker)], paged[page])
     while work.stage != odds.WEIGHING:
         is_update = work.stage == odds.UPDATING
         i = walker.last[0].flipped if is_update else work.next
@@ -59,34 +78,59 @@ def _refresh(grouped: GroupEngine, walker: FlipWalker) -> int:
             status = _move(engine, groups, walker, i, is_update)
             if status != draws.DONE:
                 return status
+        work.last_moved = work.moved
         odds.advance(engine, walker)
+        if is_update and not walker.x[i] and _has_room_for_dormant(engine, groups, walker):
+            # The rebuild adds only what is missing. It overwrites the rows of the dropped group.
+            work.stage, work.next, walker.last[0].flipped = odds.REBUILDING, 0, flips.NO_WAY_BACK
     return _weigh(engine, groups, walker)
 
 
 @inline
-def _width(groups: Groups, i: int) -> int:
-    return 0 if i == flips.NO_WAY_BACK else groups.ends[i + 1] - groups.ends[i]
+def _copy(source: np.ndarray, destination: np.ndarray) -> None:
+    for k in range(len(source)):
+        destination[k] = source[k]
+
+
+@inline
+def _is_active(chol: Any, j: int) -> bool:
+    found = False
+    for m in range(chol.size[0]):
+        found |= chol.active[m] == j
+    return found
+
+
+@inline
+def _is_spanned(engine: Any, page: int, j: int) -> bool:
+    return engine.g > 0 and not engine.cholesky.norm[page, j] > COLLINEAR * engine.diagonal[j]
+
+
+@inline
+def _has_room_for_dormant(engine: Any, groups: Groups, walker: FlipWalker) -> bool:
+    found, page = False, flips.page_of_x(walker)
+    for i in range(len(walker.x) if engine.g > 0 else 0):
+        for k in range(groups.ends[i], groups.ends[i + walker.x[i]]):
+            found |= not _is_spanned(engine, page, groups.members[k])
+    return found
 
 
 @inline
 def _move(engine: Any, groups: Groups, walker: FlipWalker, i: int, is_update: bool) -> int:
     """Add or drop the columns of group i that are yet to follow x."""
     chol, work, page = engine.cholesky, engine.work[0], flips.page_of_x(walker)
-    while work.moved < _width(groups, i):
-        j = groups.members[groups.ends[i] + work.moved]
-        # An update's first column reads the page of the state before. The others work in place.
-        old_page = flips.page_before(walker) if is_update and work.moved == 0 else page
+    for j in groups.members[groups.ends[i] : groups.ends[i + 1]]:
+        if _is_active(chol, j) == walker.x[i] or (walker.x[i] and _is_spanned(engine, page, j)):
+            continue
         if walker.x[i]:
-            status = odds.add_column(engine, j, old_page, page)
+            status = odds.add_column(engine, j, page, page)
             if status != draws.DONE:
                 return status
             row, sign = chol.basis[chol.size[0] - 1], -1.0
         else:
-            cholesky.drop(chol, j, old_page, page, work.moved)
+            cholesky.drop(chol, j, page, page, work.moved)
             row, sign = chol.basis[chol.size[0]], 1.0
         for pair in range(len(groups.left)):
-            change = sign * row[groups.left[pair]] * row[groups.right[pair]]
-            groups.projected[page, pair] = groups.projected[old_page, pair] + change
+            groups.projected[page, pair] += sign * row[groups.left[pair]] * row[groups.right[pair]]
         work.moved += 1
         work.updates_left -= is_update
     return draws.DONE
@@ -95,10 +139,9 @@ def _move(engine: Any, groups: Groups, walker: FlipWalker, i: int, is_update: bo
 @inline
 def _weigh(engine: Any, groups: Groups, walker: FlipWalker) -> int:
     chol, page, size_prior = engine.cholesky, flips.page_of_x(walker), engine.size_prior
-    explained, size = 0.0, 0
-    for m in range(chol.size[0]):
+    explained, size, rank = 0.0, 0, chol.size[0]
+    for m in range(rank):
         explained += chol.fitted[m] ** 2
-        groups.place[chol.active[m]] = m
     for i in range(len(walker.x)):
         groups.ones[size] = i
         size += walker.x[i]
@@ -107,28 +150,31 @@ def _weigh(engine: Any, groups: Groups, walker: FlipWalker) -> int:
     forbidden = size_prior[size] == -np.inf
     here = 0.0 if forbidden else size_prior[size]
     _close(engine, groups, walker.x)
-    largest_gain = 0.0
+    dormant, height = _place_columns(chol, groups, size), odds.height_of(engine, explained)
+    paid, largest_gain = price(engine.mixture, engine.g, rank, height), 0.0
     for i, is_in in enumerate(walker.x):
+        walker.log_ratio[i] = CLOSED
         if groups.is_closed[i] and not (is_in and engine.g > 0):
-            walker.log_ratio[i] = CLOSED
             continue
-        gain, price = _removal(engine, groups, i) if is_in else _addition(engine, groups, i, page)
-        if np.isnan(gain) and engine.g > 0 and not is_in:
-            walker.log_ratio[i] = CLOSED
-            continue
-        if np.isnan(gain) and engine.g > 0 and flips.has_just_added(walker):
-            odds.take_back(engine, walker, _width(groups, walker.last[0].flipped))
-            return draws.DONE
-        if np.isnan(gain):
+        change = (
+            _removal(engine, groups, i, dormant) if is_in else _addition(engine, groups, i, page)
+        )
+        if np.isnan(change.gain) or not (change.rank or groups.may_add_nothing[i]):
+            if engine.g > 0 and not is_in:
+                continue
+            if engine.g > 0 and flips.has_just_added(walker):
+                odds.take_back(engine, walker, engine.work[0].last_moved)
+                return draws.DONE
             return odds.IMPRECISE
         sign = -1 if is_in else 1
-        largest_gain = max(largest_gain, sign * gain)
-        ratio = likelihoods.log_ratio(engine.likelihood, explained, sign * gain)
-        if groups.is_closed[i]:
-            walker.log_ratio[i] = CLOSED
-        else:
+        largest_gain = max(largest_gain, sign * change.gain)
+        if not groups.is_closed[i]:
+            ratio = likelihoods.log_ratio(engine.likelihood, explained, sign * change.gain)
+            ratio += paid - price(
+                engine.mixture, engine.g, rank + sign * change.rank, height + ratio
+            )
             ratio += size_prior[size + sign] - here
-            walker.log_ratio[i] = ratio + sign * (engine.prior_odds[i] - price)
+            walker.log_ratio[i] = ratio + sign * (engine.prior_odds[i] - change.price)
     if not _is_precise(engine, groups, explained, largest_gain):
         return odds.IMPRECISE
     if engine.general:
@@ -138,6 +184,22 @@ def _weigh(engine: Any, groups: Groups, walker: FlipWalker) -> int:
         forbidden |= here == -np.inf
     flips.fill(walker, groups.ones[:size], forbidden)
     return draws.DONE
+
+
+@inline
+def _place_columns(chol: Any, groups: Groups, size: int) -> int:
+    """Fill in `place` and `dormant` for the ``size`` groups that are in, and count the dormant."""
+    for j in range(len(groups.place)):
+        groups.place[j] = -1
+    for m in range(chol.size[0]):
+        groups.place[chol.active[m]] = m
+    count = 0
+    for i in groups.ones[:size]:
+        for j in groups.members[groups.ends[i] : groups.ends[i + 1]]:
+            if groups.place[j] < 0:
+                groups.dormant[count] = j
+                count += 1
+    return count
 
 
 @inline
@@ -165,69 +227,95 @@ def _close(engine: Any, groups: Groups, x: np.ndarray) -> None:
 
 
 @inline
-def _addition(engine: Any, groups: Groups, i: int, page: int) -> tuple[float, float]:
-    """The sum of squares that group i would explain, or NaN if it is collinear, and its price."""
-    members, pair = groups.members[groups.ends[i] : groups.ends[i + 1]], groups.pair_ends[i]
+def _addition(engine: Any, groups: Groups, i: int, page: int) -> Change:
+    """For a group that is out, from its block of the projected Gram matrix."""
+    members, first = groups.members[groups.ends[i] : groups.ends[i + 1]], groups.pair_ends[i]
+    matrix, rank, gain, cost = groups.matrix, 0, 0.0, 0.0
     for a, j in enumerate(members):
-        for b in range(a):
-            groups.matrix[a, b] = groups.projected[page, pair]
-            pair += 1
-        groups.matrix[a, a] = engine.cholesky.norm[page, j]
-        groups.vector[a] = engine.cholesky.dot[page, j]
-    gain = _solve(groups.matrix, groups.vector, len(members))
-    least = COLLINEAR if engine.g > 0 else likelihoods.RESOLUTION
-    for a, j in enumerate(members):
-        if not groups.matrix[a, a] ** 2 > least * engine.diagonal[j]:
-            return np.nan, 0.0
-    return gain, _price(engine, groups, members, 1.0)
+        for b in range(rank):
+            matrix[rank, b] = groups.projected[page, first + a * (a - 1) // 2 + groups.own[b]]
+        matrix[rank, rank] = engine.cholesky.norm[page, j]
+        groups.vector[rank] = engine.cholesky.dot[page, j]
+        pivot = _eliminate(matrix, groups.vector, rank)
+        if engine.g > 0 and pivot <= SHARED * engine.diagonal[j] and engine.diagonal[j] > 0:
+            continue
+        if not pivot > (COLLINEAR if engine.g > 0 else likelihoods.RESOLUTION) * engine.diagonal[j]:
+            return Change(np.nan, 0, 0.0)
+        gain += groups.vector[rank] ** 2
+        cost += 0.0 if engine.g > 0 else np.log(pivot / engine.ridge[j]) / 2
+        groups.own[rank] = a
+        rank += 1
+    return Change(gain, rank, cost)
 
 
 @inline
-def _removal(engine: Any, groups: Groups, i: int) -> tuple[float, float]:
-    """The same for a group that is in, from its block of the inverse and its coefficients."""
-    chol, members = engine.cholesky, groups.members[groups.ends[i] : groups.ends[i + 1]]
+def _removal(engine: Any, groups: Groups, i: int, dormant: int) -> Change:
+    """For a group that is in, from its block of the inverse and its coefficients."""
+    chol, matrix, rank, gain, cost = engine.cholesky, groups.matrix, 0, 0.0, 0.0
     size = chol.size[0]
-    for a, j in enumerate(members):
+    for j in groups.members[groups.ends[i] : groups.ends[i + 1]]:
         m = groups.place[j]
-        groups.vector[a] = _dot(chol.inverse[m, m:size], chol.fitted[m:size])
-        for b in range(a + 1):
-            other = groups.place[members[b]]
+        if m < 0:
+            continue
+        groups.own[rank] = m
+        groups.vector[rank] = _dot(chol.inverse[m, m:size], chol.fitted[m:size])
+        for b in range(rank + 1):
+            other = groups.own[b]
             first = max(m, other)
-            groups.matrix[a, b] = _dot(chol.inverse[m, first:size], chol.inverse[other, first:size])
-        if engine.g > 0 and not groups.matrix[a, a] * COLLINEAR * engine.diagonal[j] <= 1:
-            return np.nan, 0.0
-    gain = _solve(groups.matrix, groups.vector, len(members))
-    return gain, _price(engine, groups, members, -1.0)
+            matrix[rank, b] = _dot(chol.inverse[m, first:size], chol.inverse[other, first:size])
+        if engine.g > 0 and not matrix[rank, rank] * COLLINEAR * engine.diagonal[j] <= 1:
+            return Change(np.nan, 0, 0.0)
+        pivot = _eliminate(matrix, groups.vector, rank)
+        gain += groups.vector[rank] ** 2
+        cost -= 0.0 if engine.g > 0 else np.log(pivot * engine.ridge[j]) / 2
+        rank += 1
+    woken = 0
+    for j in groups.dormant[:dormant]:
+        if woken < rank and _would_wake(engine, groups, i, j, rank, woken):
+            gain -= _dot(groups.woken[woken, :rank], groups.vector[:rank]) ** 2
+            woken += 1
+    return Change(gain, rank - woken, cost)
 
 
-@inline
-def _price(engine: Any, groups: Groups, members: np.ndarray, power: float) -> float:
-    """What the slab charges for the columns. ``power`` is -1 if `matrix` is of the inverse."""
-    if engine.g > 0:
-        return 0.5 * len(members) * np.log1p(engine.g)
-    price = 0.0
-    for a, j in enumerate(members):
-        price += power * np.log(groups.matrix[a, a]) - 0.5 * np.log(engine.ridge[j])
-    return price
+@kernel
+def _would_wake(engine: Any, groups: Groups, i: int, j: int, rank: int, woken: int) -> bool:
+    """Whether the dormant column j has a further one of the directions that group i would free.
+
+    If so, that becomes the next row of `woken`. `matrix` must be as `_removal` leaves it.
+    """
+    for member in groups.members[groups.ends[i] : groups.ends[i + 1]]:
+        if member == j:
+            return False
+    chol, row = engine.cholesky, groups.woken[woken, :rank]
+    for a in range(rank):
+        m, total = groups.own[a], 0.0
+        for k in range(m, chol.size[0]):
+            total += chol.inverse[m, k] * chol.basis[k, j]
+        row[a] = (total - _dot(groups.matrix[a, :a], row[:a])) / groups.matrix[a, a]
+    for earlier in range(woken):
+        along = _dot(row, groups.woken[earlier, :rank])
+        for a in range(rank):
+            row[a] -= along * groups.woken[earlier, a]
+    norm = _dot(row, row)
+    for a in range(rank):
+        row[a] /= np.sqrt(norm)
+    return norm > COLLINEAR * engine.diagonal[j]
 
 
 @summing_kernel
-def _solve(matrix: np.ndarray, vector: np.ndarray, size: int) -> float:
-    """vᵀM⁻¹v. The lower triangle of M is replaced by its Cholesky decomposition."""
-    total = 0.0
-    for a in range(size):
-        row = matrix[a]
-        for b in range(a + 1):
-            other, entry = matrix[b], row[b]
-            for c in range(b):
-                entry -= row[c] * other[c]
-            row[b] = np.sqrt(entry) if a == b else entry / other[b]
-        entry = vector[a]
-        for c in range(a):
-            entry -= row[c] * vector[c]
-        vector[a] = entry / row[a]
-        total += vector[a] ** 2
-    return total
+def _eliminate(matrix: np.ndarray, vector: np.ndarray, a: int) -> float:
+    """Carry the Cholesky triangle L of the matrix, and L⁻¹v, on to row a. Returns its pivot."""
+    row, entry = matrix[a], 0.0
+    for b in range(a + 1):
+        other, entry = matrix[b], row[b]
+        for c in range(b):
+            entry -= row[c] * other[c]
+        row[b] = np.sqrt(entry) if a == b else entry / other[b]
+    left = vector[a]
+    for c in range(a):
+        left -= row[c] * vector[c]
+    vector[a] = left / row[a]
+    return entry
 
 
 @summing_kernel

@@ -41,10 +41,14 @@ class _GroupBlock(Block):
             parent_ends=none if heredity is None else heredity.parents.indptr.astype(np.int64),
             parents=none if heredity is None else heredity.parents.indices.astype(np.int64),
             needed=none if heredity is None else heredity.needed,
+            may_add_nothing=np.zeros(size, bool),
             is_closed=np.zeros(size, bool),
             ones=np.zeros(size + 1, np.int64),
             place=np.zeros(width, np.int64),
+            own=np.zeros(widths.max(), np.int64),
+            dormant=np.zeros(width, np.int64),
             matrix=np.zeros((widths.max(), widths.max())),
+            woken=np.zeros((widths.max(), widths.max())),
             vector=np.zeros(widths.max()),
         )
         self._members = members
@@ -59,6 +63,7 @@ class _GroupBlock(Block):
         engine.diagonal[:], engine.response[:] = problem.diagonal, problem.response
         engine.ridge[:], engine.prior_odds[:] = problem.ridge, problem.log_odds
         self.walker.x[:] = x
+        self._groups.may_add_nothing[problem.gram.design.may_add_nothing] = True
         if self._gram is not problem.gram and self._several:
             blocks = [
                 problem.products(own)[np.tri(len(own), k=-1, dtype=bool)] for own in self._several

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pymc_tgs._jump import elementary
-from pymc_tgs._numba import operation, portable
+from pymc_tgs._numba import kernel, operation, portable
 
 RESOLUTION = 1e-12
 """A difference from a sum of squares means nothing below this share of that sum."""
@@ -33,6 +33,13 @@ def fill_additions(likelihood: Any, explained: float, columns: Any, out: np.ndar
     ``columns`` is ``(norm, dot, active)``. The entries of the active columns are not read. Write
     inf where rounding leaves no digit of the answer.
     """
+
+
+@kernel
+def overwrite_with_heights(likelihood: Any, explained: np.ndarray) -> None:
+    """Turn explained sums of squares into log likelihoods, beyond that of the empty model."""
+    for k in range(len(explained)):
+        explained[k] = log_ratio(likelihood, 0.0, explained[k])
 
 
 class KnownNoise(NamedTuple):
@@ -62,17 +69,25 @@ class UnknownNoise(NamedTuple):
     shrink: float  # c / (1 + c) under the g-prior, and otherwise 1
 
 
+@portable
+def _left(likelihood: UnknownNoise, explained: float) -> float:
+    """Rounding may explain more than there is, when a fit is perfect."""
+    return likelihood.squares - likelihood.shrink * min(explained, likelihood.squares)
+
+
 @log_ratio.register(UnknownNoise)
 def _unknown_ratio(likelihood: UnknownNoise, explained: float, change: float) -> float:
     squares, dof, shrink = likelihood
-    return -dof / 2 * np.log1p(max(-shrink * change / (squares - shrink * explained), 1e-14 - 1))
+    left = _left(likelihood, explained)
+    least = max((1 - shrink) * squares / left, 1e-14)
+    return -dof / 2 * np.log1p(max(-shrink * change / left, least - 1))
 
 
 @fill_additions.register(UnknownNoise)
 def _unknown_additions(likelihood: UnknownNoise, explained: float, columns: Any, out: Any) -> None:
     squares, dof, shrink = likelihood
     norm, dot, active = columns
-    left = squares - shrink * explained
+    left = _left(likelihood, explained)
     scale, half_dof = shrink / left, dof / 2
     # Adding j multiplies what is left by (1 - s) / (1 + s), and nearly every s suits a series.
     for j in range(len(out)):

@@ -1,13 +1,13 @@
 """Which columns each indicator includes, and what their overlaps mean for the g-prior."""
 
-from itertools import combinations
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.linalg import qr
 
 _REDUNDANT = 1e-8  # a column adds nothing if others leave less than this share of its squared norm
-_MOST_COMPARED = 1500  # columns
+SHARED = 1e-12  # and with less than this, the rest is rounding: they have a direction in common
 
 
 class Members(NamedTuple):
@@ -37,8 +37,8 @@ def members_of(owner: np.ndarray) -> Members | None:
 def without_redundant(design: Any) -> Members:
     """Leave out the columns that add nothing to the rest of their group, or to its parents.
 
-    The g-prior forbids collinear columns, so it could otherwise never include a gene with two
-    identical variants, or an interaction with an empty cell.
+    Such are the second of two identical variants in a gene, and an interaction's empty cell. Under
+    the g-prior their coefficients are then 0, and the others keep their usual meaning.
     """
     kept = [design.members.of([i]) for i in range(len(design.indicators))]
     for i in np.flatnonzero(np.diff(design.members.ends) > 1).tolist():
@@ -91,36 +91,41 @@ def _adds(design: Any, columns: np.ndarray) -> np.ndarray:
     return is_new
 
 
-def _overlaps(design: Any, indicators: np.ndarray) -> tuple[np.ndarray, list[slice]]:
-    """The correlations of their columns once each group's are made uncorrelated, and the groups."""
-    ends = np.append(0, np.cumsum(np.diff(design.members.ends)[indicators]))
-    matrix = design.correlation(design.members.of(indicators))
-    places = list(map(slice, ends, ends[1:]))
-    for place in (place for place in places if place.stop - place.start > 1):
-        values, vectors = np.linalg.eigh(matrix[place, place])
-        vectors *= (values > _REDUNDANT) / np.sqrt(np.maximum(values, _REDUNDANT))
-        matrix[place] = vectors.T @ matrix[place]
-        matrix[:, place] = matrix[:, place] @ vectors
-    return matrix, places
-
-
 def canonical_correlation(design: Any, indicators: np.ndarray) -> np.ndarray:
     """The root mean square of each two groups' canonical correlations. For columns it is |r|."""
-    matrix, places = _overlaps(design, indicators)
-    starts = [place.start for place in places]
-    sums = np.add.reduceat(np.add.reduceat(matrix**2, starts), starts, axis=1)
+    ends = np.append(0, np.cumsum(np.diff(design.members.ends)[indicators]))
+    matrix = design.correlation(design.members.of(indicators))
+    for place in map(slice, ends, ends[1:]):  # make each group's columns uncorrelated
+        if place.stop - place.start > 1:
+            values, vectors = np.linalg.eigh(matrix[place, place])
+            vectors *= (values > _REDUNDANT) / np.sqrt(np.maximum(values, _REDUNDANT))
+            matrix[place] = vectors.T @ matrix[place]
+            matrix[:, place] = matrix[:, place] @ vectors
+    sums = np.add.reduceat(np.add.reduceat(matrix**2, ends[:-1]), ends[:-1], axis=1)
     ranks = np.maximum(np.diag(sums), 1)
     return np.sqrt(sums / np.minimum(ranks[:, None], ranks))
 
 
-def exclusive_pairs(design: Any) -> list[tuple[int, int]]:
-    """Groups of several columns that share a direction, so that the g-prior allows only one."""
-    several = np.flatnonzero(np.diff(design.members.ends) > 1)
-    if not 1 < len(several) <= 200 or len(design.members.of(several)) > _MOST_COMPARED:
-        return []
-    matrix, places = _overlaps(design, several)
-    return [
-        (several[a], several[b])
-        for a, b in combinations(range(len(several)), 2)
-        if np.linalg.norm(matrix[places[a], places[b]], 2) > 1 - _REDUNDANT
-    ]
+class Shared(NamedTuple):
+    kept: np.ndarray  # the places of some columns that span all of them
+    void: np.ndarray  # orthonormal columns: the changes of the coefficients that change no fit
+
+
+def shared_directions(design: Any, active: np.ndarray, products: np.ndarray) -> Shared | None:
+    """What the g-prior makes of collinear columns with this Gram matrix: None if it forbids them.
+
+    Groups may share directions, as two factors do when one level of each marks the same rows. But
+    each must add something to the others, unless `Design.may_add_nothing` lets it off.
+    """
+    norms = np.sqrt(products.diagonal())
+    if design.members is None or not norms.all():
+        return None
+    values, vectors = np.linalg.eigh(products / norms / norms[:, None])
+    void, owner = vectors[:, values < SHARED], design.owner[active]
+    if void.size == 0:
+        return None
+    for i in np.setdiff1d(owner, design.may_add_nothing):
+        if np.linalg.matrix_rank(own := void[owner == i], SHARED**0.5) == len(own):
+            return None
+    order = qr(void.T, mode="r", pivoting=True)[1]
+    return Shared(np.sort(order[void.shape[1] :]), np.linalg.qr(void / norms[:, None])[0])

@@ -5,7 +5,7 @@ variants with fewer people, and the *mismatch* s stands for rounding and for LD 
 On the eigenvectors of R + D the errors are independent, which makes s cheap to fit.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import cholesky, eigh, solve_triangular
@@ -14,6 +14,7 @@ from pymc_tgs._jump import elementary
 from pymc_tgs._numba import kernel
 
 _LEAST_VARIANCE = 1e-10  # so that a direction with neither variance nor signal says nothing
+_LEAST_NORM = 1e-7  # of what a variant adds to others, so that a twin explains nothing
 _EVIDENCE = 6.0  # the gain in log likelihood that a mismatch must bring; chance gives 1 in 4,000
 _MISMATCHES = np.geomspace(1e-9, 1e3, 121)
 _SPREADS = np.append(0.0, np.geomspace(1e-3, 1e4, 22))
@@ -27,6 +28,7 @@ _GROSS = 0.4
 _GROSS_IN_PANEL = 4.0  # and by this much, as a panel may miss the few people who part two variants
 # A panel's errors are heavy-tailed and shared by neighbours, so they get more room than they fill.
 _PANEL_ROOM = 5.0
+_ROUNDED = 1e-4  # the largest mismatch that rounding gives, with two decimals
 
 
 class Fitted(NamedTuple):
@@ -86,8 +88,11 @@ class Spectrum:
         kept = np.clip(1 - excess / np.maximum(y**2, 1e-300), values / (values + _FAINT), 1) ** 0.5
         return X / kept[:, None], y * kept, whitener * kept[:, None]
 
-    def fit(self, panel_size: float) -> Fitted:
-        """Measure the mismatch on what the clear effects leave, and find the outliers."""
+    def fit(self, panel_size: float, are_products: bool = False) -> Fitted:
+        """Measure the mismatch on what the clear effects leave, and find the outliers.
+
+        Cross-products are taken as exact whenever they can be.
+        """
         # It must show both in the scores and in what is left: either alone can mimic it.
         mismatch = 0.0
         for _ in range(3 if self._likeliest_mismatch(self.scores) else 0):
@@ -120,8 +125,52 @@ class Spectrum:
             # The error is in a variant's LD with the effects, so an effect's own score has none.
             errors *= _PANEL_ROOM * (1 - 0.95 * self._suspicion(judged, panel_size, is_outlier))
         errors += own_errors
-        flags = is_shifted, is_outlier, is_flipped
+        flags: Any = is_shifted, is_outlier, is_flipped
+        if not has_panel and (errors.any() or is_shifted.any()):
+            rounding = self._mere_rounding(found, errors.max() + is_shifted.any(), are_products)
+            if rounding is not None:
+                mismatch, errors[:] = rounding, rounding
+                flags = tuple(np.zeros((3, len(gap)), bool))
         return Fitted(mismatch, found.explained, expected, surprise, *flags, errors)
+
+    def _mere_rounding(self, rival: _Selection, error: float, is_trusted: bool) -> float | None:
+        """The mismatch, if effects that cancel explain the scores better than errors do.
+
+        One at a time such effects show nothing, so `_select` takes them for errors.
+        """
+        void = self.scores[~self.is_real]  # which no effect can explain
+        least = float(np.mean(void**2)) if len(void) else 0.0
+        if least > _ROUNDED or error < 4 * least:
+            return None
+        if is_trusted:
+            return least if least > _MISMATCHES[0] else 0.0
+        residual, count = self._select_in_pairs(least)
+        shifts = np.count_nonzero(rival.shifts)
+        own = self._log_likelihoods(residual).max() - _POSSIBLE * count / 2
+        other = self._log_likelihoods(rival.residual).max()
+        other -= (_POSSIBLE * len(rival.effects) + _OUTLYING**2 * shifts) / 2
+        mismatch = self._likeliest_mismatch(residual)
+        return mismatch if mismatch <= _ROUNDED and own > other - _EVIDENCE else None
+
+    def _select_in_pairs(self, mismatch: float) -> tuple[np.ndarray, int]:
+        """What a forward selection of effects, singly or in pairs, leaves, and their number."""
+        scale = (self.variances + mismatch) ** -0.5
+        columns, left = self.columns * scale[:, None], self.scores * scale
+        gram, dots, chosen = columns.T @ columns, left @ columns, list[int]()
+        while len(chosen) < _MOST_EFFECTS:
+            norms = np.maximum(gram.diagonal(), 0) + _LEAST_NORM
+            slopes = gram / norms[:, None]
+            rests = np.maximum(norms - slopes * gram, _LEAST_NORM)
+            first, second = dots**2 / norms, (dots - slopes * dots[:, None]) ** 2 / rests
+            gains = first + np.maximum(second.max(axis=1) - _POSSIBLE, 0)
+            if gains[j := int(gains.argmax())] < _POSSIBLE:
+                break
+            for k in [j, int(second[j].argmax())][: 1 + (gains[j] > first[j])]:
+                slope = gram[k] / (gram[k, k] + _LEAST_NORM)
+                gram, dots = gram - np.outer(slope, gram[k]), dots - slope * dots[k]
+                chosen.append(k)
+        fitted = columns[:, chosen]
+        return (left - fitted @ np.linalg.lstsq(fitted, left)[0]) / scale, len(chosen)
 
     def rescore(self, z: np.ndarray) -> None:
         self.z, self.scores = z, self.vectors @ z
@@ -149,7 +198,12 @@ class Spectrum:
         return out
 
     def _likeliest_mismatch(self, residual: np.ndarray) -> float:
-        """0 unless the evidence is clear, so that exact statistics keep the exact likelihood.
+        """0 unless the evidence is clear, so that exact statistics keep the exact likelihood."""
+        logp = self._log_likelihoods(residual)
+        return float(_MISMATCHES[logp.argmax() - 1]) if logp.max() - logp[0] > _EVIDENCE else 0.0
+
+    def _log_likelihoods(self, residual: np.ndarray) -> np.ndarray:
+        """Of no mismatch, and then of each of `_MISMATCHES`.
 
         Effects too small to be found add variance as R² does, which must not pass for error.
         """
@@ -157,8 +211,7 @@ class Spectrum:
         squares, room = residual**2, np.empty((2, len(errors)))
         for spread, row in zip(_SPREADS, logp, strict=True):
             _normal_logp(squares, self.variances + spread * self.variances**2, errors, room, row)
-        best = logp.max(axis=0)
-        return float(errors[best.argmax()]) if best.max() - best[0] > _EVIDENCE else 0.0
+        return logp.max(axis=0)
 
     def _select(
         self, mismatch: float, panel_size: float, most_shifts: int, least_gain: float = _CLEAR

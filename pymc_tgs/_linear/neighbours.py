@@ -50,7 +50,7 @@ def neighbourhoods(ld: np.ndarray, variants: np.ndarray) -> list[np.ndarray]:
 
 def smooth(
     z: np.ndarray, ld: np.ndarray, extra: np.ndarray, usable: np.ndarray, panel_size: float,
-    total: float, check: Callable[[Spectrum, np.ndarray], None],
+    total: float, check: Callable[[Spectrum, np.ndarray], None], are_products: bool = False,
 ) -> Smoothed:  # fmt: skip
     """Overwrite ``ld`` with the Gram matrix. ``check`` sees each block's spectrum and variants.
 
@@ -63,7 +63,10 @@ def smooth(
 
     def fit(z: np.ndarray) -> list[Fitted]:
         pairs = zip(spectra, blocks, strict=True)
-        return [_fit(spectrum, block, z, ld, extra, panel_size) for spectrum, block in pairs]
+        return [
+            _fit(spectrum, block, z, ld, extra, panel_size, are_products)
+            for spectrum, block in pairs
+        ]
 
     fits = fit(z)
     added = z**3 * (_bend(spectra, fits) if panel_size == np.inf else 0.0)
@@ -95,11 +98,11 @@ def smooth(
 
 def _fit(
     spectrum: Spectrum, block: np.ndarray, z: np.ndarray, ld: np.ndarray, extra: np.ndarray,
-    panel_size: float,
+    panel_size: float, are_products: bool,
 ) -> Fitted:  # fmt: skip
     """The errors of one block, whose spectrum takes on these scores."""
     spectrum.rescore(z[block])
-    fitted = spectrum.fit(panel_size)
+    fitted = spectrum.fit(panel_size, are_products)
     if not (fitted.is_shifted.any() or (fitted.mismatch > _LEAST_ERROR and panel_size == np.inf)):
         return fitted
     # What looks like an error may be the LD with an effect in another block.
@@ -107,7 +110,7 @@ def _fit(
     if len(wider) == len(block):
         return fitted
     spectrum = Spectrum(z[wider], ld[np.ix_(wider, wider)], extra[wider])
-    mismatch, _, *vectors = spectrum.fit(panel_size)
+    mismatch, _, *vectors = spectrum.fit(panel_size, are_products)
     return Fitted(mismatch, fitted.explained, *(vector[: len(block)] for vector in vectors))
 
 

@@ -10,6 +10,7 @@ from pymc_tgs._linear.adjusted import AdjustedDesign
 from pymc_tgs._linear.design import Design
 from pymc_tgs._linear.gram import Gram
 from pymc_tgs._linear.likelihoods import PanelLD, UnknownNoise, trusted
+from pymc_tgs._linear.members import shared_directions
 from pymc_tgs._linear.problem import COLLINEAR, Problem
 
 
@@ -74,11 +75,28 @@ class NormalModel:
     def compressed(self, columns: np.ndarray) -> "NormalModel":
         """The same fits for models of these columns, from as few rows as there are of them."""
         rows = np.asarray(np.linalg.qr(self.data(columns).T, mode="r"))
-        design = Design(rows[:, :-1], centred=False)
+        design, whole = Design(rows[:, :-1], centred=False), self.design
+        if whole.members is not None:
+            design.owner, design.members = whole.owner[columns], whole.members
+            design.may_add_nothing = whole.may_add_nothing
         return NormalModel(design, rows[:, -1], self.g_prior, self.dof, self.panel)
 
     def fit(self, active: np.ndarray, variance: float) -> Fit:
-        """The posterior by orthogonal factorisation, which shares nothing with the fast kernel."""
+        """The posterior by orthogonal factorisation, which shares nothing with the fast kernel.
+
+        Where groups share a direction, the coefficients are the smallest that give the same fit.
+        """
+        fit = self._fit(active, variance)
+        if fit.logp > -np.inf or not self.g_prior or self.design.members is None:
+            return fit
+        columns = self.data(active)[:-1]
+        if (shared := shared_directions(self.design, active, columns @ columns.T)) is None:
+            return fit
+        fit = self._fit(active[shared.kept], variance)
+        spread = (np.eye(len(active)) - shared.void @ shared.void.T)[:, shared.kept]
+        return fit._replace(mean=spread @ fit.mean, root=spread @ fit.root)
+
+    def _fit(self, active: np.ndarray, variance: float) -> Fit:
         size = len(active)
         norms = np.sqrt(self.design.squares[active])
         impossible = Fit(-np.inf, 0.0, np.zeros(size), np.zeros((size, size)), np.nan)

@@ -17,6 +17,7 @@ from pymc_tgs._jump import draws, elementary, flips
 from pymc_tgs._jump.calls import logp_at
 from pymc_tgs._jump.flips import CLOSED, NO_WAY_BACK, FlipWalker
 from pymc_tgs._linear import cholesky, likelihoods
+from pymc_tgs._linear.mixture import Mixture, mixed_price, price
 from pymc_tgs._linear.problem import COLLINEAR
 from pymc_tgs._numba import inline, scalars
 
@@ -38,6 +39,7 @@ class Engine(NamedTuple):
 
     likelihood: Any
     g: float  # the g-prior's c, or 0 under the independent slab
+    mixture: Mixture  # the prior of c, if that is integrated out
     cholesky: cholesky.Cholesky
     gram_rows: np.ndarray
     row_of: np.ndarray  # where a column's row is in gram_rows, or -1
@@ -60,6 +62,7 @@ def new_work() -> np.ndarray:
         stage=np.int64,
         next=np.int64,  # the indicator that a rebuild has come to
         moved=np.int64,  # how many of an indicator's columns have followed it, if it has several
+        last_moved=np.int64,  # how many did at the last flip, and so would at its undoing
         wanted=np.int64,  # what a NEEDS status is about
         updates_left=np.int64,  # until the next rebuild
     )
@@ -165,12 +168,14 @@ def _weigh(engine: Engine, walker: FlipWalker) -> int:
     here = 0.0 if forbidden else size_prior[size]
     smaller = size_prior[max(size - 1, 0)] - here
     larger = size_prior[min(size + 1, len(size_prior) - 1)] - here
-    explained, penalty = 0.0, 0.5 * np.log1p(g)
+    explained = 0.0
     for m in range(len(active)):
         explained += chol.fitted[m] ** 2
     columns = chol.norm[page], chol.dot[page], active
     likelihoods.fill_additions(engine.likelihood, explained, columns, walker.log_ratio)
-    if not _price_additions(engine, walker, larger - penalty):
+    height = height_of(engine, explained)
+    paid = price(engine.mixture, g, size, height)
+    if not _price_additions(engine, walker, larger + paid, height):
         return IMPRECISE
     for m, j in enumerate(active):
         norm, dot = cholesky.without(chol, m)
@@ -179,7 +184,10 @@ def _weigh(engine: Engine, walker: FlipWalker) -> int:
             take_back(engine, walker, 1)
             return draws.DONE
         ratio = likelihoods.log_ratio(engine.likelihood, explained, -dot * dot / norm)
-        ratio += penalty if g > 0 else 0.5 * elementary.log(norm / engine.ridge[j])
+        if g > 0:
+            ratio += paid - price(engine.mixture, g, size - 1, height + ratio)
+        else:
+            ratio += 0.5 * elementary.log(norm / engine.ridge[j])
         is_open = abs(engine.prior_odds[j]) < np.inf
         walker.log_ratio[j] = ratio + smaller - engine.prior_odds[j] if is_open else CLOSED
     if engine.general:
@@ -192,6 +200,12 @@ def _weigh(engine: Engine, walker: FlipWalker) -> int:
 
 
 @inline
+def height_of(engine: Engine, explained: float) -> float:
+    """As `mixture` defines it. The price depends on it only if c is integrated out."""
+    return likelihoods.log_ratio(engine.likelihood, 0.0, explained) if engine.mixture.dof else 0.0
+
+
+@inline
 def lacks_size_prior(engine: Engine, size: int) -> bool:
     for nearby in range(max(size - 1, 0), min(size + 2, len(engine.size_prior))):
         if np.isnan(engine.size_prior[nearby]):
@@ -201,12 +215,18 @@ def lacks_size_prior(engine: Engine, size: int) -> bool:
 
 
 @inline
-def _price_additions(engine: Engine, walker: FlipWalker, constant: float) -> bool:
+def _price_additions(engine: Engine, walker: FlipWalker, constant: float, height: float) -> bool:
     """Add the slab's and the prior's part to the likelihood's. Says if every digit counts."""
     out, norm = walker.log_ratio, engine.cholesky.norm[flips.page_of_x(walker)]
     x, prior, diagonal, ridge = walker.x, engine.prior_odds, engine.diagonal, engine.ridge
     spoilt = 0
     if engine.g > 0:
+        mixture, rank = engine.mixture, engine.cholesky.size[0] + 1
+        if mixture.dof == 0:
+            constant -= price(mixture, engine.g, rank, height)
+        for j in range(len(out) if mixture.dof else 0):
+            if norm[j] > COLLINEAR * diagonal[j] and out[j] < np.inf:
+                out[j] -= mixed_price(mixture, rank, height + out[j])
         for j in range(len(out)):
             is_open = (norm[j] > COLLINEAR * diagonal[j]) & (abs(prior[j]) < np.inf)
             spoilt += is_open & (out[j] == np.inf)

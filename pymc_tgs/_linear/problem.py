@@ -1,5 +1,6 @@
 """One regression, as the engine sees it."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -7,6 +8,8 @@ from scipy.linalg.lapack import dpotrf, dtrtri, dtrtrs
 
 from pymc_tgs._linear import likelihoods
 from pymc_tgs._linear.gram import Gram
+from pymc_tgs._linear.members import shared_directions
+from pymc_tgs._linear.mixture import FIXED, Mixture, price_of
 
 COLLINEAR = 1e-10
 """A column is collinear with others when they leave less than this share of its squared norm."""
@@ -26,6 +29,7 @@ class Problem(NamedTuple):
     log_odds: np.ndarray
     likelihood: Any  # one of `likelihoods`
     g: float = 0.0  # the g-prior's c, or 0 under the independent slab
+    mixture: Mixture = FIXED  # if c is integrated out, g is the widest
     judge: Any = None  # a `Judge`, if this regression only proposes moves for another likelihood
 
     def active(self, x: np.ndarray) -> np.ndarray:
@@ -49,26 +53,50 @@ class Problem(NamedTuple):
             return None, None
         return lower, dtrtrs(lower, self.response[active], lower=True)[0]
 
-    def is_collinear(self, active: np.ndarray, products: np.ndarray) -> bool:
-        """Whether the g-prior forbids these columns, given their Gram matrix."""
-        if self.g == 0 or len(active) == 0:
-            return False
-        lower, _ = self.solve(active, products)
-        if lower is None:
-            return True
-        inflation = np.square(dtrtri(lower, lower=True)[0]).sum(axis=0) * self.diagonal[active]
-        return bool(inflation.max() > 1 / COLLINEAR)
-
-    def log_evidence(self, active: np.ndarray, products: np.ndarray) -> float:
-        """log p(y | active) - log p(y | no column), given the active columns' Gram matrix."""
+    def height(self, active: np.ndarray) -> tuple[int, float]:
+        """Under the g-prior, the rank and the height of a model. If it is forbidden, -inf."""
         if len(active) == 0:
-            return 0.0
+            return 0, 0.0
+        products = self.products(active)
+        fitted = self._fitted(active, products)
+        if fitted is None and (shared := shared_directions(self.gram.design, active, products)):
+            fitted = self._fitted(active[shared.kept], products[np.ix_(shared.kept, shared.kept)])
+        if fitted is None:
+            return 0, -np.inf
+        return len(fitted), likelihoods.log_ratio(self.likelihood, 0.0, fitted @ fitted)
+
+    def _fitted(self, active: np.ndarray, products: np.ndarray) -> np.ndarray | None:
+        """L⁻¹Xᵀy, unless the columns are collinear."""
         lower, fitted = self.solve(active, products)
         if lower is None:
-            return -np.inf
-        explained = np.square(fitted).sum()
+            return None
+        inflation = np.square(dtrtri(lower, lower=True)[0]).sum(axis=0) * self.diagonal[active]
+        return fitted if inflation.max() <= 1 / COLLINEAR else None
+
+    def log_evidence(self, active: np.ndarray) -> float:
+        """log p(y | active) - log p(y | no column)"""
         if self.g > 0:
-            penalty = len(active) / 2 * np.log1p(self.g)
-        else:
-            penalty = np.log(np.diag(lower) / np.sqrt(self.ridge[active])).sum()
-        return likelihoods.log_ratio(self.likelihood, 0.0, explained) - penalty
+            rank, height = self.height(active)
+            return height - price_of(self.mixture, float(self.g), rank, height)
+        if len(active) == 0:
+            return 0.0
+        lower, fitted = self.solve(active, self.products(active))
+        if lower is None:
+            return -np.inf
+        penalty = np.log(np.diag(lower) / np.sqrt(self.ridge[active])).sum()
+        return likelihoods.log_ratio(self.likelihood, 0.0, fitted @ fitted) - penalty
+
+    def evidence_curve(self, active: np.ndarray, variance: float) -> Callable:
+        """Under an independent slab of this variance, `log_evidence` as a function of others."""
+        sd = (variance * self.ridge[active]) ** -0.5
+        values, vectors = np.linalg.eigh(self.products(active) * sd * sd[:, None])
+        values = np.maximum(values, 1e-12 * values.max(initial=0.0))
+        squares = np.square((sd * self.response[active]) @ vectors)
+
+        def curve(variances: np.ndarray) -> np.ndarray:
+            spreads = 1 + variances[:, None] * values
+            fits = variances * ((1 / spreads) @ squares)
+            likelihoods.overwrite_with_heights(self.likelihood, fits)
+            return fits - np.log(spreads).sum(axis=1) / 2
+
+        return curve

@@ -74,12 +74,11 @@ class Scan:
 
     def logp(self, problem: Problem, x: np.ndarray) -> float:
         """The log posterior of the indicators, up to a constant."""
-        odds, active = problem.log_odds, problem.active(x)
-        products = problem.products(active)
-        if (odds[x == 0] == np.inf).any() or problem.is_collinear(active, products):
+        odds = problem.log_odds
+        if (odds[x == 0] == np.inf).any():
             return -np.inf
         log_prior = odds[(x != 0) & (odds < np.inf)].sum() + self._prior.joint_part(x)
-        return float(problem.log_evidence(active, products) + log_prior)
+        return float(problem.log_evidence(problem.active(x)) + log_prior)
 
     def search(self, problem: Problem, x: np.ndarray, effort: Effort, rng: Any) -> Modes:
         search = Search(partial(self._among, problem, rng), partial(self.logp, problem), rng)

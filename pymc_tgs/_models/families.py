@@ -1,6 +1,5 @@
 """The response families."""
 
-import logging
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -18,7 +17,6 @@ from pymc_tgs._models.family import Arrays, Family, Units
 if TYPE_CHECKING:
     from pymc_tgs._models.regression import Regression
 
-_log = logging.getLogger("pymc.tgs")
 SLABS = ("g-prior", "independent")
 # The likelihoods that are Potentials. Named y, PyMC would pass off their values as replicates.
 MARGINAL, PARTIAL = "y_marginal", "y_partial"
@@ -30,7 +28,7 @@ _FAR = 1e4  # stands for an infinite cutpoint, which would make gradients NaN
 class _Location(Family):
     """A response that is its predictor plus noise, so that the priors take on its units."""
 
-    dtype, has_noise = "float64", True
+    dtype, has_noise, scale = "float64", True, "difference in {y}"
 
     def check(self, y: pd.Series, rows: Mapping[str, Any]) -> None:
         self._require_variation(y)
@@ -59,7 +57,7 @@ class Normal(_Location):
     """It is written only with random intercepts. Otherwise its coefficients are integrated out."""
 
     name = distribution = "normal"
-    by_row, parameters, slabs = ("weights",), ("sigma",), SLABS
+    by_row, parameters = ("weights",), ("sigma",)
 
     def write(self, predictor: Variable, data: "Regression") -> None:
         sigma = self._write_sigma(data) / np.sqrt(data.rows.get("weights", 1.0))
@@ -92,6 +90,7 @@ class StudentT(_Location):
 
 class Bernoulli(Family):
     name = distribution = "bernoulli"
+    labels, scale = "binary", "log odds ratio of {y} = {outcome!r}"
 
     def check(self, y: pd.Series, rows: Mapping[str, Any]) -> None:
         cure = " Pass Booleans such as y == y.max(), or use family='binomial' for counts."
@@ -106,7 +105,7 @@ class Bernoulli(Family):
 
 class Binomial(Family):
     name = distribution = "binomial"
-    by_row = ("trials", "offset")
+    by_row, scale = ("trials", "offset"), "log odds ratio of a success in {y}"
 
     def check(self, y: pd.Series, rows: Mapping[str, Any]) -> None:
         if "trials" not in rows:
@@ -125,7 +124,7 @@ class Binomial(Family):
 
 
 class Poisson(Family):
-    name = "poisson"
+    name, scale = "poisson", "log rate ratio of {y}"
 
     def check(self, y: pd.Series, rows: Mapping[str, Any]) -> None:
         self._require_counts(y)
@@ -159,6 +158,7 @@ class NegativeBinomial(Poisson):
 
 class Gamma(Family):
     name, parameters, dtype = "gamma", ("shape",), "float64"
+    scale = "log ratio of the mean of {y}"
 
     def check(self, y: pd.Series, rows: Mapping[str, Any]) -> None:
         self._require(y > 0, y, "positive", " Drop those rows, or model the zeros apart.")
@@ -185,7 +185,7 @@ class Ordinal(Family):
     """P(y ≤ k) = expit(cutpoints[k] - predictor). The cutpoints stand in for an intercept."""
 
     name, parameters = "ordinal", ("centred_cutpoints",)
-    has_intercept, is_ordered = False, True
+    has_intercept, labels, scale = False, "ordered", "log odds ratio of a higher {y}"
     _SCALE = 2.5  # of the cutpoints' prior
 
     def check(self, y: pd.Series, rows: Mapping[str, Any]) -> None:
@@ -246,7 +246,7 @@ class _Levels(NamedTuple):
 class Cox(Family):
     """The partial likelihood, with Efron's rule for ties. It predicts hazard ratios."""
 
-    name, by_row = "cox", ("event", "offset")
+    name, by_row, scale = "cox", ("event", "offset"), "log hazard ratio"
     has_intercept = has_likelihood = False
 
     def check(self, y: pd.Series, rows: Mapping[str, Any]) -> None:
@@ -258,10 +258,12 @@ class Cox(Family):
         event = rows["event"]
         self._require(y >= 0, y, "a time of at least 0", " Check the dates that it comes from.")
         if set(event) == {1, 2}:
-            _log.info("%s has the values 1 and 2. As in R, 2 is the event.", event.name)
-        else:
-            cure = " Pass Booleans, such as status == 2, in which other outcomes count as censored."
-            self._require((event == 0) | (event == 1), event, "0 or 1", cure)
+            raise ValueError(
+                f"{event.name} has the values 1 and 2, and either may be the event. Say which, as "
+                "in status == 2 or Surv(time, status == 2)."
+            )
+        cure = " Pass Booleans, such as status == 2, in which other outcomes count as censored."
+        self._require((event == 0) | (event == 1), event, "0 or 1", cure)
         if not event.any():
             raise ValueError(
                 f"{event.name} has no event: every time is censored. It must be True, or 1, where "
@@ -269,7 +271,7 @@ class Cox(Family):
             )
 
     def write(self, predictor: Variable, data: "Regression") -> None:
-        is_event = data.rows["event"] == data.rows["event"].max()
+        is_event = data.rows["event"] == 1
         # From the last time to the first, so that each risk set is a run from the start.
         order = np.lexsort((is_event, -data.y))
         (events,) = np.nonzero(is_event[order])

@@ -34,12 +34,12 @@ class Family(ABC):
     distribution: str | None = None  # as `distribution_of` calls it in a model written by hand
     by_row: tuple[str, ...] = ("offset",)  # the arguments with a value for each row that it takes
     parameters: tuple[str, ...] = ()  # the names of its other parameters in a trace
-    slabs: tuple[str, ...] = ("independent",)  # the first is the default
+    scale: str  # that of the effects. It may have {y}, the response, and {outcome}
     dtype = "int64"
     has_intercept = True
     has_noise = False  # which a random intercept for each row could not be told from
     has_likelihood = True  # one that is a product over the rows
-    is_ordered = False  # whether y is the position of a level
+    labels: str | None = None  # "binary" or "ordered", if y is the position of its value
 
     @abstractmethod
     def check(self, y: pd.Series, rows: Mapping[str, Any]) -> None:

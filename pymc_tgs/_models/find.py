@@ -76,12 +76,14 @@ def parts_of(model: pm.Model) -> list:
 
 
 def untouched_regression(model: pm.Model) -> Regression | None:
-    """The regression, if the model is just as a factory left it and has nothing but indicators."""
+    """The regression, if the model is just as a factory left it and the kernel knows its prior."""
     node = first_output_of(model.potentials[-1], MarginalLogp) if model.potentials else None
     if node is None or list(map(id, node.op.factory_parts)) != list(map(id, parts_of(model))):
         return None
     regression = node.op.regression()
-    return None if isinstance(regression.slab_variance, str | Variable) else regression
+    is_learnt = isinstance(regression.slab_variance, str | Variable)
+    is_tabulated = isinstance(regression.slab_variance, str) and regression.is_g_prior
+    return regression if is_tabulated or not is_learnt else None
 
 
 def sampled_model(model: pm.Model | None) -> pm.Model:

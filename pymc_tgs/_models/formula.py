@@ -13,8 +13,6 @@ from pymc_tgs._inputs.levels import FACTORS
 from pymc_tgs._models.regression import BY_ROW, Arguments
 from pymc_tgs._models.writing import write_model
 
-_RARE = 10  # rows. The g-prior would hardly shrink the effect of a level with fewer
-
 
 def spike_and_slab_from_formula(
     formula: str, data: Any, *, heredity: str | None = "strong", **options: Any
@@ -36,11 +34,8 @@ def spike_and_slab_from_formula(
         An interaction is allowed only beside all of the terms that it is made of, beside at least
         one of them, or freely.
     **options
-        The keywords of `spike_and_slab`. ``weights``, ``trials``, ``offset`` and ``event`` may
-        name a column. ``covariates`` names terms, or columns that are added to the formula.
-        Some defaults differ: ``factors="whole"``, ``prior_inclusion=pm.Beta.dist(1, 1)``, and
-        ``slab_variance="hyper-g/n"``, which brings ``standardize=True`` with it. If neither that
-        nor ``slab`` is given and some level has under 10 rows, the slab is the independent one.
+        The keywords of `spike_and_slab`, with its defaults. ``weights``, ``trials``, ``offset`` and
+        ``event`` may name a column. ``covariates`` names terms, or columns to add to the formula.
 
     Returns
     -------
@@ -57,13 +52,7 @@ def spike_and_slab_from_formula(
     options = {name: value for name, value in options.items() if value is not None}
     # So that a mistake in them shows before any work. The formula may yet set the family.
     Arguments(**{key: value for key, value in options.items() if key not in BY_ROW})
-    has_slab = "slab" in options or "slab_variance" in options
-    if "slab_variance" not in options:
-        options["slab_variance"] = "hyper-g/n"
-        options.setdefault("standardize", True)
-    options.setdefault("factors", "whole")
-    options.setdefault("prior_inclusion", pm.Beta.dist(1, 1))
-    require_choice(options["factors"], "factors", FACTORS)
+    require_choice(factors := options.get("factors", "whole"), "factors", FACTORS)
     named = {key: options[key] for key in BY_ROW if isinstance(options.get(key), str)}
     caller: Any = inspect.currentframe().f_back  # type: ignore[union-attr]
     read = read_formula(
@@ -71,15 +60,13 @@ def spike_and_slab_from_formula(
         data,
         caller.f_globals | dict(caller.f_locals),
         heredity=heredity,
-        factors=options["factors"],
+        factors=factors,
         intercept=options.pop("intercept", True),
         reserved=named.values(),
         covariates=as_list(options.get("covariates")),
         random_intercepts=as_list(options.get("random_intercepts")),
+        check_data=options.get("check_data", True),
     )
-    rows = [share.min() * len(read.y) for share in read.predictors.coding.shares.values()]
-    if not has_slab and min(rows, default=_RARE) < _RARE - 0.5:
-        options["slab"] = "independent"
     for key, column in named.items():
         table = unwrap(data, "data")
         if column not in table:
@@ -94,5 +81,5 @@ def spike_and_slab_from_formula(
         )
     options["random_intercepts"] = [clusters.name for clusters in read.predictors.clusters]
     offset = read.rows.pop("offset", None)
-    arguments = Arguments(intercept=read.has_intercept, **options, **read.rows)
+    arguments = Arguments(intercept=read.has_intercept, **options, **read.rows).for_response(read.y)
     return write_model(arguments.read(arguments.read_design(read.predictors), read.y, offset))

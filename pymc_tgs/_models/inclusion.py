@@ -36,8 +36,10 @@ class InclusionPrior:
     def read(cls, design: Design, prior: Any, always: Any) -> "InclusionPrior":
         forced, size = design.coding.positions(always, "always"), len(design.indicators)
         shapes = _beta_shapes(prior) if isinstance(prior, Variable) else None
-        if prior is None or shapes:
-            probability = np.full(size, 0.5 if shapes else min(5 / max(size - len(forced), 1), 0.5))
+        if prior is None:  # five predictors are expected, or half of them
+            shapes = np.float64(1), np.float64(max(1, (size - len(forced)) / 5 - 1))
+        if shapes:
+            probability = np.full(size, 0.5)
         else:
             probability = np.array(design.coding.per_column(prior, "prior_inclusion"))
         for j in np.flatnonzero(~((probability >= 0) & (probability <= 1))).tolist():

@@ -41,15 +41,34 @@ def diagnostics(data: SummaryStatistics, fitted: Fitted) -> pd.DataFrame:
     return table.assign(outlier=fitted.is_outlier, flipped=fitted.is_flipped)
 
 
-def doubts(
-    data: SummaryStatistics, fitted: Fitted, table: pd.DataFrame, ld_size: float, r_squared: float
-) -> list[str]:
-    notes = []
+def require_fit(data: SummaryStatistics, fitted: Fitted, ld_size: float, r_squared: float) -> None:
+    """Refuse statistics that are further from their LD than the model can allow for."""
     if fitted.mismatch == 0 and r_squared > 1.05:
-        impossible = f"Together the statistics imply R² = {r_squared:.3g}, which is above 1."
+        cure = "Check n, and give the panel's size as ld_size if ld is not the study's own."
         if data.scales is not None:
-            raise ValueError(f"{impossible} Compute xtx, xty and yty from the same centred data.")
-        notes.append(f"{impossible} Check n, and pass ld_size if ld is from a reference panel.")
+            cure = "Compute xtx, xty and yty from the same centred data."
+        raise ValueError(
+            f"Together the statistics imply R² = {r_squared:.3g}, which is above 1. {cure}"
+        )
+    # Rounding gives the first two parts, and a panel errs in proportion to the effects.
+    allowed = 0.002 + 2e-5 * fitted.explained + _RARE_MISFIT * (20 + fitted.explained) / ld_size
+    if fitted.mismatch > allowed:
+        cause = (
+            "If ld is from a reference panel, pass its number of people as ld_size. If they are "
+            "the Wald statistics of a logistic regression, use those of its score test."
+            if ld_size == np.inf
+            else f"A panel of ld_size={ld_size:g} from the study's population would fit better, so "
+            "check its ancestry."
+        )
+        raise ValueError(
+            "The statistics do not fit their LD, so no result could be trusted: each z-score is "
+            f"off by about {np.sqrt(fitted.mismatch):.2g}. Check that both have the variants in "
+            f"the same order, and count the same alleles. {cause}"
+        )
+
+
+def outliers(fitted: Fitted, table: pd.DataFrame) -> list[str]:
+    notes = []
     if fitted.is_outlier.any():
         worst = table[table["outlier"]].sort_values("surprise", key=np.abs, ascending=False)
         shown = [
@@ -61,35 +80,21 @@ def doubts(
             f"{', ...' * (len(worst) > 10)}. Check them for a flipped allele or another sample "
             "size, and correct them. pymc_tgs.ld_diagnostics(model) has them all."
         )
-    # Rounding gives the first two parts, and a panel errs in proportion to the effects.
-    allowed = 0.002 + 2e-5 * fitted.explained + _RARE_MISFIT * (20 + fitted.explained) / ld_size
-    if fitted.mismatch > allowed:
-        cause = (
-            "If ld is from a reference panel, pass its number of people as ld_size, or credible "
-            "sets will be overconfident. If they are the Wald statistics of a logistic regression, "
-            "those of its score test fit better."
-            if ld_size == np.inf
-            else f"A panel of ld_size={ld_size:g} from the study's population would fit better. "
-            "Check its ancestry and its alleles, and doubt every credible set but the strongest."
-        )
-        error = f"each z-score is off by about {np.sqrt(fitted.mismatch):.2g}"
-        notes.append(f"The statistics do not fit their LD: {error}. {cause}")
     return notes
 
 
-def squared_ld(data: SummaryStatistics) -> list[str]:
+def refuse_squared_ld(data: SummaryStatistics) -> None:
     """Real LD has negative entries. A formula's may not, but then it falls off smoothly."""
     if data.scales is not None or data.ld.min() < 0:
-        return []
+        return
     rows = np.unique(np.linspace(0, len(data.usable) - 1, 200).astype(int))
     sample, z = data.ld[np.ix_(data.usable[rows], data.usable)], data.r * np.sqrt(data.n)
     products = z[data.usable[rows], None] * z[data.usable]
     signs = products[(sample > 0.8) & (np.abs(products) > 9)]
     steps = np.diff(sample, axis=1)[np.arange(len(data.usable) - 1) >= rows[:, None]]
     is_rough = len(rows) >= 20 and (steps > 0).mean() > 0.2 and (sample < 0.02).mean() > 0.05
-    if not (is_rough or (signs < 0).sum() > max(4, len(signs) / 4)):
-        return []
-    return [
-        "ld has no negative entry, and looks like r² or |r|. The results are wrong unless it "
-        "holds signed correlations r, as PLINK's --r gives."
-    ]
+    if is_rough or (signs < 0).sum() > max(4, len(signs) / 4):
+        raise ValueError(
+            "ld has no negative entry, and looks like r² or |r|. Pass signed correlations r, as "
+            "PLINK's --r gives."
+        )

@@ -9,7 +9,7 @@ from pytensor.graph.basic import Variable
 
 from pymc_tgs._models.ops import MarginalLogp
 from pymc_tgs._models.regression import Arguments, Regression
-from pymc_tgs._models.variance import add_variance
+from pymc_tgs._models.variance import VARIANCE, add_variance
 
 
 def MarginalRegression(
@@ -25,6 +25,7 @@ def MarginalRegression(
     standardize: bool | None = None,
     factors: str | None = None,
     groups: Any = None,
+    check_data: bool = True,
 ) -> Variable:
     """Add log p(y | gamma) for a linear regression to the model, as a Potential.
 
@@ -39,10 +40,11 @@ def MarginalRegression(
         One binary indicator for each predictor of X, after ``factors`` and ``groups``.
     X, observed : array, DataFrame or pm.Data
         The predictors and the response.
-    slab, intercept, weights, standardize, factors, groups
+    slab, intercept, weights, standardize, factors, groups, check_data
         As for `spike_and_slab`.
     slab_variance : optional
-        As for `spike_and_slab`. It may also be a scalar variable of the model.
+        As for `spike_and_slab`. It may also be a scalar variable of the model. If it is learnt, the
+        model gains ``slab_variance``, or ``<name>_slab_variance`` if it has that already.
 
     Examples
     --------
@@ -56,6 +58,7 @@ def MarginalRegression(
     arguments = Arguments(
         family="normal", slab=slab, slab_variance=slab_variance, intercept=intercept,
         weights=weights, standardize=standardize, factors=factors, groups=groups,
+        check_data=check_data,
     )  # fmt: skip
     given = {"X": X, "y": observed}
     data = {key: value for key, value in given.items() if isinstance(value, Variable)}
@@ -71,7 +74,8 @@ def MarginalRegression(
     unit: Any = regression.default_variance
     if regression.is_g_prior and data:
         unit = next(iter(data.values())).shape[0]  # pm.set_data may change it
-    variance = add_variance(regression.slab_variance, unit, regression.is_g_prior)
+    prefix = f"{name}_" if model.name_for(VARIANCE) in model.named_vars else ""
+    variance = add_variance(regression.slab_variance, unit, regression.is_g_prior, prefix)
     op = MarginalLogp(regression, model.name_for(name), read if data else None)
     return pm.Potential(name, op(gamma, variance, *data.values())[0])
 

@@ -1,15 +1,18 @@
 """The one description of a regression, and the reading of a user's arguments into it."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 
 from pymc_tgs._arguments import require_choice
 from pymc_tgs._inputs import Predictors, read_predictors, read_response, read_rows
 from pymc_tgs._inputs.labels import as_list, named
-from pymc_tgs._inputs.suspicions import warn_of_codes, warn_of_totals
+from pymc_tgs._inputs.response import has_two_values
+from pymc_tgs._inputs.suspicions import refuse_codes, refuse_totals
 from pymc_tgs._linear.adjusted import AdjustedDesign
 from pymc_tgs._linear.design import Design
 from pymc_tgs._linear.normal import NormalModel
@@ -17,14 +20,12 @@ from pymc_tgs._models.columns import (
     check_covariates,
     warn_of_constants,
     warn_of_shrinkage,
-    warn_of_units,
     with_full_rank_groups,
 )
-from pymc_tgs._models.families import FAMILIES
+from pymc_tgs._models.families import FAMILIES, SLABS
 from pymc_tgs._models.family import Family
 from pymc_tgs._models.inclusion import InclusionPrior
 from pymc_tgs._models.variance import is_per_predictor, scaled_design
-from pymc_tgs._warnings import warn
 
 BY_ROW = ("weights", "trials", "offset", "event")
 
@@ -37,10 +38,13 @@ class Regression:
     design: Design
     y: np.ndarray
     rows: dict[str, np.ndarray]  # those of `BY_ROW` that it has
-    slab_variance: Any = None  # as it was given. One for each predictor is in the design's scale
+    slab_variance: Any = None  # None: `default_variance`, as when the design's scale has them
     inclusion: InclusionPrior | None = None  # None if the user has written that prior
     normal: NormalModel | None = None  # if the coefficients and the noise are integrated out
     levels: tuple | None = None  # of an ordered response, whose y is a position among them
+    response: str = "y"  # its name in the user's table
+    outcome: Any = None  # the value of a binary response that counts as 1
+    defaults: frozenset[str] = frozenset()  # the arguments that were left out
 
     @property
     def is_g_prior(self) -> bool:
@@ -74,24 +78,42 @@ class Arguments:
     event: Any = None
     covariates: Any = None
     random_intercepts: Any = None
+    check_data: bool = True
+    is_family_given: bool = field(default=True, repr=False)  # or implied by y
 
     def __post_init__(self) -> None:
-        if self.family is not None:
-            require_choice(self.family, "family", tuple(FAMILIES))
         if self.slab is not None:
-            require_choice(self.slab, "slab", self._family.slabs)
+            require_choice(self.slab, "slab", SLABS)
         if self.slab == "g-prior" and as_list(self.random_intercepts):
             raise ValueError(
                 "The g-prior supposes independent rows, so it does not go with random intercepts. "
                 "Leave slab out."
             )
-        for name in BY_ROW:
-            if getattr(self, name) is not None and name not in self._family.by_row:
-                takers = (repr(kind.name) for kind in FAMILIES.values() if name in kind.by_row)
+        if self.family is not None:
+            require_choice(self.family, "family", tuple(FAMILIES))
+            self._require_suited(self._family)
+
+    def _require_suited(self, family: Family, cure: str = "Leave it out.") -> None:
+        unsuited = {k: [f for f in FAMILIES.values() if k in f.by_row] for k in BY_ROW}
+        unsuited = {k: takers for k, takers in unsuited.items() if getattr(self, k) is not None}
+        if self.slab == "g-prior":
+            unsuited["slab='g-prior'"] = [FAMILIES["normal"]]
+        for name, takers in unsuited.items():
+            if family not in takers:
                 raise ValueError(
-                    f"{name} does not apply to family={self._family.name!r}, only to "
-                    f"{', '.join(takers)}. Leave it out."
+                    f"{name} does not apply to family={family.name!r}, only to "
+                    f"{', '.join(repr(taker.name) for taker in takers)}. {cure}"
                 )
+
+    def for_response(self, y: Any) -> "Arguments":
+        """With the family that y implies, unless one is given."""
+        if self.family is not None:
+            return self
+        if not has_two_values(y):
+            return replace(self, family="normal", is_family_given=False)
+        cure = "As y has two values, that family is the default. Pass another, or leave this out."
+        self._require_suited(FAMILIES["bernoulli"], cure)
+        return replace(self, family="bernoulli", is_family_given=False)
 
     @property
     def _family(self) -> Family:
@@ -99,26 +121,17 @@ class Arguments:
 
     @property
     def is_g_prior(self) -> bool:
-        is_independent = is_per_predictor(self.slab_variance) or as_list(self.random_intercepts)
-        default = "independent" if is_independent else self._family.slabs[0]
-        return (self.slab or default) == "g-prior"
+        is_default = self._is_integrated_out and not is_per_predictor(self.slab_variance)
+        return self.slab == "g-prior" or (self.slab is None and is_default)
 
     @property
     def _is_integrated_out(self) -> bool:
         return self._family.name == "normal" and not as_list(self.random_intercepts)
 
-    @property
-    def _standardize(self) -> bool | None:
-        """Where random intercepts rule out the g-prior, the default still ignores the units."""
-        lacks_default = self._family.name == "normal" and not self._is_integrated_out
-        if self.standardize is None and lacks_default and self.slab is None:
-            return self.depends_on_units
-        return self.standardize
-
     def read_design(self, X: Any) -> Design:
-        """The part that does not depend on y, and so may serve many."""
+        """The part that does not depend on y, and so may serve many of one family."""
         apart, weights = (self.covariates, self.random_intercepts), None
-        predictors = read_predictors(X, self.factors, self.groups, *apart)
+        predictors = read_predictors(X, self.factors or "whole", self.groups, *apart)
         if self.weights is not None:
             rows = predictors.values.shape[0]
             weights = read_rows(self.weights, rows, predictors.index, "weights")
@@ -127,14 +140,12 @@ class Arguments:
                     f"weights must be positive, and is not in row {row}. To leave a row out, drop "
                     "it from X and y."
                 )
-        centred, standardize = bool(self.intercept), bool(self._standardize)
-        design = Design(predictors, centred=centred, weights=weights, standardize=standardize)
-        if not isinstance(X, Predictors):  # a formula has looked at its own columns
+        centred, standardize = bool(self.intercept), self.standardize is None or self.standardize
+        design = Design(predictors, centred=centred, weights=weights, standardize=bool(standardize))
+        if self.check_data and not isinstance(X, Predictors):  # a formula has looked at its own
             for part in filter(None, (design, design.covariates)):
-                warn_of_codes(part.values, part.names, "X")
-            warn_of_totals(design.values, design.index, "X")
-        if self._standardize is None and self.depends_on_units:
-            warn_of_units(design)
+                refuse_codes(part.values, part.names, "X")
+                refuse_totals(part.values, design.index, "X")
         for clusters in design.clusters:
             if self._family.has_noise and len(clusters.combinations) == design.n:
                 raise ValueError(
@@ -146,12 +157,8 @@ class Arguments:
             design = AdjustedDesign(design) if self._is_integrated_out else design
         warn_of_constants(design, self.is_g_prior)
         if self.is_g_prior and design.members is not None:
-            design = with_full_rank_groups(design)
+            design = with_full_rank_groups(design, design.coding.positions(self.always, "always"))
         return scaled_design(design, self.slab_variance, self.is_g_prior)
-
-    @property
-    def depends_on_units(self) -> bool:
-        return not (self.is_g_prior or is_per_predictor(self.slab_variance))
 
     def read_likelihood(self, design: Design, y: Any, offset: Any = None) -> Regression:
         """All but the prior on the indicators. ``offset`` is a formula's, for any family."""
@@ -167,25 +174,30 @@ class Arguments:
             columns = {k: pd.Series(v, y.index, name=named(k, given[k])) for k, v in rows.items()}
             self._family.check(y, columns)
 
-        response = read_response(y, design.predictors, check, self._family.is_ordered)
-        y, levels = response.values, response.labels if self._family.is_ordered else None
-        if self.family is None and len(np.unique(y)) == 2 < len(y):
-            warn(
-                "y has only two values, and the default is a linear model, whose predictions may "
-                "leave their range. Pass family='bernoulli' for a logistic regression, or "
-                "family='normal' to keep the linear one."
-            )
+        family = self._family
+        response = read_response(y, design.predictors, check, family.labels, self.check_data)
+        y, labels = response.values, response.labels
         normal = None
         if self._is_integrated_out:
             dof = len(y) - design.centred - len(getattr(design, "basis", ()))
             normal = NormalModel(design, y - rows.get("offset", 0.0), self.is_g_prior, dof)
             if design.covariates is not None and not normal.squares > 1e-20 * len(y) * y.var():
                 raise ValueError("covariates explain all of y, which leaves nothing. Name fewer.")
-        variance = self.shared_variance
-        return Regression(self._family, design, y, rows, variance, normal=normal, levels=levels)
+        defaults = {name for name, value in vars(self).items() if value is None}
+        return Regression(
+            *(family, design, y, rows, self.shared_variance),
+            normal=normal,
+            levels=labels if family.labels == "ordered" else None,
+            response=response.name,
+            outcome=labels[1] if labels and family.labels != "ordered" else None,
+            defaults=frozenset(defaults if self.is_family_given else {*defaults, "family"}),
+        )
 
     @property
     def shared_variance(self) -> Any:
+        if self.slab_variance is None:
+            # Where a likelihood is flat to one side, hyper-g/n has a tail that chains miss.
+            return "hyper-g/n" if self._is_integrated_out else pm.Exponential.dist(1.0)
         return None if is_per_predictor(self.slab_variance) else self.slab_variance
 
     def with_inclusion(self, regression: Regression) -> Regression:
@@ -199,8 +211,13 @@ class Arguments:
                 "constant or collinear, which the g-prior forbids. Remove the redundant ones. All "
                 "the levels of a factor are: to keep it in, use factors='whole'."
             )
-        if normal and len(forced) and not normal.from_summary:
-            warn_of_shrinkage(normal, forced, regression.slab_variance)
+        variance = (
+            regression.default_variance
+            if regression.slab_variance is None
+            else regression.slab_variance
+        )
+        if normal and len(forced) and isinstance(variance, Real) and not normal.from_summary:
+            warn_of_shrinkage(normal, forced, float(variance))
         return replace(regression, inclusion=inclusion)
 
     def read(self, design: Design, y: Any, offset: Any = None) -> Regression:

@@ -2,13 +2,13 @@
 
 import logging
 from dataclasses import replace
+from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import pymc as pm
 
-from pymc_tgs._arguments import require_positive
 from pymc_tgs._blas import one_blas_thread
 from pymc_tgs._inputs import SummaryStatistics, read_summary_statistics
 from pymc_tgs._linear.mismatch import Spectrum
@@ -32,7 +32,7 @@ def spike_and_slab_from_summary(
     beta: Any = None,
     se: Any = None,
     ld: Any = None,
-    ld_size: float | None = None,
+    ld_size: float | str | None = None,
     xtx: Any = None,
     xty: Any = None,
     yty: float | None = None,
@@ -55,19 +55,24 @@ def spike_and_slab_from_summary(
         correlations. Labels are matched. Coefficients refer to standardised X and y.
     beta, se : array or Series
         In place of ``z``: the estimates of the simple regressions, and their standard errors.
-    ld_size : float, optional
-        The number of people in the reference panel that ``ld`` comes from. Leave it out only if
-        they are the study's own.
+    ld_size : float or "study"
+        Required with ``ld``: the number of people in the reference panel that it comes from, or
+        ``"study"`` if it is from the very people of the statistics.
     xtx, xty, yty : array, array and float
         In place of ``z`` and ``ld``: XᵀX, Xᵀy and yᵀy of the centred data.
     slab, slab_variance, prior_inclusion, always
         As for `spike_and_slab`.
 
+    Raises
+    ------
+    ValueError
+        For r² in place of r, a strong variant that ``ld`` lacks, or a mismatch that rounding and
+        the panel's size do not explain.
+
     Warns
     -----
     UserWarning
-        Of variants that are dropped, unusable or at odds with their neighbours, of r² in place
-        of r, and of a mismatch that rounding or the panel's size does not explain.
+        Of weak variants that are dropped or unusable, and of any at odds with their neighbours.
 
     Examples
     --------
@@ -83,7 +88,7 @@ def spike_and_slab_from_summary(
 
 def summary_regression(
     *,
-    ld_size: float | None = None,
+    ld_size: float | str | None = None,
     slab: str | None = None,
     slab_variance: Any = None,
     prior_inclusion: Any = None,
@@ -94,18 +99,29 @@ def summary_regression(
     arguments = Arguments(
         slab=slab, slab_variance=slab_variance, prior_inclusion=prior_inclusion, always=always
     )
-    if ld_size is not None:
-        require_positive(ld_size, "ld_size")
-        if ld_size < 3:
-            raise ValueError(f"ld_size must be the number of people in the panel, not {ld_size}.")
     data = read_summary_statistics(**statistics)
-    normal = _normal_model(data, ld_size or np.inf, arguments.is_g_prior)
-    if data.scales is not None and arguments.depends_on_units:
+    normal = _normal_model(data, _panel_size(ld_size, data), arguments.is_g_prior)
+    if data.scales is not None and not arguments.is_g_prior:
         _log.warning("The independent slab applies in the units of xtx, so those units matter.")
     design = scaled_design(normal.design, slab_variance, arguments.is_g_prior)
     normal, variance = replace(normal, design=design), arguments.shared_variance
     regression = Regression(FAMILIES["normal"], design, normal.y, {}, variance, normal=normal)
     return arguments.with_inclusion(regression)
+
+
+def _panel_size(ld_size: Any, data: SummaryStatistics) -> float:
+    """It is infinite for the study's own LD."""
+    if isinstance(ld_size, Real) and 3 <= float(ld_size) < np.inf:
+        return float(ld_size)
+    if (isinstance(ld_size, str) and ld_size == "study") or (
+        ld_size is None and data.scales is not None
+    ):
+        return np.inf
+    raise ValueError(
+        f"ld_size must say where ld is from, and is {ld_size!r}. Pass the number of people in the "
+        "reference panel, or 'study' if ld is from the very people of the statistics. A panel that "
+        "passes for the study's own gives false credible sets."
+    )
 
 
 def ld_diagnostics(model: pm.Model | None = None) -> pd.DataFrame:
@@ -139,7 +155,8 @@ def ld_diagnostics(model: pm.Model | None = None) -> pd.DataFrame:
 def _normal_model(data: SummaryStatistics, ld_size: float, g_prior: bool) -> SummaryModel:
     """It overwrites ``data.ld``."""
     names, n, gram = data.coding.names, float(data.n.max()), data.ld
-    ld, notes = Triangle(data.ld), data.notes + ld_checks.squared_ld(data)
+    ld_checks.refuse_squared_ld(data)
+    ld = Triangle(data.ld)
 
     def check(spectrum: Spectrum, block: np.ndarray) -> None:
         argument = "ld" if data.scales is None else "xtx"
@@ -148,10 +165,13 @@ def _normal_model(data: SummaryStatistics, ld_size: float, g_prior: bool) -> Sum
     # On the scale of the largest n, a score from fewer people has the same mean and more noise.
     z, extra = np.sqrt(n - 1) * data.r, n / data.n - 1
     with one_blas_thread():
-        smoothed = smooth(z, gram, extra, data.usable, ld_size, n - 1, check)
+        smoothed = smooth(
+            z, gram, extra, data.usable, ld_size, n - 1, check, data.scales is not None
+        )
     response, fitted, rank, explained = smoothed
     table = ld_checks.diagnostics(data, fitted)
-    notes += ld_checks.doubts(data, fitted, table, ld_size, explained / (n - 1))
+    ld_checks.require_fit(data, fitted, ld_size, explained / (n - 1))
+    notes = data.notes + ld_checks.outliers(fitted, table)
     table.attrs = {"mismatch": fitted.mismatch, "warnings": notes}
 
     # Into the data's units. Without any, y has unit variance, as the columns have.

@@ -1,24 +1,46 @@
 """The slab's variance: a number, one for each predictor, or a variable to be learnt."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 from pytensor.tensor.random.op import RandomVariable
+from scipy.special import expit
 
 from pymc_tgs._arguments import require_choice, require_positive
 from pymc_tgs._compat.pymc import rvs_in_graph
 from pymc_tgs._compat.pytensor import INTERPRETED
 from pymc_tgs._linear.design import Design
+from pymc_tgs._linear.mixture import GRID, SPACING, WIDEST, VariancePrior
 
-MIXTURES = ("hyper-g/n", "zellner-siow")
 VARIANCE, MIXING = "slab_variance", "slab_mixing"
 # The mixtures have 0.1% of their mass beyond it, where an independent slab would be too wide for
 # the arithmetic. So wide a slab includes nothing either way.
-_WIDEST = 1e6
+_WIDEST_INDEPENDENT = 1e6
+
+
+class NamedPrior(NamedTuple):
+    """A prior of c / n, by the unconstrained value v of the variable that `add_variance` adds."""
+
+    log_density: Callable
+    mixing: Callable  # that variable
+    power: int  # c / n is exp(power · v)
+
+    def tabulated(self, n: float) -> VariancePrior:
+        return VariancePrior(self.log_density(GRID) + np.log(SPACING), self.values(n, GRID)[1])
+
+    def values(self, n: float, v: Any) -> tuple[Any, Any]:
+        return self.mixing(v), np.minimum(n * np.exp(self.power * v), WIDEST)
+
+
+# Positions here are part of stored signatures, so only append.
+NAMED = {
+    "hyper-g/n": NamedPrior(lambda v: v - 1.5 * np.logaddexp(0, v) - np.log(2), expit, 1),
+    "zellner-siow": NamedPrior(lambda v: (v - np.exp(v) - np.log(2 * np.pi)) / 2, np.exp, -1),
+}
 
 
 def is_per_predictor(variance: Any) -> bool:
@@ -45,18 +67,18 @@ def scaled_design(design: Design, variance: Any, is_g_prior: bool) -> Design:
     return design.with_variances(variances)
 
 
-def add_variance(variance: Any, unit: Any, is_g_prior: bool) -> Variable:
-    """The variance as a scalar of the model. ``unit`` is its default: n, or 1."""
+def add_variance(variance: Any, unit: Any, is_g_prior: bool, prefix: str = "") -> Variable:
+    """The variance as a scalar of the model. ``unit`` is n, or 1 under the independent slab."""
     if variance is None:
         variance = unit
     elif isinstance(variance, str):
-        require_choice(variance, "A named slab_variance", MIXTURES)
+        require_choice(variance, "A named slab_variance", tuple(NAMED))
         if variance == "zellner-siow":
-            ratio = 1 / pm.Gamma(MIXING, 0.5, 0.5)
+            ratio = 1 / pm.Gamma(prefix + MIXING, 0.5, 0.5)
         else:  # the density of g / n is (1 + g / n)^(-3/2) / 2
-            ratio = (share := pm.Beta(MIXING, 1.0, 0.5)) / (1 - share)
-        ratio = ratio if is_g_prior else pt.minimum(ratio, _WIDEST)
-        variance = pm.Deterministic(VARIANCE, unit * ratio)
+            ratio = (share := pm.Beta(prefix + MIXING, 1.0, 0.5)) / (1 - share)
+        widest = WIDEST if is_g_prior else _WIDEST_INDEPENDENT
+        variance = pm.Deterministic(prefix + VARIANCE, pt.minimum(unit * ratio, widest))
     if not isinstance(variance, Variable):
         require_positive(variance, "slab_variance")
         return pt.constant(float(variance), dtype="float64")
@@ -64,14 +86,14 @@ def add_variance(variance: Any, unit: Any, is_g_prior: bool) -> Variable:
         raise ValueError(f"slab_variance must be a scalar, not {variance.ndim}-dimensional.")
     model = pm.modelcontext(None)
     if _is_distribution(variance) and variance not in model.root.basic_RVs:
-        variance = model.register_rv(_checked(variance), VARIANCE)
+        variance = model.register_rv(_checked(variance), prefix + VARIANCE)
     return variance.astype("float64")
 
 
 def variance_marks(variance: Any, unit: float) -> Any:
     """Numbers by which a trace knows the arguments of `add_variance` again."""
     if isinstance(variance, str):
-        return 1000.0 + MIXTURES.index(variance)
+        return 1000.0 + list(NAMED).index(variance)
     if not isinstance(variance, Variable):
         return np.log(unit if variance is None else variance)
     if not _is_distribution(variance) or variance.name or rvs_in_graph(variance.owner.inputs):

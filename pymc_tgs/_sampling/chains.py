@@ -79,7 +79,7 @@ def run_chains(
     try:
         for end in _round_ends(draws):
             runner.advance(end)
-            if target_mcse is None or not _may_stop(runner.records, end):
+            if target_mcse is None or not _may_stop(runner.records, end, plan.has_only_jumps):
                 continue
             if (error := _largest_error(runner.records)) < target_mcse:
                 _log.info("Stopped after %d draws: the MCSE is on target, at %.2g.", end, error)
@@ -104,11 +104,11 @@ def run_chains(
     return runner.records
 
 
-def _may_stop(records: list[Record], draws: int) -> bool:
+def _may_stop(records: list[Record], draws: int, has_only_jumps: bool) -> bool:
     """Whether the error estimate can be trusted. It knows nothing of an unvisited mode."""
     if any(record.stats["alarms"][-1] & ~Alarm.OVERSIZED for record in records):
         return False
-    if records[0].values or records[0].effects:
+    if not has_only_jumps:
         return draws >= _ENOUGH_WITH_OTHERS
     flips = min(sum(record.stats["n_flips"]) for record in records)
     return flips >= _FEWEST_FLIPS or draws >= _ENOUGH_ALONE

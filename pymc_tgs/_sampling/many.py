@@ -4,6 +4,7 @@ import hashlib
 import logging
 from collections.abc import Hashable, Iterator, Mapping
 from concurrent.futures import FIRST_COMPLETED, Future, wait
+from functools import cache, partial
 from itertools import islice
 from numbers import Real
 from pathlib import PurePath
@@ -16,6 +17,7 @@ from pymc_tgs._compat.arviz import Trace
 from pymc_tgs._compat.dask import as_executor, dask_client, share
 from pymc_tgs._compat.pymc import MODEL
 from pymc_tgs._compat.pytensor import COMPILING
+from pymc_tgs._linear.design import Design
 from pymc_tgs._linear.gram import Gram
 from pymc_tgs._models.regression import Arguments
 from pymc_tgs._models.summary import ld_diagnostics, summary_regression
@@ -32,6 +34,20 @@ class Result(NamedTuple):
     key: Hashable
     idata: Trace | None
     error: BaseException | None
+
+
+class _Designs:
+    """X as each family reads it. The responses may imply two."""
+
+    def __init__(self, X: Any, arguments: Arguments):
+        self._X, self._arguments = X, arguments
+        self._read = {arguments.family or "normal": arguments.read_design(X)}  # errors show at once
+
+    def of(self, y: Any) -> Design:
+        arguments = self._arguments.for_response(y)
+        if (family := str(arguments.family)) not in self._read:
+            self._read[family] = arguments.read_design(self._X)
+        return self._read[family]
 
 
 def sample_many(
@@ -81,11 +97,11 @@ def sample_many(
     run, options = Run(draws, tune, chains, target_mcse, step_kwargs), dict(model_kwargs or {})
     tasks = _as_mapping(data, X is not None)
     executor = None if executor is None else as_executor(executor)
-    design = None if X is None else Arguments(**options).read_design(X)
+    designs = None if X is None else _Designs(X, Arguments(**options))
     if isinstance(random_seed, np.random.Generator):
         random_seed = int(random_seed.integers(2**63))
     entropy = np.random.SeedSequence(random_seed).entropy
-    return _results(tasks, design, options, run, entropy, executor, progressbar)
+    return _results(tasks, designs, options, run, entropy, executor, progressbar)
 
 
 def _as_mapping(data: Any, has_design: bool) -> Mapping:
@@ -104,19 +120,22 @@ def _as_mapping(data: Any, has_design: bool) -> Mapping:
 
 
 def _results(
-    tasks: Mapping, design: Any, options: dict, run: Run, entropy: Any, executor: Any, show: bool
+    tasks: Mapping, designs: Any, options: dict, run: Run, entropy: Any, executor: Any, show: bool
 ) -> Iterator[Result]:
     waiting, finished = enumerate(tasks), 0
     running: dict[Future, Hashable] = {}
     with executor_or_threads(executor) as pool, progress_bar(len(tasks), show) as report:
-        shared, client = share(pool, design), dask_client(pool)
+        shared, client = cache(partial(share, pool)), dask_client(pool)
         queued = _QUEUED + (2 * sum(client.nthreads().values()) if client else 0)
         try:
             while finished < len(tasks):
                 for position, key in islice(waiting, queued - len(running)):
                     try:
-                        payload = pack((tasks[key], options, run, _seed(entropy, key, position)))
-                        future = pool.submit(_run_task, *payload, shared)
+                        task = tasks[key]
+                        payload = pack((task, options, run, _seed(entropy, key, position)))
+                        future = pool.submit(
+                            _run_task, *payload, shared(designs and designs.of(task))
+                        )
                     except Exception as error:  # such as a broken pool, or data that won't pickle
                         future = Future()
                         future.set_exception(error)
@@ -168,8 +187,8 @@ def _run_task(payload: bytes, designs: dict, design: Any) -> Trace:
     notes = []
     with COMPILING:
         if design is not None or (isinstance(task, tuple) and len(task) == 2):
-            arguments = Arguments(**options)
-            design, y = (design, task) if design else (arguments.read_design(task[0]), task[1])
+            arguments = Arguments(**options).for_response(y := task if design else task[1])
+            design = design or arguments.read_design(task[0])
             task = write_model(arguments.read(design, y), is_quiet=True)
         elif isinstance(task, Mapping):
             task = write_model(summary_regression(**{**options, **task}), is_quiet=True)

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Collection, Mapping
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -23,11 +24,13 @@ from pymc_tgs._compat.pymc import (
     with_other_steps,
 )
 from pymc_tgs._compat.pytensor import INTERPRETED
+from pymc_tgs._conditionals.direct import direct_start
 from pymc_tgs._graph.layout import Point, correction_stat, probability_stat
 from pymc_tgs._graph.ops import distribution_of
 from pymc_tgs._linear.gram import DEFAULT_CACHE_BYTES
 from pymc_tgs._models.find import regressions_in, untouched_regression
 from pymc_tgs._models.signature import CHOICES
+from pymc_tgs._models.variance import MIXING, NAMED, VARIANCE
 from pymc_tgs._sampling.record import (
     MOST_BATCHES,
     Record,
@@ -67,8 +70,8 @@ class Plan:
         self._initvals = _by_chain(initvals, chains)
         overrides = self._initvals if isinstance(initvals, list | tuple) else self._initvals[0]
         untouched = untouched_regression(model)  # which spares a small problem all work on graphs
-        if untouched and untouched.inclusion and initvals is None:
-            self._starts: list[Point] = [{"gamma": untouched.inclusion.start}] * chains
+        if untouched and initvals is None:
+            self._starts: list[Point] = [direct_start(untouched, model.value_vars)] * chains
         else:
             self._starts = starting_points(model, overrides, chains)
         self.point = self._starts[0]
@@ -87,22 +90,25 @@ class Plan:
         is_plain = factory and self.name == "gamma" and factory[0].design.grouping is None
         self._scale = factory[0].design.scale if is_plain else None
         skipped = {self.name, "slab" if self._scale is not None else self.name}
-        self._dense = [
+        dense = [
             var
             for var in ([] if untouched else model.unobserved_value_vars)
             if var.name not in skipped and not is_transformed_name(var.name)
         ]
-        inputs = [var for var in ancestors(self._dense) if var in model.value_vars]
+        inputs = [var for var in ancestors(dense) if var in model.value_vars]
+        self._names = [var.name for var in dense]
+        self._dense: Any = dense and pytensor.function(inputs, dense, mode=INTERPRETED)
+        if untouched and (inputs := model.value_vars[1:]):
+            self._names = [MIXING, VARIANCE]
+            self._dense = partial(NAMED[untouched.slab_variance].values, untouched.default_variance)
         self._inputs = [var.name for var in inputs]
-        if self._dense:
-            self._evaluate = pytensor.function(inputs, self._dense, mode=INTERPRETED)
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"model": None}  # a chain does not need it, and it is slow to copy
 
     def _dense_values(self, point: Point) -> dict[str, np.ndarray]:
-        values = self._evaluate(*(point[name] for name in self._inputs)) if self._dense else []
-        return {var.name: np.array(value) for var, value in zip(self._dense, values, strict=True)}
+        values = self._dense(*(point[name] for name in self._inputs)) if self._dense else []
+        return {name: np.array(value) for name, value in zip(self._names, values, strict=True)}
 
     def require_memory(self, chains: int, draws: int) -> None:
         dense = sum(value.nbytes for value in self._dense_values(self.point).values())
@@ -127,6 +133,7 @@ class Plan:
         if probability_stat(self.name) not in own.stats_dtypes_shapes:
             raise ValueError(f"vars must include {self.name}, which sample stores sparsely.")
         self.step: Any = with_other_steps(self.model, own, self.point)
+        self.has_only_jumps = own.has_only_jumps
 
     def begin(self, chain: int) -> Point:
         """Make this copy of the plan that of one chain, and return its start."""

@@ -53,7 +53,7 @@ class Run:
         if executor is None:  # a task of sample_many
             Gram.keep_warm()
         tune = 200 if len(plan.step.methods) == 1 else 1000
-        if len(plan.model.value_vars) == 1 and self.target_mcse is not None and plan.size <= 384:
+        if plan.has_only_jumps and self.target_mcse is not None and plan.size <= 384:
             # Such a run often stops at its first check, and its first search covers every column.
             # Doing no more than those need makes a locus three times as fast.
             tune = 8

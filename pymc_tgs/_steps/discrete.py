@@ -9,7 +9,7 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_tgs._compat.pytensor import without_numba
 from pymc_tgs._conditionals.choose import choose_sources
-from pymc_tgs._conditionals.direct import DirectSource
+from pymc_tgs._conditionals.direct import DirectSource, direct_start
 from pymc_tgs._conditionals.room import too_wide
 from pymc_tgs._conditionals.source import Settings, Source
 from pymc_tgs._graph.indices import guard_indices, hides_an_index
@@ -119,9 +119,12 @@ class TemperedGibbs(TemperedStep):
     def _build(self, point: Point | None) -> None:
         model, is_plain = self._model, self._asked_vars is None and self._settings.fast_paths
         untouched = untouched_regression(model) if is_plain and not self._compile_kwargs else None
-        if untouched and untouched.inclusion:
-            self._default_start, self._has_initval = {"gamma": untouched.inclusion.start}, set()
-            source = DirectSource(untouched, model.value_vars[0], self._settings)
+        if untouched:
+            self._default_start, self._has_initval = (
+                direct_start(untouched, model.value_vars),
+                set(),
+            )
+            source = DirectSource(untouched, model.value_vars, self._settings)
             self._take([source], model.value_vars)
             self._model = None  # it is slow to copy for each chain
         else:

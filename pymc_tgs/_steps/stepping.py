@@ -47,6 +47,9 @@ class Stepping:
         self._stat_shapes = {k: v for source in sources for k, v in source.stat_shapes().items()}
         left = [var.name for var in value_vars if var not in self.vars]
         self._is_alone = not left and len(sources) == 1
+        self.has_only_jumps = self._is_alone and (
+            len(self.vars) == 1 or sources[0].draws_extras_last
+        )
         if self.weighted and left:
             raise ValueError(
                 f"weighted=True, but the step leaves out {', '.join(left)}. {_MIXTURE}"
