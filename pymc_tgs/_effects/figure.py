@@ -1,6 +1,6 @@
 """`plot_effects`: the figure of a variable selection."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pymc as pm
@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 
 def plot_effects(
-    idata: Trace, model: pm.Model | None = None, *, ax: "Axes | None" = None
+    idata: Trace, model: pm.Model | None = None, *, reference: Any = None, ax: "Axes | None" = None
 ) -> "Axes":
     """Draw the table of `effects` as a forest plot, beside the inclusion probabilities.
 
@@ -26,7 +26,7 @@ def plot_effects(
 
     Parameters
     ----------
-    idata, model
+    idata, model, reference
         As for `effects`.
     ax : matplotlib.axes.Axes, optional
         Where to draw. It gives up its right side to the probabilities. By default in a new figure.
@@ -36,7 +36,7 @@ def plot_effects(
     matplotlib.axes.Axes
     """
     parts, interval = (
-        switched_coefficients(idata, model, np.random.default_rng(0)),
+        switched_coefficients(idata, model, np.random.default_rng(0), reference),
         summary_interval(),
     )
     whole = tabulate(idata, parts, interval)
@@ -63,7 +63,7 @@ def plot_effects(
         rows, [label_text(name) + per for name, per in zip(table.index, pers, strict=True)]
     )
     shown = f" (the {len(rows)} likeliest of {len(whole)})" if len(whole) > len(rows) else ""
-    ax.set_xlabel(f"Effect{shown}")
+    ax.set_xlabel(f"Effect: {whole.attrs['scale']}{shown}".replace("$", r"\$"))
     ax.legend(loc="lower left", bbox_to_anchor=(0, 1), frameon=False, ncols=2, fontsize="small")
 
     plot_pips(beside, *(table[name].where(is_selected) for name in ("pip", "mcse", "prior")))

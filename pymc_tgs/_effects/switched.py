@@ -13,13 +13,14 @@ from scipy import sparse
 from pymc_tgs._analysis.variables import TraceVariable, read_variable
 from pymc_tgs._compat.arviz import Trace
 from pymc_tgs._compat.pytensor import INTERPRETED
-from pymc_tgs._effects.coefficients import as_shown, coefficients, indicator_name, on_draws
+from pymc_tgs._effects.coefficients import coefficients, indicator_name, on_draws
+from pymc_tgs._effects.contrasts import Rows, read_reference, rows_of
 from pymc_tgs._effects.written import slab_on_draws
 from pymc_tgs._graph.ops import distribution_of, strip
 from pymc_tgs._graph.slab import Slab
 from pymc_tgs._graph.target import Snapshot
 from pymc_tgs._linear.design import Design
-from pymc_tgs._models.families import MARGINAL, PARTIAL
+from pymc_tgs._models.families import FAMILIES, MARGINAL, PARTIAL
 from pymc_tgs._models.find import Located, regressions_in, sampled_model, slabs_in
 from pymc_tgs._models.inclusion import InclusionPrior
 
@@ -33,15 +34,18 @@ class Switched(NamedTuple):
     labels: pd.Index
     draws: Any  # one row for each draw of each chain; dense or sparse
     spreads: np.ndarray  # the standard deviations of their columns
+    scale: str  # what the effects are, such as a log odds ratio
     indicator: TraceVariable | None = None
     owners: Any = None  # by coefficient: its element of the indicator
     prior: Any = 1.0  # likewise its prior probability, or NaN
 
 
-def switched_coefficients(idata: Trace, model: pm.Model | None, rng: Any) -> list[Switched]:
+def switched_coefficients(
+    idata: Trace, model: pm.Model | None, rng: Any, reference: Any
+) -> list[Switched]:
     model = sampled_model(model)
     if len(regressions := regressions_in(model)) == 1:
-        return _of_regression(idata, regressions[0], rng)
+        return _of_regression(idata, regressions[0], rng, reference)
     slabs = [] if regressions else list(slabs_in(model))
     if not slabs:
         raise ValueError(
@@ -49,43 +53,40 @@ def switched_coefficients(idata: Trace, model: pm.Model | None, rng: Any) -> lis
             "spike-and-slab whose coefficients TemperedGibbs integrates out. For any other, make "
             "gamma * beta a pm.Deterministic, and use summary(idata, given='gamma')."
         )
+    read_reference(reference, None)
     return [_of_slab(idata, *found, is_alone=len(slabs) == 1) for found in slabs]
 
 
-def _of_regression(idata: Trace, regression: Located, rng: Any) -> list[Switched]:
-    design, drawn = regression.design, coefficients(idata, regression, rng, reuse=True)
-    beta, owners = drawn.matrix(design.p), np.arange(design.p)
-    if design.grouping is not None:
-        beta, owners = beta @ design.grouping.report.T, design.grouping.shown_owner
+def _of_regression(idata: Trace, regression: Located, rng: Any, reference: Any) -> list[Switched]:
+    design, apart = regression.design, regression.design.covariates
+    places = read_reference(reference, design.grouping)
+    drawn = coefficients(idata, regression, rng, reuse=True)
+    outcome = 1 if regression.outcome is None else regression.outcome
+    scale = regression.family.scale.format(y=regression.response, outcome=outcome)
+
+    def switched(design: Design, coded: Any) -> Switched:
+        rows = Rows(design.names, sparse.eye_array(design.p, format="csr"), np.arange(design.p))
+        rows = rows if design.grouping is None else rows_of(design.grouping, places)
+        spreads = np.sqrt(rows.matrix**2 @ _variances(design))
+        return Switched(rows.labels, coded @ rows.matrix.T, spreads, scale, owners=rows.owners)
+
+    found = switched(design, drawn.matrix(design.p))
     if name := indicator_name(regression):
         indicator = read_variable(idata, name)
     else:  # an expression, such as a group's indicator repeated for its columns
         values = np.array([x != 0 for x in on_draws(regression.gamma, regression.model, idata)])
         indicator = TraceVariable("", [design.indicators], drawn.beta.shape[:2], values)
-    labels = design.shown
-    if isinstance(labels, pd.RangeIndex) and design.grouping is None:
-        labels = indicator.labels()  # the model's coords may name the columns of an array
+    if isinstance(found.labels, pd.RangeIndex) and design.grouping is None:
+        found = found._replace(labels=indicator.labels())  # coords may name an array's columns
     prior = _prior(regression.gamma, regression.model, [regression.name, MARGINAL, PARTIAL])
-    found = [
-        Switched(
-            labels,
-            beta,
-            _spreads(design),
-            indicator,
-            owners,
-            np.broadcast_to(prior, indicator.size)[owners],
-        )
-    ]
-    if apart := design.covariates:
-        draws = np.concatenate(as_shown(apart, drawn.covariates))
-        found.insert(0, Switched(apart.shown, draws, _spreads(apart)))
-    return found
+    prior = np.broadcast_to(prior, indicator.size)[found.owners]
+    found = found._replace(indicator=indicator, prior=prior)
+    return [switched(apart, np.concatenate(drawn.covariates)), found] if apart else [found]
 
 
-def _spreads(design: Design) -> np.ndarray:
+def _variances(design: Design) -> np.ndarray:
     rows = design.n if design.weights is None else design.weights.sum()
-    variances = design.squares * design.scale**2 / rows
-    return np.sqrt(variances if design.grouping is None else design.grouping.report**2 @ variances)
+    return design.squares * design.scale**2 / rows
 
 
 def _of_slab(idata: Trace, snapshot: Snapshot, slab: Slab, is_alone: bool) -> Switched:
@@ -110,8 +111,17 @@ def _of_slab(idata: Trace, snapshot: Snapshot, slab: Slab, is_alone: bool) -> Sw
     effects = slab_on_draws(slab.columns.effects[: len(owners)][order], slab, model, idata)
     draws = sparse.vstack([sparse.csr_array(row[None]) for row in effects])
     prior = np.broadcast_to(_prior(gamma, model, slab.factors), indicator.size)
-    spreads = _spreads(Design(slab.columns.matrix, centred=True))[order]
-    return Switched(labels[order], draws, spreads, indicator, owners[order], prior[owners[order]])
+    spreads, name = (
+        np.sqrt(_variances(Design(slab.columns.matrix, centred=True)))[order],
+        slab.factors[0],
+    )
+    scale = f"difference in the linear predictor of {name}"
+    for family in FAMILIES.values() if slab.named else ():
+        if family.distribution == distribution_of(model[name]):
+            scale = family.scale.format(y=name, outcome=1)
+    return Switched(
+        labels[order], draws, spreads, scale, indicator, owners[order], prior[owners[order]]
+    )
 
 
 def _prior(gamma: Variable, model: pm.Model, likelihoods: list[str]) -> Any:

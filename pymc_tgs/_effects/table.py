@@ -1,5 +1,6 @@
 """`effects`: the table of a variable selection."""
 
+from html import escape
 from typing import Any
 
 import numpy as np
@@ -31,9 +32,11 @@ class EffectsTable(pd.DataFrame):
         if len(table) > _MOST_PRINTED and list(table.columns).count("pip") == 1:
             table = table.nlargest(_MOST_PRINTED // 2, "pip")
             note = f"\n[the {len(table)} likeliest of {len(self)} rows]"
+        if "scale" in self.attrs:
+            note += f"\nEffect: {self.attrs['scale']}"
         shares = dict.fromkeys(("pip", "prior", "mcse"), _probability)
         options = {"formatters": shares, "float_format": number, "max_rows": _MOST_PRINTED}
-        return getattr(table, method)(**options) + note
+        return getattr(table, method)(**options) + (escape(note) if method == "to_html" else note)
 
     def __repr__(self) -> str:
         return self._printed("to_string")
@@ -54,14 +57,15 @@ def effects(
     idata: Trace,
     model: pm.Model | None = None,
     *,
+    reference: Any = None,
     ci_prob: float | None = None,
     random_seed: Any = None,
 ) -> pd.DataFrame:
     """Tabulate each coefficient: how likely it is to be in the model, and how large it is.
 
     Effects are in the units of X, on the scale of the linear predictor: log odds ratios, log rate
-    ratios or log hazard ratios where the family has such a link. A whole factor has a row for
-    each level, and those effects sum to 0.
+    ratios or log hazard ratios where the family has such a link. A level of a whole factor has its
+    difference from a reference, as in ``sex[male vs female]``.
 
     Parameters
     ----------
@@ -71,6 +75,9 @@ def effects(
         The model that was sampled: from a factory, with a `MarginalRegression`, or any
         spike-and-slab that the step recognises. Give the coefficients of your own ``dims``, whose
         coords then name the rows.
+    reference : dict or "mean", optional
+        The reference levels of some factors, as in ``{"sex": "male"}``. By default each has its
+        first. ``"mean"`` gives every level a row, and those sum to 0. The PIPs do not depend on it.
     ci_prob : float, optional
         The mass of the credible intervals. The default and the kind of interval are ArviZ's.
     random_seed : int or numpy.random.Generator, optional
@@ -83,7 +90,7 @@ def effects(
         the Monte Carlo error of ``pip``. Then the effect's ``mean``, ``sd`` and interval over all
         models, in which an excluded effect is 0. The columns that end in ``_if_in`` are the same
         over the models that include it, and NaN if hardly any draw does. Covariates come first.
-        ``attrs["priors"]`` states a factory's priors.
+        ``attrs["scale"]`` names the scale, and ``attrs["priors"]`` states a factory's priors.
 
     Warns
     -----
@@ -97,7 +104,7 @@ def effects(
     """
     if ci_prob is not None:
         require_fraction(ci_prob, "ci_prob")
-    parts = switched_coefficients(idata, model, np.random.default_rng(random_seed))
+    parts = switched_coefficients(idata, model, np.random.default_rng(random_seed), reference)
     return tabulate(idata, parts, summary_interval(ci_prob))
 
 
@@ -110,6 +117,7 @@ def tabulate(idata: Trace, parts: list[Switched], interval: Interval) -> Effects
         columns=["pip", "prior", "mcse", *sizes, *(f"{name}_if_in" for name in sizes)],
     )
     table.attrs["priors"] = stated_priors(idata)
+    table.attrs["scale"] = "; ".join(dict.fromkeys(part.scale for part in parts))
     return table
 
 

@@ -19,7 +19,7 @@ from scipy import sparse
 from .clusters import Clusters
 from .containers import row_index, unwrap
 from .expressions import Names
-from .grouping import Grouping, Heredity, Term
+from .grouping import Axis, Grouping, Heredity, Term
 from .labels import coordinate, listing, plain_label, quote, require_unique
 from .levels import Unseen, level_basis, with_average
 from .lookup import Lookup
@@ -305,15 +305,18 @@ def _recipes(
 def _terms(name: str, recipe: Variables, variables: dict, factors: str) -> list[Term]:
     if factors != "whole" and recipe[0][1] is not None:
         return factor_terms(name, variables[name].levels, factors)
-    labels, reports = [], []
+    axes, reports = [], []
     for variable, basis in recipe:
         if basis is None:
-            labels.append(variables[variable].columns)
+            axes.append(Axis(variable, variables[variable].columns))
         else:
-            labels.append([f"{variable}[{level}]" for level in variables[variable].levels])
-        reports.append(np.eye(len(labels[-1])) if basis is None else basis)
+            levels, sums_to_zero = variables[variable].levels, basis.shape[0] > basis.shape[1]
+            labels = [f"{variable}[{level}]" for level in levels]
+            axes.append(Axis(variable, labels, levels if sums_to_zero else None))
+        reports.append(np.eye(len(axes[-1].labels)) if basis is None else basis)
+    shown = list(map(":".join, product(*(axis.labels for axis in axes))))
     has_levels = any(basis is not None for _, basis in recipe)
-    return [Term(name, list(map(":".join, product(*labels))), reduce(np.kron, reports), has_levels)]
+    return [Term(name, shown, reduce(np.kron, reports), has_levels, tuple(axes))]
 
 
 def _nesting(terms: dict[str, list[str]], indicators: list[Term], is_strong: bool) -> Heredity:

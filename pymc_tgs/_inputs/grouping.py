@@ -11,6 +11,14 @@ from scipy import sparse
 from .labels import coordinate, listing, quote, require_unique
 
 
+class Axis(NamedTuple):
+    """One of the variables whose product is a term."""
+
+    name: str
+    labels: list[str]  # its parts of the coefficients' labels
+    levels: pd.Index | None = None  # if their effects sum to 0
+
+
 class Term(NamedTuple):
     """Adjacent coded columns with one indicator."""
 
@@ -18,6 +26,7 @@ class Term(NamedTuple):
     shown: list  # the labels of the coefficients that users see
     report: np.ndarray  # those coefficients from the coded ones; its columns are orthonormal
     has_levels: bool = False
+    axes: tuple[Axis, ...] = ()  # of `shown`, if it has levels
 
     @classmethod
     def plain(cls, name: str | int) -> "Term":
@@ -64,6 +73,7 @@ class Grouping:
     report: sparse.csr_array
     nesting: Heredity | None = None  # for a formula: which terms are made of which
     is_ruled: bool = False  # whether the prior obeys it
+    factor_terms: tuple[Term, ...] = ()  # those of the whole design that have levels
 
     @property
     def heredity(self) -> Heredity | None:
@@ -84,7 +94,16 @@ class Grouping:
             sparse.block_diag([sparse.coo_array(term.report) for term in terms])
         )
         report.eliminate_zeros()
-        return cls(names, owner, pool, shown, report, nesting, is_ruled)
+        return cls(
+            names,
+            owner,
+            pool,
+            shown,
+            report,
+            nesting,
+            is_ruled,
+            tuple(term for term in terms if term.has_levels),
+        )
 
     @classmethod
     def apart(cls, names: pd.Index) -> "Grouping":
@@ -113,6 +132,7 @@ class Grouping:
             self.report[shown][:, columns],
             nesting,
             self.is_ruled and nesting is not None and nesting.parents.nnz > 0,
+            self.factor_terms,
         )
 
     def tied(self, groups: Any, positions: Callable[[Any, str], np.ndarray]) -> "Grouping":

@@ -13,7 +13,7 @@ from pymc_tgs._arguments import require_choice
 from .clusters import Clusters, as_labelled
 from .coding import Coding
 from .containers import canonical_sparse, is_numeric, native, row_index, unwrap
-from .grouping import Grouping, Term
+from .grouping import Axis, Grouping, Term
 from .labels import as_list, coordinate, listing, plain_labels, require_unique
 from .levels import FACTORS, MIN_IDENTIFIER_ROWS, level_basis, read_levels
 from .parts import ColumnSubset
@@ -150,7 +150,15 @@ def _read_table(
 def factor_terms(label: Any, levels: pd.Index, factors: str) -> list[Term]:
     shown = [f"{label}[{level}]" for level in levels]
     if factors == "whole":
-        return [Term(label, shown, level_basis(len(levels), factors), has_levels=True)]
+        return [
+            Term(
+                label,
+                shown,
+                level_basis(len(levels), factors),
+                True,
+                (Axis(str(label), shown, levels),),
+            )
+        ]
     return list(map(Term.plain, shown[factors == "contrasts" :]))
 
 

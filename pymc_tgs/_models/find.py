@@ -24,6 +24,7 @@ from pymc_tgs._linear.design import Design
 from pymc_tgs._models.families import FAMILIES, PARTIAL
 from pymc_tgs._models.ops import DesignProduct, MarginalLogp, first_output_of
 from pymc_tgs._models.regression import Regression
+from pymc_tgs._models.statements import earlier_defaults
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -47,6 +48,7 @@ class Located(Regression):
                 f"idata has other predictors than model ({len(labels)} and {len(names)}): "
                 f"{which if len(theirs) + len(ours) else 'their order differs'}. Pass the model "
                 "that was sampled, or build it again with the same columns, factors and groups."
+                f"{earlier_defaults(self)}"
             )
 
 

@@ -5,19 +5,22 @@ data hardly changes, and that ignores the order of the rows.
 """
 
 from collections.abc import Mapping
+from dataclasses import replace
 from itertools import chain, repeat
 from typing import Any
 
 import numpy as np
 from scipy.special import logit
 
-from pymc_tgs._analysis.variables import read_stat
+from pymc_tgs._analysis.priors import STATEMENT, stated_priors
+from pymc_tgs._analysis.variables import read_stat, stored_variables
 from pymc_tgs._compat.arviz import Trace, get_group
 from pymc_tgs._linear.products import SummaryModel
 from pymc_tgs._models.families import FAMILIES
 from pymc_tgs._models.find import Located
 from pymc_tgs._models.regression import Regression
-from pymc_tgs._models.variance import variance_marks
+from pymc_tgs._models.statements import earlier_defaults
+from pymc_tgs._models.variance import MIXING, VARIANCE, variance_marks
 
 DATA, CHOICES = "data_signature", "model_signature"
 _SCALES = "the columns' scales in the prior (standardize, or the units of X)"
@@ -102,12 +105,8 @@ def require_same(regression: Located, idata: Trace) -> None:
     data, choices = read_stat(idata, DATA), read_stat(idata, CHOICES)
     if choices is None:  # `sample` stores it once
         choices = getattr(get_group(idata, "sample_stats"), "attrs", {}).get(CHOICES)
-    differing: list[str] = []
-    stored: Any = ()
-    if choices is not None:  # which an earlier release did not store
-        stored = choices[0, 0] if np.ndim(choices) == 3 else choices
-        pairs = zip(_CHOICES, chain(stored, repeat(0)), _of_choices(regression), strict=False)
-        differing = [name for name, theirs, ours in pairs if not abs(theirs - ours) < 1e-5]
+    stored: Any = () if choices is None else choices[0, 0] if np.ndim(choices) == 3 else choices
+    differing = _differing(regression, stored) if len(stored) else _doubtful(regression, idata)
     if regression.from_summary and len(stored) <= _CHOICES.index(_KIND):
         # Such a trace is signed with the statistics as its release had smoothed them.
         has_same_data, differing = True, [k for k in differing if k not in (_SCALES, _KIND)]
@@ -116,14 +115,44 @@ def require_same(regression: Located, idata: Trace) -> None:
     else:  # from another step method, or the first release
         has_same_data = _has_response(get_group(idata, "observed_data") or {}, regression)
     cure = "Pass the model that was sampled, or build it again from the same data and arguments."
+    if statements := stated_priors(idata):
+        cure += f" Its priors were: {'; '.join(statements[:2])}."
+    cure += earlier_defaults(regression)
+    differ = f"{'differ' if len(stored) else 'may differ'} in {', '.join(differing)}"
     if not has_same_data:
-        also = f" They also differ in {', '.join(differing)}." if differing else ""
         raise ValueError(
             f"idata was sampled with another response, family or X than {regression.name!r} has in "
-            f"model, or X is coded otherwise.{also} {cure}"
+            f"model, or X is coded otherwise.{f' They also {differ}.' * bool(differing)} {cure}"
         )
     if differing:
-        raise ValueError(f"idata's model and this one differ in {', '.join(differing)}. {cure}")
+        raise ValueError(f"idata's model and this one {differ}. {cure}")
+
+
+def _differing(regression: Located, stored: Any) -> list[str]:
+    def differing(regression: Located) -> list[str]:
+        pairs = zip(_CHOICES, chain(stored, repeat(0)), _of_choices(regression), strict=False)
+        return [name for name, theirs, ours in pairs if not abs(theirs - ours) < 1e-5]
+
+    if "event" in (found := differing(regression)):  # some traces are signed with its codes 1 and 2
+        rows = regression.rows | {"event": regression.rows.get("event", 0 * regression.y) + 1}
+        return min(found, differing(replace(regression, rows=rows)), key=len)
+    return found
+
+
+def _doubtful(regression: Located, idata: Trace) -> list[str]:
+    """Without a signature: what the trace contradicts, or can't confirm of a changed default."""
+    model, variables = regression.model, stored_variables(idata)
+    learnt = [(name in variables) != (name in model.named_vars) for name in (VARIANCE, MIXING)]
+    found = {"slab_variance": any(learnt)}
+    found["family"] = regression.normal is None and not {"slab", "beta"} & set(variables)
+    if (theirs := stated_priors(idata)) and (ours := model.coords.get(STATEMENT)):
+        found["prior_inclusion"], found["the slab"] = theirs[0] != ours[0], theirs[1] != ours[1]
+    else:
+        found["prior_inclusion"] = (
+            bool(regression.inclusion) and "prior_inclusion" in regression.defaults
+        )
+        found["standardize"] = not regression.is_g_prior and "standardize" in regression.defaults
+    return [name for name, is_doubtful in found.items() if is_doubtful]
 
 
 def _has_response(observed: Mapping, regression: Located) -> bool:

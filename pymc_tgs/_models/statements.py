@@ -1,6 +1,6 @@
 """A factory's priors in words, and the names of its variables."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
@@ -9,6 +9,7 @@ from pytensor.graph.basic import Variable
 from pymc_tgs._analysis.priors import FROM_SUMMARY
 from pymc_tgs._graph.slab import INTERCEPT
 from pymc_tgs._inputs.clusters import Clusters
+from pymc_tgs._inputs.formula import FormulaCoding
 from pymc_tgs._inputs.labels import listing
 from pymc_tgs._models.regression import Regression
 from pymc_tgs._models.variance import VARIANCE
@@ -41,6 +42,32 @@ def state_priors(regression: Regression, model: pm.Model) -> list[str]:
     names = [INTERCEPT, *(cluster_names(clusters).sd for clusters in design.clusters)]
     lines += [model[name].str_repr() for name in names if name in model.named_vars]
     return lines + regression.family.priors(model)
+
+
+def earlier_defaults(regression: Regression) -> str:
+    """For an error about a trace: how to spell out the defaults that it may have been made with."""
+    design, inclusion = regression.design, regression.inclusion
+    values: dict[str, Any] = {"family": "'normal'"} if regression.outcome is not None else {}
+    if isinstance(getattr(design.coding, "whole", design.coding), FormulaCoding):
+        values |= {"slab_variance": "'hyper-g/n'", "prior_inclusion": "pm.Beta.dist(1, 1)"}
+        notes = ", and slab='independent' if a level has under 10 rows"
+        if "slab_variance" not in regression.defaults:
+            values["standardize"] = False
+    else:
+        is_g_prior = regression.is_g_prior or (
+            regression.outcome is not None
+            and "family" in regression.defaults
+            and not design.clusters
+        )
+        values["slab_variance"], notes = design.n if is_g_prior else 1, ""
+        if inclusion:
+            values["prior_inclusion"] = "min(5 / p, 0.5)"
+            notes = ", where p counts the predictors that are not in always"
+        values |= {"standardize": False, "factors": "'contrasts'"}
+    listed = [f"{name}={value}" for name, value in values.items() if name in regression.defaults]
+    if not listed:
+        return ""
+    return f" A trace from before the defaults changed needs {', '.join(listed)}{notes}."
 
 
 def _inclusion(regression: Regression) -> str:

@@ -61,7 +61,8 @@ def spike_and_slab_from_summary(
     xtx, xty, yty : array, array and float
         In place of ``z`` and ``ld``: XᵀX, Xᵀy and yᵀy of the centred data.
     slab, slab_variance, prior_inclusion, always
-        As for `spike_and_slab`.
+        As for `spike_and_slab`, but with fixed defaults: c = n, or 1 under the independent slab,
+        and the probability min(5 / p, 1 / 2).
 
     Raises
     ------
@@ -104,7 +105,12 @@ def summary_regression(
     if data.scales is not None and not arguments.is_g_prior:
         _log.warning("The independent slab applies in the units of xtx, so those units matter.")
     design = scaled_design(normal.design, slab_variance, arguments.is_g_prior)
-    normal, variance = replace(normal, design=design), arguments.shared_variance
+    normal = replace(normal, design=design)
+    # Learnt priors, the other factories' default, give credible sets less coverage and less power.
+    variance = None if slab_variance is None else arguments.shared_variance
+    if prior_inclusion is None:
+        free = design.p - len(design.coding.positions(always, "always"))
+        arguments = replace(arguments, prior_inclusion=min(5 / max(free, 1), 0.5))
     regression = Regression(FAMILIES["normal"], design, normal.y, {}, variance, normal=normal)
     return arguments.with_inclusion(regression)
 
