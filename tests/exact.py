@@ -1,11 +1,12 @@
 """Exact answers that share no code with the samplers, and the comparison with them."""
 
 from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 import pymc as pm
 from scipy import stats
-from scipy.special import softmax
+from scipy.special import betaln, softmax
 
 import pymc_tgs as tgs
 
@@ -26,6 +27,17 @@ def run(model, step=None, draws=1000, tune=100, chains=2, seed=1, cores=1, **kwa
         compute_convergence_checks=False,
         **kwargs,
     )
+
+
+def fixed_prior(X, y, **options):
+    """`spike_and_slab` with the priors of the textbook formulas below, on the columns as given."""
+    options = {"family": "normal", "standardize": False, "factors": "contrasts"} | options
+    is_g_prior = options["family"] == "normal" and options.get("slab") != "independent"
+    options.setdefault("slab_variance", len(y) if is_g_prior else 1.0)
+    if options.get("prior_inclusion") is None:
+        free = np.shape(X)[-1] - np.size(options.get("always", []))
+        options["prior_inclusion"] = min(5 / max(free, 1), 0.5)
+    return tgs.spike_and_slab(X, y, **options)
 
 
 def path_of(step):
@@ -132,6 +144,40 @@ def model_probabilities(X, y, c, log_prior=lambda gamma: 0.0, **kwargs):
 def exact_pips(X, y, c, log_prior=lambda gamma: 0.0, **kwargs):
     models, probability = model_probabilities(X, y, c, log_prior, **kwargs)
     return probability @ models
+
+
+class Posterior(NamedTuple):
+    models: np.ndarray
+    probability: np.ndarray  # of each model
+    pips: np.ndarray
+    log_c: float  # its mean
+
+
+def default_posterior(X, y, owner=None, log_prior=None, slab="g-prior", let_off=()):
+    """Under hyper-g/n and the Beta prior. ``owner`` has each column's indicator.
+
+    The g-prior allows a model only if each indicator, but those let off, adds to its rank.
+    """
+    owner = np.arange(X.shape[1]) if owner is None else np.asarray(owner)
+    X, y, p, n = X - X.mean(axis=0), y - y.mean(), owner.max() + 1, len(y)
+    ratio, models, logp = np.exp(np.arange(-30, 30, 0.05)), all_models(p), []
+    c = ratio * (n if slab == "g-prior" else 1)
+
+    def rank(is_in):
+        return np.linalg.matrix_rank(X[:, is_in], 1e-8) if is_in.any() else 0
+
+    for gamma in models:
+        is_in, size = gamma[owner] == 1, gamma.sum()
+        vectors, roots, _ = np.linalg.svd(X[:, is_in], full_matrices=False)
+        squares, roots = (y @ vectors[:, : rank(is_in)]) ** 2, roots[: rank(is_in)]
+        spread = 1 + np.outer(c, roots**2 if slab == "independent" else roots**0)
+        left = y @ y - (1 - 1 / spread) @ squares
+        prior = log_prior(gamma) if log_prior else betaln(1 + size, max(1, p / 5 - 1) + p - size)
+        for i in np.setdiff1d(np.flatnonzero(gamma), let_off) if slab == "g-prior" else ():
+            prior = prior if rank(is_in & (owner != i)) < len(roots) else -np.inf
+        logp.append(prior - (np.log(spread).sum(axis=1) + (n - 1) * np.log(left)) / 2)
+    joint = softmax(logp + np.log(ratio) - 1.5 * np.log1p(ratio))
+    return Posterior(models, joint.sum(1), joint.sum(1) @ models, joint.sum(0) @ np.log(c))
 
 
 def independent(h):

@@ -13,7 +13,7 @@ import pymc_tgs as tgs
 from examples.benchmarks import loci, rscript
 from examples.benchmarks.measure import header, in_fresh_process, peak_gb, row
 
-# susieR's settings for each input. Two inputs test only our warnings.
+# susieR's settings for each input. Two inputs test only our checks.
 OWN = {"susieR": {}}
 PANEL = {"susieR": {}, 'susieR, `R_mismatch="eb"`': {"R_mismatch": "eb"}}
 INPUTS = {
@@ -21,7 +21,7 @@ INPUTS = {
     "own LD, z off by 1%": OWN,
     "panel": PANEL,
     "panel, no effect": {},
-    "panel, size not given": {},
+    "panel, passed as own": {},
     "drifted panel": {'susieR, `R_mismatch="eb"`': {"R_mismatch": "eb"}},
 }
 
@@ -29,21 +29,22 @@ INPUTS = {
 def published(locus: loci.Locus, kind: str, rng: np.random.Generator) -> dict[str, Any]:
     z = locus.z * rng.normal(1, 0.01 * kind.endswith("1%"), len(locus.z))
     if kind.startswith("own"):
-        return {"z": z.round(2), "ld": locus.own}
+        return {"z": z.round(2), "ld": locus.own, "ld_size": "study"}
     ld, size = locus.panels["drifted" if kind.startswith("drifted") else "panel"]
-    return {"z": z.round(2), "ld": ld} | ({} if "not given" in kind else {"ld_size": size})
+    return {"z": z.round(2), "ld": ld, "ld_size": "study" if "as own" in kind else size}
 
 
 def ours(given: dict[str, Any], seed: int) -> dict[str, Any]:
     warnings.simplefilter("ignore")
     start = time.process_time()
-    model = tgs.spike_and_slab_from_summary(n=loci.N, **given)
+    try:
+        model = tgs.spike_and_slab_from_summary(n=loci.N, **given)
+    except ValueError:
+        return {"value": [], "seconds": time.process_time() - start, "is_refused": True}
     idata = tgs.sample(model, 100, target_mcse=0.01, cores=1, random_seed=seed, progressbar=False)
     sets = list(tgs.credible_sets(idata, model)["predictors"])
     seconds = time.process_time() - start
-    notes = " ".join(tgs.ld_diagnostics(model).attrs["warnings"])
-    is_warned = "do not fit" in notes or "contradict" in notes
-    return {"value": sets, "seconds": seconds, "is_warned": is_warned, "peak_gb": peak_gb()}
+    return {"value": sets, "seconds": seconds, "is_refused": False, "peak_gb": peak_gb()}
 
 
 def susie(r: str, inputs: list[dict[str, Any]], options: dict[str, Any]) -> list[dict[str, Any]]:
@@ -53,7 +54,7 @@ def susie(r: str, inputs: list[dict[str, Any]], options: dict[str, Any]) -> list
         is_known = np.isfinite(given["ld"].diagonal())
         ld = np.nan_to_num(given["ld"])
         np.fill_diagonal(ld, 1.0)
-        size = {"R_finite": given["ld_size"]} if "ld_size" in given else {}
+        size = {"R_finite": given["ld_size"]} if given["ld_size"] != "study" else {}
         return {"z": given["z"] * is_known, "ld": ld, "n": loci.N, "options": options | size}
 
     return rscript.run(r, "susie.R", map(job, inputs))
@@ -65,8 +66,10 @@ def report(kind: str, method: str, truths: list[set], answers: list[dict[str, An
     found = [any(j in members for members in sets) for causal, sets in pairs for j in causal]
     size = np.mean([len(members) for _, sets in pairs for members in sets] or [np.nan])
     shares = (f"{np.mean(hits):.3f}", f"{np.mean(found):.3f}", f"{size:.1f}") if found else [""] * 3
-    warned = sum(a["is_warned"] for a in answers) if "is_warned" in answers[0] else ""
-    row(kind, method, len(hits), *shares, warned, f"{np.mean([a['seconds'] for a in answers]):.2f}")
+    refused = sum(a["is_refused"] for a in answers) if "is_refused" in answers[0] else ""
+    row(
+        kind, method, len(hits), *shares, refused, f"{np.mean([a['seconds'] for a in answers]):.2f}"
+    )
 
 
 def quality(given: argparse.Namespace) -> None:
@@ -77,7 +80,7 @@ def quality(given: argparse.Namespace) -> None:
         else:
             people = loci.simulated_people(rng)
         regions.append((loci.locus(people, 1 + k % 3, rng), loci.locus(people, 0, rng)))
-    header("input", "method", "sets", "coverage", "power", "mean size", "loci warned of", "CPU s")
+    header("input", "method", "sets", "coverage", "power", "mean size", "loci refused", "CPU s")
     for kind in given.inputs:
         if given.genotypes and kind == "drifted panel":
             continue

@@ -1,4 +1,4 @@
-"""Held-out prediction with the formula defaults, beside cross-validated ridge and lasso."""
+"""Held-out prediction with the defaults, beside cross-validated ridge and lasso."""
 
 import argparse
 import time

@@ -47,11 +47,14 @@ def load(name: str, given: argparse.Namespace) -> tuple[np.ndarray, np.ndarray]:
     return (X - X.mean(axis=0)) / X.std(axis=0), y
 
 
-def ours(X: np.ndarray, y: np.ndarray, family: str, seeds: range) -> Runs:
+def ours(X: np.ndarray, y: np.ndarray, family: str, seeds: range, is_fixed: bool) -> Runs:
     """Everything a user waits for: the model, one default chain, and its PIPs."""
+    (n, p), priors = X.shape, {}
+    if is_fixed:
+        priors = {"slab_variance": n if family == "normal" else 1.0, "prior_inclusion": 5 / p}
 
     def one(seed: int) -> np.ndarray:
-        model = tgs.spike_and_slab(X, y, family=family)
+        model = tgs.spike_and_slab(X, y, family=family, **priors)
         idata = tgs.sample(model, chains=1, random_seed=seed, progressbar=False)
         return tgs.inclusion_probabilities(idata)["pip"].to_numpy()
 
@@ -62,7 +65,7 @@ def ours(X: np.ndarray, y: np.ndarray, family: str, seeds: range) -> Runs:
 def peer(
     name: str, X: np.ndarray, y: np.ndarray, problem: Problem, given: argparse.Namespace
 ) -> Runs:
-    """With the default priors of `spike_and_slab`."""
+    """With the paper's fixed priors."""
     (n, p), steps, is_normal = X.shape, problem.steps[name], problem.family == "normal"
     if is_normal and name != "BAS":  # which itself gives a degree of freedom to the intercept
         X, y = helmert(n) @ X, helmert(n) @ y / y.std()
@@ -99,10 +102,15 @@ def main(given: argparse.Namespace) -> None:
     costs = {}
     for name in given.only:
         (X, y), problem = load(name, given), PROBLEMS[name]
-        own = ours(X, y, problem.family, range(given.seed, given.seed + given.seeds))
+        seeds = range(given.seed, given.seed + given.seeds)
+        own, default = (ours(X, y, problem.family, seeds, fixed) for fixed in (True, False))
         row(name, "pymc-tgs", f"{own.seconds:.1f}", f"{own.cost:.2g}", "", "", "")
+        figures = f"{default.seconds:.1f}", f"{default.cost:.2g}", measure.advantage(own, default)
+        row("", "at its default priors", *figures, "", "")
         costs[name] = {"pymc-tgs": own.cost}
-        for rival in (rival for rival in problem.steps if given.millipede or rival != "millipede"):
+        for rival in (rival for rival in problem.steps if rival in given.peers):
+            if rival == "millipede" and not given.millipede:
+                continue
             theirs = peer(rival, X, y, problem, given)
             gaps = np.abs(own.estimates.mean(axis=0) - theirs.estimates.mean(axis=0))
             variance = sum(runs.estimates[:, gaps.argmax()].var(ddof=1) for runs in (own, theirs))
@@ -119,6 +127,9 @@ if __name__ == "__main__":
     parser.add_argument("--data", type=Path, required=True, help="the folder of the data files")
     parser.add_argument("--rscript", default="Rscript", help="one that has the peers and jsonlite")
     parser.add_argument("--millipede", help="a Python that has millipede")
+    parser.add_argument(
+        "--peers", nargs="*", default=["mombf", "BAS", "BoomSpikeSlab", "millipede"]
+    )
     parser.add_argument("--seeds", type=int, default=12)
     parser.add_argument("--seed", type=int, default=1000, help="the first")
     parser.add_argument("--only", nargs="+", choices=PROBLEMS, default=list(PROBLEMS))

@@ -1,9 +1,8 @@
 """The regression kernel for indicators that each switch a group of columns, and for heredity.
 
 It follows `odds` and has its statuses, but a flip adds or drops its columns one after another,
-and may be suspended between two. Where a column has a norm, a group has its own block of the
-projected Gram matrix. Flips that would break heredity are closed: single flips still connect all
-the models that obey it.
+and may be suspended between two. Flips that would break heredity are closed: single flips still
+connect all the models that obey it.
 
 Under the g-prior groups may share directions. A column that the active ones span is then *dormant*:
 its group is in, but it stays out of the decomposition until a drop makes room for it.
@@ -16,33 +15,10 @@ import numpy as np
 from pymc_tgs._jump import draws, flips
 from pymc_tgs._jump.flips import CLOSED, FlipWalker
 from pymc_tgs._linear import cholesky, likelihoods, odds
-from pymc_tgs._linear.members import SHARED
+from pymc_tgs._linear.groups import Groups, addition, removal
 from pymc_tgs._linear.mixture import price
 from pymc_tgs._linear.problem import COLLINEAR
-from pymc_tgs._numba import inline, kernel, summing_kernel
-
-
-class Groups(NamedTuple):
-    ends: np.ndarray  # group i has the columns members[ends[i]:ends[i + 1]]
-    members: np.ndarray
-    pair_ends: np.ndarray  # likewise its pairs of columns: the lower triangle, row by row
-    left: np.ndarray
-    right: np.ndarray
-    products: np.ndarray  # by pair: the Gram matrix's entry
-    projected: np.ndarray  # by page: the same, with the active columns projected out
-    parent_ends: np.ndarray  # likewise its parents
-    parents: np.ndarray
-    needed: np.ndarray  # how many of them must be in, for it to be
-    may_add_nothing: np.ndarray  # by group, as in `Design`
-    # The rest is scratch.
-    is_closed: np.ndarray
-    ones: np.ndarray
-    place: np.ndarray  # by column: where it is among the active ones, or -1 if it is dormant
-    own: np.ndarray  # the places of one group's active columns
-    dormant: np.ndarray
-    matrix: np.ndarray
-    woken: np.ndarray  # the directions in which dormant columns would stand in for one group
-    vector: np.ndarray
+from pymc_tgs._numba import inline
 
 
 class GroupEngine(NamedTuple):
@@ -50,14 +26,6 @@ class GroupEngine(NamedTuple):
 
     engine: odds.Engine
     groups: Groups
-
-
-class Change(NamedTuple):
-    """What a model has with a group, beyond what it has without."""
-
-    gain: float  # in the explained sum of squares; NaN if the columns are collinear
-    rank: int
-    price: float  # under the independent slab
 
 
 @draws.refresh.register(GroupEngine)
@@ -156,9 +124,10 @@ def _weigh(engine: Any, groups: Groups, walker: FlipWalker) -> int:
         walker.log_ratio[i] = CLOSED
         if groups.is_closed[i] and not (is_in and engine.g > 0):
             continue
-        change = (
-            _removal(engine, groups, i, dormant) if is_in else _addition(engine, groups, i, page)
-        )
+        if is_in:
+            change = removal(engine, groups, i, dormant, 0)
+        else:
+            change = addition(engine, groups, i, page, groups.ones[:size], dormant)
         if np.isnan(change.gain) or not (change.rank or groups.may_add_nothing[i]):
             if engine.g > 0 and not is_in:
                 continue
@@ -224,103 +193,3 @@ def _close(engine: Any, groups: Groups, x: np.ndarray) -> None:
         elif present == groups.needed[i]:
             for parent in parents:
                 groups.is_closed[parent] |= x[parent] == 1
-
-
-@inline
-def _addition(engine: Any, groups: Groups, i: int, page: int) -> Change:
-    """For a group that is out, from its block of the projected Gram matrix."""
-    members, first = groups.members[groups.ends[i] : groups.ends[i + 1]], groups.pair_ends[i]
-    matrix, rank, gain, cost = groups.matrix, 0, 0.0, 0.0
-    for a, j in enumerate(members):
-        for b in range(rank):
-            matrix[rank, b] = groups.projected[page, first + a * (a - 1) // 2 + groups.own[b]]
-        matrix[rank, rank] = engine.cholesky.norm[page, j]
-        groups.vector[rank] = engine.cholesky.dot[page, j]
-        pivot = _eliminate(matrix, groups.vector, rank)
-        if engine.g > 0 and pivot <= SHARED * engine.diagonal[j] and engine.diagonal[j] > 0:
-            continue
-        if not pivot > (COLLINEAR if engine.g > 0 else likelihoods.RESOLUTION) * engine.diagonal[j]:
-            return Change(np.nan, 0, 0.0)
-        gain += groups.vector[rank] ** 2
-        cost += 0.0 if engine.g > 0 else np.log(pivot / engine.ridge[j]) / 2
-        groups.own[rank] = a
-        rank += 1
-    return Change(gain, rank, cost)
-
-
-@inline
-def _removal(engine: Any, groups: Groups, i: int, dormant: int) -> Change:
-    """For a group that is in, from its block of the inverse and its coefficients."""
-    chol, matrix, rank, gain, cost = engine.cholesky, groups.matrix, 0, 0.0, 0.0
-    size = chol.size[0]
-    for j in groups.members[groups.ends[i] : groups.ends[i + 1]]:
-        m = groups.place[j]
-        if m < 0:
-            continue
-        groups.own[rank] = m
-        groups.vector[rank] = _dot(chol.inverse[m, m:size], chol.fitted[m:size])
-        for b in range(rank + 1):
-            other = groups.own[b]
-            first = max(m, other)
-            matrix[rank, b] = _dot(chol.inverse[m, first:size], chol.inverse[other, first:size])
-        if engine.g > 0 and not matrix[rank, rank] * COLLINEAR * engine.diagonal[j] <= 1:
-            return Change(np.nan, 0, 0.0)
-        pivot = _eliminate(matrix, groups.vector, rank)
-        gain += groups.vector[rank] ** 2
-        cost -= 0.0 if engine.g > 0 else np.log(pivot * engine.ridge[j]) / 2
-        rank += 1
-    woken = 0
-    for j in groups.dormant[:dormant]:
-        if woken < rank and _would_wake(engine, groups, i, j, rank, woken):
-            gain -= _dot(groups.woken[woken, :rank], groups.vector[:rank]) ** 2
-            woken += 1
-    return Change(gain, rank - woken, cost)
-
-
-@kernel
-def _would_wake(engine: Any, groups: Groups, i: int, j: int, rank: int, woken: int) -> bool:
-    """Whether the dormant column j has a further one of the directions that group i would free.
-
-    If so, that becomes the next row of `woken`. `matrix` must be as `_removal` leaves it.
-    """
-    for member in groups.members[groups.ends[i] : groups.ends[i + 1]]:
-        if member == j:
-            return False
-    chol, row = engine.cholesky, groups.woken[woken, :rank]
-    for a in range(rank):
-        m, total = groups.own[a], 0.0
-        for k in range(m, chol.size[0]):
-            total += chol.inverse[m, k] * chol.basis[k, j]
-        row[a] = (total - _dot(groups.matrix[a, :a], row[:a])) / groups.matrix[a, a]
-    for earlier in range(woken):
-        along = _dot(row, groups.woken[earlier, :rank])
-        for a in range(rank):
-            row[a] -= along * groups.woken[earlier, a]
-    norm = _dot(row, row)
-    for a in range(rank):
-        row[a] /= np.sqrt(norm)
-    return norm > COLLINEAR * engine.diagonal[j]
-
-
-@summing_kernel
-def _eliminate(matrix: np.ndarray, vector: np.ndarray, a: int) -> float:
-    """Carry the Cholesky triangle L of the matrix, and L⁻¹v, on to row a. Returns its pivot."""
-    row, entry = matrix[a], 0.0
-    for b in range(a + 1):
-        other, entry = matrix[b], row[b]
-        for c in range(b):
-            entry -= row[c] * other[c]
-        row[b] = np.sqrt(entry) if a == b else entry / other[b]
-    left = vector[a]
-    for c in range(a):
-        left -= row[c] * vector[c]
-    vector[a] = left / row[a]
-    return entry
-
-
-@summing_kernel
-def _dot(left: np.ndarray, right: np.ndarray) -> float:
-    total = 0.0
-    for k in range(len(left)):
-        total += left[k] * right[k]
-    return total

@@ -10,7 +10,8 @@ from pymc_tgs._jump.rule import Attention
 from pymc_tgs._jump.search import Effort
 from pymc_tgs._linear.block import Block
 from pymc_tgs._linear.design import Design
-from pymc_tgs._linear.group_odds import GroupEngine, Groups
+from pymc_tgs._linear.group_odds import GroupEngine
+from pymc_tgs._linear.groups import Groups
 from pymc_tgs._linear.members import Members
 from pymc_tgs._linear.prior import Prior
 from pymc_tgs._linear.problem import Problem
@@ -49,6 +50,7 @@ class _GroupBlock(Block):
             dormant=np.zeros(width, np.int64),
             matrix=np.zeros((widths.max(), widths.max())),
             woken=np.zeros((widths.max(), widths.max())),
+            shadows=np.zeros((widths.max(), width)),
             vector=np.zeros(widths.max()),
         )
         self._members = members

@@ -33,6 +33,7 @@ _ROUNDED = 1e-4  # the largest mismatch that rounding gives, with two decimals
 
 class Fitted(NamedTuple):
     mismatch: float
+    widespread: float  # the mismatch that is left without the three worst scores
     explained: float  # by the few clear effects, in z²
     expected: np.ndarray  # each score, given all the others and those effects
     surprise: np.ndarray  # its distance from that, in standard deviations
@@ -100,7 +101,7 @@ class Spectrum:
             mismatch = self._likeliest_mismatch(self._select(mismatch, panel_size, 0).residual)
             if mismatch in (0, before):
                 break
-        judged = max(mismatch, _HARMLESS)
+        judged, rest = max(mismatch, _HARMLESS), mismatch
         if mismatch > _HARMLESS:  # a few gross errors must not hide behind the mismatch they make
             rest = self._likeliest_mismatch(self._select(_HARMLESS, panel_size, 3).residual)
             judged = max(rest, _HARMLESS) if rest < mismatch / 10 else mismatch
@@ -127,16 +128,24 @@ class Spectrum:
         errors += own_errors
         flags: Any = is_shifted, is_outlier, is_flipped
         if not has_panel and (errors.any() or is_shifted.any()):
-            rounding = self._mere_rounding(found, errors.max() + is_shifted.any(), are_products)
+            # A score whose other sign would fit is less of a surprise.
+            cost = _OUTLYING**2 * (is_shifted & ~is_flipped).sum() + _CLEAR * is_flipped.sum()
+            error = errors.max() + is_shifted.any()
+            rounding = self._mere_rounding(found, cost, error, are_products)
             if rounding is not None:
                 mismatch, errors[:] = rounding, rounding
                 flags = tuple(np.zeros((3, len(gap)), bool))
-        return Fitted(mismatch, found.explained, expected, surprise, *flags, errors)
+        return Fitted(
+            mismatch, min(mismatch, rest), found.explained, expected, surprise, *flags, errors
+        )
 
-    def _mere_rounding(self, rival: _Selection, error: float, is_trusted: bool) -> float | None:
+    def _mere_rounding(
+        self, rival: _Selection, cost: float, error: float, is_trusted: bool
+    ) -> float | None:
         """The mismatch, if effects that cancel explain the scores better than errors do.
 
-        One at a time such effects show nothing, so `_select` takes them for errors.
+        One at a time such effects show nothing, so `_select` takes them for errors. That ``rival``
+        pays ``cost`` for its shifts, in z², and finds errors of up to the variance ``error``.
         """
         void = self.scores[~self.is_real]  # which no effect can explain
         least = float(np.mean(void**2)) if len(void) else 0.0
@@ -145,12 +154,11 @@ class Spectrum:
         if is_trusted:
             return least if least > _MISMATCHES[0] else 0.0
         residual, count = self._select_in_pairs(least)
-        shifts = np.count_nonzero(rival.shifts)
         own = self._log_likelihoods(residual).max() - _POSSIBLE * count / 2
         other = self._log_likelihoods(rival.residual).max()
-        other -= (_POSSIBLE * len(rival.effects) + _OUTLYING**2 * shifts) / 2
+        other -= (_POSSIBLE * len(rival.effects) + cost) / 2
         mismatch = self._likeliest_mismatch(residual)
-        return mismatch if mismatch <= _ROUNDED and own > other - _EVIDENCE else None
+        return mismatch if mismatch <= _ROUNDED and own > other else None
 
     def _select_in_pairs(self, mismatch: float) -> tuple[np.ndarray, int]:
         """What a forward selection of effects, singly or in pairs, leaves, and their number."""

@@ -110,8 +110,10 @@ def _fit(
     if len(wider) == len(block):
         return fitted
     spectrum = Spectrum(z[wider], ld[np.ix_(wider, wider)], extra[wider])
-    mismatch, _, *vectors = spectrum.fit(panel_size, are_products)
-    return Fitted(mismatch, fitted.explained, *(vector[: len(block)] for vector in vectors))
+    mismatch, widespread, _, *vectors = spectrum.fit(panel_size, are_products)
+    return Fitted(
+        mismatch, widespread, fitted.explained, *(vector[: len(block)] for vector in vectors)
+    )
 
 
 def _bend(spectra: list[Spectrum], fits: list[Fitted]) -> float:
@@ -154,8 +156,9 @@ def _strongest(gram: np.ndarray, response: np.ndarray) -> dict[int, float]:
 
 
 def _joined(fits: list[Fitted], blocks: list[np.ndarray], size: int) -> Fitted:
-    mismatch, explained, *vectors = zip(*fits, strict=True)
+    by_field = list(zip(*fits, strict=True))
+    means, vectors = np.mean(by_field[:3], axis=1).tolist(), by_field[3:]
     joined = [np.zeros(size, parts[0].dtype) for parts in vectors]
     for whole, parts in zip(joined, vectors, strict=True):
         whole[np.concatenate(blocks)] = np.concatenate(parts)
-    return Fitted(float(np.mean(mismatch)), float(np.mean(explained)), *joined)
+    return Fitted(*means, *joined)

@@ -52,10 +52,11 @@ def require_fit(data: SummaryStatistics, fitted: Fitted, ld_size: float, r_squar
         )
     # Rounding gives the first two parts, and a panel errs in proportion to the effects.
     allowed = 0.002 + 2e-5 * fitted.explained + _RARE_MISFIT * (20 + fitted.explained) / ld_size
-    if fitted.mismatch > allowed:
+    if fitted.widespread > allowed:
         cause = (
             "If ld is from a reference panel, pass its number of people as ld_size. If they are "
-            "the Wald statistics of a logistic regression, use those of its score test."
+            "the Wald statistics of a logistic regression, use those of its score test. "
+            "Otherwise a number as ld_size allows for errors like those of such a panel."
             if ld_size == np.inf
             else f"A panel of ld_size={ld_size:g} from the study's population would fit better, so "
             "check its ancestry."

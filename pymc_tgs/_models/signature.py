@@ -143,14 +143,14 @@ def _doubtful(regression: Located, idata: Trace) -> list[str]:
     """Without a signature: what the trace contradicts, or can't confirm of a changed default."""
     model, variables = regression.model, stored_variables(idata)
     learnt = [(name in variables) != (name in model.named_vars) for name in (VARIANCE, MIXING)]
-    found = {"slab_variance": any(learnt)}
-    found["family"] = regression.normal is None and not {"slab", "beta"} & set(variables)
+    found: dict[str, Any] = {"slab_variance": any(learnt)}
+    found["family"] = regression.inclusion and not (
+        regression.normal or {"slab", "beta"} & set(variables)
+    )
     if (theirs := stated_priors(idata)) and (ours := model.coords.get(STATEMENT)):
         found["prior_inclusion"], found["the slab"] = theirs[0] != ours[0], theirs[1] != ours[1]
     else:
-        found["prior_inclusion"] = (
-            bool(regression.inclusion) and "prior_inclusion" in regression.defaults
-        )
+        found["prior_inclusion"] = regression.inclusion and "prior_inclusion" in regression.defaults
         found["standardize"] = not regression.is_g_prior and "standardize" in regression.defaults
     return [name for name, is_doubtful in found.items() if is_doubtful]
 

@@ -50,9 +50,11 @@ def earlier_defaults(regression: Regression) -> str:
     values: dict[str, Any] = {"family": "'normal'"} if regression.outcome is not None else {}
     if isinstance(getattr(design.coding, "whole", design.coding), FormulaCoding):
         values |= {"slab_variance": "'hyper-g/n'", "prior_inclusion": "pm.Beta.dist(1, 1)"}
-        notes = ", and slab='independent' if a level has under 10 rows"
-        if "slab_variance" not in regression.defaults:
-            values["standardize"] = False
+        values["standardize"] = True
+        notes = (
+            ", and slab='independent' if a level has under 10 rows. If it was made with a "
+            "slab_variance of its own, it needs that and standardize=False"
+        )
     else:
         is_g_prior = regression.is_g_prior or (
             regression.outcome is not None

@@ -20,8 +20,8 @@ from pymc_tgs._sampling.transport import Designs, pack, unpack
 
 _log = logging.getLogger("pymc.tgs")
 # Fewer draws, or fewer flips in a chain, give an error estimate too rough to stop on.
-_FIRST_CHECK, _FEWEST_FLIPS, _ENOUGH_ALONE = 16, 10_000, 64
-SHORTEST_DRAW = _FEWEST_FLIPS // _FIRST_CHECK  # flips that let a run stop at its first check
+_FIRST_CHECK, _FEWEST_FLIPS, _ENOUGH_ALONE = 16, 8000, 64
+SHORTEST_DRAW = 625  # flips on average, which nearly always let a run stop at its first check
 # Draws. Another variable moves only once in each, and what it does to a PIP is often skewed.
 _ENOUGH_WITH_OTHERS = 200
 _MOST_DIVERGED = 0.005  # the share of draws that passes without a warning

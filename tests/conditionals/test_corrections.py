@@ -35,7 +35,7 @@ def by_chain(idata, stat):
 @pytest.mark.slow_after(1)
 @pytest.mark.parametrize("penalty", [0.0, 900.0, np.inf])
 @pytest.mark.parametrize(
-    "options", [{}, {"weighted": False}, {"fast_paths": False}], ids=["local", "unweighted", "logp"]
+    "options", [{"weighted": True}, {}, {"fast_paths": False}], ids=["local", "unweighted", "logp"]
 )
 def test_less_variance_and_no_bias(options, penalty):
     model, exact = lattice(penalty)

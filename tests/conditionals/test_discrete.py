@@ -89,7 +89,7 @@ def test_several_variables_of_several_kinds(source):
 
 
 @pytest.mark.slow_after(1)
-@pytest.mark.parametrize("weighted", [None, False])
+@pytest.mark.parametrize("weighted", [True, False])
 def test_sum_constraint_on_which_gibbs_never_moves(source, weighted):
     with pm.Model() as model:
         x = pm.Bernoulli("x", [0.1, 0.3, 0.5, 0.7, 0.8], initval=[1, 1, 0, 0, 0])

@@ -22,6 +22,7 @@ from tests.exact import (
     correlated_data,
     estimate,
     exact_pips,
+    fixed_prior,
     independent,
     is_close,
     marginal_logp,
@@ -51,7 +52,7 @@ def tiny_windows(monkeypatch):
 def test_slabs(slab, intercept, weighted):
     h = np.linspace(0.1, 0.6, 6)
     options = {"slab": slab, "intercept": intercept}
-    model = tgs.spike_and_slab(X, y, slab_variance=7.0, prior_inclusion=h, **options)
+    model = fixed_prior(X, y, slab_variance=7.0, prior_inclusion=h, **options)
     idata, exact = (
         kernel_run(model, weighted=weighted),
         exact_pips(X, y, 7, independent(h), **options),
@@ -63,14 +64,14 @@ def test_slabs(slab, intercept, weighted):
 @pytest.mark.slow
 @pytest.mark.parametrize("variant", ["wtgs", "tgs"])
 def test_one_flip_a_draw_needs_its_weights(variant):
-    idata = kernel_run(tgs.spike_and_slab(X, y), 5000, flips_per_draw=1, variant=variant)
+    idata = kernel_run(fixed_prior(X, y), 5000, flips_per_draw=1, variant=variant)
     assert_mean(idata, values(idata, "gamma"), exact_pips(X, y, 40))
     assert not is_close(*estimate(idata, values(idata, "gamma"), False), exact_pips(X, y, 40))
 
 
 def test_beta_prior_with_a_column_always_in():
     frame = pd.DataFrame(X, columns=list("abcdef"))
-    model = tgs.spike_and_slab(frame, y, prior_inclusion=pm.Beta.dist(2, 3), always=["e"])
+    model = fixed_prior(frame, y, prior_inclusion=pm.Beta.dist(2, 3), always=["e"])
     idata = kernel_run(model)
     prior = lambda g: betaln(1 + g.sum(), 9 - g.sum()) if g[4] else -np.inf  # noqa: E731
     assert_pips(idata, exact_pips(X, y, 40, prior))
@@ -80,12 +81,12 @@ def test_beta_prior_with_a_column_always_in():
 def test_a_size_prior_may_be_undefined_at_sizes_that_no_model_has():
     exact = exact_pips(X, y, 40, lambda g: betaln(g.sum(), 11 - g.sum()) if g[3] else -np.inf)
     assert_pips(
-        kernel_run(tgs.spike_and_slab(X, y, prior_inclusion=pm.Beta.dist(1, 5), always=[3])), exact
+        kernel_run(fixed_prior(X, y, prior_inclusion=pm.Beta.dist(1, 5), always=[3])), exact
     )
     with pm.Model() as model:
         gamma = pm.Bernoulli("gamma", np.where(np.arange(6) == 3, 1, 0.5))
         pm.Potential("size", pt.special.betaln(1.0 * gamma.sum(), 11.0 - gamma.sum()))
-        tgs.MarginalRegression("y", gamma, X, observed=y)
+        tgs.MarginalRegression("y", gamma, X, observed=y, slab_variance=40)
     assert_pips(kernel_run(model), exact)
 
 
@@ -102,7 +103,7 @@ def test_a_size_prior_may_be_undefined_at_sizes_that_no_model_has():
 def test_potentials_enter_the_kernel(potential, windows, tiny_windows):
     with pm.Model() as model:
         gamma = pm.Bernoulli("gamma", 0.5, shape=6, initval=[1, 0, 1, 0, 0, 0])
-        tgs.MarginalRegression("y", gamma, X, observed=y)
+        tgs.MarginalRegression("y", gamma, X, observed=y, slab_variance=40)
         pm.Potential("extra", potential(gamma, pt))
     idata = kernel_run(model, 500, **({"cache_bytes": 100} if windows else {}))
     assert_pips(idata, exact_pips(X, y, 40, lambda g: potential(g, np)))
@@ -114,7 +115,7 @@ def test_two_responses_share_their_indicators():
     other = X[:, 3] + np.random.default_rng(1).normal(size=40) * 2
     with pm.Model() as model:
         gamma = pm.Bernoulli("gamma", 0.5, shape=6)
-        tgs.MarginalRegression("y", gamma, X, observed=y)
+        tgs.MarginalRegression("y", gamma, X, observed=y, slab_variance=40)
         tgs.MarginalRegression("other", gamma, X, observed=other)
     exact = exact_pips(X, y, 40, lambda g: marginal_logp(X, other, g, 40))
     assert_pips(kernel_run(model, 200, flips_per_draw=10), exact)
@@ -145,7 +146,9 @@ def test_gradient_in_the_slab_variance(slab):
     with pm.Model() as model:
         gamma = pm.Bernoulli("gamma", 0.7, shape=6)
         c = pm.Flat("c", initval=3.0)
-        tgs.MarginalRegression("y", gamma, X, observed=y, slab=slab, slab_variance=c)
+        tgs.MarginalRegression(
+            "y", gamma, X, observed=y, slab=slab, slab_variance=c, standardize=False
+        )
     near = [marginal_logp(X, y, np.ones(6), c, slab) for c in (3 - 1e-5, 3 + 1e-5)]
     slope = model.compile_dlogp([c], **INTERPRET)(model.initial_point())
     np.testing.assert_allclose(slope, np.diff(near) / 2e-5, rtol=1e-5)
@@ -154,7 +157,7 @@ def test_gradient_in_the_slab_variance(slab):
 @pytest.mark.slow
 @pytest.mark.default_backend
 def test_pymcs_own_step_samples_the_model():
-    with tgs.spike_and_slab(X, y) as model:
+    with fixed_prior(X, y) as model:
         assert_pips(
             run(model, pm.BinaryGibbsMetropolis(model.free_RVs), 2500),
             exact_pips(X, y, 40),
@@ -180,7 +183,7 @@ def test_us_crime():
     for prior, log_prior, from_bas in cases:
         exact = np.exp(fit + log_prior - logsumexp(fit + log_prior)) @ models
         np.testing.assert_allclose(exact[:2], from_bas, atol=1e-7)
-        idata = run(tgs.spike_and_slab(frame, crime, prior_inclusion=prior))
+        idata = run(fixed_prior(frame, crime, prior_inclusion=prior))
         assert_pips(idata, exact, largest_error=0.01 / 4.5)
 
 
@@ -197,7 +200,7 @@ def assert_kernel_matches_logp(model, flips):
 
 @pytest.mark.parametrize("slab", ["g-prior", "independent"])
 def test_kernel_equals_logp_after_a_million_flips(slab):
-    assert_kernel_matches_logp(tgs.spike_and_slab(*us_crime(), slab=slab), 10**6 - 1)
+    assert_kernel_matches_logp(fixed_prior(*us_crime(), slab=slab), 10**6 - 1)
 
 
 @settings(max_examples=15)
@@ -213,7 +216,7 @@ def test_kernel_equals_logp_on_random_problems(n, p, slab, h):
     response = design[:, 0] + rng.normal(size=n)
     weights = rng.uniform(0.5, 2, n)
     assert_kernel_matches_logp(
-        tgs.spike_and_slab(design, response, slab=slab, prior_inclusion=h, weights=weights), 50
+        fixed_prior(design, response, slab=slab, prior_inclusion=h, weights=weights), 50
     )
 
 
@@ -233,7 +236,7 @@ AWKWARD = {
 @pytest.mark.parametrize("case", AWKWARD)
 def test_awkward_designs(case, slab):
     design, response = AWKWARD[case]
-    model = tgs.spike_and_slab(design, response, slab=slab, slab_variance=30, prior_inclusion=0.5)
+    model = fixed_prior(design, response, slab=slab, slab_variance=30, prior_inclusion=0.5)
     assert_pips(kernel_run(model), exact_pips(design, response, 30, slab=slab))
 
 
@@ -242,12 +245,12 @@ def test_scales_and_means_do_not_matter(options):
     scaled = X * [1e-8, 1e8, 1, 1e4, 1, 1e-3] + [0, 0, 1e9, 1e9, -1e9, 0]
     c, slab = (1, "independent") if options else (40, "g-prior")
     exact = exact_pips(X / X.std(axis=0), y, c, slab=slab)
-    assert_pips(kernel_run(tgs.spike_and_slab(scaled, y + 1e9, **options)), exact)
+    assert_pips(kernel_run(fixed_prior(scaled, y + 1e9, **options)), exact)
 
 
 def test_what_double_precision_cannot_do_is_an_error():
     with pytest.raises(SamplingError, match="standardize=True"):
-        run(tgs.spike_and_slab(X[:, [0, 0, 2]] * 1e8, y, slab="independent"))
+        run(fixed_prior(X[:, [0, 0, 2]] * 1e8, y, slab="independent"))
 
 
 def test_a_huge_effect_shared_by_twins():
@@ -255,7 +258,7 @@ def test_a_huge_effect_shared_by_twins():
     design = rng.normal(size=(5000, 3))[:, [0, 0, 1, 2]]
     response = 20 * design[:, 0] + rng.normal(size=5000)
     h = [0.2, 0.5, 0.5, 0.5]
-    idata = kernel_run(tgs.spike_and_slab(design, response, prior_inclusion=h))
+    idata = kernel_run(fixed_prior(design, response, prior_inclusion=h))
     assert_pips(idata, exact_pips(design, response, 5000, independent(h)))
 
 
@@ -264,7 +267,7 @@ def test_weights_are_repeated_rows_but_for_the_degrees_of_freedom():
     centred = [np.sqrt(weights) * (v - np.average(v, weights=weights)) for v in (*X.T, y)]
     # Rotate the intercept's direction away, which leaves n - 1 ordinary rows.
     rest = np.linalg.svd(np.sqrt(weights)[None])[2][1:] @ np.transpose(centred)
-    idata = kernel_run(tgs.spike_and_slab(X, y, weights=weights))
+    idata = kernel_run(fixed_prior(X, y, weights=weights))
     assert_pips(idata, exact_pips(rest[:, :6], rest[:, 6], 40, intercept=False))
 
 
@@ -274,7 +277,7 @@ def test_weights_are_repeated_rows_but_for_the_degrees_of_freedom():
 def test_without_a_whole_gram_matrix(options, slab, tiny_windows):
     design, response = correlated_data(p=8)
     design = design[:, [0, 2, 3, 4, 5, 6, 7, 1]]  # the twins are in different windows
-    model = tgs.spike_and_slab(design, response, slab=slab, slab_variance=9, prior_inclusion=0.4)
+    model = fixed_prior(design, response, slab=slab, slab_variance=9, prior_inclusion=0.4)
     idata = kernel_run(model, 1000, cache_bytes=200, flips_per_draw=60, **options)
     assert values(idata, "log_weight", "sample_stats").any() == ("weighted" in options)
     exact = exact_pips(design, response, 9, independent(0.4), slab=slab)
@@ -293,7 +296,7 @@ def test_every_container_gives_the_same_trace(cache_bytes, tmp_path, tiny_window
     kinds += [lambda g: np.repeat(g, 2, axis=1)[:, ::2]]
 
     def pips(design):
-        model = tgs.spike_and_slab(design, response)
+        model = fixed_prior(design, response)
         idata = tgs.sample(
             model,
             20,
@@ -315,7 +318,7 @@ def test_summary_statistics_give_the_model_of_the_raw_data():
     centred, response = X - X.mean(axis=0), y - y.mean()
     moments = {"xtx": centred.T @ centred, "xty": centred.T @ response, "yty": response @ response}
     t = [(fit := stats.linregress(x, y)).slope / fit.stderr for x in X.T]
-    for given_ in (moments, {"z": t, "ld": np.corrcoef(X.T)}):
+    for given_ in (moments, {"z": t, "ld": np.corrcoef(X.T), "ld_size": "study"}):
         model = tgs.spike_and_slab_from_summary(n=40, **given_)
         assert_pips(kernel_run(model), exact_pips(X, y, 40))
 
@@ -339,4 +342,4 @@ def test_summary_statistics_give_the_model_of_the_raw_data():
 )
 def test_bad_input(change, message):
     with pytest.raises(ValueError, match=message):
-        tgs.spike_and_slab(**({"X": X, "y": y} | change))
+        fixed_prior(**({"X": X, "y": y} | change))

@@ -105,7 +105,7 @@ def test_a_saved_trace_refuses_other_data(family, sparse, tmp_path):
 def test_a_trace_of_another_step_is_known_by_its_observed_data():
     model = tgs.spike_and_slab(X, y)
     idata = tgs.draw_coefficients(
-        run(model, pm.BinaryGibbsMetropolis(model.free_RVs, model=model), 10), model
+        run(model, pm.BinaryGibbsMetropolis([model["gamma"]], model=model), 10), model
     )
     with pytest.raises(ValueError, match="another response"):
         tgs.predict(idata, X, tgs.spike_and_slab(X, y**2))

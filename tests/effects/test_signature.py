@@ -13,6 +13,7 @@ VALUES, Y = correlated_data(n=60, p=4)
 X = pd.DataFrame(VALUES, columns=list("abcd")).assign(f=np.resize(list("uvw"), 60))
 WEIGHTS = np.linspace(1, 2, 60)
 USUAL = {"factors": "whole", "slab": "independent", "standardize": False}
+USUAL |= {"slab_variance": 1, "prior_inclusion": 0.5}
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
 
@@ -54,8 +55,7 @@ def test_another_model_is_refused(traces, family, options, named):
 
 @pytest.mark.parametrize("family", ["normal", "bernoulli"])
 def test_the_same_model_built_again_is_accepted(traces, family):
-    usual = {"slab_variance": 1, "prior_inclusion": 0.5}
-    models = build(family), build(family, slice(None, None, -1), **usual)
+    models = build(family), build(family, slice(None, None, -1))
     first, second = (tgs.predict(traces[family], X, m, random_seed=1)["mean"] for m in models)
     assert np.corrcoef(first, second)[0, 1] > 0.95  # only the coefficients' draws may differ
 

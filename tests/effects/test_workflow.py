@@ -10,7 +10,15 @@ from scipy import stats
 
 import pymc_tgs as tgs
 from tests.conditionals.test_regression import us_crime
-from tests.exact import assert_mean, correlated_data, is_close, model_probabilities, run, values
+from tests.exact import (
+    assert_mean,
+    correlated_data,
+    fixed_prior,
+    is_close,
+    model_probabilities,
+    run,
+    values,
+)
 
 X, y = correlated_data()
 
@@ -34,7 +42,7 @@ def test_us_crime_coefficients():
     frame, crime = us_crime()
     first, second, _, _ = closed_form(frame.to_numpy(), crime.to_numpy(), 47)
     np.testing.assert_allclose(first[:2], [1.1652362, 0.031662947], rtol=1e-6)  # from BAS
-    with tgs.spike_and_slab(frame, crime, prior_inclusion=0.5) as model:
+    with fixed_prior(frame, crime, prior_inclusion=0.5) as model:
         idata = tgs.draw_coefficients(run(model, draws=4000), random_seed=1)
     table, beta = tgs.summary(idata, ["beta"]), values(idata, "beta")
     assert table.index[0] == "beta[M]"
@@ -48,7 +56,7 @@ def test_coefficients_and_predictions_are_on_the_users_scale(sparse):
     wide = X * [1, 10, 0.1, 1, 100, 1]
     scale = wide.std(axis=0)
     first, _, noise, pips = closed_form(wide / scale, y, 0.5, "independent")
-    model = tgs.spike_and_slab(wide, y, slab="independent", slab_variance=0.5, standardize=True)
+    model = fixed_prior(wide, y, slab="independent", slab_variance=0.5, standardize=True)
     options = {"flips_per_draw": 1}  # so that the weights matter
     if sparse:
         idata = tgs.sample(model, 5000, random_seed=1, progressbar=False, **options)
@@ -83,7 +91,7 @@ def test_frames_are_coded_and_matched_by_name():
         (frame, frame.iloc[:5, ::-1]),
         (pl.DataFrame(frame.to_dict("list")), frame[:5]),
     ]:
-        model = tgs.spike_and_slab(design, y)
+        model = fixed_prior(design, y)
         idata = tgs.sample(model, 30, tune=5, random_seed=1, progressbar=False)
         means.append(tgs.predict(idata, new, model, random_seed=1)["mean"].values)
     np.testing.assert_allclose(means[1:], [means[0]] * 2)
@@ -94,7 +102,7 @@ def test_frames_are_coded_and_matched_by_name():
     with pytest.raises(ValueError, match=r"colour.*pink"):
         tgs.predict(idata, frame.assign(colour="pink"), model)
     with pytest.raises(ValueError, match="other predictors"):
-        tgs.draw_coefficients(idata, tgs.spike_and_slab(X, y))
+        tgs.draw_coefficients(idata, fixed_prior(X, y))
     with pytest.raises(ValueError, match="has no offset"):
         tgs.predict(idata, frame, model, offset=1.0)
 
@@ -103,7 +111,7 @@ def test_frames_are_coded_and_matched_by_name():
 def test_loo_and_compare_after_resample():
     traces = {}
     for name, design in {"signal": X, "noise": X[:, 3:]}.items():
-        with tgs.spike_and_slab(design, y) as model:
+        with fixed_prior(design, y) as model:
             traces[name] = tgs.resample(
                 tgs.draw_coefficients(run(model, draws=300), random_seed=1), random_seed=1
             )
@@ -129,7 +137,7 @@ def test_credible_sets_hold_the_twins():
     design = rng.normal(size=(300, 20))
     design[:, 7] = design[:, 3]
     response = design[:, 3] + design[:, 12] + rng.normal(size=300)
-    with tgs.spike_and_slab(design, response) as model:
+    with fixed_prior(design, response) as model:
         sets = tgs.credible_sets(run(model, draws=300))
     assert sorted(map(sorted, sets["predictors"])) == [[3, 7], [12]]
     np.testing.assert_allclose(sets["purity"], 1)
@@ -139,7 +147,5 @@ def test_credible_sets_hold_the_twins():
 def test_columns_that_are_in_every_model_form_no_sets(argument):
     rng = np.random.default_rng(0)
     design = rng.normal(size=(300, 10))
-    with tgs.spike_and_slab(
-        design, design[:, 7] + rng.normal(size=300), **{argument: [0, 1]}
-    ) as model:
+    with fixed_prior(design, design[:, 7] + rng.normal(size=300), **{argument: [0, 1]}) as model:
         assert tgs.credible_sets(run(model, draws=50))["predictors"].tolist() == [(7,)]

@@ -70,7 +70,7 @@ def discrete_part(states, names=None):
 
 def discrete_options(rng, can_weight):
     return {
-        "weighted": pick(rng, [None, False, True] if can_weight else [None, False]),
+        "weighted": pick(rng, [False, False, True] if can_weight else [False, False]),
         "variant": pick(rng, ["wtgs", "tgs"]),
         "flips_per_draw": pick(rng, [None, 7, 30]),
     }

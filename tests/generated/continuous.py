@@ -88,7 +88,7 @@ def draw(rng):
         pm.Normal("y", group[name](pt, x), noise, observed=y)
     options = {
         "conditional": pick(rng, ["mixed", "tempered", "student-t"]),
-        "weighted": pick(rng, [None, False, True] if group is JOINTLY_NORMAL else [None, False]),
+        "weighted": pick(rng, [False, False, True] if group is JOINTLY_NORMAL else [False, False]),
         "flips_per_draw": pick(rng, [None, 7, 30]),
     }
     may_refuse = group is UNPROVABLE or group is NOT_NORMAL

@@ -83,6 +83,7 @@ def draw(rng):
             pm.Data("X", X) if as_data else X,
             observed=y,
             slab_variance=c * (1 + k) if c_varies else c,
+            standardize=False,
             **options,
         )
     description = (

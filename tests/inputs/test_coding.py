@@ -13,7 +13,7 @@ from pymc_tgs._inputs import read_predictors
 
 
 def test_new_rows_in_any_container(frame):
-    read = read_predictors(frame)
+    read = read_predictors(frame, "contrasts")
     coding = pickle.loads(pickle.dumps(read.coding))
     shuffled = frame.iloc[:, ::-1].assign(extra=np.nan)
     for rows in (shuffled, pl.DataFrame(shuffled.to_dict("list")), frame.to_numpy(), read.values):
@@ -29,7 +29,7 @@ def test_any_rows_in_any_column_order_are_coded_as_in_training(data):
     labels = ["a", "b", "a", *data.draw(st.lists(st.sampled_from("abcd"), min_size=5, max_size=9))]
     X = pd.DataFrame({"t": labels, "x": np.arange(len(labels)) / 2, "c": pd.Categorical(labels)})
     rows = data.draw(st.lists(st.integers(0, len(X) - 1), min_size=1, max_size=5))
-    read = read_predictors(X)
+    read = read_predictors(X, "contrasts")
     new = X.iloc[rows][data.draw(st.permutations(list(X)))]
     assert_array_equal(read.coding.apply(new), read.values[rows])
     expected = pd.get_dummies(X.t, drop_first=True)
@@ -37,7 +37,7 @@ def test_any_rows_in_any_column_order_are_coded_as_in_training(data):
 
 
 def test_numeric_levels_are_coded_not_passed_through():
-    coding = read_predictors(pd.DataFrame({"dose": pd.Categorical([1, 2, 1])})).coding
+    coding = read_predictors(pd.DataFrame({"dose": pd.Categorical([1, 2, 1])}), "contrasts").coding
     for new in (np.array([[2], [1]]), pd.DataFrame({"dose": [2.0, 1.0]}), pd.Series([2, 1])):
         assert_array_equal(coding.apply(new), [[1], [0]])
 
@@ -61,7 +61,7 @@ def test_numeric_levels_are_coded_not_passed_through():
 )
 def test_new_rows_that_do_not_fit(frame, change, message):
     with pytest.raises(ValueError, match=message):
-        read_predictors(frame).coding.apply(change(frame))
+        read_predictors(frame, "contrasts").coding.apply(change(frame))
 
 
 def test_unnamed_columns_go_by_position():
@@ -87,14 +87,14 @@ def test_unnamed_columns_go_by_position():
     ],
 )
 def test_positions(frame, columns, expected):
-    found = read_predictors(frame).coding.positions(columns, "always")
+    found = read_predictors(frame, "contrasts").coding.positions(columns, "always")
     assert found.tolist() == expected and found.dtype.kind == "i"
 
 
 @pytest.mark.parametrize("columns", ["weight", "colour[blue]", 6, 1.5, [True, False], [True, 2]])
 def test_bad_positions(frame, columns):
     with pytest.raises(ValueError, match=r"^always "):
-        read_predictors(frame).coding.positions(columns, "always")
+        read_predictors(frame, "contrasts").coding.positions(columns, "always")
 
 
 def test_labels_come_before_positions():
@@ -107,7 +107,7 @@ def test_labels_come_before_positions():
 
 
 def test_per_column(frame):
-    coding = read_predictors(frame).coding
+    coding = read_predictors(frame, "contrasts").coding
     by_name = {"wet": 5, "size[L]": 4, "count": 3, "colour": 2, "height": 1}
     for values in (by_name, pd.Series(by_name), [1, 2, 2, 3, 4, 5]):
         assert coding.per_column(values, "prior").tolist() == [1, 2, 2, 3, 4, 5]

@@ -11,8 +11,10 @@ import xarray as xr
 from numpy.testing import assert_array_equal
 from scipy import sparse
 
+import pymc_tgs as tgs
 from pymc_tgs import _inputs
 from pymc_tgs._inputs import read_predictors
+from pymc_tgs._models.find import find_regression
 
 NAMES = ["height", "colour[green]", "colour[red]", "count", "size[L]", "wet"]
 CODED = [
@@ -28,7 +30,7 @@ CLEAN = np.array([[0, 1], [2, 0], [1, 1]])
 
 def test_a_mixed_frame_is_coded_and_left_unchanged(frame):
     before = frame.copy(deep=True)
-    read = read_predictors(frame)
+    read = read_predictors(frame, "contrasts")
     assert list(read.names) == NAMES
     assert list(read.index) == list("uvwxyz")
     assert_array_equal(read.values, CODED)
@@ -37,7 +39,9 @@ def test_a_mixed_frame_is_coded_and_left_unchanged(frame):
 
 def test_polars_gives_the_same_coding(frame):
     schema = {"size": pl.Enum(["XS", "S", "M", "L"]), "colour": pl.Categorical, "count": pl.Int128}
-    read = read_predictors(pl.DataFrame(frame.to_dict("list"), schema_overrides=schema))
+    read = read_predictors(
+        pl.DataFrame(frame.to_dict("list"), schema_overrides=schema), "contrasts"
+    )
     assert (list(read.names), read.index) == (NAMES, None)
     assert_array_equal(read.values, CODED)
 
@@ -203,17 +207,39 @@ def test_malformed_input(X, message):
 @pytest.mark.parametrize(
     "levels",
     [
-        ("Leeds", " Leeds "),
         ("Leeds", "LEEDS"),
         ("St. Ives", "St Ives"),
         ("New-York", "new_york"),
-        ("Zürich", "Zu\u0308rich"),
-        ("New York", "New\u00a0York"),
+        ("New York", "New  York"),
     ],
 )
 def test_lookalike_levels(levels):
-    with pytest.warns(UserWarning, match="'city'.*differ only by case"):
-        read_predictors(pd.DataFrame({"city": levels * 4}))
+    table = pd.DataFrame({"city": levels * 4, "x": np.arange(8.0) % 3, "y": np.arange(8.0) ** 2})
+    for formula in "y ~ city", "y ~ C(city)", "city ~ x", "y ~ x + (1 | city)":
+        with pytest.raises(ValueError, match=r"'city'.*differ only by case"):
+            tgs.spike_and_slab_from_formula(formula, table)
+    with pytest.raises(ValueError, match=r"'city'.*differ only by case"):
+        read_predictors(table)
+    declared = read_predictors(table[["city"]].astype("category"))
+    assert set(declared.coding.levels[0]) == set(levels)
+
+
+@pytest.mark.parametrize("formula", [None, "y ~ city", "y ~ C(city)"])
+@pytest.mark.parametrize(
+    ("tidy", "typed"),
+    [("Leeds", " Leeds\t"), ("Zürich", "Zu\u0308rich"), ("New York", "\ufeffNew\u00a0York")],
+)
+def test_spaces_around_a_level_and_its_unicode_form_change_nothing(tidy, typed, formula):
+    def design(cities):
+        table = pd.DataFrame({"city": cities * 3, "y": np.arange(9.0)})
+        if formula is None:
+            return read_predictors(table[["city"]])
+        return find_regression(tgs.spike_and_slab_from_formula(formula, table)).design
+
+    clean, found = design([tidy, tidy, "Ulm"]), design([typed, tidy, "Ulm"])
+    assert found.coding.grouping.shown.equals(clean.coding.grouping.shown)
+    assert_array_equal(found.values, clean.values)
+    assert_array_equal(clean.coding.apply({"city": [typed, "Ulm "]}), clean.values[1:3])
 
 
 @pytest.mark.filterwarnings("error")

@@ -2,6 +2,7 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
+from scipy import sparse
 
 from pymc_tgs import _inputs
 from pymc_tgs._inputs import read_predictors, read_rows
@@ -76,11 +77,12 @@ def test_bad_responses(y, family, message):
 
 
 @pytest.mark.filterwarnings("error")
-def test_a_copy_in_an_unnamed_array_is_a_warning():
+@pytest.mark.parametrize("container", [np.asarray, sparse.csc_array, sparse.csr_array])
+def test_a_copy_in_an_unnamed_array_is_refused(container):
     values = np.random.default_rng(0).normal(size=(200, 30))
     y = values[:, 7].copy()
-    predictors = read_predictors(values.astype(np.float32))
-    with pytest.warns(UserWarning, match="Column 7 of X is identical"):
+    predictors = read_predictors(container(values.astype(np.float32)))
+    with pytest.raises(ValueError, match="Column 7 of X is identical"):
         read_response(y, predictors, "normal")
     y[-1] += 0.01
     read_response(y, predictors, "normal")

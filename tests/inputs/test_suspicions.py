@@ -1,6 +1,4 @@
-"""Warnings of numbers that are probably no data, and of units that decide the answer."""
-
-import warnings
+"""Numbers that are probably no data are refused."""
 
 import numpy as np
 import pandas as pd
@@ -16,10 +14,13 @@ MEASURES = pd.DataFrame(RNG.normal(170, 10, (100, 4)).round(1), columns=list("ab
 
 
 def said(*arguments, build=tgs.spike_and_slab, **options):
-    with warnings.catch_warnings(record=True, action="always") as caught:
+    """The error, which vouching for the data lifts."""
+    build(*arguments, check_data=False, **options)
+    try:
         build(*arguments, **options)
-    assert {warning.filename for warning in caught} <= {__file__}
-    return " ".join(str(warning.message) for warning in caught)
+    except ValueError as error:
+        return str(error)
+    return ""
 
 
 @pytest.mark.parametrize("code", [-127, -9, 9])
@@ -62,14 +63,14 @@ def test_clean_tables_are_left_alone(name):
     assert not said(X.iloc[:, 1:], X.iloc[:, 0])
 
 
-@pytest.mark.parametrize(
-    "options", [{"slab": "independent"}, {"family": "bernoulli"}, {"family": "negative-binomial"}]
-)
-def test_units_that_decide_the_answer(options):
-    X = pd.DataFrame({"z": Y[::-1], "dummy": np.arange(100) < 4, "grams": 900 * np.sin(Y * 99)})
-    y = Y if "slab" in options else (Y > 0) * 1
-    assert "far from 1: 'grams' (6" in said(X, y, **options)
-    assert not said(X[["z", "dummy"]], y, **options)
-    for standardize in (False, True):
-        assert not said(X, y, standardize=standardize, **options)
-    assert not said(X, Y)
+@pytest.mark.parametrize("formula", [False, True])
+def test_a_code_in_one_new_row_is_judged_beside_the_training_rows(formula):
+    table = MEASURES.assign(b=np.resize([-999.0, 5, -2000], 100))
+    if formula:
+        model = tgs.spike_and_slab_from_formula("a ~ b + scale(c)", table, check_data=False)
+    else:
+        model = tgs.spike_and_slab(table[["b", "c"]], table["a"], check_data=False)
+    idata, new = tgs.sample(model, 8, progressbar=False), {"b": [-999.0], "c": [-999.0]}
+    with pytest.raises(ValueError, match="-999 in 'c' of X_new"):
+        tgs.predict(idata, new, model)
+    assert np.isfinite(tgs.predict(idata, new, model, check_data=False)["mean"]).all()

@@ -9,7 +9,17 @@ from scipy import stats
 import pymc_tgs as tgs
 from pymc_tgs._jump import corners
 from pymc_tgs._linear import anchors, windows
-from tests.exact import Z, all_models, exact_pips, independent, is_close, path_of, run, values
+from tests.exact import (
+    Z,
+    all_models,
+    exact_pips,
+    fixed_prior,
+    independent,
+    is_close,
+    path_of,
+    run,
+    values,
+)
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 P, PRIOR = 10, 0.25
@@ -30,7 +40,7 @@ def data(kind):
 def regression(kind):
     X, y = data(kind)
     exact = exact_pips(X, y, 80, independent(PRIOR))
-    return tgs.spike_and_slab(X, y, prior_inclusion=PRIOR), exact
+    return fixed_prior(X, y, prior_inclusion=PRIOR), exact
 
 
 def tables(model, seeds, draws, **options):
@@ -94,7 +104,7 @@ def test_corners_tell_one_pair_from_another(weighted, monkeypatch):
     # The difference of the first two columns is nearly that of the next two, and y follows it.
     signal = X[:, 0].copy()
     X[:, 0], X[:, 2] = X[:, 1] + signal + 0.1 * X[:, 8], X[:, 3] + signal + 0.1 * X[:, 9]
-    model = tgs.spike_and_slab(X[:, :8], y, prior_inclusion=PRIOR)
+    model = fixed_prior(X[:, :8], y, prior_inclusion=PRIOR)
     options = {"chains": 1, "flips_per_draw": 5000, "weighted": weighted}
     _, pip, _ = tables(model, 20, 100, **options)
     assert is_close(
@@ -136,7 +146,7 @@ def test_flows_through_forbidden_states_count(weighted):
 def test_one_flip_a_draw_is_the_papers_algorithm():
     model, _ = regression("twins")
     default, papers = (
-        run(model, tgs.TemperedGibbs(model=model, flips_per_draw=1, **options), 50)
+        run(model, tgs.TemperedGibbs(model=model, flips_per_draw=1, weighted=True, **options), 50)
         for options in ({}, {"explore": 5})
     )
     assert "gamma_correction" not in default["sample_stats"]

@@ -18,6 +18,7 @@ from pymc_tgs._conditionals.marginal import MarginalSource
 from pymc_tgs._jump.pace import Pace
 from pymc_tgs._jump.rule import flattened
 from tests import exact
+from tests.exact import fixed_prior
 
 EXPLORE = 1.5
 BINARY = ["binary", "regression"]
@@ -119,7 +120,7 @@ def independent(q):
 def chain_of(kind, variant):
     count, size = (3, 3) if kind.startswith("three") else (2, 4)
     if kind.startswith("regression"):
-        model = tgs.spike_and_slab(*exact.correlated_data(p=size), prior_inclusion=0.3)
+        model = fixed_prior(*exact.correlated_data(p=size), prior_inclusion=0.3)
         if kind in CONSTRAINED:
             with model:
                 pm.Potential("two", pt.switch(pt.eq(model["gamma"].sum(), 2), 0.0, -np.inf))
@@ -268,7 +269,7 @@ def test_a_collinear_block_costs_gibbs_most_and_wtgs_least(p, c, h):
     X, signal = basis[:, :p].copy(), basis[:, p]
     # Identical columns are never in one model here. As in the paper, these two can be.
     X[:, :2] = signal[:, None] + 1e-3 * X[:, :2]
-    model = tgs.spike_and_slab(X, 1.7 * signal + basis[:, -1], slab_variance=c, prior_inclusion=h)
+    model = fixed_prior(X, 1.7 * signal + basis[:, -1], slab_variance=c, prior_inclusion=h)
     plain, weighted = (read_chain(model, variant, explore=0) for variant in VARIANTS)
     size = (weighted.f @ weighted.states).sum()
     # Each time is set by the rate of leaving the model that has just one of the two.

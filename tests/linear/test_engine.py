@@ -58,7 +58,7 @@ def test_ratios_and_evidence(seed, p, slab):
     ratios = scan.log_ratios(problem, x, np.arange(p + 1))
     np.testing.assert_allclose(ratios, np.subtract(flipped, here), atol=1e-8)
     active = np.flatnonzero(x)
-    evidence = problem.log_evidence(active, problem.products(active))
+    evidence = problem.log_evidence(active)
     assert evidence == pytest.approx(here - marginal_logp(X, y, 0 * x, 9, slab))
 
 

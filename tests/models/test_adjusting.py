@@ -14,6 +14,7 @@ from tests.exact import (
     assert_pips,
     correlated_data,
     exact_pips,
+    fixed_prior,
     independent,
     model_probabilities,
     values,
@@ -56,7 +57,7 @@ def test_flat_covariates_against_enumeration(container, slab, weights, step, mon
     others = np.linalg.lstsq(fixed, root * (Y - X[:, REST] @ beta))[0]
 
     options = {"slab": slab, "slab_variance": c, "weights": weights, "standardize": False}
-    model = tgs.spike_and_slab(container(X), Y, covariates=APART, **options)
+    model = fixed_prior(container(X), Y, covariates=APART, prior_inclusion=0.5, **options)
     assert model.coords["predictor"] == tuple(REST)
     idata = tgs.draw_coefficients(tgs.sample(model, 1000, **QUIET, **step), model, random_seed=1)
     assert_pips(idata, probability @ models)
@@ -90,8 +91,9 @@ def test_positions_are_those_of_x():
 @pytest.mark.parametrize("slab", ["g-prior", "independent"])
 def test_a_strong_column_in_always_points_to_covariates(slab):
     with pytest.warns(UserWarning, match=r"covariates=\[3\]"):
-        tgs.spike_and_slab(X, Y, always=3, slab=slab, standardize=False)
-    tgs.spike_and_slab(X, Y - 29 * X[:, 3], always=3, slab=slab, standardize=False)
+        fixed_prior(X, Y, always=3, slab=slab)
+    fixed_prior(X, Y - 29 * X[:, 3], always=3, slab=slab)
+    tgs.spike_and_slab(X, Y, always=3, slab=slab)  # a learnt slab widens
 
 
 @pytest.mark.slow
@@ -108,9 +110,7 @@ def test_a_factor_as_a_covariate_frees_its_interactions():
 
 def test_a_column_that_the_covariates_determine_is_never_included():
     with pytest.warns(UserWarning, match="covariates determine: 7"):
-        model = tgs.spike_and_slab(
-            np.c_[X, X[:, 3] - X[:, 5]], Y, covariates=APART, prior_inclusion=0.5
-        )
+        model = fixed_prior(np.c_[X, X[:, 3] - X[:, 5]], Y, covariates=APART, prior_inclusion=0.5)
     contrasts = linalg.null_space(np.c_[np.ones(40), X[:, APART]].T).T
     exact = exact_pips(contrasts @ X[:, REST], contrasts @ Y, 40, independent(0.5), intercept=False)
     assert_pips(tgs.sample(model, 200, **QUIET), [*exact, 0])

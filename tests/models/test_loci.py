@@ -1,6 +1,7 @@
 """Loci that are large, from a case-control study, or paired with a panel."""
 
 import warnings
+from contextlib import suppress
 from pathlib import Path
 
 import arviz as az
@@ -78,7 +79,7 @@ def test_rounding_in_a_sum_of_variants_from_several_blocks_is_no_effect(monkeypa
 
 def test_effects_in_different_blocks_may_imply_too_much_together():
     z = np.where(np.arange(900) % 400 == 50, 10.0, 0.0)
-    with pytest.warns(UserWarning, match="R² = 1.5"):
+    with pytest.raises(ValueError, match=r"R² = 1\.5"):
         build(n=100, z=z, ld=np.eye(900))
 
 
@@ -104,7 +105,6 @@ def wald_statistics(X, causal, rng):
 
 @pytest.mark.slow_after(2)
 @pytest.mark.parametrize("causal", range(5, 120, 10))
-@pytest.mark.filterwarnings("ignore:The statistics do not fit")
 def test_a_strong_effect_on_a_rare_disease_gives_one_set_and_no_outlier(people, causal):
     z, ld = wald_statistics(people["study"], causal, np.random.default_rng(causal))
     model = build(n=100_000, z=z, ld=ld)
@@ -119,7 +119,7 @@ def test_a_strong_effect_on_a_rare_disease_gives_one_set_and_no_outlier(people, 
             assert tgs.ld_diagnostics(build(n=100_000, z=z, ld=ld))["outlier"].any()
 
 
-@pytest.mark.parametrize("ld_size", [None, 400])
+@pytest.mark.parametrize("ld_size", ["study", 400])
 def test_a_flipped_allele_makes_no_set_and_hides_none(ld_size):
     ld = 0.97 ** np.abs(np.subtract.outer(range(150), range(150)))
     z = 12 * ld[10] + 7 * ld[130]
@@ -151,12 +151,10 @@ def test_a_matching_panel_is_seldom_doubted(regions):
 
 @pytest.mark.slow
 def test_a_panel_from_another_population_gives_few_false_sets(regions):
-    false = [
-        not members & region.causal
-        for pair in regions
-        for region in pair
-        for members in sets_of(with_panel(region, "drifted"))
-    ]
+    false = []
+    for region in (region for pair in regions for region in pair):
+        with suppress(ValueError):  # most are refused
+            false += [not found & region.causal for found in sets_of(with_panel(region, "drifted"))]
     assert sum(false) <= 6  # one in ten loci
 
 

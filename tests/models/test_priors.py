@@ -167,7 +167,7 @@ def test_the_priors_are_shown_once_and_kept(is_sparse, log, tmp_path):
     stated = tgs.effects(tgs.resample(idata), model).attrs["priors"]
     assert stated[:2] == [
         "inclusion: probability 0.2 for each of 2; always 'b'",
-        "slab: g-prior with c = 60",
+        "slab: g-prior with c ~ hyper-g/n",
     ]
     assert [log.text.count(line) for line in stated] == [1, 1, 1]
     np.testing.assert_array_equal(idata["constant_data"]["gamma_prior"], [0.2, 1, 0.2])

@@ -140,7 +140,7 @@ def test_against_importance_sampling(family, has_clusters):
 def test_the_partial_likelihood_is_efrons():
     offset = RNG.normal(size=N)
     model = tgs.spike_and_slab(
-        X, Y["cox"], family="cox", event=EVENT, offset=offset, standardize=False
+        X, Y["cox"], family="cox", event=EVENT, offset=offset, standardize=False, slab_variance=1
     )
     point = {"gamma": np.array([1, 0, 1], np.int8), "slab": np.array([0.5, 9.0, -0.3])}
     expected = efron((X.to_numpy() @ [0.5, 0, -0.3] + offset)[None], Y["cox"], EVENT)[0]

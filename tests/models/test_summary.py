@@ -1,6 +1,6 @@
 """The model from summary statistics: exact ones, published ones, and what it says of them."""
 
-import warnings
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -15,6 +15,7 @@ import pymc_tgs as tgs
 from examples.benchmarks import loci
 from pymc_tgs._linear import neighbours
 from pymc_tgs._linear.mismatch import Spectrum
+from pymc_tgs._models import ld_checks
 from pymc_tgs._models.find import find_regression
 from tests.exact import all_models, assert_pips, run
 
@@ -23,7 +24,7 @@ silent = pytest.mark.filterwarnings("error::UserWarning")
 
 
 QUICK = {"tune": 10, "chains": 1, "flips_per_draw": 100, "random_seed": 1, "progressbar": False}
-build = tgs.spike_and_slab_from_summary
+build = partial(tgs.spike_and_slab_from_summary, ld_size="study")
 
 
 def products(**arguments):
@@ -167,19 +168,23 @@ def test_strong_signals_that_the_panel_lacks_are_named(blank, given):
     z, ld = np.array([1.0, 6.0, 0.5, -18.0, 2.0, 9.0]), np.diag([blank] * 2 + [1, blank, blank, 1])
     ld[[0, 1, 3, 4]] = ld[:, [0, 1, 3, 4]] = blank
     statistics = {"z": z} if given == "z" else {"beta": z / 100, "se": np.full(6, 0.01)}
-    with pytest.warns(UserWarning, match="monomorphic|strong signals") as caught:
+    with pytest.raises(ValueError, match=r"strong signals: 3, 1, with \|z\| up to 18\."):
         build(n=10_000, ld=ld, **statistics)
-    assert "strong signals: 3, 1, with |z| up to 18." in str(caught[-1].message)
+    labelled = {name: pd.Series(values, list("abcdef")) for name, values in statistics.items()}
+    with pytest.raises(ValueError, match="strong signals: 'd', 'b',"):
+        build(n=10_000, ld=pd.DataFrame(np.eye(2), list("cf"), list("cf")), **labelled)
 
 
 @pytest.mark.slow_after(1)
 @pytest.mark.parametrize("slab", ["g-prior", "independent"])
-@pytest.mark.parametrize("ld_size", [None, 40])
-def test_against_enumeration(slab, ld_size):
+@pytest.mark.parametrize("ld_size", ["study", 40])
+def test_against_enumeration(slab, ld_size, monkeypatch):
+    monkeypatch.setattr(ld_checks, "require_fit", lambda *_: None)
     n, c = np.array([900, 900, 800, 900, 900, 900]), 900 if slab == "g-prior" else 0.05
     X, y = locus(900, 6, rho=0.8, effect=0.3)
     z, ld = z_and_ld(X, y)[0], np.corrcoef(X[:40, [0, 0, 2, 3, 4, 5]].T)  # falsely tied twins
     model = build(n=n, z=z, ld=ld, ld_size=ld_size, slab=slab, slab_variance=c)
+    ld_size = ld_size != "study" and ld_size
     scores = np.sqrt(899) * z / np.sqrt(z**2 + n - 2)
     fitted = Spectrum(scores, ld.copy(), 900 / n - 1).fit(ld_size or np.inf)
     assert fitted.mismatch == tgs.ld_diagnostics(model).attrs["mismatch"] > 0
@@ -217,7 +222,6 @@ def test_exact_statistics_have_no_mismatch_however_strong_or_many_the_effects(se
 
 
 @pytest.mark.parametrize("gap", [0.01, 0.1, 2])
-@pytest.mark.filterwarnings("ignore:The statistics do not fit")
 def test_tied_variants_whose_scores_differ_share_one_set(gap, blocks):
     X, y = locus(5000, 40, rho=0, effect=0)
     X[:, 11] = X[:, 10]
@@ -239,27 +243,49 @@ def regions():
 def test_published_statistics_give_true_sets(kind, width):
     rng, hits = np.random.default_rng(0), []
     for region in [loci.locus(loci.simulated_people(rng, width), 2, rng) for _ in range(8)]:
-        ld, size = (region.own, None) if kind == "rounded" else region.panels["panel"]
+        ld, size = (region.own, "study") if kind == "rounded" else region.panels["panel"]
         model = build(n=loci.N, z=region.z.round(2), ld=ld.astype(np.float32), ld_size=size)
         hits += [bool(members & region.causal) for members in sets_of(model)]
     assert len(hits) >= 8
     assert stats.binomtest(sum(hits), len(hits), 0.95, "less").pvalue > 1e-3
 
 
-def warnings_of(**arguments):
-    with warnings.catch_warnings(record=True, action="always") as caught:
-        build(n=loci.N, **arguments)
-    return " ".join(str(warning.message) for warning in caught)
-
-
-def test_ld_that_does_not_fit_is_reported(regions):
+@silent
+def test_ld_that_does_not_fit_is_refused(regions):
     region = max(regions, key=lambda region: np.abs(region.z).max())
     (panel, size), z = region.panels["panel"], region.z.round(2)
-    assert warnings_of(z=z, ld=region.own.round(3)) == ""
-    assert "as ld_size" in warnings_of(z=z, ld=panel)
-    assert "do not fit" not in warnings_of(z=z, ld=panel, ld_size=size)
-    assert "ancestry" in warnings_of(z=z, ld=region.panels["drifted"][0], ld_size=size)
-    assert "looks like r²" in warnings_of(z=z, ld=region.own**2)
+    drifted = region.panels["drifted"][0]
+    build(n=loci.N, z=z, ld=region.own.round(3))
+    build(n=loci.N, z=z, ld=panel, ld_size=size)
+    for arguments, message in [
+        ({"z": z, "ld": panel}, "as ld_size"),
+        ({"z": z * np.isfinite(drifted.diagonal()), "ld": drifted, "ld_size": size}, "ancestry"),
+        ({"z": z, "ld": region.own**2}, "looks like r²"),
+        ({"z": np.roll(z, 1), "ld": panel, "ld_size": size}, "same order"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            build(n=loci.N, **arguments)
+
+
+@silent
+@pytest.mark.parametrize("rho", [0.9, 0.99, 0.9999])
+@pytest.mark.parametrize("effects", [[1, -1], [1, 1, -2], [1, -1, 0, 0, 1, -1]])
+@pytest.mark.parametrize("twins", [0, 10])
+def test_exact_statistics_of_effects_that_cancel_keep_their_cross_products(rho, effects, twins):
+    rng = np.random.default_rng(3)
+    X = rng.normal(size=(3000, 6)).repeat(8, axis=1) * rho**0.5
+    X += (1 - rho) ** 0.5 * rng.normal(size=X.shape)
+    X = (
+        np.column_stack([X, X[:, 20 : 20 + twins]])
+        - X.mean(axis=0)[[*range(48), *range(20, 20 + twins)]]
+    )
+    y = X[:, 4 : 4 + len(effects)] @ effects * 0.12 / (1 - rho) ** 0.5 + rng.normal(size=3000)
+    y, (z, ld) = y - y.mean(), z_and_ld(X, y)
+    assert_allclose(products(n=3000, z=z, ld=ld)[1], 2999 * np.corrcoef(X.T, y), atol=1e-7)
+    joint = products(n=3000, xtx=X.T @ X, xty=X.T @ y, yty=y @ y)[1]
+    assert_allclose(joint, 2999 * np.cov(X.T, y), atol=1e-7)
+    if rho == 0.9:  # rounding is then far smaller than what tells the variants apart
+        assert {4} in sets_of(build(n=3000, z=z.round(2), ld=ld))
 
 
 @pytest.mark.parametrize(("factor", "flipped"), [(-1, True), (0.5, False)])
@@ -294,7 +320,10 @@ def test_sample_many_takes_loci_and_passes_on_their_warnings():
     }
     with pytest.warns(UserWarning, match="Task 'b': .* missing"):
         results = {
-            r.key: r for r in tgs.sample_many(tasks, model_kwargs={"n": 2000}, draws=50, **QUICK)
+            r.key: r
+            for r in tgs.sample_many(
+                tasks, model_kwargs={"n": 2000, "ld_size": "study"}, draws=50, **QUICK
+            )
         }
     assert "Got z" in str(results["c"].error)
     sets = tgs.credible_sets(results["a"].idata, build(n=2000, **tasks["a"]))
@@ -321,7 +350,7 @@ INDEFINITE = [[1, 0.9, -0.9], [0.9, 1, 0.9], [-0.9, 0.9, 1]]
         (PAIR | {"ld": 2 * np.eye(2)}, "1 on its diagonal"),
         (PAIR | {"ld": [[1, np.nan], [np.nan, 1]]}, "ld has missing"),
         (PAIR | {"z": None, "beta": [1, 1], "se": [1, 0]}, "se must be positive, and is not for 1"),
-        (PAIR | {"ld_size": 0.1}, "ld_size"),
+        *((PAIR | {"ld_size": size}, "ld_size must") for size in (0.1, None, "own", True, np.inf)),
         (PAIR | {"n": [100, 2]}, "n must be at least 3"),
         (PAIR | {"z": [np.nan, np.nan]}, "No variant"),
         (PAIR | {"z": [1, np.inf]}, "z has infinite"),
@@ -345,4 +374,4 @@ def test_asymmetry_is_named_wherever_it_is():
     ld = np.eye(150)
     ld[70, 140] = 0.5
     with pytest.raises(ValueError, match="entries for 70 and 140 differ"):
-        tgs.spike_and_slab_from_summary(z=np.zeros(150), ld=ld, n=1000)
+        build(z=np.zeros(150), ld=ld, n=1000)

@@ -1,6 +1,5 @@
 """Whole factors, groups, formulas and learnt variances on real tables, against enumeration."""
 
-import warnings
 from itertools import product
 
 import cloudpickle
@@ -13,7 +12,17 @@ from scipy import stats
 from scipy.special import betaln, logsumexp, roots_hermitenorm, softmax
 
 import pymc_tgs as tgs
-from tests.exact import all_models, assert_mean, assert_pips, marginal_logp, path_of, run, values
+from pymc_tgs._conditionals import variance
+from tests.exact import (
+    all_models,
+    assert_mean,
+    assert_pips,
+    fixed_prior,
+    marginal_logp,
+    path_of,
+    run,
+    values,
+)
 
 pytestmark = pytest.mark.filterwarnings("ignore:The Monte Carlo error is large")
 LOG_GRID = np.linspace(-14, 22, 181)
@@ -60,13 +69,13 @@ def pips(*arguments, **options):
 
 @pytest.mark.parametrize(
     ("slab", "options"),
-    list(product(["g-prior", "independent"], [{}, {"weighted": False, "cache_bytes": 0}])),
+    list(product(["g-prior", "independent"], [{"weighted": True}, {"cache_bytes": 0}])),
 )
 def test_whole_factors_and_groups(births, slab, options):
     age = (births["age"] - 23) / 5
     X = births[["race", "ui", "visits", "smoke"]].assign(a1=age, ht=births["ht"], a2=age**2)
     y, c = births["bwt"].to_numpy(float), 189 if slab == "g-prior" else 0.2
-    model = tgs.spike_and_slab(
+    model = fixed_prior(
         X, y, factors="whole", groups={"age": ["a1", "a2"]}, slab=slab, slab_variance=c, always="ht"
     )
     assert model.coords["predictor"] == ("race", "ui", "visits", "smoke", "age", "ht")
@@ -82,19 +91,10 @@ def test_whole_factors_and_groups(births, slab, options):
 
 def test_levels(births):
     X, y = births[["race", "ui"]], births["bwt"].to_numpy(float)
-    model = tgs.spike_and_slab(X, y, factors="levels")
+    model = fixed_prior(X, y, factors="levels")
     assert model.coords["predictor"] == ("race[black]", "race[other]", "race[white]", "ui")
     blocks = [column[:, None] for column in pd.get_dummies(X["race"]).to_numpy(float).T]
     assert_pips(run(model, draws=200, tune=10), pips([*blocks, X[["ui"]].to_numpy()], y, 189))
-
-
-def test_a_factor_warns_unless_its_coding_is_chosen(births):
-    with pytest.warns(UserWarning, match="'race'.*'whole'.*'levels'.*'contrasts'"):
-        model = tgs.spike_and_slab(births[["race", "smoke"]], births["bwt"])
-    with warnings.catch_warnings(action="error"):
-        chosen = tgs.spike_and_slab(births[["race", "smoke"]], births["bwt"], factors="contrasts")
-        tgs.spike_and_slab(births[["smoke"]], births["bwt"])
-    assert model.coords == chosen.coords
 
 
 @pytest.mark.parametrize("heredity", ["strong", "weak", "off"])
@@ -131,7 +131,7 @@ def test_learnt_variance(births, given, slab, density):
     X, y = births[["race", "ptl", "ui"]], births["bwt"].to_numpy(float)
     if slab == "independent":
         X = X.drop(columns="race")
-    model = tgs.spike_and_slab(X, y, factors="whole", slab=slab, slab_variance=given)
+    model = fixed_prior(X, y, factors="whole", slab=slab, slab_variance=given)
     blocks = [dummies(X[name]) if name == "race" else X[[name]].to_numpy(float) for name in X]
     grid = np.exp(LOG_GRID)
     weights = dict(zip(grid, density.logpdf(grid) + LOG_GRID, strict=True))
@@ -148,7 +148,7 @@ def test_learnt_variance(births, given, slab, density):
 def test_a_variance_for_each_predictor(births):
     X, y = births[["lwt", "race", "ptl"]], births["bwt"].to_numpy(float)
     each = {"race": 0.05, "ptl": 3.0, "lwt": 1e-4}
-    model = tgs.spike_and_slab(X, y, factors="whole", slab_variance=each)
+    model = fixed_prior(X, y, factors="whole", slab_variance=each)
     blocks = [dummies(X[k], True) if k == "race" else X[[k]].to_numpy(float) for k in X]
     blocks = [block * np.sqrt(each[name]) for name, block in zip(X, blocks, strict=True)]
     assert_pips(run(model, draws=200, tune=10), pips(blocks, y, 1.0, slab="independent"))
@@ -171,8 +171,10 @@ def logistic_evidence(X, y, variances):
 
 
 @pytest.mark.slow
-def test_a_logistic_formula_with_heredity_and_a_learnt_variance(births):
+def test_a_logistic_formula_with_heredity_and_a_learnt_variance(births, monkeypatch):
     options = {"family": "bernoulli", "slab_variance": "zellner-siow", "prior_inclusion": 0.5}
+    options["standardize"] = False
+    monkeypatch.setattr(variance, "_WIDE_GROUP", 1)  # so that race moves with the variance
     model = tgs.spike_and_slab_from_formula(
         "low ~ race + ui * ht", births.assign(ht=births["ptl"]), **options
     )
@@ -198,7 +200,7 @@ def test_the_order_and_names_of_levels_change_no_model(births, factors):
     renamed = births["visits"].map(lambda name: f"{(3 * int(name[0]) + 2) % 4} renamed")
     logps = []
     for visits in (births["visits"], renamed):
-        options = {"slab": "independent", "standardize": True, "factors": factors}
+        options = {"slab": "independent", "slab_variance": 1, "factors": factors}
         model = tgs.spike_and_slab(births[["lwt"]].assign(visits=visits), births["bwt"], **options)
         logp, states = model.compile_logp(), all_models(len(model.coords["predictor"]))
         logps.append(sorted(float(logp({"gamma": gamma.astype("int8")})) for gamma in states))
@@ -219,17 +221,6 @@ def test_redundant_columns_do_not_shut_a_term_out(births):
     exact = pips(
         blocks, rows["bwt"].to_numpy(float), 30, lambda g: -np.inf if g[3] > g[0] * g[1] else 0
     )
-    assert_pips(run(model, draws=200, tune=10), exact)
-
-
-def test_factors_that_exclude_each_other_are_named(births, log):
-    X = births[["race", "ui"]].assign(
-        both=np.where(births["race"] == "black", "x", births["smoke"])
-    )
-    y = births["bwt"].to_numpy(float)
-    model = tgs.spike_and_slab(X, y, factors="whole")
-    assert "'race' and 'both'" in log.text
-    exact = pips([dummies(X["race"]), X[["ui"]].to_numpy(float), dummies(X["both"])], y, 189)
     assert_pips(run(model, draws=200, tune=10), exact)
 
 
@@ -333,13 +324,6 @@ def test_predict_and_credible_sets_of_a_model_by_hand(births, family):
 def test_bad_input(births, formula, options, message):
     with pytest.raises(ValueError, match=message):
         tgs.spike_and_slab_from_formula(formula, births, **options)
-
-
-def test_two_labels_without_a_family(births):
-    with pytest.warns(UserWarning, match="family='bernoulli'"):
-        tgs.spike_and_slab(births[["age"]], births["smoke"])
-    with warnings.catch_warnings(action="error"):
-        tgs.spike_and_slab(births[["age"]], births["smoke"], family="normal")
 
 
 @pytest.mark.slow

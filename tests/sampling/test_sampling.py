@@ -26,7 +26,14 @@ from pymc_tgs._linear.design import Design
 from pymc_tgs._linear.gram import Gram
 from pymc_tgs._sampling.plan import Plan
 from pymc_tgs._sampling.record import Record, stack_batches, stack_corrections
-from tests.exact import assert_pips, correlated_data, exact_pips, values
+from tests.exact import (
+    assert_pips,
+    correlated_data,
+    default_posterior,
+    exact_pips,
+    fixed_prior,
+    values,
+)
 
 X, y = correlated_data()
 QUICK = {"random_seed": 1, "progressbar": False, "tune": 20}
@@ -49,7 +56,7 @@ def assert_same(one, other):
 
 def test_every_post_processor_takes_the_saved_result(tmp_path):
     matplotlib.use("agg")
-    model = tgs.spike_and_slab(pd.DataFrame(X, columns=list("abcdef")), y)
+    model = fixed_prior(pd.DataFrame(X, columns=list("abcdef")), y)
     tgs.sample(model, 5000, flips_per_draw=1, random_seed=1).to_netcdf(tmp_path / "result.nc")
     idata = az.from_netcdf(tmp_path / "result.nc")
     assert_pips(idata, exact_pips(X, y, 40))
@@ -94,7 +101,7 @@ def test_batches_keep_the_weighted_mean(draws):
 def test_results_do_not_depend_on_the_executor(cache_bytes, client, monkeypatch):
     monkeypatch.setattr(window_scan, "WINDOW", 3)
     monkeypatch.setattr(window_scan, "ANCHORS", 2)
-    model, options = tgs.spike_and_slab(X, y), QUICK | {"cache_bytes": cache_bytes}
+    model, options = fixed_prior(X, y), QUICK | {"cache_bytes": cache_bytes}
     expected = tgs.sample(model, 70, **options)
     with (
         ThreadPoolExecutor(1) as threads,
@@ -105,9 +112,7 @@ def test_results_do_not_depend_on_the_executor(cache_bytes, client, monkeypatch)
 
 
 def test_stops_at_the_requested_error():
-    idata = tgs.sample(
-        tgs.spike_and_slab(X, y), 10**5, target_mcse=0.002, flips_per_draw=20, **QUICK
-    )
+    idata = tgs.sample(fixed_prior(X, y), 10**5, target_mcse=0.002, flips_per_draw=20, **QUICK)
     assert 64 < values(idata, "gamma_active").shape[1] < 10**4
     assert_pips(idata, exact_pips(X, y, 40), largest_error=0.002)
 
@@ -129,14 +134,14 @@ def test_ctrl_c_keeps_the_draws(monkeypatch, interruptible):
             _thread.interrupt_main()
 
     monkeypatch.setattr(Plan, "keep", keep_then_interrupt)
-    idata = tgs.sample(tgs.spike_and_slab(X, y), 10**5, chains=3, **QUICK)
+    idata = tgs.sample(fixed_prior(X, y), 10**5, chains=3, **QUICK)
     assert 200 < values(idata, "gamma_active").shape[1] < 2000
     assert_pips(idata, exact_pips(X, y, 40))
 
 
 def test_a_run_that_cannot_fit_is_refused():
     with pytest.raises(MemoryError, match=r"needs about [\d,.]+ GB.*lower draws"):
-        tgs.sample(tgs.spike_and_slab(X, y), 10**12)
+        tgs.sample(fixed_prior(X, y), 10**12)
 
 
 @pytest.mark.parametrize("container", [np.asarray, np.float32, sparse.csr_array, sparse.csc_array])
@@ -146,9 +151,9 @@ def test_building_the_model_does_not_copy_the_design(container):
         container(rng.integers(3, size=(4000, 3000), dtype=np.int8)),
         rng.normal(size=4000),
     )
-    tgs.spike_and_slab(design, response)  # compiles
+    fixed_prior(design, response)  # compiles
     tracemalloc.start()
-    tgs.spike_and_slab(design, response)
+    fixed_prior(design, response)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 4000 * 3000 / 4
@@ -180,7 +185,7 @@ def test_many_responses_and_many_designs():
             assert "constant" in str(shared[key].error)
         else:
             assert_same(idata, shared[key].idata)
-            assert_pips(idata, exact_pips(X, responses[key], 40))
+            assert_pips(idata, default_posterior(X, responses[key]).pips)
 
 
 @pytest.mark.slow
@@ -227,13 +232,15 @@ def test_equal_keys_give_equal_results():
 def test_labels_may_repeat():
     X, y = correlated_data()
     with pm.Model(coords={"k": list("aabcde")}) as model:
-        tgs.MarginalRegression("y", pm.Bernoulli("gamma", 0.5, dims="k"), X, observed=y)
+        tgs.MarginalRegression(
+            "y", pm.Bernoulli("gamma", 0.5, dims="k"), X, observed=y, slab_variance=40
+        )
     assert_pips(tgs.sample(model, 50, random_seed=1, progressbar=False), exact_pips(X, y, 40))
 
 
 @pytest.mark.parametrize("chosen", [slice(None, None, -1), slice(3)])
 def test_predictors_are_not_relabelled_by_selecting_them(chosen):
-    idata = tgs.sample(tgs.spike_and_slab(*correlated_data()), 8, progressbar=False)
+    idata = tgs.sample(fixed_prior(*correlated_data()), 8, progressbar=False)
     idata["inclusion"] = idata["inclusion"].isel(predictor=chosen)
     with pytest.raises(ValueError, match="selected or reordered"):
         tgs.summary(idata)
@@ -262,7 +269,7 @@ def test_ctrl_c_as_a_task_is_submitted_leaves_no_chain_in_two_threads(interrupte
             return future
 
     monkeypatch.setattr(Plan, "keep", slowly)
-    model = tgs.spike_and_slab(X, y)
+    model = fixed_prior(X, y)
     with Interrupted(4) as pool:
         idata = tgs.sample(model, 1000, executor=pool, **QUICK)
     assert not any(crowded)

@@ -38,7 +38,9 @@ def test_bivariate_normal(rho, conditional, weighted):
 def test_weights_of_the_mixed_form_matter_and_have_a_variance_below_one():
     model = bivariate(0.999)
     idata = run(
-        model, tgs.ContinuousTemperedGibbs(model["x"], flips_per_draw=1, model=model), 10_000
+        model,
+        tgs.ContinuousTemperedGibbs(model["x"], flips_per_draw=1, weighted=True, model=model),
+        10_000,
     )
     weights = np.exp(values(idata, "log_weight", "sample_stats"))
     assert weights.max() <= 1  # Z is at least d / 2

@@ -16,6 +16,7 @@ from tests.exact import (
     assert_pips,
     enumerate_model,
     exact_pips,
+    fixed_prior,
     independent,
     marginal_logp,
     run,
@@ -42,7 +43,7 @@ def with_answer(*counts, **options):
     X, y = rivals(*counts, **options)
     exact = exact_pips(X, y, N, independent(RARE))
     assert exact.min() > 0.03, "some mode is too light to matter"
-    return tgs.spike_and_slab(X, y, prior_inclusion=RARE), exact
+    return fixed_prior(X, y, prior_inclusion=RARE), exact
 
 
 @pytest.mark.slow_after(1)
@@ -66,7 +67,7 @@ def test_groups_leap():
     X = np.c_[X, np.random.default_rng(1).normal(size=(N, 2))]
     owner, models = np.array([0, 1, 2, 3, 0, 2]), all_models(4)
     mass = [marginal_logp(X, y, g[owner], N) + independent(RARE)(g) for g in models]
-    model = tgs.spike_and_slab(X, y, groups=list("abcdac"), prior_inclusion=RARE)
+    model = fixed_prior(X, y, groups=list("abcdac"), prior_inclusion=RARE)
     assert_pips(tgs.sample(model, 400, tune=40, chains=1, **QUIET), softmax(mass) @ models)
 
 
@@ -88,7 +89,7 @@ def test_any_model_leaps(build):
     with pm.Model() as model:
         support = build()
     states, probability = enumerate_model(model, x=support)
-    idata = run(model, draws=500, tune=130, chains=1)
+    idata = run(model, draws=1000, tune=130, chains=1)
     assert_mean(idata, values(idata, "x") == 0, probability @ (states["x"] == 0))
 
 

@@ -19,14 +19,17 @@ from tests.exact import (
     assert_mean,
     assert_pips,
     correlated_data,
+    default_posterior,
     exact_pips,
+    fixed_prior,
+    independent,
     run,
     values,
 )
 
 
 def regression():
-    return tgs.spike_and_slab(*correlated_data())
+    return fixed_prior(*correlated_data())
 
 
 def beside_metropolis():
@@ -118,7 +121,10 @@ def test_set_data_is_used_or_refused():
         tgs.MarginalRegression("y", gamma, design, observed=response)
         step = tgs.TemperedGibbs()
         pm.set_data({"X": X[:30, ::-1], "response": y[:30]})
-        assert_pips(run(model, step, draws=200), exact_pips(X[:30, ::-1], y[:30], 30))
+        assert_pips(
+            run(model, step, draws=200),
+            default_posterior(X[:30, ::-1], y[:30], log_prior=independent(0.5)).pips,
+        )
         pm.set_data({"X": X[:30, :4], "h": np.full(4, 0.5)})
         with pytest.raises(SamplingError, match="set_data has changed the shape"):
             step.step(model.initial_point())
@@ -136,8 +142,8 @@ def test_variables_that_the_step_cannot_take():
         for options, message in [
             ({"vars": [x, real]}, "real: it is continuous"),
             ({"vars": ["x"]}, "not their names"),
-            ({"vars": [x], "weighted": True}, "leaves out real.* weighted=False"),
-            ({"vars": [count], "weighted": True}, "count has too many. Use weighted=False"),
+            ({"vars": [x], "weighted": True}, "leaves out real.* Leave weighted=True out"),
+            ({"vars": [count], "weighted": True}, "count has too many. Leave weighted=True out"),
         ]:
             with pytest.raises(ValueError, match=message):
                 tgs.TemperedGibbs(**options)
@@ -152,12 +158,12 @@ def test_bad_arguments(bad):
 
 
 def test_weighted_draws_notice_a_second_step_on_their_variables():
-    with regression() as model, pytest.raises(SamplingError, match="weighted=False"):
+    with regression() as model, pytest.raises(SamplingError, match="Leave weighted=True out"):
         run(model, [tgs.TemperedGibbs(weighted=True), tgs.TemperedGibbs(weighted=True)])
 
 
 @pytest.mark.slow
-def test_by_default_such_a_step_makes_the_draws_unweighted():
+def test_by_default_two_steps_may_share_a_variable():
     with pm.Model() as model:
         n = pm.DiscreteUniform("n", 1, 3)
         with pytest.warns(UserWarning, match="imputed"):
