@@ -1,10 +1,8 @@
 # One run of an R package's variable selection, under the priors of versus.py. Returns the PIPs.
 # A normal job has its intercept projected out of X and y, so that every package counts n - 1.
-suppressMessages({
-  library(BAS)
-  library(BoomSpikeSlab)
-  library(mombf)
-})
+for (name in c("BAS", "BoomSpikeSlab", "mombf")) {
+  suppressMessages(require(name, character.only = TRUE)) # only those that are run must be there
+}
 
 with_mombf <- function(job) {
   is_normal <- job$family == "normal"

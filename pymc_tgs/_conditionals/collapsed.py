@@ -223,7 +223,7 @@ class CollapsedSource(Source):
         if self._learnt is None:
             return {}
         is_in = self.design.by_column(self.target.layout.encode(point)) == 1
-        return self._learnt.draw(normal_likelihood(point[self._own[0].name][is_in]), rng)
+        return self._learnt.draw(point, normal_likelihood(point[self._own[0].name][is_in]), rng)
 
     def _state(self, point: Point, rng: Any) -> SlabState:
         space, normals = self.target.layout, self._normals

@@ -160,7 +160,7 @@ class MarginalSource(CorrectedSource):
             rank, height = problem.height(problem.active(x))
             new = learnt.point_at(quantile(self._mixture, rank, height, rng.random()))
         else:
-            new = learnt.draw_given(problem, x, point, rng)
+            new = learnt.draw(point, learnt.given(problem, x, point), rng)
         return draw._replace(values=draw.values | new, last=draw.last | new)
 
     def _choose_controls(self, memory: MarginalMemory) -> Controls:

@@ -23,6 +23,8 @@ from pymc_tgs._models.statements import cluster_names
 from pymc_tgs._models.variance import MIXING, VARIANCE
 
 _WIDTH, _MOST_STEPS = 2.0, 40  # of the slice sampler, on the unconstrained scale
+_EDGES = np.append(GRID, GRID[-1] + SPACING) - SPACING / 2
+_JITTER = 0.1  # of a mirrored quantile
 _WIDE_GROUP = 20  # columns. Such a group tries to move with the variance in every draw
 
 
@@ -66,8 +68,15 @@ class LearntVariance:
     def point_at(self, value: float) -> Point:
         return {self.var.name: np.asarray(value, self.var.dtype)}
 
-    def draw(self, log_likelihood: Callable[[np.ndarray], np.ndarray], rng: Any) -> Point:
-        return self._draw(self._posterior(log_likelihood), rng)
+    def draw(self, point: Point, log_likelihood: Callable, rng: Any) -> Point:
+        """The next value, on the other side of its conditional median (overrelaxation).
+
+        Inclusion probabilities rise or fall with the variance, so successive draws' errors cancel.
+        """
+        shares = np.append(0.0, self._posterior(log_likelihood).cumsum())
+        old = np.interp(point[self.var.name], _EDGES, shares / shares[-1])
+        near = abs(old + rng.uniform(-_JITTER, _JITTER))  # reflected at 0, and then at 1
+        return self._quantile(shares, abs(1 - near))
 
     def _posterior(self, log_likelihood: Callable) -> np.ndarray:
         """The probability of each value of the grid."""
@@ -78,20 +87,18 @@ class LearntVariance:
         chances[near] = softmax(log_mass[near] + log_likelihood(variances[near]))
         return chances
 
-    def _draw(self, chances: np.ndarray, rng: Any) -> Point:
-        place = np.searchsorted(chances.cumsum(), rng.random() * (1 - 1e-12), "right")
-        return self.point_at(GRID[place] + SPACING * (rng.random() - 0.5))
+    def _quantile(self, shares: np.ndarray, share: float) -> Point:
+        return self.point_at(
+            np.interp(np.clip(share, 1e-14, 1 - 1e-14) * shares[-1], shares, _EDGES)
+        )
 
     def _place(self, point: Point) -> int:
         return int(np.clip(round((point[self.var.name] - GRID[0]) / SPACING), 0, len(GRID) - 1))
 
-    def _given(self, problem: Any, x: np.ndarray, point: Point) -> np.ndarray:
-        """`_posterior` for the indicators x, in the regression that is posed at the point."""
+    def given(self, problem: Any, x: np.ndarray, point: Point) -> Callable:
+        """The log likelihood for the indicators x, in the regression that is posed at the point."""
         variance = np.interp(point[self.var.name], GRID, self.prior.variance)
-        return self._posterior(problem.evidence_curve(problem.active(x), variance))
-
-    def draw_given(self, problem: Any, x: np.ndarray, point: Point, rng: Any) -> Point:
-        return self._draw(self._given(problem, x, point), rng)
+        return problem.evidence_curve(problem.active(x), variance)
 
     def move_with_group(self, source: Source, design: Design, point: Point, rng: Any) -> Point:
         """A Metropolis step that flips a group, with a variance that suits the new model.
@@ -107,10 +114,11 @@ class LearntVariance:
             return {}
         x = source.target.layout.encode(point)
         other, here = x ^ (np.arange(len(x)) == flipped), source.landscape(point, rng)
-        forth = self._given(here.problem, other, point)
-        moved = point | self._draw(forth, rng)
+        forth = self._posterior(self.given(here.problem, other, point))
+        moved = point | self._quantile(np.append(0.0, forth.cumsum()), rng.random())
         there = source.landscape(moved, rng)
-        back, old, new = self._given(there.problem, x, moved), *map(self._place, (point, moved))
+        back = self._posterior(self.given(there.problem, x, moved))
+        old, new = self._place(point), self._place(moved)
         gain = (
             there.logp(other) - here.logp(x) + self.prior.log_mass[new] - self.prior.log_mass[old]
         )

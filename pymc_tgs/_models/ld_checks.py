@@ -10,6 +10,7 @@ from pymc_tgs._linear.mismatch import Fitted, Spectrum
 _MOST_NEGATIVE = 0.05  # of the LD matrix's trace, in its negative eigenvalues
 # A panel of B people gives a mismatch of these times (20 + explained) / B, if it matches the study.
 _USUAL_MISFIT, _RARE_MISFIT = 0.15, 1.0
+_BESIDE_OUTLIERS = 3.0  # times as much is allowed, as they inflate its estimate
 
 
 def effective_size(fitted: Fitted, ld_size: float) -> float:
@@ -52,7 +53,7 @@ def require_fit(data: SummaryStatistics, fitted: Fitted, ld_size: float, r_squar
         )
     # Rounding gives the first two parts, and a panel errs in proportion to the effects.
     allowed = 0.002 + 2e-5 * fitted.explained + _RARE_MISFIT * (20 + fitted.explained) / ld_size
-    if fitted.widespread > allowed:
+    if fitted.widespread > allowed * (_BESIDE_OUTLIERS if fitted.is_outlier.any() else 1):
         cause = (
             "If ld is from a reference panel, pass its number of people as ld_size. If they are "
             "the Wald statistics of a logistic regression, use those of its score test. "

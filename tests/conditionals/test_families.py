@@ -11,7 +11,17 @@ from scipy.special import expit, logsumexp, softmax
 
 import pymc_tgs as tgs
 from pymc_tgs._linear import windows as window_scan
-from tests.exact import INTERPRET, Z, all_models, assert_mean, assert_pips, path_of, run, values
+from tests.exact import (
+    INTERPRET,
+    Z,
+    all_models,
+    assert_mean,
+    assert_pips,
+    fixed_prior,
+    path_of,
+    run,
+    values,
+)
 
 FAMILIES = ["bernoulli", "binomial", "negative-binomial"]
 N = 30
@@ -29,7 +39,7 @@ def response(family, predictor, dispersion):
 
 def build(family, y, design=X, **kwargs):
     trials = TRIALS if family == "binomial" else None
-    return tgs.spike_and_slab(design, y, family=family, trials=trials, offset=OFFSET, **kwargs)
+    return fixed_prior(design, y, family=family, trials=trials, offset=OFFSET, **kwargs)
 
 
 def quadrature(family, y, gamma):
@@ -158,7 +168,7 @@ def test_negative_binomial_with_a_small_dispersion():
 def test_negative_binomial_with_a_free_intercept_and_dispersion():
     y = np.random.default_rng(0).negative_binomial(0.4, 0.4 / (0.4 + 0.3), 4000)
     design = np.random.default_rng(1).normal(size=(4000, 1))
-    model = tgs.spike_and_slab(design, y, family="negative-binomial", prior_inclusion=1e-12)
+    model = fixed_prior(design, y, family="negative-binomial", prior_inclusion=1e-12)
     level, log_r = np.meshgrid(np.linspace(-1.6, -0.8, 200), np.linspace(-1.8, 0, 200))
     counts, times = np.unique(y, return_counts=True)
     fit = response("negative-binomial", level[..., None], np.exp(log_r[..., None])).logpmf(counts)
@@ -178,7 +188,7 @@ def rows_of_zeros():
 @pytest.mark.slow
 def test_means_that_round_to_zero_keep_their_mass():
     design, y = rows_of_zeros()
-    model = tgs.spike_and_slab(design, y, family="negative-binomial", intercept=False, always=0)
+    model = fixed_prior(design, y, family="negative-binomial", intercept=False, always=0)
     point = {"gamma": np.ones(1, "int8"), "slab": [-9.0], "dispersion_log__": 0.5}
     exact = response("negative-binomial", np.zeros(N - 5), np.exp(0.5)).logpmf(y[5:]).sum()
     assert model.compile_logp(model["y"])(point) == pytest.approx(exact)

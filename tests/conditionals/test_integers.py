@@ -212,7 +212,7 @@ def test_an_undefined_prior_of_the_regression(weights):
     with pm.Model() as model:
         gamma = pm.Bernoulli("gamma", 0.5, shape=6, initval=np.zeros(6, int))
         pm.Potential("budget", log_prior(pt, gamma))
-        tgs.MarginalRegression("y", gamma, X, observed=y)
+        tgs.MarginalRegression("y", gamma, X, observed=y, slab_variance=len(y))
     with pytest.warns(UserWarning, match="'budget' is NaN at gamma"):
         idata = run(model, draws=300)
     with np.errstate(invalid="ignore"):

@@ -64,7 +64,7 @@ def test_slabs(slab, intercept, weighted):
 @pytest.mark.slow
 @pytest.mark.parametrize("variant", ["wtgs", "tgs"])
 def test_one_flip_a_draw_needs_its_weights(variant):
-    idata = kernel_run(fixed_prior(X, y), 5000, flips_per_draw=1, variant=variant)
+    idata = kernel_run(fixed_prior(X, y), 5000, flips_per_draw=1, variant=variant, weighted=True)
     assert_mean(idata, values(idata, "gamma"), exact_pips(X, y, 40))
     assert not is_close(*estimate(idata, values(idata, "gamma"), False), exact_pips(X, y, 40))
 
@@ -116,7 +116,7 @@ def test_two_responses_share_their_indicators():
     with pm.Model() as model:
         gamma = pm.Bernoulli("gamma", 0.5, shape=6)
         tgs.MarginalRegression("y", gamma, X, observed=y, slab_variance=40)
-        tgs.MarginalRegression("other", gamma, X, observed=other)
+        tgs.MarginalRegression("other", gamma, X, observed=other, slab_variance=40)
     exact = exact_pips(X, y, 40, lambda g: marginal_logp(X, other, g, 40))
     assert_pips(kernel_run(model, 200, flips_per_draw=10), exact)
 

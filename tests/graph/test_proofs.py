@@ -167,7 +167,7 @@ def test_a_tie_makes_the_variables_jump_together(tie):
                 pm.Bernoulli("equal", equal * 1.0, observed=1)
             else:
                 pm.Potential("equal", pt.log(equal * 1.0))
-        tgs.MarginalRegression("y", gamma, X, observed=y)
+        tgs.MarginalRegression("y", gamma, X, observed=y, slab_variance=len(y))
     states, probability = enumerate_model(model, k=range(4), gamma=[0, 1])
     assert_pips(run(model, draws=300), probability @ states["gamma"])
 
@@ -177,7 +177,7 @@ def test_a_loose_tie_keeps_the_regression_kernel():
     with pm.Model() as model:
         rate = pt.as_tensor([0.1, 0.6])[pm.Bernoulli("dense", 0.5)]
         gamma = pm.Bernoulli("gamma", pt.set_subtensor(pt.full(3, rate)[1], 1.0))
-        tgs.MarginalRegression("y", gamma, X, observed=y)
+        tgs.MarginalRegression("y", gamma, X, observed=y, slab_variance=len(y))
         step = tgs.TemperedGibbs(compile_kwargs=INTERPRET, flips_per_draw=20)
     assert "regression kernel" in path_of(step)
     states, probability = enumerate_model(model, dense=[0, 1], gamma=[0, 1])

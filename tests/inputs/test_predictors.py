@@ -54,7 +54,8 @@ def test_polars_needs_no_pyarrow_and_is_not_imported():
         "from _inputs import read_predictors\n"
         "assert 'polars' not in sys.modules\n"
         "import polars as pl\n"
-        "print(read_predictors(pl.DataFrame({'a': [1, 2], 'b': ['x', 'y']})).values.tolist())"
+        "print(read_predictors(pl.DataFrame({'a': [1, 2], 'b': ['x', 'y']}), 'contrasts')"
+        ".values.tolist())"
     )
     result = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert result.stdout.strip() == "[[1.0, 0.0], [2.0, 1.0]]", result.stderr

@@ -131,7 +131,7 @@ def test_flows_through_forbidden_states_count(weighted):
     X, y = data("twins")
     with pm.Model() as model:
         gamma = pm.Bernoulli("gamma", 0.5, shape=P, initval=np.arange(P) < 2)
-        tgs.MarginalRegression("y", gamma, X, observed=y)
+        tgs.MarginalRegression("y", gamma, X, observed=y, slab_variance=len(y))
         pm.Potential("two", pt.switch(pt.eq(gamma.sum(), 2), 0.0, -np.inf))
     step = tgs.TemperedGibbs(model=model, weighted=weighted)
     assert "regression kernel" in path_of(step)

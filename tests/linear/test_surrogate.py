@@ -6,7 +6,7 @@ from scipy import stats
 from scipy.special import expit, logsumexp, softmax
 
 import pymc_tgs as tgs
-from tests.exact import all_models, assert_mean, assert_pips, run, values
+from tests.exact import all_models, assert_mean, assert_pips, fixed_prior, run, values
 
 # Each row: a common column, a rare one, the number of people and of events among them.
 CELLS = np.array([[0, 0, 150, 3], [1, 0, 130, 8], [0, 1, 9, 0], [1, 1, 11, 0]])
@@ -36,7 +36,7 @@ def exact_answer(variance):
 def test_a_rare_event_and_a_column_without_any(variance):
     X = CELLS[:, :2].repeat(CELLS[:, 2], axis=0)
     y = np.concatenate([np.arange(people) < events for people, events in CELLS[:, 2:]])
-    model = tgs.spike_and_slab(X, y, family="bernoulli", slab_variance=variance)
+    model = fixed_prior(X, y, family="bernoulli", slab_variance=variance)
     step, (pips, means) = tgs.TemperedGibbs(model=model), exact_answer(variance)
     idata = tgs.draw_coefficients(run(model, step, 1000), model)
     if variance > 9:

@@ -103,7 +103,7 @@ def test_a_factor_as_a_covariate_frees_its_interactions():
     )
     assert model.coords["predictor"] == ("a", "a:k")
     np.testing.assert_allclose(model["gamma_prior"].data, [2 / 3, 1 / 3])
-    table = tgs.effects(tgs.sample(model, 200, **QUIET), model)
+    table = tgs.effects(tgs.sample(model, 200, **QUIET), model, reference="mean")
     assert table.index[:5].tolist() == ["k[u]", "k[v]", "k[w]", "k[x]", "d"]
     assert abs(table["mean"][:4].sum()) < 1e-9 and abs(table["mean"]["d"] - 30) < 1
 

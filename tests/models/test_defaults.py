@@ -176,10 +176,11 @@ def test_the_prior_of_the_linear_predictor_is_the_same_by_either_route(family, s
 
 
 @pytest.mark.slow
+@pytest.mark.default_backend
 @pytest.mark.parametrize("family", FAMILIES)
 def test_the_posterior_is_the_same_by_either_route(family):
     one, other = (
-        tgs.inclusion_probabilities(tgs.sample(model, 400, **QUIET | {"tune": 150}))
+        tgs.inclusion_probabilities(tgs.sample(model, 1000, **QUIET | {"tune": 150}))
         for model in two_routes(family, 2000)
     )
     error = np.hypot(one["mcse"], other["mcse"])

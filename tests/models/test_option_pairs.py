@@ -117,10 +117,9 @@ def exact_pips(row):
     models = models[models[:, ~free].all(axis=1)]
 
     def log_prior(gamma):
-        if row["prior_inclusion"] == "beta":
-            return betaln(BETA[0] + gamma.sum(), BETA[1] + (1 - gamma).sum())
-        rate = RATES[row["prior_inclusion"]]
-        return independent(np.broadcast_to(0.5 if rate is None else rate, P)[free])(gamma)
+        if shapes := {"beta": BETA, "default": (1, 1)}.get(row["prior_inclusion"]):
+            return betaln(shapes[0] + gamma.sum(), shapes[1] + (1 - gamma).sum())
+        return independent(np.broadcast_to(RATES[row["prior_inclusion"]], P)[free])(gamma)
 
     def evidence(gamma):
         if row["family"] == "normal":
@@ -152,6 +151,8 @@ def build(row, folder):
         RESPONSES[row["family"]],
         family=row["family"],
         slab=row["slab"],
+        slab_variance=N if row["slab"] == "g-prior" else 1,
+        standardize=False,
         prior_inclusion=pm.Beta.dist(*BETA) if prior == "beta" else RATES[prior],
         always=None if row["always"] == "none" else [NAMES[FORCED] if has_names else FORCED],
         intercept=row["intercept"],

@@ -16,7 +16,7 @@ from scipy.special import betaln, softmax
 
 import pymc_tgs as tgs
 from pymc_tgs._models import prior_draws
-from tests.exact import INTERPRET, Z, all_models, assert_pips, exact_pips, independent, run
+from tests.exact import INTERPRET, Z, all_models, assert_pips, default_posterior, independent, run
 
 RNG = np.random.default_rng(0)
 DATA = pd.DataFrame(RNG.normal(size=(60, 5)), columns=list("abcdy"))
@@ -102,10 +102,10 @@ def test_pymcs_default_step_samples_the_model(caplog):
     caplog.set_level("INFO", "pymc")
     model = tgs.spike_and_slab(DATA[["a", "b", "c"]], DATA.y + DATA.a / 3, prior_inclusion=0.4)
     idata = pm.sample(
-        3000, tune=10, model=model, cores=1, chains=2, random_seed=1, progressbar=False
+        3000, tune=200, model=model, cores=1, chains=2, random_seed=1, progressbar=False
     )
     X, y = DATA[["a", "b", "c"]].to_numpy(), (DATA.y + DATA.a / 3).to_numpy()
-    assert_pips(idata, exact_pips(X, y, 60, independent(0.4)))
+    assert_pips(idata, default_posterior(X, y, log_prior=independent(0.4)).pips)
     assert "BinaryGibbsMetropolis" in caplog.text
 
 

@@ -124,7 +124,13 @@ def test_against_importance_sampling(family, has_clusters):
     options |= {"event": EVENT} if family == "cox" else {}
     table = X.assign(g=GROUP) if has_clusters else X
     model = tgs.spike_and_slab(
-        table, Y[family], family=family, covariates="z", standardize=True, **options
+        table,
+        Y[family],
+        family=family,
+        covariates="z",
+        slab_variance=1,
+        prior_inclusion=0.5,
+        **options,
     )
     step = tgs.TemperedGibbs(model=model)
     assert "integrated out" in path_of(step)

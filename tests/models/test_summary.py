@@ -239,7 +239,7 @@ def regions():
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", ["rounded", "panel"])
 @pytest.mark.parametrize("width", [150, 900])
-@silent
+@pytest.mark.filterwarnings("error::UserWarning", "ignore:A chain is stuck in one of several")
 def test_published_statistics_give_true_sets(kind, width):
     rng, hits = np.random.default_rng(0), []
     for region in [loci.locus(loci.simulated_people(rng, width), 2, rng) for _ in range(8)]:

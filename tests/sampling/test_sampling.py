@@ -72,7 +72,7 @@ def test_every_post_processor_takes_the_saved_result(tmp_path):
 def test_other_variables_go_to_pymcs_steps():
     with pm.Model():
         gamma = pm.Bernoulli("gamma", pm.Beta("h", 2, 3), shape=6)
-        tgs.MarginalRegression("y", gamma, X, observed=y)
+        tgs.MarginalRegression("y", gamma, X, observed=y, slab_variance=len(y))
         idata = tgs.sample(flips_per_draw=50, **QUICK | {"tune": 200})
     assert_pips(idata, exact_pips(X, y, 40, lambda g: betaln(2 + g.sum(), 9 - g.sum())))
     assert values(idata, "h").shape == values(idata, "diverging", "sample_stats").shape

@@ -96,7 +96,10 @@ def test_any_model_leaps(build):
 @pytest.mark.slow
 def test_early_stops_are_as_precise_as_they_say():
     X, y = rivals(2)
-    exact, options = exact_pips(X, y, N, independent(RARE)), {"prior_inclusion": RARE}
+    exact, options = (
+        exact_pips(X, y, N, independent(RARE)),
+        {"prior_inclusion": RARE, "slab_variance": N},
+    )
     tasks = dict.fromkeys(range(12), y)
     with warnings.catch_warnings(action="error"):
         for _, idata, error in tgs.sample_many(
