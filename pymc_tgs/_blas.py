@@ -13,14 +13,18 @@ _lock, _limit, _users = threading.Lock(), ExitStack(), 0
 
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
-    """The limit is global, so it is lifted only when the last thread that wants it is done."""
+    """The limit may be global, so it is lifted only when the last thread that wants it is done.
+
+    Only the thread that set it may be able to lift it, so whoever starts threads must hold it too.
+    """
     global _users
     with _lock:
         _users += 1
         if _users == 1:
             _limit.enter_context(_controller.limit(limits=1, user_api="blas"))
     try:
-        yield
+        with _controller.limit(limits=1, user_api="blas"):  # where it is by thread
+            yield
     finally:
         with _lock:
             _users -= 1

@@ -52,9 +52,9 @@ ALARMS = {
         "outliers, or summary statistics that don't fit their LD."
     ),
     Alarm.RIVAL_MODE: (
-        "A chain is stuck in one of several modes: tuning found another of like probability, to "
-        "which it has hardly ever crossed. The estimates may leave that mode out, whatever their "
-        "mcse says. Raise draws and tune, and compare several chains."
+        "A chain is stuck in one of several modes: a search found another of like probability, "
+        "to which it has hardly ever crossed. The estimates may leave that mode out, whatever "
+        "their mcse says. Raise draws and tune, and compare several chains."
     ),
     Alarm.STALLED: (
         "A chain was stuck for many draws: the likelihood is too far from normal in the "
@@ -66,10 +66,23 @@ ALARMS = {
 
 def relay_alarms(idata: Trace) -> None:
     """Warn the caller of a public function of the alarms that stood when a chain ended."""
+    diverging = read_stat(idata, "diverging")
+    if diverging is not None and (diverged := diverging.astype(bool).any(axis=2)).any():
+        warn(
+            f"NUTS diverged in {diverged.sum()} of {diverged.size} draws, so the estimates may be "
+            "biased. Raise target_accept, or write a hierarchical prior in its non-centred form."
+        )
     stat = read_stat(idata, "alarms")
     for alarm in Alarm if stat is not None else ():
         if (stat[:, -1].astype(int) & alarm).any():  # type: ignore[index]
             warn(ALARMS[alarm])
+
+
+def without_false_zeros(idata: Trace, mcse: np.ndarray) -> np.ndarray:
+    """If a chain is stuck, the error of a value that never moved is unknown."""
+    stat, stuck = read_stat(idata, "alarms"), sum(Alarm) - Alarm.OVERSIZED
+    is_stuck = stat is not None and (stat[:, -1].astype(int) & stuck).any()
+    return np.where(is_stuck & (mcse < 1e-7), np.nan, mcse)
 
 
 def judge_probabilities(

@@ -1,6 +1,9 @@
 """Estimates of very many probabilities at once, from batch means."""
 
+from typing import Any
+
 import numpy as np
+from scipy import sparse
 
 from pymc_tgs._analysis.weights import normalise
 
@@ -33,20 +36,20 @@ def batch_estimates(
     return results[0], results[1], results[2]
 
 
-def to_batches(
-    values: np.ndarray, weights: np.ndarray, count: int = 32
-) -> tuple[np.ndarray, np.ndarray]:
-    """Reduce (chain, draw, p) values to the arguments of `batch_estimates`."""
+def to_batches(values: Any, weights: np.ndarray, count: int = 32) -> tuple[np.ndarray, np.ndarray]:
+    """Reduce a dense or sparse row for each draw to the arguments of `batch_estimates`."""
     chains, draws = weights.shape
     count = min(count, draws)
     edges = np.arange(count + 1) * draws // count
     totals = np.add.reduceat(weights, edges[:-1], axis=1)
-    means = np.zeros((chains, count, values.shape[2]))
+    means = np.zeros((chains, count, values.shape[-1]))
+    values = sparse.csr_array(values) if sparse.issparse(values) else values
     for chain, batch in zip(*np.nonzero(totals), strict=True):
         rows = edges[batch] + np.flatnonzero(weights[chain, edges[batch] : edges[batch + 1]])
-        block = values[chain, rows].astype(float)
+        block = values[chain * draws + rows].astype(float)
         shares = weights[chain, rows] / totals[chain, batch]
-        means[chain, batch] = block[0] + shares @ (block - block[0])
+        origin = 0.0 if sparse.issparse(block) else block[0]  # so that a constant is exact
+        means[chain, batch] = origin + shares @ (block - origin)
     with np.errstate(divide="ignore"):
         return means, np.log(totals)
 

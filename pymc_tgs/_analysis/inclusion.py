@@ -68,7 +68,7 @@ def checked_inclusion(idata: Trace, variable: TraceVariable) -> pd.DataFrame:
         severity=mcse,
         too_short=bool(np.isnan(mcse).any()),
     )
-    return table
+    return table.assign(mcse=alarms.without_false_zeros(idata, mcse))
 
 
 def inclusion_table(idata: Trace, variable: TraceVariable) -> pd.DataFrame:
@@ -86,7 +86,7 @@ def inclusion_table(idata: Trace, variable: TraceVariable) -> pd.DataFrame:
 def _dense_estimates(
     values: np.ndarray, weights: np.ndarray, is_corrected: bool
 ) -> tuple[np.ndarray, ...]:
-    pip, mcse, r_hat = batch_estimates(*to_batches(values, weights))
+    pip, mcse, r_hat = batch_estimates(*to_batches(values.reshape(weights.size, -1), weights))
     if weights.shape[1] < MIN_DRAWS:
         return pip, np.full_like(pip, np.nan), np.full_like(pip, np.nan)
     refine = mcse > alarms.NEGLIGIBLE_MCSE / 2

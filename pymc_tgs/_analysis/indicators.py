@@ -4,13 +4,16 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from pymc_tgs._analysis.batches import to_batches
 from pymc_tgs._analysis.variables import (
     TraceVariable,
+    has_all_draws,
     inclusion_of,
     read_variable,
     stat_arrays,
     stored_variables,
 )
+from pymc_tgs._analysis.weights import draw_weights
 from pymc_tgs._compat.arviz import Trace
 
 
@@ -82,6 +85,8 @@ def stored_batches(idata: Trace, variable: TraceVariable) -> tuple[np.ndarray, n
     group = inclusion_of(idata)
     if group is None or variable.name not in group:
         return None
+    if not has_all_draws(idata):  # then only the draws that are left count
+        return to_batches(variable.draws, draw_weights(idata))
     group = group.transpose("chain", "batch", ...)
     means = group[variable.name].to_numpy()
     if f"{variable.name}_correction" in group:

@@ -2,9 +2,11 @@
 
 import numpy as np
 import pandas as pd
+from scipy.special import logit
 
 from pymc_tgs._analysis.alarms import relay_alarms
 from pymc_tgs._analysis.estimates import estimate
+from pymc_tgs._analysis.inclusion import inclusion_table
 from pymc_tgs._analysis.indicators import read_indicator, sorted_positions
 from pymc_tgs._analysis.variables import TraceVariable, read_variable, stored_variables
 from pymc_tgs._analysis.weights import draw_weights
@@ -16,7 +18,8 @@ def top_models(idata: Trace, n: int = 10, var_name: str | None = None) -> pd.Dat
     """List the most probable models, by their weighted share of the draws.
 
     When the posterior is spread over far more models than there are draws, the leaders are
-    partly those that were lucky. An ``mcse`` close to the ``probability`` shows this.
+    partly those that were lucky. An ``mcse`` close to the ``probability`` shows this. Models
+    with equal shares are ranked by their predictors' inclusion probabilities.
 
     Parameters
     ----------
@@ -34,7 +37,7 @@ def top_models(idata: Trace, n: int = 10, var_name: str | None = None) -> pd.Dat
         standard error ``mcse``, with the most probable model first.
     """
     variable = read_indicator(idata, var_name)
-    models, probability, mcse = rank_models(variable, draw_weights(idata), n)
+    models, probability, mcse = rank_models(idata, variable, n)
     relay_alarms(idata)
     labels = variable.labels()
     return pd.DataFrame(
@@ -48,15 +51,18 @@ def top_models(idata: Trace, n: int = 10, var_name: str | None = None) -> pd.Dat
 
 
 def rank_models(
-    variable: TraceVariable, weights: np.ndarray, n: int
+    idata: Trace, variable: TraceVariable, n: int
 ) -> tuple[list[np.ndarray], np.ndarray, np.ndarray]:
     """Return the positions in each of the `n` best models, their probabilities and errors."""
     require_count(n, "n")
+    weights = draw_weights(idata)
     positions = sorted_positions(variable).reshape(weights.size, -1)
     models, which = np.unique(positions, axis=0, return_inverse=True)
     which = which.reshape(weights.shape)
     probability = np.bincount(which.ravel(), weights.ravel())
-    best = np.argsort(-probability, kind="stable")[: min(n, np.count_nonzero(probability))]
+    pips = inclusion_table(idata, variable)["pip"].to_numpy()
+    log_odds = np.append(logit(pips.clip(1e-9, 1 - 1e-9)), 0.0)[models].sum(axis=1)
+    best = np.lexsort((-log_odds, -probability.round(12)))[: min(n, np.count_nonzero(probability))]
     mcse = np.array([estimate((which == model).astype(float), weights).mcse for model in best])
     return [model[model >= 0] for model in models[best]], probability[best], mcse
 

@@ -181,7 +181,7 @@ def plot_models(
     matplotlib.axes.Axes
     """
     variable, weights = read_indicator(idata, var_name), draw_weights(idata)
-    models, probability, _ = rank_models(variable, weights, n)
+    models, probability, _ = rank_models(idata, variable, n)
     used = np.unique(np.concatenate(models))
     included = np.stack([np.isin(used, model) for model in models], axis=1)
     share, in_all = included @ probability / probability.sum(), included.all(axis=1)

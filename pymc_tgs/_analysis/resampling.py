@@ -2,11 +2,21 @@
 
 import numpy as np
 import xarray as xr
+from scipy import sparse
 
-from pymc_tgs._analysis.variables import inclusion_of, stat_arrays
+from pymc_tgs._analysis.variables import (
+    has_all_draws,
+    inclusion_of,
+    posterior_of,
+    read_variable,
+    stat_arrays,
+)
 from pymc_tgs._analysis.weights import draw_weights
 from pymc_tgs._arguments import require_count
 from pymc_tgs._compat.arviz import Trace, get_group, group_names, with_groups
+from pymc_tgs._warnings import warn
+
+_DENSE_BYTES = 2**28
 
 
 def resample(
@@ -34,7 +44,8 @@ def resample(
     -------
     InferenceData or DataTree
         A new container with ``log_weight`` set to 0. Every group of posterior draws is
-        resampled alike. Warm-up, prior and data groups are as they were.
+        resampled alike. Warm-up, prior and data groups are as they were. The sparse
+        variables of ``pymc_tgs.sample`` become dense, if each takes at most 256 MiB.
 
     Examples
     --------
@@ -52,7 +63,9 @@ def resample(
     for name in group_names(idata):
         group = get_group(idata, name)
         # Prior draws have these dimensions too, but the weights do not belong to them.
-        unweighted = name.startswith("warmup") or "prior" in name.split("_")
+        unweighted = name.startswith("warmup") or (
+            "prior" in name.split("_") and name != "log_prior"
+        )
         if group is None or unweighted or not {"chain", "draw"} <= set(group.dims):
             continue
         if (shape := (group.sizes["chain"], group.sizes["draw"])) != weights.shape:
@@ -63,7 +76,36 @@ def resample(
         groups[name] = _take(group, picks)
     for stat in stat_arrays(idata).get("log_weight", ()):
         groups["sample_stats"][stat.name] = xr.zeros_like(groups["sample_stats"][stat.name])
+    if (inclusion := inclusion_of(idata)) is not None:
+        groups["inclusion"] = inclusion.assign_attrs(draws=draws if has_all_draws(idata) else 0)
+        groups["posterior"] = _dense(with_groups(idata, **groups))
     return with_groups(idata, **groups)
+
+
+def _dense(idata: Trace) -> xr.Dataset:
+    posterior = posterior_of(idata)
+    stored = {
+        a.attrs["sparse_of"]: a for a in posterior.data_vars.values() if "sparse_of" in a.attrs
+    }
+    variables = [read_variable(idata, name) for name in stored]
+    dtypes = [np.dtype(float if "positions" in a.attrs else np.int8) for a in stored.values()]
+    for variable, dtype in zip(variables, dtypes, strict=True):
+        if (size := np.prod(variable.draws.shape) * dtype.itemsize) > _DENSE_BYTES:
+            warn(
+                f"{variable.name} would take {size / 1e9:.1f} GB as a dense array, so it stays "
+                "sparse, which only this package can read. For ArviZ or PyMC, pass fewer draws."
+            )
+            return posterior
+    posterior = posterior.drop_vars([array.name for array in stored.values()])
+    for variable, dtype in zip(variables, dtypes, strict=True):
+        (axis,) = variable.axes
+        values = sparse.csr_array(variable.draws, dtype=dtype).toarray()
+        posterior[variable.name] = (
+            ("chain", "draw", axis.name),
+            values.reshape(*variable.sample_shape, -1),
+        )
+        posterior = posterior.assign_coords({axis.name: axis.to_numpy()})
+    return posterior
 
 
 def systematic_picks(weights: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:

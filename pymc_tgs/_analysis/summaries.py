@@ -83,6 +83,7 @@ def summary(
         imprecise=imprecise,
         severity=-table["ess"].to_numpy(),
     )
+    table["mcse_mean"] = alarms.without_false_zeros(idata, table["mcse_mean"].to_numpy())
     return table if round_to is None else table.round(round_to)
 
 

@@ -112,6 +112,13 @@ def inclusion_of(idata: Trace) -> xr.Dataset | None:
     return group
 
 
+def has_all_draws(idata: Trace) -> bool:
+    """Whether a sparse trace still has the draws that its batches were made of."""
+    draws, group = posterior_of(idata)["draw"].to_numpy(), inclusion_of(idata)
+    assert group is not None
+    return np.array_equal(draws, np.arange(group.attrs.get("draws", len(draws))))
+
+
 def stored_variables(idata: Trace) -> dict[str, xr.DataArray]:
     """Return the numeric posterior arrays, under the names that users know."""
     inclusion_of(idata)  # A newer format must not be read as this one.

@@ -68,6 +68,9 @@ class CellSource(Source):
         self._enumerated = listed if len(listed) <= _MOST_ENUMERATED else listed[:0]
         self._chance = space.counts[listed].sum() / max(2 * len(listed) * ranges[listed].sum(), 1)
 
+    def without_proposals(self) -> Source:
+        return CellSource(self._inner, None)
+
     def can_stick(self, pace: Pace) -> bool:
         return self._inner.can_stick(pace)
 

@@ -60,7 +60,7 @@ def choose_sources(
 class _Chooser:
     def __init__(self, snapshot: Snapshot, bounds: Mapping[Variable, Bounds], settings: Settings):
         self._snapshot, self._bounds, self._settings = snapshot, bounds, settings
-        self._wide = too_wide(bounds)
+        self._wide = too_wide(bounds, snapshot.model)
         self.targets: dict[tuple, Target] = {}
         if settings.weighted and self._wide:
             raise ValueError(

@@ -16,6 +16,7 @@ from pytensor.graph.basic import Variable
 from pymc_tgs._conditionals.indicator_prior import IndicatorPrior
 from pymc_tgs._conditionals.likelihood import CompiledLikelihood, Logit, quadratic_form
 from pymc_tgs._conditionals.normals import Normals, Values
+from pymc_tgs._conditionals.outliers import Outliers
 from pymc_tgs._conditionals.source import Draw, Landscape, Settings, Source, neighbours
 from pymc_tgs._conditionals.variance import ClusterScale, LearntVariance, normal_likelihood
 from pymc_tgs._graph.layout import Point, probability_stat
@@ -72,6 +73,7 @@ class CollapsedSource(Source):
         self.extra_vars = normals.layout.vars + ([self._learnt.var] if self._learnt else [])
         self.shared_vars = [var for var in normals.layout.vars if var not in own]
         self._share_scales(slab, allowed)
+        self._outliers = Outliers.find(snapshot, self._prior.logp) if is_factory else None
         if settings.serves_nuts and self._would_leave_nuts_nothing(slab):
             self.shared_vars = normals.layout.vars
         self.expected_rate, self.least_rate = self._response.scan.expected_rate, attention.floor
@@ -186,7 +188,7 @@ class CollapsedSource(Source):
     def draw(self, point: Point, pace: Pace, memory: Any, rng: Any) -> Draw:
         space, rounds, flips, probability = self.target.layout, self._rounds, 0, np.zeros(1)
         part = replace(pace, duration=pace.duration / rounds)
-        new: Point = {}
+        new = self._leap(point, memory, rng)
         for _ in range(rounds):
             new |= self._draw_variance(point | new, rng)
             for scale in self._scales:
@@ -207,6 +209,15 @@ class CollapsedSource(Source):
             for name, place in space.slices.items()
         }
         return Draw(new, new, 0.0, flips, stats)
+
+    def _leap(self, point: Point, memory: Any, rng: Any) -> Point:
+        if self._outliers is None:
+            return {}
+        variances = self._normals.values(point).prior.variance
+        if memory.peaks is None:
+            memory.peaks = self._outliers.search(variances, rng)
+            return self._outliers.start(memory.peaks, point, rng)
+        return self._outliers.leap(memory.peaks, point, variances, rng) if memory.peaks[1:] else {}
 
     def _require_mass(self, point: Point) -> None:
         """The next step would stop with no word of the cause, at a state that PyMC rounds away."""

@@ -12,6 +12,7 @@ from pymc_tgs._conditionals.variance import LearntVariance
 from pymc_tgs._graph.layout import Point, Space
 from pymc_tgs._linear.normal import NormalModel
 from pymc_tgs._linear.prior import Prior
+from pymc_tgs._models.families import marginal_name
 from pymc_tgs._models.regression import Regression
 from pymc_tgs._models.variance import NAMED
 
@@ -43,6 +44,8 @@ class _DirectTarget:
 
 class DirectSource(MarginalSource):
     """If the slab's variance is learnt, the audit is at c = n."""
+
+    likelihoods = (marginal_name("y"),)
 
     def __init__(self, regression: Regression, value_vars: list, settings: Settings):
         model, inclusion, (var, *mixing) = regression.normal, regression.inclusion, value_vars

@@ -3,11 +3,13 @@
 from collections.abc import Collection, Mapping
 
 import numpy as np
+import pymc as pm
 from pytensor.graph.basic import Variable
 
 from pymc_tgs._conditionals.cliques import by_element
 from pymc_tgs._conditionals.source import WORK_BUDGET
 from pymc_tgs._graph.layout import MOST_VALUES, Bounds
+from pymc_tgs._graph.ops import distribution_of
 from pymc_tgs._graph.support import is_open
 from pymc_tgs._graph.target import Target
 from pymc_tgs._graph.terms import without_checks
@@ -21,13 +23,19 @@ _MOST_SLOTS = 2**22
 _MOST_STATIC = 2**20  # states of a logp that never changes, all of which can be remembered
 
 
-def too_wide(bounds: Mapping[Variable, Bounds]) -> list[Variable]:
+def _is_label(var: Variable, model: pm.Model) -> bool:
+    """Its values have no order, so those beside a likely one are no likelier than any."""
+    return distribution_of(model.values_to_rvs[var]) == "categorical"
+
+
+def too_wide(bounds: Mapping[Variable, Bounds], model: pm.Model) -> list[Variable]:
     """The variables with too many values to hold a number for each."""
     wide, slots = [], 0.0
     for var, (low, high) in bounds.items():
         counts = high - low + 1.0
         is_too_much = counts.max() > ROOM and slots + counts.sum() > _MOST_SLOTS
-        if counts.max() > MOST_VALUES or is_too_much or is_open(var, low, high).any():
+        is_too_much |= counts.max() > MOST_VALUES and not _is_label(var, model)
+        if is_too_much or is_open(var, low, high).any():
             wide.append(var)
         else:
             slots += counts.sum()
@@ -42,7 +50,9 @@ def rooms(target: Target, wide: Collection[Variable]) -> dict[Variable, int]:
     space = target.layout
     most = {var: space.counts[space.slices[var.name]].max() for var in space.vars}
     cut = [var for var in space.vars if var in wide]
-    large = [var for var in space.vars if most[var] > _FEW_VALUES]
+    model = target.snapshot.model
+    large = [var for var in space.vars if most[var] > _FEW_VALUES and not _is_label(var, model)]
+    large += [var for var in cut if var not in large]
     if large:
         width, count = _width(target, large), float(max(most.values()))
         if cut or target.snapshot.varies(list(target.factors.values()), space.vars):

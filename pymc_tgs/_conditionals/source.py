@@ -124,6 +124,11 @@ class Source(ABC):
     def vars(self) -> list[Any]:
         return [*self.target.layout.vars, *self.extra_vars]
 
+    @property
+    def has_plain_integers(self) -> bool:
+        """Whether its variables are neither real nor a regression's indicators."""
+        return not self.likelihoods and not self.target.layout.vars[0].dtype.startswith("float")
+
     def new_memory(self) -> Any:
         """A dataclass for all that tuning learns in one chain. A source itself learns nothing."""
         return None
@@ -143,6 +148,10 @@ class Source(ABC):
     def trial(self, point: Point, pace: Pace, rng: Any) -> Draw:
         """A draw that is no part of the chain, and so neither uses its memory nor adds to it."""
         return self.draw(point, pace, self.new_memory(), rng)
+
+    def without_proposals(self) -> "Source":
+        """One whose draws only change a value at a time, and so stay near their start."""
+        return self
 
     def can_stick(self, pace: Pace) -> bool:
         """Whether ties may hold a chain in place."""

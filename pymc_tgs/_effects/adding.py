@@ -13,9 +13,9 @@ from pymc_tgs._effects.coefficients import (
     Coefficients,
     as_shown,
     coefficients,
-    indicator_name,
     units_of_data,
 )
+from pymc_tgs._effects.matching import matched
 from pymc_tgs._effects.prediction import random_intercepts
 from pymc_tgs._models.find import Located, find_regression
 
@@ -64,6 +64,7 @@ def draw_coefficients(
     if lack and (log_likelihood or posterior_predictive):
         asked = "log_likelihood" if log_likelihood else "posterior_predictive"
         raise ValueError(f"{asked} needs a distribution for each row, and {lack}. Leave it out.")
+    idata = matched(idata, regression)
     drawn = coefficients(idata, regression, rng, reuse=False)
     groups = {"posterior": _with_coefficients(posterior_of(idata), regression, drawn)}
     if log_likelihood is None and not lack:
@@ -99,7 +100,7 @@ def _group(idata: Trace, group: str, name: str, values: np.ndarray) -> xr.Datase
 def _with_coefficients(
     posterior: xr.Dataset, regression: Located, drawn: Coefficients
 ) -> xr.Dataset:
-    design, name, shape = regression.design, indicator_name(regression), drawn.beta.shape[:2]
+    design, name, shape = regression.design, regression.indicator_name, drawn.beta.shape[:2]
     more_dims = [posterior[p].dims[2:] for p in regression.family.parameters if p in posterior]
     for key, value in regression.family.reported(drawn.others).items():
         posterior[key] = ((*_DRAWS, *(more_dims[0] if value.ndim > 2 else ())), value)

@@ -15,13 +15,11 @@ from pymc_tgs._analysis.indicators import active_sets
 from pymc_tgs._analysis.variables import posterior_of, read_variable, stored_variables
 from pymc_tgs._compat.arviz import Trace
 from pymc_tgs._compat.pytensor import INTERPRETED
-from pymc_tgs._graph.ops import strip
 from pymc_tgs._graph.slab import COVARIATES, INTERCEPT
 from pymc_tgs._linear.adjusted import AdjustedDesign
 from pymc_tgs._linear.design import Design
 from pymc_tgs._linear.passes import take_columns
 from pymc_tgs._models.find import Located
-from pymc_tgs._models.signature import require_same
 
 BETA_COVARIATE = "beta_covariate"
 
@@ -68,10 +66,9 @@ def _times(values: Any, matrix: sparse.sparray) -> Any:
 
 
 def coefficients(idata: Trace, regression: Located, rng: Any, reuse: bool) -> Coefficients:
-    """The coefficients of each draw: those in the trace if ``reuse`` allows, or new ones."""
+    """Those of each draw of a `matched` trace: its own if ``reuse`` allows, or new ones."""
     posterior, design = posterior_of(idata), regression.design
     positions, apart = _positions(idata, regression), design.covariates
-    require_same(regression, idata)
 
     def read(name: str) -> np.ndarray:
         return stored(posterior, name)
@@ -157,19 +154,13 @@ def _draw_covariates(
     return on_basis @ design.to_coefficients.T / design.covariates.scale
 
 
-def indicator_name(regression: Located) -> str | None:
-    gamma = strip(regression.gamma)
-    return gamma.name if gamma in regression.model.free_RVs else None
-
-
 def _positions(idata: Trace, regression: Located) -> np.ndarray:
     """The included columns by (chain, draw, slot), padded with -1."""
-    name, posterior = indicator_name(regression), posterior_of(idata)
+    name, posterior = regression.indicator_name, posterior_of(idata)
     if name is None:  # an expression, such as a group's indicator repeated for its columns
         sets = [np.flatnonzero(x) for x in on_draws(regression.gamma, regression.model, idata)]
     else:
-        positions, labels = active_sets(idata, name)
-        regression.require_predictors(labels)
+        positions = active_sets(idata, name)[0]
         if regression.design.members is None:
             return positions if positions.shape[-1] else np.full((*positions.shape[:2], 1), -1)
         sets = [active[active >= 0] for chain in positions for active in chain]

@@ -35,11 +35,8 @@ def plot_effects(
     -------
     matplotlib.axes.Axes
     """
-    parts, interval = (
-        switched_coefficients(idata, model, np.random.default_rng(0), reference),
-        summary_interval(),
-    )
-    whole = tabulate(idata, parts, interval)
+    idata, parts = switched_coefficients(idata, model, np.random.default_rng(0), reference)
+    whole = tabulate(idata, parts, interval := summary_interval())
     is_selected = np.concatenate(
         [[part.indicator is not None] * len(part.labels) for part in parts]
     )

@@ -7,12 +7,10 @@ import pymc as pm
 
 from pymc_tgs._analysis.alarms import relay_alarms
 from pymc_tgs._analysis.credible import find_credible_sets
-from pymc_tgs._analysis.indicators import active_sets
 from pymc_tgs._compat.arviz import Trace
-from pymc_tgs._graph.ops import strip
+from pymc_tgs._effects.matching import matched
 from pymc_tgs._linear.members import canonical_correlation
 from pymc_tgs._models.find import find_regression
-from pymc_tgs._models.signature import require_same
 
 
 def credible_sets(
@@ -41,15 +39,12 @@ def credible_sets(
     """
     regression = find_regression(model, by_hand=True)
     relay_alarms(idata)
-    name = strip(regression.gamma).name
-    regression.require_predictors(active_sets(idata, name)[1])
-    require_same(regression, idata)
-    design = regression.design
+    idata, design = matched(idata, regression), regression.design
     return find_credible_sets(
         idata,
         design.correlation if design.members is None else partial(canonical_correlation, design),
         coverage=coverage,
         min_purity=min_purity,
-        var_name=name,
+        var_name=regression.indicator_name,
         forced=regression.inclusion.forced if regression.inclusion else [],
     )

@@ -13,6 +13,7 @@ from pymc_tgs._analysis.weights import draw_weights
 from pymc_tgs._arguments import require_choice
 from pymc_tgs._compat.arviz import Trace
 from pymc_tgs._effects.coefficients import coefficients, stored
+from pymc_tgs._effects.matching import matched
 from pymc_tgs._effects.written import written_coefficients
 from pymc_tgs._inputs import read_rows
 from pymc_tgs._inputs.clusters import Clusters, new_rows
@@ -100,6 +101,7 @@ def predict(
     rows = _read_rows(given, regression, table, values.shape[0], index)
     places = [clusters.place(table) for clusters in design.clusters]
 
+    idata = matched(idata, regression)
     weight = draw_weights(idata)
     if regression.slab is None:
         drawn = coefficients(idata, regression, rng, reuse=True)

@@ -13,14 +13,16 @@ from scipy import sparse
 from pymc_tgs._analysis.variables import TraceVariable, read_variable
 from pymc_tgs._compat.arviz import Trace
 from pymc_tgs._compat.pytensor import INTERPRETED
-from pymc_tgs._effects.coefficients import coefficients, indicator_name, on_draws
+from pymc_tgs._effects.coefficients import coefficients, on_draws
 from pymc_tgs._effects.contrasts import Rows, read_reference, rows_of
+from pymc_tgs._effects.matching import matched
 from pymc_tgs._effects.written import slab_on_draws
+from pymc_tgs._graph.linear import Unrecognised
 from pymc_tgs._graph.ops import distribution_of, strip
-from pymc_tgs._graph.slab import Slab
+from pymc_tgs._graph.slab import Slab, as_written
 from pymc_tgs._graph.target import Snapshot
 from pymc_tgs._linear.design import Design
-from pymc_tgs._models.families import FAMILIES, MARGINAL, PARTIAL
+from pymc_tgs._models.families import FAMILIES, PARTIAL, marginal_name
 from pymc_tgs._models.find import Located, regressions_in, sampled_model, slabs_in
 from pymc_tgs._models.inclusion import InclusionPrior
 
@@ -42,10 +44,12 @@ class Switched(NamedTuple):
 
 def switched_coefficients(
     idata: Trace, model: pm.Model | None, rng: Any, reference: Any
-) -> list[Switched]:
+) -> tuple[Trace, list[Switched]]:
+    """With the trace in the model's order."""
     model = sampled_model(model)
     if len(regressions := regressions_in(model)) == 1:
-        return _of_regression(idata, regressions[0], rng, reference)
+        idata = matched(idata, regressions[0])
+        return idata, _of_regression(idata, regressions[0], rng, reference)
     slabs = [] if regressions else list(slabs_in(model))
     if not slabs:
         raise ValueError(
@@ -54,7 +58,7 @@ def switched_coefficients(
             "gamma * beta a pm.Deterministic, and use summary(idata, given='gamma')."
         )
     read_reference(reference, None)
-    return [_of_slab(idata, *found, is_alone=len(slabs) == 1) for found in slabs]
+    return idata, [_of_slab(idata, *found, is_alone=len(slabs) == 1) for found in slabs]
 
 
 def _of_regression(idata: Trace, regression: Located, rng: Any, reference: Any) -> list[Switched]:
@@ -71,14 +75,14 @@ def _of_regression(idata: Trace, regression: Located, rng: Any, reference: Any) 
         return Switched(rows.labels, coded @ rows.matrix.T, spreads, scale, owners=rows.owners)
 
     found = switched(design, drawn.matrix(design.p))
-    if name := indicator_name(regression):
+    if name := regression.indicator_name:
         indicator = read_variable(idata, name)
     else:  # an expression, such as a group's indicator repeated for its columns
         values = np.array([x != 0 for x in on_draws(regression.gamma, regression.model, idata)])
         indicator = TraceVariable("", [design.indicators], drawn.beta.shape[:2], values)
     if isinstance(found.labels, pd.RangeIndex) and design.grouping is None:
         found = found._replace(labels=indicator.labels())  # coords may name an array's columns
-    prior = _prior(regression.gamma, regression.model, [regression.name, MARGINAL, PARTIAL])
+    prior = _prior(regression.gamma, regression.model, [marginal_name(regression.name), PARTIAL])
     prior = np.broadcast_to(prior, indicator.size)[found.owners]
     found = found._replace(indicator=indicator, prior=prior)
     return [switched(apart, np.concatenate(drawn.covariates)), found] if apart else [found]
@@ -90,6 +94,14 @@ def _variances(design: Design) -> np.ndarray:
 
 
 def _of_slab(idata: Trace, snapshot: Snapshot, slab: Slab, is_alone: bool) -> Switched:
+    try:
+        slab = as_written(snapshot, slab)
+    except Unrecognised:
+        raise ValueError(
+            f"The effects of {slab.normals[0].name} can't be read from the model: their scale in "
+            "the linear predictor is not the same for all rows or responses. Make the effects "
+            "that you mean a pm.Deterministic, and use summary(idata, given=...)."
+        ) from None
     model, owners = snapshot.model, slab.columns.owner
     gamma, elements = model.values_to_rvs[slab.indicators[0]], slab.columns.elements[: len(owners)]
     indicator = read_variable(idata, gamma.name, "model")

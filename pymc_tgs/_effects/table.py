@@ -104,7 +104,9 @@ def effects(
     """
     if ci_prob is not None:
         require_fraction(ci_prob, "ci_prob")
-    parts = switched_coefficients(idata, model, np.random.default_rng(random_seed), reference)
+    idata, parts = switched_coefficients(
+        idata, model, np.random.default_rng(random_seed), reference
+    )
     return tabulate(idata, parts, summary_interval(ci_prob))
 
 

@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import ancestors
 
 from pymc_tgs._analysis.variables import posterior_of
 from pymc_tgs._compat.arviz import Trace
-from pymc_tgs._compat.pytensor import substituted
+from pymc_tgs._compat.pytensor import INTERPRETED, substituted
 from pymc_tgs._effects.coefficients import Coefficients, on_draws
 from pymc_tgs._graph.slab import Slab
 from pymc_tgs._models.find import Located
-from pymc_tgs._models.signature import require_same
 
 
 def slab_on_draws(graph: Variable, slab: Slab, model: Any, idata: Trace) -> Iterator[np.ndarray]:
@@ -33,7 +33,18 @@ def written_coefficients(idata: Trace, regression: Located) -> Coefficients:
     """A textbook model's effects and, if they are the same for all rows, its other parameters."""
     slab, design, posterior = regression.slab, regression.design, posterior_of(idata)
     assert slab is not None and slab.named is not None
-    require_same(regression, idata)
+    leaves = (var for var in ancestors([regression.model[regression.name]]) if var.owner is None)
+    data = [
+        var.eval(mode=INTERPRETED)
+        for var in leaves
+        if isinstance(var.type, pt.TensorType) and var.ndim == 2
+    ]
+    data = [X for given in data for X in (given, given.T) if X.shape == design.values.shape]
+    if data and not any(np.array_equal(X, design.values) for X in data):
+        raise ValueError(
+            f"The model transforms its matrix before it enters {regression.name!r}, so X might "
+            "mean either. Use pm.set_data and pm.sample_posterior_predictive."
+        )
     parts = [slab.columns.effects]
     for part in (slab.named.predictor, slab.named.parameter):
         parts.append(pt.stack([part.min(), part.max()]))

@@ -42,16 +42,18 @@ class Columns(NamedTuple):
 
 def read_columns(
     predictors: list[Variable], region: Region, plain: Facts, facts: Facts,
-    indicators: Sequence[Variable], normals: Sequence[NormalPrior],
+    indicators: Sequence[Variable], normals: Sequence[NormalPrior], keeps_scales: bool = False,
 ) -> Columns:  # fmt: skip
     """The coordinates of ``facts`` are the indicators, and then the normals' deviations."""
     reader = _Reader(region, plain, facts, indicators, normals)
     try:
-        return reader.read(predictors)
+        return reader.read(predictors, keeps_scales)
     except Unrecognised as error:
         effects = [error.effects] if isinstance(error, NoConstantMatrix) else predictors
         used = [p for p in normals if any(p.deviation in region.reach[var] for var in effects)]
         reason = f"the matrix that multiplies {used[0].name} is not constant"
+        if not isinstance(error, NoConstantMatrix):
+            reason = f"the predictor could not be written out as a matrix times {used[0].name}"
         raise Obstacle([prior.value for prior in used], reason, may_be_of_terms=True) from None
 
 
@@ -88,9 +90,11 @@ class _Reader:
     def _normal_of(self, element: Any) -> NormalPrior:
         return self._normals[int(np.searchsorted(self._element_ends, element, "right"))]
 
-    def read(self, predictors: list[Variable]) -> Columns:
+    def read(self, predictors: list[Variable], keeps_scales: bool) -> Columns:
         region = self._region
-        expansion = Expansion(self._plain, region.reach.__getitem__, self._is_effects, _MOST_PIECES)
+        expansion = Expansion(
+            self._plain, region.reach.__getitem__, self._is_effects, _MOST_PIECES, keeps_scales
+        )
         needed = set(ancestors(predictors))
         for var in filter(needed.__contains__, region.spread):
             expansion.form(var)  # in order, so that a long sum needs no deep recursion

@@ -89,8 +89,19 @@ def _moved_inputs(node: Apply) -> Sequence[int]:
 
 
 class Expansion:
-    def __init__(self, facts: Facts, is_live: Callable, is_effects: Callable, most: int):
-        """A live tensor depends on the effects. A form may have up to ``most`` pieces."""
+    def __init__(
+        self,
+        facts: Facts,
+        is_live: Callable,
+        is_effects: Callable,
+        most: int,
+        keeps_scales: bool = False,
+    ):
+        """A live tensor depends on the effects. A form may have up to ``most`` pieces.
+
+        With ``keeps_scales``, constant scales and signs stay with the effects, and not the matrix.
+        """
+        self._keeps_scales = keeps_scales
         self._facts, self._is_live, self._is_effects, self._most = facts, is_live, is_effects, most
         self._forms: dict[Variable, Form] = {}
 
@@ -166,7 +177,8 @@ class Expansion:
     def _matrix_product(self, node: Apply, live: int) -> Form:
         part, other = node.inputs[live], node.inputs[1 - live]
         (rows, inner), (_, columns) = map(self._facts.shape, node.inputs)
-        if self._facts[other].constant and (columns if live else rows) == 1:
+        is_plain = not self._keeps_scales or len(self._factors(other)) == 1
+        if self._facts[other].constant and (columns if live else rows) == 1 and is_plain:
             matrix = self._facts[other].value
             return _premultiplied(matrix if live else matrix.T, self.form(part))
         # Otherwise it is a sum of elementwise products, on the axes (row, inner, column).
@@ -189,10 +201,14 @@ class Expansion:
         """A tensor that is not live, as a product of the smallest ones that it repeats."""
         var = ops.strip(var)
         node, whole = var.owner, self._factor(var)
-        if node is None or whole[0] is None or whole[1].size == 1:
+        if node is None or (whole[0] is None and not self._keeps_scales) or whole[1].size == 1:
             return [whole]
-        if isinstance(ops.scalar_op(var), ps.Mul) and ops.is_exact(node):
+        scalar = ops.scalar_op(var) if ops.is_exact(node) else None
+        if isinstance(scalar, ps.Mul):
             return [factor for part in node.inputs for factor in self._factors(part)]
+        if isinstance(scalar, ps.TrueDiv | ps.Neg):
+            scale = np.float64(1) / node.inputs[1] if node.inputs[1:] else pt.constant(-1.0)
+            return [*self._factors(node.inputs[0]), self._factor(scale)]
         if tuple(_moved_inputs(node)) != (0,) or isinstance(node.op, Join | MakeVector):
             return [whole]
         if not all(self._facts[part].constant for part in node.inputs[1:]):
@@ -220,7 +236,16 @@ class Expansion:
             if array.size > 1:
                 by_entry = np.broadcast_to(array, shape).ravel()[matrix.row]
                 if var is None:
-                    matrix.data *= by_entry
+                    scales = np.ones(width)
+                    scales[matrix.col] = by_entry
+                    if (
+                        self._keeps_scales
+                        and by_entry.all()
+                        and (scales[matrix.col] == by_entry).all()
+                    ):
+                        added.append((pt.constant(scales), np.arange(width)))
+                    else:
+                        matrix.data *= by_entry
                     continue
                 positions[matrix.col] = by_entry
                 if (positions[matrix.col] != by_entry).any():
@@ -252,9 +277,12 @@ class Expansion:
         width = np.size(facts[effects].value)
         parts, varying, chosen = [], [], np.full(width, -1)
         for piece in pieces:
-            numbers = [facts[var].value.item() for var, _ in piece.factors if facts[var].constant]
+            folded = (
+                [] if self._keeps_scales else [v for v, _ in piece.factors if facts[v].constant]
+            )
+            numbers = [facts[var].value.item() for var in folded]
             parts.append((_sparse(piece, width) * prod(numbers)).tocoo())
-            varying.append([(var, at) for var, at in piece.factors if not facts[var].constant])
+            varying.append([(var, at) for var, at in piece.factors if var not in folded])
             used = np.unique(parts[-1].col)
             for earlier in set(chosen[used].tolist()) - {-1}:
                 if not _agree(varying[earlier], varying[-1], used[chosen[used] == earlier]):

@@ -7,15 +7,17 @@ another. Without the loop, its terms can be seen to be local, and are far faster
 from contextlib import suppress
 from typing import Any
 
+import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.traversal import toposort
 from pytensor.raise_op import CheckAndRaise
-from pytensor.tensor.basic import ScalarFromTensor, TensorFromScalar
+from pytensor.tensor.basic import Alloc, ARange, ScalarFromTensor, TensorFromScalar
 
 from pymc_tgs._compat.loops import Loop, Output, loop_of
 from pymc_tgs._compat.pytensor import integer_indices, is_whole_slice, substituted
+from pymc_tgs._graph.layout import Layout
 from pymc_tgs._graph.ops import GATHERS, op_of
 from pymc_tgs._graph.target import Snapshot, depends_on
 
@@ -27,7 +29,25 @@ class _Recursive(Exception):
 def remove_loops(snapshot: Snapshot) -> None:
     """Those that the discrete variables reach, wherever it can be done."""
     for name, graph in list(snapshot.factors.items()):
-        snapshot.factors[name] = _without_loops(graph, snapshot.discrete_vars)
+        flat = _without_loops(graph, snapshot.discrete_vars)
+        if any(map(loop_of, toposort([graph]))) and _agree(snapshot, graph, flat):
+            snapshot.factors[name] = flat
+
+
+def _agree(snapshot: Snapshot, graph: Variable, flat: Variable) -> bool:
+    """At some points near the start, wherever the loop is defined."""
+    rng, space = np.random.default_rng(0), Layout(snapshot.discrete_vars, snapshot.point)
+    original, rewritten = (snapshot.evaluator([g.sum()], space, 1, False) for g in (graph, flat))
+    start = space.pack(snapshot.point)
+    for step, share in (0, 0), (1, 0.5), (-1, 0.5), (1, 0.1), (-1, 0.1), (2, 0.3):
+        moved = start + step * (rng.random(space.size) <= max(share, 1 / space.size))
+        point, found = snapshot.jittered(rng) | space.unpack(moved), []
+        with suppress(Exception):  # an index may be out of range
+            found.append(original.at(point)[0])
+            found.append(rewritten.at(point)[0])
+        if found and np.isfinite(found[0]) and not np.isclose(found[0], (*found, np.nan)[1], 1e-5):
+            return False
+    return True
 
 
 def _without_loops(graph: Variable, vars: list[Variable]) -> Variable:
@@ -91,6 +111,15 @@ class _AllSteps:
         op, first = op_of(node), node.inputs[0]
         if isinstance(op, ScalarFromTensor | TensorFromScalar):
             return [self._varying[first]]
+        lengths = (
+            node.inputs
+            if isinstance(op, ARange)
+            else node.inputs[1:]
+            if isinstance(op, Alloc)
+            else ()
+        )
+        if any(var in self._varying for var in lengths):  # its steps differ in their shapes
+            raise NotImplementedError
         if isinstance(op, CheckAndRaise):
             return [op(self._by_step(first), *(self._by_step(v).all() for v in node.inputs[1:]))]
         if isinstance(op, GATHERS) and not self._varying.keys().isdisjoint(node.inputs[1:]):

@@ -14,9 +14,10 @@ from pymc_tgs._compat.pytensor import merged, substituted
 from pymc_tgs._graph.columns import Columns, Obstacle, read_columns
 from pymc_tgs._graph.facts import Facts
 from pymc_tgs._graph.linear import Unrecognised
+from pymc_tgs._graph.links import link_arguments, parameters_of
 from pymc_tgs._graph.named import Named, named_likelihood
 from pymc_tgs._graph.normals import NormalPrior, Switching, normal_prior
-from pymc_tgs._graph.ops import SHAPES, op_of
+from pymc_tgs._graph.ops import SHAPES, distribution_of, op_of
 from pymc_tgs._graph.predictor import Reach, Region
 from pymc_tgs._graph.target import Snapshot, depends_on
 
@@ -86,6 +87,18 @@ def find_slab(
     raise Lookalike(reasons[0]) if reasons else _why_none(snapshot, look, allowed)
 
 
+def as_written(snapshot: Snapshot, slab: Slab) -> Slab:
+    """With the effects of the model's own linear predictor, for a slab without terms.
+
+    The sampler leaves a scale or a sign wherever it suits it: in the matrix, or in the likelihood.
+    """
+    match = _Match(snapshot, slab.indicators, slab.normals, [prior.value for prior in slab.normals])
+    try:
+        return slab._replace(columns=match.as_written(slab))
+    except Obstacle:
+        raise Lookalike from None
+
+
 def _is_proper(prior: NormalPrior) -> bool:
     return not np.isinf(getattr(prior.sd, "data", 0.0)).any()
 
@@ -96,6 +109,8 @@ def _why_none(snapshot: Snapshot, look: Switching, allowed: Collection[Variable]
     name, prior = snapshot.model.values_to_rvs[var].name, normal_prior(snapshot, var)
     if prior is None or not _is_proper(prior):
         return Lookalike(f"the prior of {name} is not a Normal or MvNormal without a transform")
+    if not look.switches(var) and not look.in_prior(var):
+        return Lookalike(f"no indicator multiplies {name} itself, or sets its standard deviation")
     return Lookalike(f"{name} does not enter as a constant matrix times indicators times {name}")
 
 
@@ -199,10 +214,33 @@ class _Match:
         linear_part = pt.tensor(LINEAR_PART, shape=(int(np.prod(shape)),), dtype="float64")
         return Slab(self._indicators, self._normals, columns, factors, linear_part, [], named)
 
-    def _columns(self, region: Region, predictors: list[Variable]) -> Columns:
+    def as_written(self, slab: Slab) -> Columns:
+        model, names = self._snapshot.model, slab.factors[: -len(slab.normals)]
+        is_logp = any(model[name] in model.potentials for name in names)
+        if slab.named is not None:
+            graphs = list((named_likelihood(self._snapshot, names[0]) or ())[2:3])
+        elif is_logp:
+            graphs = [self._snapshot.factors[name] for name in names]
+        else:
+            graphs = self._snapshot.in_values(
+                *(p for k in names for p in parameters_of(model[k], model))
+            )
+        graphs = self._in_deviations(graphs)
+        region = Region(graphs, self._values, Reach(graphs, self._indicators), self._facts)
+        ends = link_arguments(
+            region, graphs, self._facts, is_logp, distribution_of(model[names[0]])
+        )
+        if len(factors := set(ends.values())) != 1:
+            raise Obstacle([])
+        columns = self._columns(region, list(ends), keeps_scales=True)
+        return columns._replace(effects=factors.pop() * columns.effects)
+
+    def _columns(
+        self, region: Region, predictors: list[Variable], keeps_scales: bool = False
+    ) -> Columns:
         facts = Facts(self._at, [*self._indicators, *self._values])
         columns = read_columns(
-            predictors, region, self._facts, facts, self._indicators, self._normals
+            predictors, region, self._facts, facts, self._indicators, self._normals, keeps_scales
         )
         matrix: Any = columns.matrix
         is_large = sp.issparse(matrix) and matrix.shape[1] > _MANY

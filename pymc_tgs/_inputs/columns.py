@@ -4,6 +4,7 @@ import datetime
 import numbers
 import re
 from decimal import Decimal
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ _NUMBER = re.compile(r"\s*[-+−]?[$€£]?\s?[.,]?\d[\d.,' \u00a0]*([eE][-+]?\d
 _DATE = re.compile(
     r"\s*(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/]\d\d?[-/]\d{2,4}|\d\d?\.\d\d?\.\d{4})([T ]\d.*)?\s*"
 )
+_MOST_NAMED = 30
 _TIME_TYPES = (
     datetime.date,
     datetime.time,
@@ -42,6 +44,21 @@ def read_column(column: pd.Series, what: str) -> np.ndarray | pd.Categorical:
     return values
 
 
+def refuse_missing(frame: pd.DataFrame, argument: str) -> None:
+    """Name all the columns with missing values at once, if there are several."""
+    is_missing = frame.isna()
+    counts = is_missing.sum()
+    counts = counts[counts > 0]
+    if len(counts) > 1:
+        shown = [f"{quote(name)} ({count})" for name, count in islice(counts.items(), _MOST_NAMED)]
+        raise ValueError(
+            f"{argument} has missing values in {len(counts)} columns: {', '.join(shown)}"
+            f"{', ...' * (len(counts) > _MOST_NAMED)}. {(~is_missing.any(axis=1)).sum()} of "
+            f"{len(frame)} rows are complete. Drop the other rows or those columns, or fill them "
+            "in."
+        )
+
+
 def require_finite(values: np.ndarray, index: pd.Index, what: str) -> None:
     refuse_rows(np.isnan(values), index, what, "missing")
     refuse_rows(np.isinf(values), index, what, "infinite")
@@ -53,7 +70,8 @@ def refuse_rows(bad: np.ndarray, index: pd.Index, what: str, cause: str) -> None
     if bad.any():
         raise ValueError(
             f"{what} has {cause} values in {bad.sum()} of {len(bad)} rows "
-            f"(at {listing(index[bad])}). Drop those rows or fill them in."
+            f"(at {listing(index[bad])}), which leaves {(~bad).sum()} complete. Drop those rows or "
+            "fill them in."
         )
 
 

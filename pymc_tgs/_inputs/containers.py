@@ -7,6 +7,8 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from .labels import quote
+
 
 def library(data: Any) -> str:
     """Name the package that defines a container, so that it need not be imported."""
@@ -17,7 +19,24 @@ def row_index(data: Any) -> pd.Index | None:
     """Return the row labels that the caller gave, as opposed to ones made up by `unwrap`."""
     if isinstance(data, Mapping):
         return next((v.index for v in data.values() if isinstance(v, pd.Series)), None)
+    if library(data) == "xarray" and getattr(data, "ndim", 0) in (1, 2):
+        return data.indexes.get(data.dims[0])
     return data.index if isinstance(data, pd.DataFrame | pd.Series) else None
+
+
+def require_same_rows(one: pd.Index, other: pd.Index, first: str, second: str) -> None:
+    """Rows are paired by position, so labels that say otherwise are ambiguous."""
+    # Index.equals also tells dtypes apart, such as nullable from plain integers.
+    for row, (ours, theirs) in enumerate(
+        () if one.equals(other) else zip(one, other, strict=False)
+    ):
+        if ours is not theirs and (ours is pd.NA or theirs is pd.NA or ours != theirs):
+            raise ValueError(
+                f"{first} and {second} have different indexes: row {row} is {quote(ours)} in "
+                f"{first} and {quote(theirs)} in {second}. Align them with "
+                f"{second}.loc[{first}.index], or pass {second}.to_numpy() to pair the rows by "
+                "position."
+            )
 
 
 def unwrap(data: Any, argument: str) -> Any:
@@ -90,6 +109,10 @@ def _from_mapping(data: Mapping, argument: str) -> pd.DataFrame:
         name: _polars_column(value).array if library(value) == "polars" else value
         for name, value in data.items()
     }
+    labelled = [(f"{argument}[{quote(k)}]", row_index(v)) for k, v in data.items()]
+    labelled = [(name, index) for name, index in labelled if index is not None]
+    for name, index in labelled[1:]:
+        require_same_rows(labelled[0][1], index, labelled[0][0], name)
     try:
         return pd.DataFrame(columns)
     except ValueError as error:

@@ -10,6 +10,7 @@ import re
 import unicodedata
 from collections.abc import Mapping
 from contextlib import suppress
+from difflib import get_close_matches
 from numbers import Number
 from types import ModuleType
 from typing import Any
@@ -17,10 +18,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .arithmetic import InDoublePrecision, refuse_bare_comparisons, widened
 from .labels import listing
 
-_TOKEN = re.compile(r"""'(?:\\.|[^'])*'|"(?:\\.|[^"])*"|`[^`]*`|[\w.]+""")
+_TOKEN = re.compile(r"""'(?:\\.|[^'])*'|"(?:\\.|[^"])*"|`[^`]*`|[\w.]+|\^""")
 _ALIAS = re.compile(r"\bcolumn__\d+__")
+_SYNTAX = ("C", "I", "Q")  # which are always the formula's own
 _LOOKUPS = ("map", "replace", "isin")  # methods whose argument is a table of values, not of rows
 
 
@@ -29,7 +32,10 @@ class Names:
 
     def __init__(self, frame: pd.DataFrame, has_index: bool, callers: Mapping, transforms: Mapping):
         self._frame, self._has_index = frame, has_index
-        self._callers, self._context = callers, {**transforms, **callers}
+        # A caller's C = 1.0 may be an argument, but must not hide the function.
+        hidden = {k for k in transforms if k in callers and (k in _SYNTAX or _is_value(callers[k]))}
+        self._callers = {k + "__" * (k in hidden): value for k, value in callers.items()}
+        self._context = {**transforms, **self._callers}
         self.name_of = {f"column__{j}__": name for j, name in enumerate(frame.columns)}
         self.alias_of = {name: alias for alias, name in self.name_of.items()}
         self.outside: dict[str, Any] = {}  # by alias: the caller's values, in the table's order
@@ -37,10 +43,12 @@ class Names:
         self._written: dict[str, str] = {}  # how the formula spells an alias
 
     def for_parser(self, formula: str) -> str:
-        """The formula with the names that Python could not read replaced."""
+        """The formula with the names that Python could not read replaced, and R's ^ as a power."""
 
         def replace(match: re.Match) -> str:
             token = match[0]
+            if token == "^":
+                return "**"
             name = token.strip("`")
             is_bare_number = token == name and re.fullmatch(r"[\d.]+", name)
             if (
@@ -67,6 +75,28 @@ class Names:
         name = self.name_of.get(plain, plain)
         return name if name in self._frame else None
 
+    def columns_in(self, code: str) -> list[str]:
+        """Those whose names the parser's code has, other than as a function's."""
+        found = (
+            match[0] for match in _TOKEN.finditer(code) if not code[match.end() :].startswith("(")
+        )
+        names = (self.column(part) for token in found for part in (token, token.partition(".")[0]))
+        return [name for name in dict.fromkeys(names) if name is not None]
+
+    def is_known(self, name: str) -> bool:
+        """Whether it is a column, or a value of the caller's."""
+        first = name.partition(".")[0]
+        return bool(self.columns_in(name)) or (
+            first in self._callers and _is_value(self._callers[first])
+        )
+
+    def listed(self, code: str) -> str:
+        """The columns, for an error about the code. Those like a name in it come first."""
+        columns = {name.casefold(): name for name in self._frame}
+        words = [word.strip("`").casefold() for word in _TOKEN.findall(self.label(code))]
+        near = [columns[key] for word in words for key in get_close_matches(word, columns, 1)]
+        return f"The columns are {listing(dict.fromkeys([*near, *self._frame]), 20)}"
+
     def _module(self, name: str) -> ModuleType | None:
         value = self._context.get(name)
         return value if isinstance(value, ModuleType) else None
@@ -87,6 +117,8 @@ class Names:
         for part in parts:
             if isinstance(part, ast.comprehension):
                 bound |= {name.id for name in ast.walk(part.target) if isinstance(name, ast.Name)}
+        refuse_bare_comparisons(tree, self.label(code))
+        tree = InDoublePrecision(self._context).visit(tree)
         return ast.unparse(self._rewrite(tree, bound, may_align=True))
 
     def number(self, code: str) -> float | None:
@@ -99,6 +131,8 @@ class Names:
     def _rewrite(self, node: Any, bound: set[str], may_align: bool, is_called: bool = False) -> Any:
         if alias := self._column(node, bound, is_called):
             return ast.Name(alias)
+        if isinstance(node, ast.Name) and not is_called and f"{node.id}__" in self._callers:
+            node = node if node.id in bound else ast.Name(f"{node.id}__")
         if isinstance(node, ast.Name) and node.id in self._callers and node.id not in bound:
             self.constants[node.id] = self._context[node.id]
         for field, value in ast.iter_fields(node):
@@ -149,7 +183,7 @@ class Names:
     def rows(self, alias: str) -> Any:
         if alias in self.outside:
             return self.outside[alias]
-        return self._frame[self.name_of[alias]].reset_index(drop=True)
+        return widened(self._frame[self.name_of[alias]].reset_index(drop=True))
 
     def _aligned(self, value: Any, name: str) -> Any:
         """The value in the order of the table's rows, or None if it does not go with them."""
@@ -170,6 +204,10 @@ class Names:
         is_array = hasattr(value, "__len__") and len(getattr(value, "shape", ())) > 0
         is_sequence = is_array or isinstance(value, list)
         return value if is_sequence and len(value) == len(index) else None
+
+
+def _is_value(value: Any) -> bool:
+    return not (callable(value) or isinstance(value, ModuleType))
 
 
 def aliases_in(code: str) -> list[str]:

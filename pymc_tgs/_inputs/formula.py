@@ -17,8 +17,10 @@ import pandas as pd
 from scipy import sparse
 
 from .clusters import Clusters
+from .columns import refuse_missing
 from .containers import row_index, unwrap
 from .expressions import Names
+from .functions import transforms
 from .grouping import Axis, Grouping, Heredity, Term
 from .labels import coordinate, listing, plain_label, quote, require_unique
 from .levels import Unseen, level_basis, with_average
@@ -26,7 +28,7 @@ from .lookup import Lookup
 from .predictors import Predictors, factor_terms
 from .specials import split_specials
 from .suspicions import refuse_codes, refuse_totals
-from .variables import FormulaVariable, RowSum, transforms
+from .variables import FormulaVariable, RowSum
 
 # A term's variables, each with the basis of its levels, or None if it is numeric.
 Variables = list[tuple[str, np.ndarray | None]]
@@ -115,7 +117,14 @@ def read_formula(
     names = Names(frame, row_index(data) is not None, context, transforms())
     with _parsing(names):
         specials = split_specials(names.for_parser(formula), names.is_function, names.label)
-    (left,) = _parse(specials.rest, names, list(frame))[0].factors
+    response, every_term = _parse(specials.rest, names, list(frame))
+    codes = [factor.expr for term in (response, *every_term) for factor in term.factors]
+    _refuse_unknown(specials.rest, codes, names)
+    codes += chain(*specials.rows.values(), *specials.groupings)
+    extra = (name for name in (*reserved, *covariates, *random_intercepts) if name in frame.columns)
+    used = {*extra, *chain(*map(names.columns_in, codes))}
+    refuse_missing(frame[[name for name in frame if name in used]], "data")
+    (left,) = response.factors
     y, in_response = _response(left, names, frame)
     with _parsing(names):
         by_row = {k: RowSum(k, codes, names, frame.index) for k, codes in specials.rows.items()}
@@ -141,7 +150,7 @@ def read_formula(
         for inputs in (in_response, in_event):
             _refuse_response(variable, inputs)
     if check_data:
-        _check_inputs(variables.values(), in_response, names, frame.index)
+        _check_inputs(variables.values(), in_response + in_event, names, frame.index)
     labels = [":".join(label_of[parsed] for parsed in term.factors) for term in terms]
     require_unique(pd.Index(labels), "The formula", " for its terms")
     named = {
@@ -169,6 +178,18 @@ def read_formula(
     predictors = Predictors(matrix, coding.names, index, coding, clusters=clusters)
     rows = {argument: total.values for argument, total in by_row.items()}
     return FormulaData(predictors, y, has_intercept, specials.family, rows)
+
+
+def _refuse_unknown(formula: str, codes: list[str], names: Names) -> None:
+    """A name that the formula only removes would never be looked up."""
+    from formulaic.parser.algos import tokenize
+
+    for token in tokenize(formula):
+        name = token.token
+        if token.kind is token.Kind.NAME and name not in (*codes, ".") and not names.is_known(name):
+            raise ValueError(
+                f"The formula removes {name!r}, which is no column. {names.listed(name)}."
+            )
 
 
 def _unwritten(covariates: list, terms: list, names: Names) -> list[str]:

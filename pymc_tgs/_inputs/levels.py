@@ -19,6 +19,11 @@ _IDENTIFIER_SHARE = 0.9
 def read_levels(column: pd.Series, labels: pd.Categorical, what: str) -> pd.Categorical:
     """The labels with the levels that occur, if they can be a predictor."""
     refuse_disguised(column, labels, what)
+    refuse_lookalikes(column, labels.categories, what)
+    return check_levels(labels, what)
+
+
+def check_levels(labels: pd.Categorical, what: str) -> pd.Categorical:
     labels = labels.remove_unused_categories()
     n_levels, n_rows = len(labels.categories), len(labels)
     if n_levels == 1:
@@ -28,10 +33,9 @@ def read_levels(column: pd.Series, labels: pd.Categorical, what: str) -> pd.Cate
         )
     if n_rows >= MIN_IDENTIFIER_ROWS and n_levels >= _IDENTIFIER_SHARE * n_rows:
         raise ValueError(
-            f"{what} looks like an identifier: it has {n_levels} distinct values in {n_rows} "
+            f"{what} looks like an identifier: it has {n_levels} levels in {n_rows} "
             "rows. Drop it, or move it to the index with .set_index."
         )
-    refuse_lookalikes(column, labels.categories, what)
     return labels
 
 

@@ -22,6 +22,7 @@ from .tables import as_frame, describe, require_finite_matrix, split_table, with
 # "patient_id" and "PassengerId" match; "lipid" and "price_index" do not.
 _IDENTIFIER = re.compile(
     r"(?i:(.*[\W_])?id|id[\W_].*|idx|index|level_0|row[\W_]?(id|nr|num|number|names?)|unnamed: \d+)"
+    r"|\.\.\.1|"  # what readr and Polars call a column with no name
     r"|.*[a-z]I[dD]"
 )
 

@@ -53,7 +53,7 @@ def read_response(
     is_binary = kind == "binary" and len(levels) == 2
     check(pd.Series(positions if is_binary else values, column.index, name=what))
     for part in filter(None, (predictors, predictors.covariates)):
-        _refuse_leak(values, column.name, part, check_data)
+        refuse_leak(values, column.name, part, check_data)
     if labels is None and (is_binary or kind == "ordered"):
         values, labels = positions.astype(np.float64), tuple(levels.tolist())
         labels = (
@@ -93,19 +93,21 @@ def _code_labels(labels: pd.Categorical) -> tuple[np.ndarray, tuple[Any, Any]]:
     return labels.codes.astype(np.float64), (levels[0], levels[1])
 
 
-def _refuse_leak(y: np.ndarray, name: Any, predictors: Predictors, check_data: bool) -> None:
+def refuse_leak(
+    y: np.ndarray, name: Any, predictors: Predictors, check_data: bool, what: str = "y"
+) -> None:
     columns = predictors.coding.columns
     label = None if name is None else plain_label(name)
     # Integer names are pandas' defaults, which unrelated frames share.
     if columns is not None and isinstance(label, str) and label in columns:
         raise ValueError(
             f"The response {label!r} is also a column of X. Remove it with "
-            f"X.drop(columns={name!r}), or rename y if they are different quantities."
+            f"X.drop(columns={name!r}), or rename {what} if they are different quantities."
         )
     for j in _columns_equal_to(y, predictors.values) if check_data else ():
         raise ValueError(
-            f"Column {quote(predictors.names[j])} of X is identical to y: the response seems to "
-            "be among the predictors. Drop that column. If it is so by chance, pass "
+            f"Column {quote(predictors.names[j])} of X is identical to {what}: the response seems "
+            "to be among the predictors. Drop that column. If it is so by chance, pass "
             "check_data=False."
         )
 

@@ -7,8 +7,8 @@ import pandas as pd
 from scipy import sparse
 
 from .columns import read_column, refuse_disguised
-from .containers import row_index, unwrap
-from .labels import listing, named, quote
+from .containers import require_same_rows, row_index, unwrap
+from .labels import listing, named
 from .tables import as_frame
 
 
@@ -55,15 +55,6 @@ def aligned_series(values: Any, n_rows: int, index: pd.Index | None, argument: s
             f"{argument} has {len(column)} values, but X has {n_rows} rows. "
             "Their lengths must match."
         )
-    own = row_index(values)
-    if index is None or own is None or own.equals(index):
-        return column
-    # Index.equals also tells dtypes apart, such as nullable from plain integers.
-    for row, (ours, theirs) in enumerate(zip(index, own, strict=True)):
-        if ours is not theirs and (ours is pd.NA or theirs is pd.NA or ours != theirs):
-            raise ValueError(
-                f"X and {argument} have different indexes: row {row} is {quote(ours)} in X and "
-                f"{quote(theirs)} in {argument}. Align them with {argument}.loc[X.index], or "
-                f"pass {argument}.to_numpy() to pair the rows by position."
-            )
+    if index is not None and (own := row_index(values)) is not None:
+        require_same_rows(index, own, "X", argument)
     return column

@@ -51,7 +51,12 @@ def split_specials(formula: str, is_own: Callable[[str], bool], label: Callable)
         if name in _UNSUPPORTED and not is_own(name):
             raise ValueError(f"{label(text)} in the formula {_UNSUPPORTED[name]}")
         if name == "offset" and not is_own(name):
-            found.rows.setdefault("offset", []).append(f"-({inside})" if sign == "-" else inside)
+            if sign == "-":  # R would add it all the same
+                raise ValueError(
+                    f"The formula subtracts {label(text)}. Write + offset(-({label(inside)})) to "
+                    "subtract its value, or leave it out."
+                )
+            found.rows.setdefault("offset", []).append(inside)
         elif name == "" and sign != "-" and len(parts := list(_split(inside, "|"))) > 1:
             found.groupings += _groupings(parts[0][1], parts[-1][1], label(text))
         elif len(list(_split(text, "|"))) > 1:
@@ -60,9 +65,21 @@ def split_specials(formula: str, is_own: Callable[[str], bool], label: Callable)
                 f"has {label(text)!r}."
             )
         else:
+            _refuse_power(text, label)
             kept.append(sign + written)
     found.rest = f"{response} ~ {''.join(kept).strip().removeprefix('+') or 1}"
     return found
+
+
+def _refuse_power(text: str, label: Callable) -> None:
+    """Outside a call, a power crosses terms. Of one variable it would be that variable."""
+    for _, part in _split(text.replace("**", "^"), ":*/"):
+        (_, base), *exponents = _split(part, "^")
+        name, inside = _call(base.strip())
+        is_sum = name == "" and (len(list(_split(inside, "+*/"))) > 1 or "." in inside.split())
+        if exponents and not is_sum and base.strip() != ".":
+            power = label(part.strip()).replace("^", "**")
+            raise ValueError(f"{power} in the formula is no power. Write I({power}) for that.")
 
 
 def _split(text: str, separators: str) -> Iterator[tuple[str, str]]:
@@ -94,7 +111,8 @@ def _response(text: str, found: Specials, is_own: Callable, label: Callable) -> 
             "Surv(time, event), or pass weights=."
         )
     if name not in ("Surv", "cbind") and (name not in ("p", "prop", "proportion") or is_own(name)):
-        return text
+        is_one_piece = name or re.fullmatch(r"[\w.]*|`[^`]*`|\{[^{}]*\}", text)
+        return text if is_one_piece else f"{{{text}}}"  # as in R, the left side is arithmetic
     call = ast.parse(text, mode="eval").body
     assert isinstance(call, ast.Call)
     keywords = {keyword.arg: keyword.value for keyword in call.keywords}

@@ -75,7 +75,13 @@ def _is_among(values: np.ndarray, codes: list) -> np.ndarray:
 
 
 def _stands_apart(code: float, column: np.ndarray) -> bool:
-    rest = column[column != code]
+    # Surveys have several, as 998 for "refused" beside 999 for "not known".
+    steps = [0] if code in (9, 127, 255) else [0, 1, 2]
+    rest = column[
+        ~np.isin(
+            column, [-code if abs(code) >= 99 else code, *(code - np.sign(code) * np.array(steps))]
+        )
+    ]
     count = len(column) - len(rest)
     if len(rest) < _FEWEST_ROWS // 2:
         return False
@@ -98,11 +104,13 @@ def refuse_totals(values: Any, index: pd.Index | None, argument: str) -> None:
         if np.count_nonzero(column) < 6 or not np.isfinite(total := column.sum()):
             continue
         judged += 1
-        for times in (2, 3):  # that the column holds each value: subtotals make it three
+        # The column holds each value twice, or more often with subtotals or a row of means.
+        for times in (2, 3, 2 + 1 / (rows - 2)):
             (matches,) = np.nonzero(np.abs(times * column - total) < 1e-3 * np.abs(column))
             if len(matches) == 1:
                 has_one_sign = column.min() >= 0 or column.max() <= 0
                 (by_sign if has_one_sign else signed)[matches] += 1
+                break
     # Where signs are mixed, a value may well be half of the sum by chance.
     is_total = (by_sign >= np.clip(judged, 1, 2)) | (by_sign + signed >= max(3, judged / 2))
     for row in np.flatnonzero(is_total)[:1]:

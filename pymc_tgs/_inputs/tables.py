@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from .columns import read_column, require_finite
+from .columns import read_column, refuse_missing, require_finite
 from .containers import canonical_sparse, is_numeric, native
 from .labels import quote
 
@@ -18,6 +18,14 @@ def describe(label: Hashable, argument: str) -> str:
 
 def split_table(frame: pd.DataFrame, argument: str) -> tuple[Any, dict[int, pd.Categorical]]:
     """Return the numeric columns as one matrix, and the others by their position."""
+    try:
+        return _split(frame, argument)
+    except ValueError as error:  # a wide frame is searched only now
+        refuse_missing(frame, argument)
+        raise error from None
+
+
+def _split(frame: pd.DataFrame, argument: str) -> tuple[Any, dict[int, pd.Categorical]]:
     dtypes = frame.dtypes.tolist()
     first = dtypes[0]
     if len(set(dtypes)) == 1 and first.kind in "biuf":

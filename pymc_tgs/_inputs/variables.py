@@ -1,18 +1,24 @@
 """One variable of a formula, such as ``dose`` or ``bs(age, df=4)``, on old and new rows."""
 
+import ast
 import re
 import warnings
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any
+from itertools import permutations
+from typing import Any, TypeGuard
 
 import cloudpickle
 import numpy as np
 import pandas as pd
 
-from .columns import read_column, require_finite
+from .arithmetic import widened
+from .columns import read_column, refuse_disguised, require_finite
 from .expressions import Names, aliases_in
-from .labels import listing
-from .levels import Unseen, level_codes, read_levels
+from .functions import transforms
+from .labels import listing, quote
+from .levels import Unseen, check_levels, level_codes, read_levels
 from .predictors import refuse_integer_identifiers
 from .spellings import refuse_lookalikes, respelt
 from .tables import describe
@@ -32,12 +38,14 @@ class FormulaVariable:
     spec: Any = None  # formulaic's, with the state of the code's transforms
     levels: pd.Index | None = None
     columns: Any = None  # the labels of its numbers
+    first: int = 0  # where formulaic has the level that comes first here
 
     @classmethod
     def read(cls, code: str, is_python: bool, names: Names, index: pd.Index) -> tuple[Any, Any]:
         """The variable, and its training values."""
         is_name = all(part.isidentifier() for part in code.split("."))
-        aliased = names.for_evaluation(code) if is_python or is_name else code
+        bare, reference = _without_contrasts(code, names) if is_python else (code, None)
+        aliased = names.for_evaluation(bare) if is_python or is_name else code
         aliases = aliases_in(aliased)
         label = names.label(code) if is_python or not aliases else names.name_of[aliases[0]]
         variable = cls(label, {a: names.name_of[a] for a in aliases}, {})
@@ -49,7 +57,9 @@ class FormulaVariable:
         rows = variable.training.get(aliased)
         if is_python or np.ndim(rows) != 1:
             variable.code, variable.constants = aliased, names.constants
-            return variable, variable._fit(index)
+            variable._check_uses(index)
+            values = variable._fit(index, lambda: names.listed(code))
+            return variable, values if reference is None else variable._lead_with(reference, values)
         column, what = pd.Series(rows).set_axis(index), variable._what(aliased, "data")
         values = read_column(column, what)
         if isinstance(values, pd.Categorical):
@@ -67,20 +77,78 @@ class FormulaVariable:
     def _what(self, alias: str, argument: str) -> str:
         return describe(self.names[alias], argument)
 
-    def _fit(self, index: pd.Index) -> np.ndarray:
+    def _check_uses(self, index: pd.Index) -> None:
+        """Give a column inside C() or a comparison the checks that it would get outside."""
+        with suppress(SyntaxError):  # a name with spaces, which is no column
+            for node in ast.walk(ast.parse(str(self.code), mode="eval")):
+                if _is_factor(node) and (alias := ast.unparse(node.args[0])) in self.names:
+                    check_levels(pd.Categorical(self.training[alias]), self._what(alias, "data"))
+                if isinstance(node, ast.Compare):
+                    self._check_comparison(node, index)
+
+    def _check_comparison(self, node: ast.Compare, index: pd.Index) -> None:
+        for one, other in permutations([node.left, node.comparators[0]]):
+            alias = ast.unparse(one)
+            if alias not in self.names or not isinstance(other, ast.Constant):
+                continue
+            column, what = (
+                pd.Series(self.training[alias]).set_axis(index),
+                self._what(alias, "data"),
+            )
+            if column.dtype.kind in "mM":
+                continue
+            values = read_column(column, what)
+            is_labelled = isinstance(values, pd.Categorical)
+            if is_labelled and not isinstance(other.value, str):
+                refuse_disguised(column, values, what)
+            is_equality = isinstance(node.ops[0], ast.Eq | ast.NotEq)
+            if (
+                is_equality
+                and (is_labelled or isinstance(other.value, str))
+                and not (column == other.value).any()
+            ):
+                raise ValueError(
+                    f"{what} is never {other.value!r}, with which the formula compares it. Its "
+                    f"values are {listing(column.unique(), 10)}."
+                )
+
+    def _fit(self, index: pd.Index, listed: Callable[[], str]) -> np.ndarray:
         from formulaic import SimpleFormula
         from formulaic.parser.types import Factor, Term
 
         self.spec = SimpleFormula([Term([Factor(self.code, eval_method="python")])])
-        matrix = self._matrix(self.training, len(index))
+        try:
+            matrix = self._matrix(self.training, len(index))
+        except ValueError as error:
+            raise ValueError(
+                f"{error} {listed()}. A name with spaces goes in `backticks`."
+            ) from None
         self.spec = matrix.model_spec
         for state in self.spec.factor_contrasts.values():
             self.levels = pd.Index(state.levels)
         self.columns = [name.replace(self.code, self.label) for name in self.spec.column_names]
-        values = self._values(np.asarray(matrix, float), index)
+        values, what = (
+            self._values(np.asarray(matrix, float), index),
+            f"{self.label!r} in the formula",
+        )
         if self.levels is not None:
-            require_finite(np.where(values < 0, np.nan, 0), index, f"{self.label!r} in the formula")
+            require_finite(np.where(values < 0, np.nan, 0), index, what)
+            check_levels(pd.Categorical.from_codes(values, self.levels), what)
         return values
+
+    def _lead_with(self, reference: Any, codes: np.ndarray) -> np.ndarray:
+        levels: Any = self.levels
+        if reference not in levels:
+            raise ValueError(
+                f"{self.label!r} in the formula has no level {quote(reference)}. Its levels are "
+                f"{listing(levels, 10)}."
+            )
+        self.first = levels.get_loc(reference)
+        self.levels = levels.delete(self.first).insert(0, levels[self.first])
+        return self._reordered(codes)
+
+    def _reordered(self, codes: np.ndarray) -> np.ndarray:
+        return np.where(codes == self.first, 0, codes + ((codes >= 0) & (codes < self.first)))
 
     def _matrix(self, inputs: dict[str, Any], rows: int) -> Any:
         """Its columns, with one for every level of a categorical."""
@@ -93,21 +161,19 @@ class FormulaVariable:
             try:
                 table = pd.DataFrame({"row__": np.arange(rows)})
                 return self.spec.get_model_matrix(table, context=context, **options)
-            except (FormulaicError, ValueError) as error:
-                reason = str(error.__cause__ or error)
+            except (FormulaicError, ValueError, TypeError) as error:
+                reason = str(error.__cause__ or error).rstrip(".")
                 for alias, name in self.names.items():
                     reason = reason.replace(alias, name)
                 raise ValueError(
-                    f"{self.label!r} in the formula can't be computed on these data: {reason}. "
-                    "Check its names against the columns, and put `backticks` around any with "
-                    "spaces."
+                    f"{self.label!r} in the formula can't be computed on these data: {reason}."
                 ) from None
 
     def _values(self, matrix: np.ndarray, index: pd.Index) -> np.ndarray:
         require_finite(matrix.sum(axis=1), index, f"{self.label!r} in the formula")
         if self.levels is None:
             return matrix
-        return np.where(matrix.any(axis=1), matrix.argmax(axis=1), -1)
+        return self._reordered(np.where(matrix.any(axis=1), matrix.argmax(axis=1), -1))
 
     def uses_its_own_row_of(self, alias: str) -> bool:
         """False for a lag, which reads only the other rows of that input."""
@@ -216,6 +282,39 @@ class RowSum:
         return sum(parts, np.full(len(frame), self._constant))
 
 
+def _is_factor(node: ast.AST) -> TypeGuard[ast.Call]:
+    return (
+        isinstance(node, ast.Call) and ast.unparse(node.func) in ("C", "factor") and bool(node.args)
+    )
+
+
+def _without_contrasts(code: str, names: Names) -> tuple[str, Any]:
+    """The code of C(x, contr.treatment(level)) with no contrasts, and that level."""
+    call = ast.parse(code.strip(), mode="eval").body
+    if not _is_factor(call):
+        return code, None
+    given = [
+        *call.args[1:],
+        *(keyword.value for keyword in call.keywords if keyword.arg != "levels"),
+    ]
+    call.args, call.keywords = call.args[:1], [k for k in call.keywords if k.arg == "levels"]
+    if not given:
+        return code, None
+    function, (contrasts, *others) = getattr(given[0], "func", given[0]), given
+    arguments = [
+        *getattr(contrasts, "args", ()),
+        *(k.value for k in getattr(contrasts, "keywords", ())),
+    ]
+    if ast.unparse(function) in ("contr.treatment", "Treatment") and not others:
+        with suppress(ValueError):
+            return ast.unparse(call), next(map(ast.literal_eval, arguments), None)
+    raise ValueError(
+        f"{names.label(code)!r} in the formula has contrasts or options that are not supported. "
+        "C takes only levels=[...] and contr.treatment('level'). A whole factor's inclusion does "
+        "not depend on contrasts, and effects(reference='mean') gives those that sum to 0."
+    )
+
+
 def _restore(state: bytes) -> FormulaVariable:
     return FormulaVariable(**cloudpickle.loads(state))
 
@@ -230,16 +329,4 @@ def _checked(rows: Any, index: pd.Index, what: str) -> Any:
     if isinstance(values, pd.Categorical):
         return pd.Series(values, rows.index, name=rows.name).astype(object)
     is_plain = isinstance(rows.dtype, np.dtype) and rows.dtype.kind in "biuf"
-    return rows.copy() if is_plain else pd.Series(values, rows.index)
-
-
-def transforms() -> dict[str, Any]:
-    """The functions that every formula may call."""
-    from formulaic.transforms import TRANSFORMS, basis_spline, stateful_transform
-
-    @stateful_transform
-    def bs(x: Any, *args: Any, _state: Any = None, **options: Any) -> Any:
-        """New rows may lie beyond the outer knots, which formulaic refuses by default."""
-        return basis_spline(x, *args, _state=_state, **{"extrapolation": "extend", **options})
-
-    return {**TRANSFORMS, "bs": bs, "factor": TRANSFORMS["C"]}
+    return widened(rows) if is_plain else pd.Series(values, rows.index)

@@ -22,6 +22,7 @@ _FAINT = 1e-3
 _MOST_EFFECTS = 30
 _CLEAR, _POSSIBLE = 25.0, 14.0  # the gains in z² that make a variant count as such an effect
 _OUTLYING = 6.0  # standard deviations
+_INFLATED = 80.0  # the gain in z² that an error must bring if it makes a score larger
 _HARMLESS = 0.02  # the least variance that one variant is judged by: smaller errors do no harm
 # An outlier is off by this share of its score. Wald statistics of strong effects are off by less.
 _GROSS = 0.4
@@ -128,8 +129,11 @@ class Spectrum:
         errors += own_errors
         flags: Any = is_shifted, is_outlier, is_flipped
         if not has_panel and (errors.any() or is_shifted.any()):
-            # A score whose other sign would fit is less of a surprise.
-            cost = _OUTLYING**2 * (is_shifted & ~is_flipped).sum() + _CLEAR * is_flipped.sum()
+            # Errors flip or shrink a score. One that stands out is likelier to be of real effects.
+            is_shrunk = np.abs(self.z) < np.abs(expected)
+            cost = is_shifted @ np.select(
+                [is_flipped, is_shrunk], [_CLEAR, _OUTLYING**2], _INFLATED
+            )
             error = errors.max() + is_shifted.any()
             rounding = self._mere_rounding(found, cost, error, are_products)
             if rounding is not None:

@@ -45,6 +45,7 @@ class SurrogateMemory(ScanMemory):
     reach: float = _MOST_REACH
     accepted: float = 1.0  # the share of recent proposals
     kept: int = 0  # draws
+    peaks: list | None = None  # of a likelihood with several
 
     @property
     def is_stalled(self) -> bool:

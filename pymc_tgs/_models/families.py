@@ -18,11 +18,15 @@ if TYPE_CHECKING:
     from pymc_tgs._models.regression import Regression
 
 SLABS = ("g-prior", "independent")
-# The likelihoods that are Potentials. Named y, PyMC would pass off their values as replicates.
-MARGINAL, PARTIAL = "y_marginal", "y_partial"
+PARTIAL = "y_partial"  # the Potential of Cox's likelihood
 _LARGEST_LOG_COUNT = 35.0  # NumPy can't draw counts far beyond it, which a prior may ask for
 _MOST_LEVELS = 50
 _FAR = 1e4  # stands for an infinite cutpoint, which would make gradients NaN
+
+
+def marginal_name(response: str) -> str:
+    """Of a Potential. Under the response's own, PyMC would pass off its values as replicates."""
+    return f"{response}_marginal"
 
 
 class _Location(Family):

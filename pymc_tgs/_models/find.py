@@ -15,8 +15,8 @@ from scipy.sparse import issparse
 from pymc_tgs._compat.pymc import MODEL, extract_obs_data, model_in_use, rvs_in_graph
 from pymc_tgs._compat.pytensor import INTERPRETED
 from pymc_tgs._graph.linear import Unrecognised
-from pymc_tgs._graph.ops import distribution_of
-from pymc_tgs._graph.slab import Slab, find_slab
+from pymc_tgs._graph.ops import distribution_of, strip
+from pymc_tgs._graph.slab import Slab, as_written, find_slab
 from pymc_tgs._graph.support import Supports
 from pymc_tgs._graph.target import Snapshot
 from pymc_tgs._inputs.labels import listing
@@ -37,11 +37,18 @@ class Located(Regression):
     variance: Any = None  # the normal family's slab variance, as an expression
     slab: Slab | None = None  # for a model that is written by hand
 
-    def require_predictors(self, labels: pd.Index) -> None:
+    @property
+    def indicator_name(self) -> Any:
+        """None if the indicators are an expression, and no variable."""
+        gamma = strip(self.gamma)
+        return gamma.name if gamma in self.model.free_RVs else None
+
+    def require_predictors(self, labels: pd.Index, in_any_order: bool) -> None:
         """Refuse a trace that has other predictors than the model."""
         names, coords = self.design.indicators, self.model.coords.get("predictor")
         is_factory = coords is not None and labels.name == "predictor" and len(coords) == len(names)
-        if len(labels) != len(names) or (is_factory and tuple(labels) != tuple(coords)):
+        kind = frozenset if in_any_order else tuple
+        if len(labels) != len(names) or (is_factory and kind(labels) != kind(coords)):
             theirs, ours = labels.difference(names, False), names.difference(labels, False)
             which = f"it has {listing(theirs) or 'no other'} and lacks {listing(ours) or 'none'}"
             raise ValueError(
@@ -138,7 +145,7 @@ def _written(model: pm.Model) -> list[Located]:
     found = []
     for snapshot, slab in slabs_in(model):
         with suppress(Unrecognised):
-            found.append(_as_regression(snapshot, slab))
+            found.append(_as_regression(snapshot, as_written(snapshot, slab)))
     return found
 
 

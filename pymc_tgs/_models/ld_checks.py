@@ -85,18 +85,25 @@ def outliers(fitted: Fitted, table: pd.DataFrame) -> list[str]:
     return notes
 
 
-def refuse_squared_ld(data: SummaryStatistics) -> None:
-    """Real LD has negative entries. A formula's may not, but then it falls off smoothly."""
+def refuse_squared_ld(data: SummaryStatistics) -> bool:
+    """Real LD has negative entries. A formula's may not, but then it falls off smoothly.
+
+    Returns whether close variants have scores of opposite signs, as r² would give too.
+    """
     if data.scales is not None or data.ld.min() < 0:
-        return
+        return False
     rows = np.unique(np.linspace(0, len(data.usable) - 1, 200).astype(int))
     sample, z = data.ld[np.ix_(data.usable[rows], data.usable)], data.r * np.sqrt(data.n)
     products = z[data.usable[rows], None] * z[data.usable]
     signs = products[(sample > 0.8) & (np.abs(products) > 9)]
     steps = np.diff(sample, axis=1)[np.arange(len(data.usable) - 1) >= rows[:, None]]
     is_rough = len(rows) >= 20 and (steps > 0).mean() > 0.2 and (sample < 0.02).mean() > 0.05
-    if is_rough or (signs < 0).sum() > max(4, len(signs) / 4):
-        raise ValueError(
-            "ld has no negative entry, and looks like r² or |r|. Pass signed correlations r, as "
-            "PLINK's --r gives."
-        )
+    if is_rough:
+        raise ValueError(SQUARED)
+    return bool((signs < 0).sum() > max(4, len(signs) / 4))
+
+
+SQUARED = (
+    "ld has no negative entry, and looks like r² or |r|. Pass signed correlations r, as PLINK's "
+    "--r gives."
+)

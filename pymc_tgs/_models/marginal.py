@@ -7,6 +7,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
+from pymc_tgs._models.families import marginal_name
 from pymc_tgs._models.ops import MarginalLogp
 from pymc_tgs._models.regression import Arguments, Regression
 from pymc_tgs._models.variance import VARIANCE, add_variance
@@ -27,7 +28,7 @@ def MarginalRegression(
     groups: Any = None,
     check_data: bool = True,
 ) -> Variable:
-    """Add log p(y | gamma) for a linear regression to the model, as a Potential.
+    """Add log p(y | gamma) for a linear regression to the model, as ``<name>_marginal``.
 
     The coefficients, the intercept and the noise are integrated out. Use this in place of
     `spike_and_slab` to put a prior of your own on the indicators. PyMC can't replicate the
@@ -77,7 +78,7 @@ def MarginalRegression(
     prefix = f"{name}_" if model.name_for(VARIANCE) in model.named_vars else ""
     variance = add_variance(regression.slab_variance, unit, regression.is_g_prior, prefix)
     op = MarginalLogp(regression, model.name_for(name), read if data else None)
-    return pm.Potential(name, op(gamma, variance, *data.values())[0])
+    return pm.Potential(marginal_name(name), op(gamma, variance, *data.values())[0])
 
 
 def _read(arguments: Arguments, fixed: dict, names: list[str], *values: Any) -> Regression:

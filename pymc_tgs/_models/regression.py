@@ -1,6 +1,7 @@
 """The one description of a regression, and the reading of a user's arguments into it."""
 
 from dataclasses import dataclass, field, replace
+from itertools import pairwise
 from numbers import Real
 from typing import Any
 
@@ -10,8 +11,9 @@ import pymc as pm
 
 from pymc_tgs._arguments import require_choice
 from pymc_tgs._inputs import Predictors, read_predictors, read_response, read_rows
+from pymc_tgs._inputs.containers import require_same_rows, row_index
 from pymc_tgs._inputs.labels import as_list, named
-from pymc_tgs._inputs.response import has_two_values
+from pymc_tgs._inputs.response import has_two_values, refuse_leak
 from pymc_tgs._inputs.suspicions import refuse_codes, refuse_totals
 from pymc_tgs._linear.adjusted import AdjustedDesign
 from pymc_tgs._linear.design import Design
@@ -28,6 +30,10 @@ from pymc_tgs._models.inclusion import InclusionPrior
 from pymc_tgs._models.variance import is_per_predictor, scaled_design
 
 BY_ROW = ("weights", "trials", "offset", "event")
+_COUNTS = (
+    " But if they count how often each row occurred, do not drop them or change the family: repeat "
+    "the rows, as table.loc[table.index.repeat(counts)] does, or use family='binomial' with trials."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,6 +109,8 @@ class Arguments:
                 raise ValueError(
                     f"{name} does not apply to family={family.name!r}, only to "
                     f"{', '.join(repr(taker.name) for taker in takers)}. {cure}"
+                    + _COUNTS
+                    * (name == "weights")
                 )
 
     def for_response(self, y: Any) -> "Arguments":
@@ -176,6 +184,15 @@ class Arguments:
 
         family = self._family
         response = read_response(y, design.predictors, check, family.labels, self.check_data)
+        indexes = {
+            k: row_index(v) for k, v in ({"y": y} | given).items() if row_index(v) is not None
+        }
+        for (first, one), (second, other) in pairwise(indexes.items()):  # X may have none
+            require_same_rows(one, other, first, second)
+        if "event" in rows:
+            name = getattr(self.event, "name", None)
+            for part in filter(None, (design, design.covariates)):
+                refuse_leak(rows["event"], name, part.predictors, self.check_data, "event")
         y, labels = response.values, response.labels
         normal = None
         if self._is_integrated_out:

@@ -31,6 +31,7 @@ _CHOICES = (
     *(_SCALES, _UNITS, "factors or groups", "weights", "offset", "trials", "ld_size"),
     *("event", "covariates", "random_intercepts", _KIND),
 )
+_BY_COLUMN = ("prior_inclusion", "always", _SCALES, _UNITS, "factors or groups", "covariates")
 
 
 def _mixed(values: Any) -> float:
@@ -100,8 +101,11 @@ def _of_choices(regression: Regression) -> np.ndarray:
     return np.array([marks.get(name, 0) for name in _CHOICES], float)
 
 
-def require_same(regression: Located, idata: Trace) -> None:
-    """Refuse a trace that was sampled with other data or other priors than the model has."""
+def require_same(regression: Located, idata: Trace, is_reordered: bool = False) -> None:
+    """Refuse a trace that was sampled with other data or other priors than the model has.
+
+    If its columns are in another order, the caller has compared what belongs to each of them.
+    """
     data, choices = read_stat(idata, DATA), read_stat(idata, CHOICES)
     if choices is None:  # `sample` stores it once
         choices = getattr(get_group(idata, "sample_stats"), "attrs", {}).get(CHOICES)
@@ -110,14 +114,15 @@ def require_same(regression: Located, idata: Trace) -> None:
     if regression.from_summary and len(stored) <= _CHOICES.index(_KIND):
         # Such a trace is signed with the statistics as its release had smoothed them.
         has_same_data, differing = True, [k for k in differing if k not in (_SCALES, _KIND)]
+    elif is_reordered:
+        has_same_data = True
     elif data is not None:
         has_same_data = np.allclose(data, _of_data(regression), rtol=0, atol=1e-6)
     else:  # from another step method, or the first release
         has_same_data = _has_response(get_group(idata, "observed_data") or {}, regression)
-    cure = "Pass the model that was sampled, or build it again from the same data and arguments."
-    if statements := stated_priors(idata):
-        cure += f" Its priors were: {'; '.join(statements[:2])}."
-    cure += earlier_defaults(regression)
+    if is_reordered:
+        differing = [name for name in differing if name not in _BY_COLUMN]
+    cure = cure_for(idata) + earlier_defaults(regression)
     differ = f"{'differ' if len(stored) else 'may differ'} in {', '.join(differing)}"
     if not has_same_data:
         raise ValueError(
@@ -126,6 +131,12 @@ def require_same(regression: Located, idata: Trace) -> None:
         )
     if differing:
         raise ValueError(f"idata's model and this one {differ}. {cure}")
+
+
+def cure_for(idata: Trace) -> str:
+    cure = "Pass the model that was sampled, or build it again from the same data and arguments."
+    statements = stated_priors(idata)
+    return cure + f" Its priors were: {'; '.join(statements[:2])}." * bool(statements)
 
 
 def _differing(regression: Located, stored: Any) -> list[str]:

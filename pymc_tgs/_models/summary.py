@@ -161,7 +161,7 @@ def ld_diagnostics(model: pm.Model | None = None) -> pd.DataFrame:
 def _normal_model(data: SummaryStatistics, ld_size: float, g_prior: bool) -> SummaryModel:
     """It overwrites ``data.ld``."""
     names, n, gram = data.coding.names, float(data.n.max()), data.ld
-    ld_checks.refuse_squared_ld(data)
+    has_opposite_signs = ld_checks.refuse_squared_ld(data)
     ld = Triangle(data.ld)
 
     def check(spectrum: Spectrum, block: np.ndarray) -> None:
@@ -175,6 +175,8 @@ def _normal_model(data: SummaryStatistics, ld_size: float, g_prior: bool) -> Sum
             z, gram, extra, data.usable, ld_size, n - 1, check, data.scales is not None
         )
     response, fitted, rank, explained = smoothed
+    if has_opposite_signs and fitted.errors.max() > 0.01:  # or else effects cancel
+        raise ValueError(ld_checks.SQUARED)
     table = ld_checks.diagnostics(data, fitted)
     ld_checks.require_fit(data, fitted, ld_size, explained / (n - 1))
     notes = data.notes + ld_checks.outliers(fitted, table)

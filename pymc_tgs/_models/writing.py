@@ -10,8 +10,9 @@ import pytensor.tensor as pt
 from pymc_tgs._analysis.priors import PRIORS, STATEMENT, prior_name
 from pymc_tgs._graph.slab import COVARIATES, INTERCEPT
 from pymc_tgs._inputs.clusters import Clusters
-from pymc_tgs._models.families import MARGINAL
+from pymc_tgs._models.families import marginal_name
 from pymc_tgs._models.find import parts_of
+from pymc_tgs._models.marks import MARK, marks_of
 from pymc_tgs._models.ops import DesignProduct, MarginalLogp
 from pymc_tgs._models.regression import Regression
 from pymc_tgs._models.statements import WIDE, cluster_names, state_priors
@@ -32,9 +33,14 @@ def write_model(regression: Regression, is_quiet: bool = False) -> pm.Model:
             predictor = _linear_predictor(model, regression, gamma, variance)
             regression.family.write(predictor, regression)
         else:
-            pm.Potential(MARGINAL, op(gamma, variance)[0])
+            pm.Potential(marginal_name("y"), op(gamma, variance)[0])
         statements = state_priors(regression, model)
         _store_priors(model, regression.inclusion.marginals(), statements)
+        for name, marks in {} if regression.from_summary else marks_of(regression).items():
+            model.add_coords({f"{name}_name": marks.index, MARK: marks.columns})
+            model.register_data_var(
+                pt.constant(marks.to_numpy(), name), dims=(f"{name}_name", MARK)
+            )
         op.factory_parts = parts_of(model)
     if not is_quiet:
         _log.info("Priors:\n  %s", "\n  ".join(statements))

@@ -24,7 +24,6 @@ _FIRST_CHECK, _FEWEST_FLIPS, _ENOUGH_ALONE = 16, 8000, 64
 SHORTEST_DRAW = 625  # flips on average, which nearly always let a run stop at its first check
 # Draws. Another variable moves only once in each, and what it does to a PIP is often skewed.
 _ENOUGH_WITH_OTHERS = 200
-_MOST_DIVERGED = 0.005  # the share of draws that passes without a warning
 
 
 class Chain:
@@ -94,13 +93,6 @@ def run_chains(
         if executor is None or not runner.settle():
             raise
         _log.warning("Interrupted: keeping %d draws of each chain.", len(runner.records[0].active))
-    diverged = np.mean([record.stats.get("diverging", [0]) for record in runner.records])
-    if diverged > _MOST_DIVERGED:
-        _log.warning(
-            "NUTS diverged in %.1f%% of the draws, so the estimates may be biased. Use pm.sample "
-            "with a higher target_accept.",
-            100 * diverged,
-        )
     return runner.records
 
 

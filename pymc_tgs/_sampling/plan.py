@@ -29,6 +29,7 @@ from pymc_tgs._graph.layout import Point, correction_stat, probability_stat
 from pymc_tgs._graph.ops import distribution_of
 from pymc_tgs._linear.gram import DEFAULT_CACHE_BYTES
 from pymc_tgs._models.find import regressions_in, untouched_regression
+from pymc_tgs._models.marks import COLUMNS, OTHERS
 from pymc_tgs._models.signature import CHOICES
 from pymc_tgs._models.variance import MIXING, NAMED, VARIANCE
 from pymc_tgs._sampling.record import (
@@ -165,7 +166,8 @@ class Plan:
         data = {
             var.name: xr.DataArray(var.data, coords=self._coords(var.name, var.data.shape))
             for var in self.model.data_vars
-            if var.name in (PRIORS, prior_name(self.name)) and isinstance(var, Constant)
+            if var.name in (PRIORS, COLUMNS, OTHERS, prior_name(self.name))
+            and isinstance(var, Constant)
         }
         return make_container(
             posterior=self._posterior(records, coords),
@@ -208,7 +210,9 @@ class Plan:
         if len(corrected):
             arrays[correction_stat(self.name)] = (("chain", "batch", "corrected"), corrections)
             coords["corrected"] = corrected
-        return xr.Dataset(arrays, coords, {"pymc_tgs_format": SPARSE_FORMAT})
+        return xr.Dataset(
+            arrays, coords, {"pymc_tgs_format": SPARSE_FORMAT, "draws": len(records[0].active)}
+        )
 
     def _coords(self, name: str, shape: tuple[int, ...]) -> dict[str, np.ndarray]:
         dims = self.model.named_vars_to_dims.get(name) or [None] * len(shape)

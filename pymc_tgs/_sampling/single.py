@@ -9,9 +9,11 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress, TimeElapsedColumn
 
 from pymc_tgs._arguments import require_count, require_positive
+from pymc_tgs._blas import one_blas_thread
 from pymc_tgs._compat.arviz import Trace
 from pymc_tgs._compat.dask import as_executor
 from pymc_tgs._compat.pytensor import COMPILING
@@ -77,7 +79,7 @@ def progress_bar(total: int, show: bool) -> Iterator[Callable[[int], None]]:
         yield lambda done: None
         return
     columns = *Progress.get_default_columns(), MofNCompleteColumn(), TimeElapsedColumn()
-    with Progress(*columns) as progress:
+    with Progress(*columns, console=Console()) as progress:  # older consoles show only one
         task = progress.add_task("Sampling", total=total)
         yield lambda done: progress.update(task, completed=done)
 
@@ -87,13 +89,15 @@ def executor_or_threads(executor: Any, cores: int | None = None) -> Iterator[Exe
     if executor is not None:
         if cores is not None:
             raise ValueError("Pass cores or executor, not both: an executor has its own workers.")
-        yield as_executor(executor)
+        with one_blas_thread():
+            yield as_executor(executor)
         return
     if cores is not None:
         require_count(cores, "cores")
     elif hasattr(os, "sched_getaffinity"):
         cores = len(os.sched_getaffinity(0))
-    with ThreadPoolExecutor(cores or os.cpu_count()) as threads:  # the kernels release the GIL
+    # The kernels release the GIL.
+    with one_blas_thread(), ThreadPoolExecutor(cores or os.cpu_count()) as threads:
         yield threads
 
 

@@ -21,6 +21,7 @@ from pymc_tgs._graph.layout import Point
 from pymc_tgs._graph.target import Snapshot
 from pymc_tgs._jump.pace import Pace
 from pymc_tgs._linear.problem import BeyondPrecision
+from pymc_tgs._steps.starts import scattered
 from pymc_tgs._steps.stepping import Stepping
 from pymc_tgs._steps.watch import Watch
 
@@ -132,6 +133,19 @@ class TemperedStep(Stepping, Step, state=TemperedState):
         self._follow_data(thorough=False)
         point, (stats,) = super().step(point)
         return point, [stats | {"tune": self.tune} if NEEDS_TUNE_STAT else stats]
+
+    def _scattered(self, start: Point) -> Point:
+        """A regression's own variables stay: its search starts the chains apart."""
+        if self._snapshot is None:
+            return start
+        own = [var for source in self._sources if source.likelihoods for var in source.vars]
+        vars = [
+            var
+            for var in self._snapshot.model.value_vars
+            if var not in own and (var in self.vars or var.dtype.startswith("float"))
+            if not self._is_given(var, start)
+        ]
+        return scattered(self._snapshot, vars, start, self.rng)
 
     def _is_given(self, var: Variable, start: Point) -> bool:
         """Whether the user chose this variable's start, in the model or through ``initvals``."""

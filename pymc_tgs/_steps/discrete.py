@@ -156,7 +156,7 @@ class TemperedGibbs(TemperedStep):
         integers = [v for v in candidates if v not in continuous and snapshot.point[v.name].size]
         bounds = {var: supports.guarded(var) for var in integers}
         guard_indices(snapshot, supports)
-        if hides_an_index(snapshot, too_wide(bounds)):
+        if hides_an_index(snapshot, too_wide(bounds, model)):
             snapshot.compile_kwargs["mode"] = without_numba()
         totals = list(filter(supports.has_fixed_total, integers))
         sources = choose_sources(snapshot, bounds, totals, set(continuous), self._settings)

@@ -75,6 +75,9 @@ class Stepping:
     def _is_given(self, var: Variable, start: Point) -> bool:
         raise NotImplementedError
 
+    def _scattered(self, start: Point) -> Point:
+        raise NotImplementedError
+
     def _start_chain(self) -> None:
         self.tune = True
         self._paces = [self._pace(source) for source in self._sources]
@@ -102,6 +105,8 @@ class Stepping:
                 watch.start_is_given = any(
                     self._is_given(v, point) for v in source.target.layout.vars
                 )
+            if self.tune and self._restarts is not None:
+                point = self._scattered(point)
         elif self.weighted:
             point = self._resume(point)
         try:

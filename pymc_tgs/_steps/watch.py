@@ -16,6 +16,7 @@ from pymc_tgs._conditionals.ties import trapped
 from pymc_tgs._graph.layout import Point
 from pymc_tgs._jump.pace import Pace
 from pymc_tgs._jump.search import Effort
+from pymc_tgs._steps.held import LARGEST_SWITCH, held
 from pymc_tgs._steps.leaps import Leap, find_leaps
 
 _log = logging.getLogger("pymc.tgs")
@@ -23,6 +24,7 @@ _SEARCHES = (4, 32, 128, 512)  # after these tuning draws
 _SETTLED = 16  # draws after which a chain has had its chance to move, or to catch up
 _AUDITS = (_SETTLED, 128)  # after these kept draws, and then
 _BETWEEN_AUDITS = 512
+_SWITCHES_TRIED = 64  # after so many kept draws
 _FAR_BELOW = 25.0  # in logp
 
 
@@ -37,6 +39,8 @@ class Watch:
     first: np.ndarray | None = None  # the first kept state, as long as `still` matters
     still: np.ndarray | None = None  # the coordinates that have not left it
     trapped: list[int] = field(default_factory=list)
+    switches: np.ndarray | None = None  # the first kept state, or NaN where no switch stays there
+    held: list[int] = field(default_factory=list)
     oversized: bool = False
     stalled: bool = False
     logged: int = 0
@@ -48,7 +52,7 @@ class Watch:
             + Alarm.POOR_MODE * (self.rival is not None)
             + Alarm.OVERSIZED * self.oversized
             + Alarm.STALLED * self.stalled
-            + Alarm.RIVAL_MODE * any(leap.is_untried for leap in self.leaps)
+            + Alarm.RIVAL_MODE * bool(self.held or any(leap.is_untried for leap in self.leaps))
         )
 
     def after_tuning_draw(
@@ -91,6 +95,8 @@ class Watch:
             self.challenge(source, point, rival, rng)
         if source.can_stick(pace):
             self._follow_still(source, point, is_due)
+        if source.has_plain_integers:
+            self._follow_switches(source, point, pace)
         if is_due or self.kept == 1:
             self.oversized = source.is_oversized(point)
         if is_due:
@@ -99,6 +105,20 @@ class Watch:
                 if self.alarms & alarm & ~self.logged:
                     _log.warning(ALARMS[alarm])
                     self.logged |= alarm
+
+    def _follow_switches(self, source: Source, point: Point, pace: Pace) -> None:
+        space = source.target.layout
+        if self.kept == 1:
+            is_small = {name: np.array(point[name].size <= LARGEST_SWITCH) for name in space.slices}
+            self.switches = np.where(space.pack(is_small), space.pack(point), np.nan)
+        if self.switches is None:
+            return
+        still = self.switches == space.pack(point)
+        self.switches[~still], self.held = np.nan, [i for i in self.held if still[i]]
+        if self.kept == _SWITCHES_TRIED and still.any():
+            self.held = held(source, point, still, pace, np.random.default_rng(self.kept))
+        if not still.any() or (self.kept >= _SWITCHES_TRIED and not self.held):
+            self.switches = None
 
     def _follow_still(self, source: Source, point: Point, is_due: bool) -> None:
         if self.kept == 1:

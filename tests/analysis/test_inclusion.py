@@ -34,7 +34,9 @@ def test_batch_errors_are_calibrated():
     hits = []
     for seed in range(200):
         trace = tilted(seed, chains=2, stay=0.6)
-        mean, mcse, _ = batch_estimates(*to_batches(trace["gamma"], normalise(trace["log_weight"])))
+        mean, mcse, _ = batch_estimates(
+            *to_batches(np.concatenate(trace["gamma"]), normalise(trace["log_weight"]))
+        )
         hits.append(abs(mean - PIP) < 2 * mcse)
     assert 0.9 <= np.mean(hits) <= 0.99
 

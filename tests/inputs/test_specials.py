@@ -50,7 +50,7 @@ def read(formula, **options):
             {"offset": np.log(OTHERS["follow up"])},
         ),
         (
-            "k ~ x + offset(n) + w - offset(1 + x)",
+            "k ~ x + offset(n) + w + offset(-(1 + x))",
             "normal",
             "k",
             {"offset": OTHERS["n"] - 1 - TABLE.x},

@@ -42,6 +42,18 @@ def test_a_code_in_a_measurement(code):
     assert "in 'c' of data" in said(formula, X, build=tgs.spike_and_slab_from_formula)
 
 
+@pytest.mark.parametrize("codes", [(999, 998), (-999, -997), (-999, 999), (-9, -8)])
+def test_two_codes_do_not_hide_each_other(codes):
+    X = MEASURES - 170 * (codes[0] == -codes[1])
+    X.loc[[5, 6], "c"] = codes
+    assert f"The value {codes[0]} in 'c' of X" in said(X, Y)
+
+
+def test_a_row_of_totals_before_a_row_of_means():
+    X = pd.concat([MEASURES, MEASURES.agg(["sum", "mean"])])
+    assert "Row 'sum' of X holds the totals" in said(X[["a", "b"]], X["d"])
+
+
 @pytest.mark.parametrize("position", [0, 100])
 def test_a_row_of_totals(position):
     total = MEASURES.sum().round().to_frame("All").T

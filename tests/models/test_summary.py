@@ -288,6 +288,15 @@ def test_exact_statistics_of_effects_that_cancel_keep_their_cross_products(rho, 
         assert {4} in sets_of(build(n=3000, z=z.round(2), ld=ld))
 
 
+@silent
+@pytest.mark.parametrize("size", [0.5, 1, 2])
+@pytest.mark.parametrize("rho", [0.9, 0.97])
+def test_three_effects_that_look_like_one_stray_score(rho, size):
+    X, noise = locus(5000, 10, rho=rho, effect=0)
+    z, ld = z_and_ld(X, y := noise + size * X[:, 2:5] @ [1, -2, 1])
+    assert_allclose(products(n=5000, z=z, ld=ld)[1], 4999 * np.corrcoef(X.T, y), atol=1e-7)
+
+
 @pytest.mark.parametrize(("factor", "flipped"), [(-1, True), (0.5, False)])
 @silent
 def test_a_variant_that_contradicts_its_neighbours_is_named(factor, flipped, blocks):

@@ -1,0 +1,54 @@
+"""Start each chain somewhere else: R-hat can't see a mode that all of them began in."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from pytensor.graph.basic import Variable
+from pytensor.tensor.random.op import RandomVariable
+
+from pymc_tgs._graph.layout import Layout, Point
+from pymc_tgs._graph.ops import distribution_of
+from pymc_tgs._graph.target import Snapshot, Target
+
+_TRIES = 3  # of each kind, to find a point that the model allows
+
+
+def whole_logp(snapshot: Snapshot) -> Target:
+    return Target(
+        snapshot, Layout(snapshot.discrete_vars, snapshot.point), snapshot.model.value_vars
+    )
+
+
+def from_priors(snapshot: Snapshot, vars: Iterable[Variable], point: Point, rng: Any) -> Point:
+    """The point with these integer variables drawn in turn, if their priors are plain ones."""
+    for var in vars:
+        node = snapshot.model.values_to_rvs[var].owner
+        if isinstance(node.op, RandomVariable) and node.op.ndim_supp == 0:
+            facts = snapshot.facts(point=point)
+            given = (facts[part].value for part in snapshot.in_values(*node.op.dist_params(node)))
+            drawn = node.op.rng_fn(rng, *given, point[var.name].shape or None)
+            point = point | {var.name: np.asarray(drawn, var.dtype)}
+    return point
+
+
+def scattered(snapshot: Snapshot, vars: list[Variable], point: Point, rng: Any) -> Point:
+    """Jitter real variables as PyMC does for NUTS alone, and draw labels from their priors.
+
+    A count or a change point stays, as one at an end of its range may never find the data.
+    """
+    kinds = {var: distribution_of(snapshot.model.values_to_rvs[var]) for var in vars}
+    labels = [var for var in vars if kinds[var] in ("bernoulli", "categorical")]
+    reals = Layout([var for var in vars if var.dtype.startswith("float")], point)
+    if not (labels or reals.size):
+        return point
+    target = whole_logp(snapshot)
+    for drawn in [labels] * _TRIES + [[]] * _TRIES:
+        moved = point | reals.unpack(reals.pack(point) + rng.uniform(-1, 1, reals.size))
+        try:
+            moved = from_priors(snapshot, drawn, moved, rng)
+        except (ValueError, IndexError):  # the prior is undefined there
+            continue
+        if np.isfinite(target.logp(moved)):
+            return moved
+    return point
