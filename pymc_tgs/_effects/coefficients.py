@@ -13,13 +13,14 @@ from scipy import sparse
 
 from pymc_tgs._analysis.indicators import active_sets
 from pymc_tgs._analysis.variables import posterior_of, read_variable, stored_variables
-from pymc_tgs._compat.arviz import Trace
+from pymc_tgs._compat.arviz import Trace, get_group
 from pymc_tgs._compat.pytensor import INTERPRETED
 from pymc_tgs._graph.slab import COVARIATES, INTERCEPT
 from pymc_tgs._linear.adjusted import AdjustedDesign
 from pymc_tgs._linear.design import Design
 from pymc_tgs._linear.passes import take_columns
 from pymc_tgs._models.find import Located
+from pymc_tgs._models.marks import COLUMNS
 
 BETA_COVARIATE = "beta_covariate"
 
@@ -85,7 +86,7 @@ def coefficients(idata: Trace, regression: Located, rng: Any, reuse: bool) -> Co
         beta = at_positions("beta") if has_beta else at_positions("slab") / design.scale[positions]
         level = read(INTERCEPT) if INTERCEPT in regression.model.named_vars else 0.0
         covariates = apart and read(COVARIATES) / apart.scale
-    elif reuse and has_beta and "sigma" in posterior and _same_units(posterior, regression):
+    elif reuse and has_beta and "sigma" in posterior and _same_units(idata, regression):
         if design.unrotated is not None:  # an earlier release may have left out other columns
             positions = np.broadcast_to(np.arange(design.p), (*positions.shape[:2], design.p))
         others = {name: read(name) for name in ("intercept", "sigma") if name in posterior}
@@ -115,8 +116,10 @@ def units_of_data(regression: Located) -> np.ndarray:
     return np.array([y.mean(), y.std(), design.mean.sum(), design.squares @ design.scale**2])
 
 
-def _same_units(posterior: xr.Dataset, regression: Located) -> bool:
-    units = units_of_data(regression)
+def _same_units(idata: Trace, regression: Located) -> bool:
+    if COLUMNS in (get_group(idata, "constant_data") or {}):  # then they have been compared
+        return True
+    posterior, units = posterior_of(idata), units_of_data(regression)
     return np.allclose(posterior["sigma"].attrs.get("units_of_data", units), units, 1e-6, 0)
 
 

@@ -84,6 +84,10 @@ class _Reader:
         is_small = np.size(self._plain[var].value) <= self._element_ends[-1]
         if var in self._region.spread or scalar_op(var) is None or not is_small:
             return False
+        size, reach = np.size(self._plain[var].value), self._region.reach
+        for whole in (part for part in ancestors([var]) if reach[part] and scalar_op(part)):
+            if np.size(self._plain[whole].value) > size:  # as in 2 * (gamma * beta)[1]
+                return False
         elements = self._links(var)[1]
         return elements.min() >= 0 and np.bincount(elements).max() == 1
 

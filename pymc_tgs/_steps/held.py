@@ -6,7 +6,7 @@ conditional probabilities say nothing of the alternative, until all else has ada
 
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pytensor
@@ -20,11 +20,17 @@ from pymc_tgs._steps.starts import from_priors, whole_logp
 
 LARGEST_SWITCH = 8  # elements. A longer variable is taken for labels, of which none holds the rest
 _MOST_TRIED, _DRAWS = 4, 20  # values, and draws at each
-_NEGLIGIBLE = 12.0  # in log mass, with room for its rough estimate
+NEGLIGIBLE = 12.0  # in log mass, with room for its rough estimate
 
 
-def held(source: Source, point: Point, still: np.ndarray, pace: Pace, rng: Any) -> list[int]:
-    """Those of these coordinates with another value that is as stable, and not far less likely."""
+class Rival(NamedTuple):
+    coordinate: int
+    gain: float  # in log mass
+    point: Point
+
+
+def rivals(source: Source, point: Point, still: np.ndarray, pace: Pace, rng: Any) -> list[Rival]:
+    """Other values of these coordinates that are as stable, and not far less likely."""
     space, snapshot = source.target.layout, source.target.snapshot
     values, relaxing = (
         space.pack(point, np.int64),
@@ -42,9 +48,10 @@ def held(source: Source, point: Point, still: np.ndarray, pace: Pace, rng: Any) 
         below = [var for var in space.vars if var is not own and depends_on(rvs[var], [rvs[own]])]
         rival = point | space.unpack(np.where(np.arange(space.size) == i, value, values))
         with suppress(Exception):  # the model need not be defined that far from the chain
-            if (mass := relaxing.log_mass(from_priors(snapshot, below, rival, rng), i)) > -np.inf:
-                home = relaxing.log_mass(point, i) if home is None else home
-                found += [i] * bool(mass > home - _NEGLIGIBLE)
+            mass, rival = relaxing.mode(from_priors(snapshot, below, rival, rng), i)
+            if mass > -np.inf:
+                home = relaxing.mode(point, i)[0] if home is None else home
+                found += [Rival(i, mass - home, rival)] * bool(mass > home - NEGLIGIBLE)
     return found
 
 
@@ -76,13 +83,13 @@ class _Relaxing:
         )
         return point | self._reals.unpack(best.x)
 
-    def log_mass(self, point: Point, i: int) -> float:
-        """Roughly, of the mode near the point. It is -inf if coordinate i does not stay there."""
+    def mode(self, point: Point, i: int) -> tuple[float, Point]:
+        """The rough log mass of the mode near the point, or -inf if i leaves it, and a state."""
         space, states, heights = self._source.target.layout, [], []
         value, memory = space.pack(point)[i], self._source.new_memory()
         local = self._source.without_proposals()
         if not np.isfinite(self._target.logp(point)):
-            return -np.inf
+            return -np.inf, point
         for k in range(2 * _DRAWS):
             point = self._fitted(point) if k in (0, _DRAWS // 2) else point
             source = self._source if k >= _DRAWS else local
@@ -90,8 +97,8 @@ class _Relaxing:
             if space.pack(moved)[i] == value:
                 point = moved
             elif k >= _DRAWS:  # before that, the others have yet to adapt to it
-                return -np.inf
+                return -np.inf, point
             states.append(space.pack(point))
             heights.append(self._target.logp(point))
         entropy = np.log1p(12 * np.var(states[_DRAWS:], axis=0)).sum() / 2  # as if they were normal
-        return float(np.mean(heights[_DRAWS:]) + entropy)
+        return float(np.mean(heights[_DRAWS:]) + entropy), point

@@ -16,7 +16,7 @@ from pymc_tgs._conditionals.ties import trapped
 from pymc_tgs._graph.layout import Point
 from pymc_tgs._jump.pace import Pace
 from pymc_tgs._jump.search import Effort
-from pymc_tgs._steps.held import LARGEST_SWITCH, held
+from pymc_tgs._steps.held import LARGEST_SWITCH, NEGLIGIBLE, Rival, rivals
 from pymc_tgs._steps.leaps import Leap, find_leaps
 
 _log = logging.getLogger("pymc.tgs")
@@ -24,7 +24,7 @@ _SEARCHES = (4, 32, 128, 512)  # after these tuning draws
 _SETTLED = 16  # draws after which a chain has had its chance to move, or to catch up
 _AUDITS = (_SETTLED, 128)  # after these kept draws, and then
 _BETWEEN_AUDITS = 512
-_SWITCHES_TRIED = 64  # after so many kept draws
+_STILL_DRAWS = 40  # after which a switch that has not moved is tried at its other values
 _FAR_BELOW = 25.0  # in logp
 
 
@@ -39,7 +39,7 @@ class Watch:
     first: np.ndarray | None = None  # the first kept state, as long as `still` matters
     still: np.ndarray | None = None  # the coordinates that have not left it
     trapped: list[int] = field(default_factory=list)
-    switches: np.ndarray | None = None  # the first kept state, or NaN where no switch stays there
+    switches: np.ndarray | None = None  # their values, and NaN for any that has moved or is none
     held: list[int] = field(default_factory=list)
     oversized: bool = False
     stalled: bool = False
@@ -58,9 +58,13 @@ class Watch:
     def after_tuning_draw(
         self, source: Source, point: Point, flips: int, pace: Pace, rng: Any
     ) -> Point | None:
-        """New values for the source's variables, if a search has moved the chain."""
+        """New values, if a search has moved the chain."""
         self.tuned += 1
         self.flips += flips
+        if not self.start_is_given:
+            others = self._follow_switches(source, point, pace, self.tuned - _SEARCHES[0])
+            if others and (best := max(others, key=lambda rival: rival.gain)).gain > NEGLIGIBLE:
+                return best.point
         if self.tuned not in _SEARCHES:
             return None
         modes = source.search(point, pace, Effort(self.tuned, self.flips), rng)
@@ -95,8 +99,8 @@ class Watch:
             self.challenge(source, point, rival, rng)
         if source.can_stick(pace):
             self._follow_still(source, point, is_due)
-        if source.has_plain_integers:
-            self._follow_switches(source, point, pace)
+        if found := self._follow_switches(source, point, pace, self.kept):
+            self.held = [rival.coordinate for rival in found]
         if is_due or self.kept == 1:
             self.oversized = source.is_oversized(point)
         if is_due:
@@ -106,19 +110,23 @@ class Watch:
                     _log.warning(ALARMS[alarm])
                     self.logged |= alarm
 
-    def _follow_switches(self, source: Source, point: Point, pace: Pace) -> None:
-        space = source.target.layout
-        if self.kept == 1:
+    def _follow_switches(self, source: Source, point: Point, pace: Pace, count: int) -> list[Rival]:
+        """The rivals of those that have not moved in so many draws, when it is time to look."""
+        space, found = source.target.layout, []
+        if count == 1 and source.has_plain_integers:
             is_small = {name: np.array(point[name].size <= LARGEST_SWITCH) for name in space.slices}
             self.switches = np.where(space.pack(is_small), space.pack(point), np.nan)
         if self.switches is None:
-            return
+            return []
         still = self.switches == space.pack(point)
         self.switches[~still], self.held = np.nan, [i for i in self.held if still[i]]
-        if self.kept == _SWITCHES_TRIED and still.any():
-            self.held = held(source, point, still, pace, np.random.default_rng(self.kept))
-        if not still.any() or (self.kept >= _SWITCHES_TRIED and not self.held):
+        if count == _STILL_DRAWS and still.any():
+            found = rivals(
+                source, point, still, pace, np.random.default_rng(self.tuned + self.kept)
+            )
+        if not still.any() or (count >= _STILL_DRAWS and not (found or self.held)):
             self.switches = None
+        return found
 
     def _follow_still(self, source: Source, point: Point, is_due: bool) -> None:
         if self.kept == 1:

@@ -155,7 +155,7 @@ def test_a_predictor_that_reaches_no_row_follows_its_prior():
 
 OBSTACLES = {
     "is not a Normal or MvNormal": lambda: X @ (gamma() * pm.Laplace("beta", 0, 1, shape=4)),
-    "does not enter as a constant matrix": lambda: X @ (gamma() * beta() ** 3),
+    "no indicator multiplies": lambda: X @ (gamma() * beta() ** 3),
     "an element of beta has several indicators": with_interaction,
     "beta also enters the logp outside": with_penalty,
     "gamma also enters 'y' outside": lambda: pt.tanh(X @ ((g := gamma()) * beta())) + g[0],

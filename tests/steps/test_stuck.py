@@ -44,11 +44,11 @@ def effects(rate):
 def test_a_switch_that_the_other_variables_hold(build, rate, is_in_doubt):
     with pm.Model() as model:
         build(rate)
-    idata = run(model, draws=70, tune=150, chains=1, initvals=None if is_in_doubt else {"z": 0})
+    idata = run(model, draws=70, tune=150, chains=3)
     with warnings.catch_warnings(record=True, action="always") as caught:
         table = tgs.inclusion_probabilities(idata, "z")
     assert any("several modes" in str(w.message) for w in caught) == is_in_doubt
-    assert np.isnan(table["mcse"].item()) == is_in_doubt
+    assert not table["mcse"].item() < 1e-7 if is_in_doubt else table["pip"].item() < 1e-6
 
 
 @pytest.mark.slow
@@ -83,7 +83,7 @@ def test_labels_are_not_cut_into_cells():
         pm.Potential("one_each", pt.switch(pt.eq(z[a], z[b]) & (z[a] < n), -np.inf, 0.0))
         step = tgs.TemperedGibbs()
     assert "cells" not in path_of(step)
-    idata = run(model, step, 500)
+    idata = run(model, step, 1500)
     assert_mean(idata, values(idata, "z")[..., :1] == range(3), exact)
 
 
