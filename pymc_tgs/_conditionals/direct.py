@@ -3,6 +3,8 @@
 The graph would take longer than the whole run on a small problem, such as a locus.
 """
 
+from typing import Any
+
 import numpy as np
 from pymc.exceptions import SamplingError
 
@@ -50,9 +52,13 @@ class DirectSource(MarginalSource):
     def __init__(self, regression: Regression, value_vars: list, settings: Settings):
         model, inclusion, (var, *mixing) = regression.normal, regression.inclusion, value_vars
         assert model is not None and inclusion is not None
-        variance, unit = regression.slab_variance, regression.default_variance
+        variance: Any = regression.slab_variance
+        unit = regression.default_variance
         if mixing:
-            variance, self._learnt = unit, LearntVariance(*mixing, NAMED[variance].tabulated(unit))
+            self._learnt, variance = (
+                LearntVariance(mixing[0], NAMED[variance].tabulated(unit)),
+                None,
+            )
         prior, start = inclusion.for_engine(), inclusion.start
         self._constant_variance = float(variance or unit)
         layout = Space({var: (0 * start, 0 * start + 1)}, {var.name: start})

@@ -14,7 +14,7 @@ from scipy.special import digamma, gammaln, logsumexp, softmax
 
 from pymc_tgs._graph.layout import Layout, Point
 from pymc_tgs._graph.slab import COVARIATES, INTERCEPT
-from pymc_tgs._graph.target import Snapshot, Target
+from pymc_tgs._graph.target import Snapshot
 from pymc_tgs._models.find import regressions_in
 from pymc_tgs._models.statements import WIDE
 
@@ -34,7 +34,7 @@ class Peak(NamedTuple):
     log_mass: float
 
 
-class _Fit:
+class _Posterior:
     """A model's log posterior, with y in the units of its priors."""
 
     def __init__(self, columns: np.ndarray, variances: np.ndarray, y: np.ndarray):
@@ -89,11 +89,11 @@ class Outliers:
         names = [name for name in (INTERCEPT, COVARIATES, *_NOISE) if name in snapshot.point]
         by_name = {var.name: var for var in snapshot.model.value_vars}
         self._rest = Layout([by_name[name] for name in names], snapshot.point)
-        self._target = Target(snapshot, self._rest, snapshot.model.value_vars)
+        self._target = snapshot.whole
 
     @classmethod
     def find(cls, snapshot: Snapshot, log_prior: Callable) -> "Outliers | None":
-        found = [r for r in regressions_in(snapshot.model) if r.family.name == "student-t"]
+        found: list = [r for r in regressions_in(snapshot.model) if r.family.name == "student-t"]
         is_whole = found and set(_NOISE) <= set(snapshot.point)
         is_small = (
             is_whole
@@ -105,13 +105,13 @@ class Outliers:
     def _columns(self, x: np.ndarray) -> np.ndarray:
         return self._design.columns_of(np.flatnonzero(x))
 
-    def _fit(self, x: np.ndarray, variances: np.ndarray) -> _Fit:
+    def _fit(self, x: np.ndarray, variances: np.ndarray) -> _Posterior:
         design, (centre, spread, unit), columns = self._design, self._units, self._columns(x)
         parts = [design.columns(columns), np.ones((int(design.centred), design.n))]
         parts += [design.covariates.rows(0, design.n).T] if design.covariates else []
         wide = np.full(self._rest.size - 2, (WIDE * spread) ** 2)
         prior = np.append(variances[columns], wide) / unit**2
-        return _Fit(np.vstack(parts).T, prior, (self._y - centre) / unit)
+        return _Posterior(np.vstack(parts).T, prior, (self._y - centre) / unit)
 
     def search(self, variances: np.ndarray, rng: Any) -> list[Peak]:
         """The peaks of like mass, given the prior variance of each column's coefficient."""

@@ -61,7 +61,8 @@ def rows_of(grouping: Grouping, places: dict[str, int] | None) -> Rows:
     terms = {term.shown[0]: term for term in grouping.factor_terms}
     labels, blocks, sources, start = [], [], [], 0
     while start < len(shown):
-        own, block = [shown[start]], np.ones((1, 1))
+        own: list = [shown[start]]
+        block: Any = np.ones((1, 1))
         if term := terms.get(shown[start]):
             parts, blocks_by_axis = zip(
                 *(_against(axis, places) for axis in term.axes), strict=True

@@ -13,17 +13,22 @@ from pymc_tgs._graph.slab import COVARIATES
 from pymc_tgs._inputs.labels import listing
 from pymc_tgs._models.find import Located
 from pymc_tgs._models.marks import COLUMNS, COVARIATE, OTHERS
-from pymc_tgs._models.signature import CHOICES, DATA, cure_for, require_same, signatures
+from pymc_tgs._models.signature import (
+    CHOICES,
+    DATA,
+    also_differing,
+    cure_for,
+    require_same,
+    signatures,
+)
 from pymc_tgs._models.statements import cluster_names
 
 
 def matched(idata: Trace, regression: Located) -> Trace:
     """Refuse a trace of other data or priors. The order of columns or levels may differ."""
     name, design, model = regression.indicator_name, regression.design, regression.model
-    constants, labels = (
-        get_group(idata, "constant_data") or {},
-        active_sets(idata, name)[1] if name else None,
-    )
+    constants: Any = get_group(idata, "constant_data") or {}
+    labels: Any = active_sets(idata, name)[1] if name else None
     is_marked = COLUMNS in constants and COLUMNS in model.named_vars
     orders = {
         names.dim: _order(posterior_of(idata), names.dim, model.coords[names.dim])
@@ -75,8 +80,9 @@ def _compared(idata: Trace, theirs: xr.DataArray, regression: Located) -> np.nda
         # The others are measured against the response, so they change with it.
         names = [regression.response] if theirs.name == OTHERS and data[0] else labels[data]
         raise ValueError(
-            f"idata was sampled with other values of {listing(names)} than model has, or in other "
-            f"units. {cure_for(idata)}"
+            "idata was sampled with another response, family or X than model has: the values of "
+            f"{listing(names)} differ, or their units.{also_differing(regression, idata)} "
+            f"{cure_for(idata)}"
         )
     if prior.any():
         require_same(regression, idata, is_reordered=(np.diff(order) < 0).any())  # which says more
@@ -123,7 +129,8 @@ def _recoded(idata: Trace, regression: Located, orders: dict[str, np.ndarray]) -
             posterior = posterior.assign_coords(
                 {dim: (posterior[dim].dims, np.array(labels.tolist()))}
             )
-    stats: Any = get_group(idata, "sample_stats").drop_vars([DATA, CHOICES], errors="ignore")
+    stats: Any = get_group(idata, "sample_stats")
+    stats = stats.drop_vars([DATA, CHOICES], errors="ignore")
     for name in (
         name for name in stats if name.endswith(("gamma_probability", "gamma_correction"))
     ):

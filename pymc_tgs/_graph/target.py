@@ -89,6 +89,11 @@ class Snapshot:
     def discrete_vars(self) -> list[Variable]:
         return [var for var in self.model.value_vars if not var.dtype.startswith("float")]
 
+    @cached_property
+    def whole(self) -> "Target":
+        """Every factor. It is kept, as PyTensor's notes on a graph double at each compilation."""
+        return Target(self, Layout(self.discrete_vars, self.point), self.model.value_vars)
+
     def facts(self, coordinates: Sequence[Variable] = (), point: Point | None = None) -> Facts:
         point = self.point | (point or {})
         return Facts({var: point[var.name] for var in self.model.value_vars}, coordinates)

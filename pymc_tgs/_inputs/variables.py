@@ -49,6 +49,7 @@ class FormulaVariable:
         aliases = aliases_in(aliased)
         label = names.label(code) if is_python or not aliases else names.name_of[aliases[0]]
         variable = cls(label, {a: names.name_of[a] for a in aliases}, {})
+        rows: Any
         for alias in aliases:
             what = variable._what(alias, "data")
             variable.training[alias] = rows = _checked(names.rows(alias), index, what)

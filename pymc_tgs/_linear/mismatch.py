@@ -5,7 +5,7 @@ variants with fewer people, and the *mismatch* s stands for rounding and for LD 
 On the eigenvectors of R + D the errors are independent, which makes s cheap to fit.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import cholesky, eigh, solve_triangular
@@ -127,7 +127,6 @@ class Spectrum:
             # The error is in a variant's LD with the effects, so an effect's own score has none.
             errors *= _PANEL_ROOM * (1 - 0.95 * self._suspicion(judged, panel_size, is_outlier))
         errors += own_errors
-        flags: Any = is_shifted, is_outlier, is_flipped
         if not has_panel and (errors.any() or is_shifted.any()):
             # Errors flip or shrink a score. One that stands out is likelier to be of real effects.
             is_shrunk = np.abs(self.z) < np.abs(expected)
@@ -138,7 +137,8 @@ class Spectrum:
             rounding = self._mere_rounding(found, cost, error, are_products)
             if rounding is not None:
                 mismatch, errors[:] = rounding, rounding
-                flags = tuple(np.zeros((3, len(gap)), bool))
+                is_shifted, is_outlier, is_flipped = np.zeros((3, len(gap)), bool)
+        flags = is_shifted, is_outlier, is_flipped
         return Fitted(
             mismatch, min(mismatch, rest), found.explained, expected, surprise, *flags, errors
         )

@@ -37,7 +37,9 @@ def marks_of(regression: Regression) -> dict[str, pd.DataFrame]:
     rest.iloc[0, 1] = list(FAMILIES).index(regression.family.name)
 
     data, widths = _of_columns(design.unrotated or design, scores)
-    prior = inclusion.probability * np.pi + np.sqrt(inclusion.beta_shapes or (0, 0)) @ [1, np.e]
+    prior = inclusion.probability * np.pi + np.sqrt(inclusion.beta_shapes or (0, 0)) @ np.sqrt(
+        [1, 2]
+    )
     if (grouping := design.grouping) is not None:
         names = np.array([crc32(str(name).encode()) / 2**32 for name in design.indicators])
         prior = (prior + names * (np.bincount(grouping.shown_owner) > 1))[grouping.shown_owner]

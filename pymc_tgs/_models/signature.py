@@ -101,15 +101,12 @@ def _of_choices(regression: Regression) -> np.ndarray:
     return np.array([marks.get(name, 0) for name in _CHOICES], float)
 
 
-def require_same(regression: Located, idata: Trace, is_reordered: bool = False) -> None:
+def require_same(regression: Located, idata: Trace, is_reordered: Any = False) -> None:
     """Refuse a trace that was sampled with other data or other priors than the model has.
 
     If its columns are in another order, the caller has compared what belongs to each of them.
     """
-    data, choices = read_stat(idata, DATA), read_stat(idata, CHOICES)
-    if choices is None:  # `sample` stores it once
-        choices = getattr(get_group(idata, "sample_stats"), "attrs", {}).get(CHOICES)
-    stored: Any = () if choices is None else choices[0, 0] if np.ndim(choices) == 3 else choices
+    data, stored = read_stat(idata, DATA), _stored_choices(idata)
     differing = _differing(regression, stored) if len(stored) else _doubtful(regression, idata)
     if regression.from_summary and len(stored) <= _CHOICES.index(_KIND):
         # Such a trace is signed with the statistics as its release had smoothed them.
@@ -131,6 +128,20 @@ def require_same(regression: Located, idata: Trace, is_reordered: bool = False) 
         )
     if differing:
         raise ValueError(f"idata's model and this one {differ}. {cure}")
+
+
+def _stored_choices(idata: Trace) -> Any:
+    if (choices := read_stat(idata, CHOICES)) is not None:
+        return choices[0, 0]
+    return getattr(get_group(idata, "sample_stats"), "attrs", {}).get(CHOICES, ())  # of `sample`
+
+
+def also_differing(regression: Located, idata: Trace) -> str:
+    """A sentence on the arguments that may be why the data seem to differ."""
+    stored = _stored_choices(idata)
+    names = _differing(regression, stored) if len(stored) else []
+    names = [name for name in names if name in ("intercept", "weights", "slab")]
+    return f" They also differ in {', '.join(names)}." * bool(names)
 
 
 def cure_for(idata: Trace) -> str:

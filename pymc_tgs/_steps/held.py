@@ -16,7 +16,7 @@ from pymc_tgs._conditionals.source import Source
 from pymc_tgs._graph.layout import Layout, Point
 from pymc_tgs._graph.target import depends_on
 from pymc_tgs._jump.pace import Pace
-from pymc_tgs._steps.starts import from_priors, whole_logp
+from pymc_tgs._steps.starts import from_priors
 
 LARGEST_SWITCH = 8  # elements. A longer variable is taken for labels, of which none holds the rest
 _MOST_TRIED, _DRAWS = 4, 20  # values, and draws at each
@@ -58,7 +58,7 @@ def rivals(source: Source, point: Point, still: np.ndarray, pace: Pace, rng: Any
 class _Relaxing:
     def __init__(self, source: Source, pace: Pace, rng: Any):
         self._source, self._pace, self._rng, snapshot = source, pace, rng, source.target.snapshot
-        self._target, self._descent = whole_logp(snapshot), None
+        self._target, self._descent = snapshot.whole, None
         reals = [var for var in snapshot.model.value_vars if var.dtype.startswith("float")]
         self._reals = Layout(reals, snapshot.point)
         with suppress(Exception):  # it has no gradient, or no real variable

@@ -174,7 +174,7 @@ def draw_with_leaps(
     if (log_weight := logsumexp(log_shares)) == -np.inf:  # it met only forbidden states
         return last._replace(flips=flips)
     shares = softmax(log_shares).tolist()
-    stats = {
+    stats: Any = {
         name: sum(share * part.stats[name] for share, part in zip(shares, parts, strict=True))
         for name in last.stats
     }

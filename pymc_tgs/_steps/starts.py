@@ -9,15 +9,9 @@ from pytensor.tensor.random.op import RandomVariable
 
 from pymc_tgs._graph.layout import Layout, Point
 from pymc_tgs._graph.ops import distribution_of
-from pymc_tgs._graph.target import Snapshot, Target
+from pymc_tgs._graph.target import Snapshot
 
 _TRIES = 3  # of each kind, to find a point that the model allows
-
-
-def whole_logp(snapshot: Snapshot) -> Target:
-    return Target(
-        snapshot, Layout(snapshot.discrete_vars, snapshot.point), snapshot.model.value_vars
-    )
 
 
 def from_priors(snapshot: Snapshot, vars: Iterable[Variable], point: Point, rng: Any) -> Point:
@@ -42,13 +36,12 @@ def scattered(snapshot: Snapshot, vars: list[Variable], point: Point, rng: Any) 
     reals = Layout([var for var in vars if var.dtype.startswith("float")], point)
     if not (labels or reals.size):
         return point
-    target = whole_logp(snapshot)
     for drawn in [labels] * _TRIES + [[]] * _TRIES:
         moved = point | reals.unpack(reals.pack(point) + rng.uniform(-1, 1, reals.size))
         try:
             moved = from_priors(snapshot, drawn, moved, rng)
         except (ValueError, IndexError):  # the prior is undefined there
             continue
-        if np.isfinite(target.logp(moved)):
+        if np.isfinite(snapshot.whole.logp(moved)):
             return moved
     return point

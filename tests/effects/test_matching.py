@@ -74,8 +74,8 @@ def test_another_order_is_the_same_model(formulas, options, sampler):
         ({"x": AGAIN.x * 10}, "'x'"),
         ({"w": AGAIN.w + 1}, "'w'"),
         ({"z": np.exp(AGAIN.z)}, "'covariate z'"),
-        ({"y": AGAIN.y / 1000}, "values of 'y' than"),
-        ({"f": AGAIN.f.replace({"La": "Lb", "Lb": "La"})}, r"'f\[La\]', 'f\[Lb\]' than"),
+        ({"y": AGAIN.y / 1000}, "values of 'y' differ"),
+        ({"f": AGAIN.f.replace({"La": "Lb", "Lb": "La"})}, r"'f\[La\]', 'f\[Lb\]' differ"),
         ({"f": AGAIN.f.replace({"La": "Ld"})}, r"has 'f\[La\]' and lacks 'f\[Ld\]'"),
     ],
 )

@@ -112,9 +112,13 @@ def test_a_trace_of_another_step_is_known_by_its_observed_data():
 
 
 def test_stored_coefficients_are_not_used_in_other_units():
-    model = tgs.spike_and_slab(X, y)
-    idata = tgs.draw_coefficients(run(model, draws=50), model)
-    mean = tgs.predict(idata, X, tgs.spike_and_slab(X, 1000 * y), random_seed=1)["mean"].mean()
+    def written(y):
+        with pm.Model() as model:
+            tgs.MarginalRegression("y", pm.Bernoulli("gamma", 0.5, shape=6), X, observed=y)
+        return model
+
+    idata = tgs.draw_coefficients(run(model := written(y), draws=50), model)
+    mean = tgs.predict(idata, X, written(1000 * y), random_seed=1)["mean"].mean()
     assert abs(mean / 1000 - y.mean()) < 0.2
 
 

@@ -19,6 +19,7 @@ from tests.exact import (
     assert_pips,
     correlated_data,
     enumerate_model,
+    fixed_prior,
     marginal_logp,
     path_of,
     run,
@@ -239,7 +240,7 @@ def test_a_source_that_is_wrong_from_the_start_is_passed_over(monkeypatch, log):
 
 
 def test_the_general_path_can_be_forced():
-    model = tgs.spike_and_slab(X, y)
+    model = fixed_prior(X, y)
     step = tgs.TemperedGibbs(model=model, fast_paths=False, compile_kwargs=INTERPRET)
     assert path_of(step) == "the compiled logp, called through Python"
     exact = softmax([marginal_logp(X, y, gamma, 15) for gamma in all_models(3)]) @ all_models(3)

@@ -148,11 +148,7 @@ def test_known_and_new_clusters(container):
         tgs.predict(idata, container(new), model, random_seed=1),
         tgs.draw_coefficients(idata, model),
     )
-    fixed = values(drawn, "intercept") + np.where(
-        (active := values(drawn, "gamma_active")) < 0,
-        0,
-        values(drawn, "beta_active") * new[0][active],
-    ).sum(axis=-1)
+    fixed = values(drawn, "intercept") + values(drawn, "beta") @ new[0, :2]
     assert found["mean"][0] == pytest.approx((fixed + values(drawn, "intercept_2")[..., 3]).mean())
     assert (
         found.attrs["new_cluster_rows"] == 3
@@ -162,7 +158,7 @@ def test_known_and_new_clusters(container):
         values(drawn, "sd_2"), values(drawn, "sigma")
     )
     assert abs(standard.var() - 1) < Z * np.sqrt(2 / 4000)
-    with pytest.raises(ValueError, match="random_intercepts"):
+    with pytest.raises(ValueError, match=r"values of .2\["):
         other = design * [1, 1, 0] + np.outer(np.arange(40) // 8, [0, 0, 1])
         tgs.predict(idata, new, tgs.spike_and_slab(other, y.to_numpy(), random_intercepts=2))
 
