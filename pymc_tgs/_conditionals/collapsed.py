@@ -217,7 +217,7 @@ class CollapsedSource(Source):
         if memory.peaks is None:
             memory.peaks = self._outliers.search(variances, rng)
             return self._outliers.start(memory.peaks, point, rng)
-        return self._outliers.leap(memory.peaks, point, variances, rng) if memory.peaks[1:] else {}
+        return self._outliers.leap(memory.peaks, point, variances, rng)
 
     def _require_mass(self, point: Point) -> None:
         """The next step would stop with no word of the cause, at a state that PyMC rounds away."""

@@ -16,10 +16,10 @@ from pymc_tgs._graph.layout import Layout, Point
 from pymc_tgs._graph.slab import COVARIATES, INTERCEPT
 from pymc_tgs._graph.target import Snapshot
 from pymc_tgs._models.find import regressions_in
-from pymc_tgs._models.statements import WIDE
+from pymc_tgs._models.statements import WIDE, cluster_names
 
 _NOISE = "sigma_log__", "nu_log__"
-_MOST_COLUMNS, _MOST_ROWS = 30, 2000  # that the search looks at
+_MOST_TERMS, _MOST_COLUMNS, _MOST_ROWS = 30, 300, 2000  # that the search looks at
 _SUBSETS, _STARTS = 300, 6  # that are fitted, and the best of those that are followed uphill
 _NEGLIGIBLE = 12.0  # in log mass
 _PROPOSALS, _TAILS = 3, 6.0  # in a draw, and their degrees of freedom
@@ -35,7 +35,11 @@ class Peak(NamedTuple):
 
 
 class _Posterior:
-    """A model's log posterior, with y in the units of its priors."""
+    """A model's log posterior, with y in the units of its priors.
+
+    It is multiplied by sigma for each coefficient, as integrating those out would do. Otherwise it
+    would have a spike of no mass wherever as many rows are fitted exactly.
+    """
 
     def __init__(self, columns: np.ndarray, variances: np.ndarray, y: np.ndarray):
         self.columns, self.variances, self.y = columns, variances, y
@@ -46,18 +50,30 @@ class _Posterior:
         weights, tails = (nu + 1) / (nu + z**2), np.log1p(z**2 / nu).sum()
         logp = n * (gammaln((nu + 1) / 2) - gammaln(nu / 2) - np.log(nu * sigma**2) / 2)
         logp -= (nu + 1) / 2 * tails + (beta**2 / self.variances + np.log(self.variances)).sum() / 2
-        logp += np.log(sigma / (1 + sigma**2) * nu**2) - nu / 10
+        logp += (len(beta) + 1) * np.log(sigma) - np.log1p(sigma**2) + 2 * np.log(nu) - nu / 10
         by_beta = weights * z / sigma @ self.columns - beta / self.variances
-        by_sigma = weights @ z**2 - n + (1 - sigma**2) / (1 + sigma**2)
+        by_sigma = weights @ z**2 - n + len(beta) + (1 - sigma**2) / (1 + sigma**2)
         by_nu = n * nu * (digamma((nu + 1) / 2) - digamma(nu / 2)) - n - nu * tails + weights @ z**2
         return -logp, -np.append(by_beta, [by_sigma, by_nu / 2 + 2 - nu / 10])
 
     def starts(self, rng: Any) -> list[np.ndarray]:
-        """Least squares, and the fits to as few rows as will do that leave the smallest median."""
-        (n, k), ridge = self.columns.shape, np.diag(1 / self.variances)
-        rows, some = rng.integers(n, size=(_SUBSETS, k + 1)), rng.permutation(n)[:_MOST_ROWS]
-        X = self.columns[rows].swapaxes(1, 2)
-        betas = np.linalg.solve(X @ X.swapaxes(1, 2) + 1e-6 * ridge, X @ self.y[rows, None])[..., 0]
+        """Least squares, and those fits to some of the rows that leave the smallest median.
+
+        The rows are all but the extremes of one column, or as few random ones as will do.
+        """
+        (n, k), ridge = self.columns.shape, np.diag(1e-6 / self.variances)
+        numbers = [v for v in (self.y, *self.columns.T) if len(np.unique(v[:_MOST_ROWS])) > 3]
+        subsets = [
+            np.abs(v - np.median(v)).argsort()[: 3 * n // 4] for v in numbers[: 2 * _MOST_TERMS]
+        ]
+        subsets += list(rng.integers(n, size=(_SUBSETS * (k <= 2 * _MOST_TERMS), k + 1)))
+        betas = np.array(
+            [
+                np.linalg.solve((X := self.columns[rows]).T @ X + ridge, self.y[rows] @ X)
+                for rows in subsets
+            ]
+        ).reshape(len(subsets), k)
+        some = rng.permutation(n)[:_MOST_ROWS]
         spreads = np.median(np.abs(self.y[some] - betas @ self.columns[some].T), axis=1) + 1e-9
         found = [self._reweighted(betas[j], spreads[j], 1.5) for j in spreads.argsort()[:_STARTS]]
         return [*found, self._reweighted(np.zeros(k), 10.0, 30.0)]
@@ -76,8 +92,10 @@ class _Posterior:
             best.x, lambda at: self.cost(at)[1], 1e-6 * min(np.exp(best.x[-2]), 1)
         )
         values, vectors = np.linalg.eigh((hessian + hessian.T) / 2)
-        values = np.maximum(values, 1e-2)
-        return Peak(x, best.x, vectors / values @ vectors.T, -best.fun - np.log(values).sum() / 2)
+        if not values.min() > 0:  # it has found no peak
+            return Peak(x, best.x, np.eye(len(values)), -np.inf)
+        height = -best.fun - (len(values) - 2) * best.x[-2]
+        return Peak(x, best.x, vectors / values @ vectors.T, height - np.log(values).sum() / 2)
 
 
 class Outliers:
@@ -86,7 +104,11 @@ class Outliers:
         self._start, self._units = regression.inclusion.start, regression.family.units(regression)
         self._y = regression.y - regression.rows.get("offset", 0.0)
         self._is_free = regression.inclusion.probability > 0
-        names = [name for name in (INTERCEPT, COVARIATES, *_NOISE) if name in snapshot.point]
+        clusters = self._design.clusters
+        self._clusters = clusters * (sum(len(c.combinations) for c in clusters) <= _MOST_COLUMNS)
+        standard = [cluster_names(c).standard for c in self._clusters]
+        self._random = sum(len(c.combinations) for c in self._clusters)
+        names = [k for k in (INTERCEPT, COVARIATES, *standard, *_NOISE) if k in snapshot.point]
         by_name = {var.name: var for var in snapshot.model.value_vars}
         self._rest = Layout([by_name[name] for name in names], snapshot.point)
         self._target = snapshot.whole
@@ -109,8 +131,9 @@ class Outliers:
         design, (centre, spread, unit), columns = self._design, self._units, self._columns(x)
         parts = [design.columns(columns), np.ones((int(design.centred), design.n))]
         parts += [design.covariates.rows(0, design.n).T] if design.covariates else []
-        wide = np.full(self._rest.size - 2, (WIDE * spread) ** 2)
-        prior = np.append(variances[columns], wide) / unit**2
+        parts += [np.eye(len(c.combinations))[:, c.codes] for c in self._clusters]
+        wide = np.full(self._rest.size - 2 - self._random, (WIDE * spread) ** 2)
+        prior = np.append(np.append(variances[columns], wide) / unit**2, np.ones(self._random))
         return _Posterior(np.vstack(parts).T, prior, (self._y - centre) / unit)
 
     def search(self, variances: np.ndarray, rng: Any) -> list[Peak]:
@@ -125,8 +148,10 @@ class Outliers:
             -np.bincount(owners, scores / np.maximum(design.squares, 1e-300)) * self._is_free
         )
         widths = np.bincount(owners)[order]
-        room = min(_MOST_COLUMNS, design.n // 4)
-        x[order[(widths <= room) & ((widths * (widths <= room)).cumsum() <= room)]] = 1
+        room = min(_MOST_COLUMNS, design.n // 3)
+        x[
+            order[(widths <= room) & ((widths * (widths <= room)).cumsum() <= room)][:_MOST_TERMS]
+        ] = 1
         x *= self._is_free
         fit, full, peaks = self._fit(x, variances), list[Peak](), list[Peak]()
         for start in fit.starts(rng):
@@ -134,7 +159,7 @@ class Outliers:
                 full.append(peak)
                 if _is_new(peak := self._pruned(peak, variances), peaks):
                     peaks.append(peak)
-        best = max(peak.log_mass for peak in peaks)
+        best = max((peak.log_mass for peak in peaks), default=0.0)
         return [self._in_units(peak) for peak in peaks if peak.log_mass > best - _NEGLIGIBLE]
 
     def _pruned(self, peak: Peak, variances: np.ndarray) -> Peak:
@@ -161,7 +186,7 @@ class Outliers:
 
     def _in_units(self, peak: Peak) -> Peak:
         centre, _, unit = self._units
-        scale = np.append(np.full(len(peak.mean) - 2, unit), [1.0, 1.0])
+        scale = np.where(np.arange(len(peak.mean))[::-1] < 2 + self._random, 1.0, unit)
         mean = peak.mean * scale
         mean[len(self._columns(peak.x))] += centre * self._design.centred
         mean[-2] += np.log(unit)
@@ -178,10 +203,16 @@ class Outliers:
         if not peaks or point["slab"].any() or (point["gamma"] != self._start).any():
             return {}
         peak = peaks[rng.choice(len(peaks), p=softmax([peak.log_mass / 2 for peak in peaks]))]
-        return self.point_at(point, peak.x, peak.mean)
+        sds = (f"{cluster_names(c).sd}_log__" for c in self._clusters)  # as the fits had them
+        unit = np.asarray(np.log(self._units.unexplained))
+        return self.point_at(point, peak.x, peak.mean) | dict.fromkeys(
+            filter(point.__contains__, sds), unit
+        )
 
     def leap(self, peaks: list[Peak], point: Point, variances: np.ndarray, rng: Any) -> Point:
         """Independence proposals from around the peaks, if the chain is in one of their models."""
+        if len(peaks) < 2 or self._design.clusters:  # whose sd the proposals leave out
+            return {}
         shares = softmax([peak.log_mass / 2 for peak in peaks])
 
         def excess(point: Point) -> float:
@@ -226,4 +257,5 @@ def _log_density(theta: np.ndarray, peak: Peak) -> float:
 
 
 def _is_new(peak: Peak, known: list[Peak]) -> bool:
-    return all(_distance(peak.mean, old) > 1 for old in known if np.array_equal(old.x, peak.x))
+    alike = (old for old in known if np.array_equal(old.x, peak.x))
+    return peak.log_mass > -np.inf and all(_distance(peak.mean, old) > 1 for old in alike)

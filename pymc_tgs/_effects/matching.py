@@ -97,12 +97,11 @@ def _compared(idata: Trace, theirs: xr.DataArray, regression: Located) -> np.nda
 
 def _taken(idata: Trace, orders: dict[str, np.ndarray]) -> Trace:
     orders = {dim: order for dim, order in orders.items() if (np.diff(order) < 0).any()}
-    groups: dict[str, Any] = {name: get_group(idata, name) for name in group_names(idata) if orders}
-    return (
-        with_groups(idata, **{k: g.isel(orders, missing_dims="ignore") for k, g in groups.items()})
-        if orders
-        else idata
-    )
+    if not orders:
+        return idata
+    groups: dict[str, Any] = {name: get_group(idata, name) for name in group_names(idata)}
+    taken = {name: group.isel(orders, missing_dims="ignore") for name, group in groups.items()}
+    return with_groups(idata, **taken)
 
 
 def _recoded(idata: Trace, regression: Located, orders: dict[str, np.ndarray]) -> Trace:

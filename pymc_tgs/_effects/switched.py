@@ -98,8 +98,8 @@ def _of_slab(idata: Trace, snapshot: Snapshot, slab: Slab, is_alone: bool) -> Sw
         slab = as_written(snapshot, slab)
     except Unrecognised:
         raise ValueError(
-            f"The effects of {slab.normals[0].name} can't be read from the model: their scale in "
-            "the linear predictor is not the same for all rows or responses. Make the effects "
+            f"The effects of {slab.normals[0].name} can't be read from the model: it does not show "
+            "one linear predictor, with one scale for all rows and responses. Make the effects "
             "that you mean a pm.Deterministic, and use summary(idata, given=...)."
         ) from None
     model, owners = snapshot.model, slab.columns.owner

@@ -12,6 +12,7 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Apply, Variable
 from pytensor.tensor.random.op import RandomVariable
 
+from pymc_tgs._compat.pytensor import substituted
 from pymc_tgs._graph import ops
 from pymc_tgs._graph.facts import Facts
 from pymc_tgs._graph.predictor import Region, combines
@@ -47,11 +48,10 @@ def link_arguments(
         if out not in region.origin or combines(node):
             return False
         if is_logp:
-            has_rows = any(
-                facts[p].constant and np.ptp(1.0 * facts[p].value) > 0
-                for p in node.inputs
-                if isinstance(p.type, pt.TensorType)
+            others = (
+                p for p in node.inputs if isinstance(p.type, pt.TensorType) and not region.reach[p]
             )
+            has_rows = any(np.ptp(1.0 * facts[part].value) > 0 for part in others)
             is_elementwise = ops.scalar_op(out) is not None and not isinstance(
                 ops.scalar_op(out), ps.Add
             )
@@ -69,9 +69,20 @@ def link_arguments(
         for node in users[var]:
             if goes_on(var, node):
                 waiting.append(node.outputs[0])
+            elif family in ("bernoulli", "binomial") and isinstance(
+                ops.scalar_op(node.outputs[0]), ps.Exp
+            ):
+                found[var] = _direction(graphs[-1], var, facts)
             else:
                 found[var] = _multiple(node, users, facts, family) if len(users[var]) == 1 else 1.0
     return found
+
+
+def _direction(probability: Variable, var: Variable, facts: Facts) -> float:
+    """However an inverse link is spelt with exp, the probability rises with the predictor."""
+    ends = (pt.constant(np.full(facts.shape(var), end), dtype=var.dtype) for end in (0, 1))
+    low, high = (facts[substituted([probability], {var: end})[0]].value.mean() for end in ends)
+    return 1.0 if high > low else -1.0
 
 
 def _multiple(node: Apply, users: dict, facts: Facts, family: str | None) -> float:
@@ -85,7 +96,9 @@ def _multiple(node: Apply, users: dict, facts: Facts, family: str | None) -> flo
     if isinstance(scalar, ps.Exp) and not is_count and (totals := _only_use(out, users, ps.Add)):
         (total,) = totals
         has_one = any(facts[p].constant and np.all(facts[p].value == 1) for p in total.owner.inputs)
-        if has_one and _only_use(total, users, ps.TrueDiv | ps.Reciprocal):  # 1 / (1 + exp(-eta))
+        if has_one and _only_use(
+            total, users, ps.TrueDiv | ps.Reciprocal | ps.Pow
+        ):  # 1 / (1 + exp(-eta))
             return -1.0
     return 1.0
 

@@ -35,8 +35,19 @@ def _kind(value: Any) -> str | None:
 class InDoublePrecision(ast.NodeTransformer):
     """Wraps the operands of arithmetic. ``context`` says which functions are NumPy's ufuncs."""
 
-    def __init__(self, context: Mapping[str, Any]):
-        self._context, self._cast = context, "real__"
+    def __init__(self, context: Mapping[str, Any], single: Mapping[str, str]):
+        """``single`` has the dtypes of the columns that are in a lower precision."""
+        self._context, self._single, self._cast = context, single, "real__"
+
+    def _as_stored(self, node: ast.expr) -> ast.expr:
+        """For a comparison: in double precision, the float32 0.1 is above 0.1."""
+        dtype = self._single.get(getattr(node, "id", ""))
+        return ast.Call(ast.Attribute(node, "astype"), [ast.Constant(dtype)], []) if dtype else node
+
+    def visit_Compare(self, node: ast.Compare) -> Any:
+        self.generic_visit(node)
+        node.left, *node.comparators = map(self._as_stored, (node.left, *node.comparators))
+        return node
 
     def _wrapped(self, node: ast.expr) -> ast.expr:
         return (
@@ -70,10 +81,20 @@ class InDoublePrecision(ast.NodeTransformer):
             node.args = list(map(self._as_whole, node.args))
             return node
         self.generic_visit(node)
+        if attributes == ["isin"] and node.args and (dtype := self._single.get(first)):
+            values = ast.parse(
+                f"np.asarray(list({ast.unparse(node.args[0])}), {dtype!r})", mode="eval"
+            )
+            node.args[0] = values.body
         function = self._context.get(first)
         for name in attributes:
             function = getattr(function, name, None)
         if isinstance(function, np.ufunc) and not function.__name__.startswith(_ON_BITS):
+            if len(node.args) > function.nin:  # NumPy would take it for the place of the result
+                raise ValueError(
+                    f"{function.__name__} in the formula has too many arguments. For a logarithm "
+                    "to another base, write log2(x), log10(x) or I(log(x) / log(base))."
+                )
             node.args = list(map(self._wrapped, node.args))
         return node
 

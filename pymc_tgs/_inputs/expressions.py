@@ -40,6 +40,8 @@ class Names:
         self.alias_of = {name: alias for alias, name in self.name_of.items()}
         self.outside: dict[str, Any] = {}  # by alias: the caller's values, in the table's order
         self.constants: dict[str, Any] = {}  # whatever else the code needs of the caller
+        dtypes = {self.plain(name): str(dtype).lower() for name, dtype in frame.dtypes.items()}
+        self._single = {k: dtype for k, dtype in dtypes.items() if dtype in ("float16", "float32")}
         self._written: dict[str, str] = {}  # how the formula spells an alias
 
     def for_parser(self, formula: str) -> str:
@@ -118,7 +120,7 @@ class Names:
             if isinstance(part, ast.comprehension):
                 bound |= {name.id for name in ast.walk(part.target) if isinstance(name, ast.Name)}
         refuse_bare_comparisons(tree, self.label(code))
-        tree = InDoublePrecision(self._context).visit(tree)
+        tree = InDoublePrecision(self._context, self._single).visit(tree)
         return ast.unparse(self._rewrite(tree, bound, may_align=True))
 
     def number(self, code: str) -> float | None:

@@ -14,24 +14,21 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from .clusters import Clusters
 from .columns import refuse_missing
 from .containers import row_index, unwrap
 from .expressions import Names
 from .functions import transforms
-from .grouping import Axis, Grouping, Heredity, Term
-from .labels import coordinate, listing, plain_label, quote, require_unique
-from .levels import Unseen, level_basis, with_average
+from .grouping import Grouping
+from .labels import coordinate, listing, plain_label, require_unique
+from .levels import Unseen, with_average
 from .lookup import Lookup
-from .predictors import Predictors, factor_terms
+from .predictors import Predictors
 from .specials import split_specials
 from .suspicions import refuse_codes, refuse_totals
+from .terms import Variables, nesting_of, recipes_of, terms_of
 from .variables import FormulaVariable, RowSum
-
-# A term's variables, each with the basis of its levels, or None if it is numeric.
-Variables = list[tuple[str, np.ndarray | None]]
 
 
 class FormulaData(NamedTuple):
@@ -158,9 +155,9 @@ def read_formula(
         for label, term in zip(labels, terms, strict=True)
     }
     levels = {name: v.levels for name, v in variables.items() if v.levels is not None}
-    recipes = _recipes(named, levels, has_intercept, factors)
-    every = [term for name, r in recipes.items() for term in _terms(name, r, variables, factors)]
-    nesting = _nesting(named, every, is_strong=heredity != "weak")
+    recipes = recipes_of(named, levels, has_intercept, factors)
+    every = [term for name, r in recipes.items() for term in terms_of(name, r, variables, factors)]
+    nesting = nesting_of(named, every, is_strong=heredity != "weak")
     is_ruled = heredity != "off" and nesting.parents.nnz > 0
     coding = FormulaCoding(
         coordinate(name for term in every for name in term.coded_names),
@@ -232,7 +229,10 @@ def _parsing(names: Names) -> Iterator[None]:
     try:
         yield
     except (FormulaicError, SyntaxError) as error:
-        raise ValueError(f"formula can't be read: {names.label(str(error))}") from None
+        raise ValueError(
+            f"formula can't be read: {names.label(str(error)).rstrip('.')}. Its calls are Python: "
+            "write ~b for !b, x % 2 for x %% 2, x.isin([...]) for %in% and C(x) for as.factor(x)."
+        ) from None
 
 
 def _parse(formula: str, names: Names, for_the_dot: list[str]) -> tuple[Any, list]:
@@ -296,56 +296,3 @@ def _check_inputs(variables: Any, in_response: list[str], names: Names, index: p
         matrix = np.column_stack(list(numbers.values()))
         refuse_codes(matrix, pd.Index(numbers), "data")
         refuse_totals(matrix, index, "data")
-
-
-def _recipes(
-    terms: dict[str, list[str]], levels: dict[str, pd.Index], has_intercept: bool, factors: str
-) -> dict[str, Variables]:
-    """As in R, a factor loses a column if the rest of its term is in an earlier one."""
-    earlier: list[set[str]] = [set()] if has_intercept else []
-    recipes: dict[str, Variables] = {}
-    for name, variables in terms.items():
-        if factors != "whole" and len(variables) > 1 and not levels.keys().isdisjoint(variables):
-            raise ValueError(
-                f"The term {quote(name)} is an interaction of a factor. Use factors='whole'."
-            )
-        recipes[name] = []
-        for variable in variables:
-            rest, basis = set(variables) - {variable}, None
-            if variable in levels:
-                is_spanned = any(
-                    rest <= other and other - rest <= levels.keys() for other in earlier
-                )
-                coding = factors if is_spanned or factors != "whole" else "levels"
-                basis = level_basis(len(levels[variable]), coding)
-            recipes[name].append((variable, basis))
-        earlier.append(set(variables))
-    return recipes
-
-
-def _terms(name: str, recipe: Variables, variables: dict, factors: str) -> list[Term]:
-    if factors != "whole" and recipe[0][1] is not None:
-        return factor_terms(name, variables[name].levels, factors)
-    axes, reports = [], []
-    for variable, basis in recipe:
-        if basis is None:
-            axes.append(Axis(variable, variables[variable].columns))
-        else:
-            levels, sums_to_zero = variables[variable].levels, basis.shape[0] > basis.shape[1]
-            labels = [f"{variable}[{level}]" for level in levels]
-            axes.append(Axis(variable, labels, levels if sums_to_zero else None))
-        reports.append(np.eye(len(axes[-1].labels)) if basis is None else basis)
-    shown = list(map(":".join, product(*(axis.labels for axis in axes))))
-    has_levels = any(basis is not None for _, basis in recipe)
-    return [Term(name, shown, reduce(np.kron, reports), has_levels, tuple(axes))]
-
-
-def _nesting(terms: dict[str, list[str]], indicators: list[Term], is_strong: bool) -> Heredity:
-    """A term's parents are the largest other terms that it contains."""
-    sets = [frozenset(terms.get(str(term.name), [term.name])) for term in indicators]
-    parents = sparse.lil_array((len(sets), len(sets)), dtype=np.int64)
-    for child, own in enumerate(sets):
-        below = [k for k, other in enumerate(sets) if other < own] if len(own) > 1 else []
-        for k in below:
-            parents[child, k] = not any(sets[k] < sets[m] for m in below)
-    return Heredity(sparse.csr_array(parents), is_strong)

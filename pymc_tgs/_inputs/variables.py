@@ -92,10 +92,8 @@ class FormulaVariable:
             alias = ast.unparse(one)
             if alias not in self.names or not isinstance(other, ast.Constant):
                 continue
-            column, what = (
-                pd.Series(self.training[alias]).set_axis(index),
-                self._what(alias, "data"),
-            )
+            column = pd.Series(self.training[alias]).set_axis(index)
+            what = self._what(alias, "data")
             if column.dtype.kind in "mM":
                 continue
             values = read_column(column, what)
@@ -128,11 +126,9 @@ class FormulaVariable:
         for state in self.spec.factor_contrasts.values():
             self.levels = pd.Index(state.levels)
         self.columns = [name.replace(self.code, self.label) for name in self.spec.column_names]
-        values, what = (
-            self._values(np.asarray(matrix, float), index),
-            f"{self.label!r} in the formula",
-        )
+        values = self._values(np.asarray(matrix, float), index)
         if self.levels is not None:
+            what = f"{self.label!r} in the formula"
             require_finite(np.where(values < 0, np.nan, 0), index, what)
             check_levels(pd.Categorical.from_codes(values, self.levels), what)
         return values

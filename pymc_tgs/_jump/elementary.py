@@ -1,4 +1,4 @@
-"""exp and log as polynomials, accurate to 1e-10.
+"""exp and log as polynomials, accurate to 1e-10, and the dot product.
 
 Loops over libm's versions do not vectorise, and make a regression's run 1.5 times as long.
 """
@@ -6,7 +6,7 @@ Loops over libm's versions do not vectorise, and make a regression's run 1.5 tim
 import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial
 
-from pymc_tgs._numba import inline
+from pymc_tgs._numba import inline, summing_kernel
 
 SERIES_LIMIT = 0.15
 _ROUNDER = 1.5 * 2.0**52  # adding it leaves the nearest integer in the low bits
@@ -49,3 +49,11 @@ def log(x: float) -> float:
     mantissa = np.int64(bits - (exponent << 52)).view(np.float64)
     k = np.int64(exponent + _ROUNDER_BITS).view(np.float64) - _ROUNDER
     return k * 0.6931471805599453 + log_quotient((mantissa - 1) / (mantissa + 1))
+
+
+@summing_kernel
+def dot(left: np.ndarray, right: np.ndarray) -> float:
+    total = 0.0
+    for k in range(len(left)):
+        total += left[k] * right[k]
+    return total

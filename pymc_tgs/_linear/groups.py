@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pymc_tgs._jump.elementary import dot
 from pymc_tgs._linear.likelihoods import RESOLUTION
 from pymc_tgs._linear.members import SHARED
 from pymc_tgs._linear.problem import COLLINEAR
@@ -87,7 +88,7 @@ def _cast_shadow(engine: Any, groups: Groups, members: np.ndarray, a: int, rank:
             shadow[k] -= slopes[b] * chol.basis[k, members[groups.own[b]]]
     scale = engine.diagonal[members[a]] ** -0.5
     for m in range(size):
-        shadow[m] = scale * _dot(chol.inverse[m, m:size], shadow[m:size])
+        shadow[m] = scale * dot(chol.inverse[m, m:size], shadow[m:size])
 
 
 @inline
@@ -112,11 +113,11 @@ def removal(engine: Any, groups: Groups, i: int, dormant: int, shadows: int) -> 
         if m < 0:
             continue
         groups.own[rank] = m
-        groups.vector[rank] = _dot(chol.inverse[m, m:size], chol.fitted[m:size])
+        groups.vector[rank] = dot(chol.inverse[m, m:size], chol.fitted[m:size])
         for b in range(rank + 1):
             other = groups.own[b]
             first = max(m, other)
-            matrix[rank, b] = _dot(chol.inverse[m, first:size], chol.inverse[other, first:size])
+            matrix[rank, b] = dot(chol.inverse[m, first:size], chol.inverse[other, first:size])
         if engine.g > 0 and not matrix[rank, rank] * COLLINEAR * engine.diagonal[j] <= 1:
             return Change(np.nan, 0, 0.0)
         pivot = _eliminate(matrix, groups.vector, rank)
@@ -139,7 +140,7 @@ def removal(engine: Any, groups: Groups, i: int, dormant: int, shadows: int) -> 
         for j in members:
             is_own |= k < dormant and j == groups.dormant[k]
         if not is_own and _is_new_direction(groups, row, woken):
-            gain -= _dot(row, groups.vector[:rank]) ** 2
+            gain -= dot(row, groups.vector[:rank]) ** 2
             woken += 1
     return Change(gain, rank - woken, cost)
 
@@ -157,12 +158,12 @@ def _slope(engine: Any, m: int, j: int) -> float:
 def _is_new_direction(groups: Groups, row: np.ndarray, woken: int) -> bool:
     """Turn a column's slopes on a group into its direction, among those that the group frees."""
     for a in range(len(row)):
-        row[a] = (row[a] - _dot(groups.matrix[a, :a], row[:a])) / groups.matrix[a, a]
+        row[a] = (row[a] - dot(groups.matrix[a, :a], row[:a])) / groups.matrix[a, a]
     for earlier in range(woken):
-        along = _dot(row, groups.woken[earlier, : len(row)])
+        along = dot(row, groups.woken[earlier, : len(row)])
         for a in range(len(row)):
             row[a] -= along * groups.woken[earlier, a]
-    norm = _dot(row, row)
+    norm = dot(row, row)
     for a in range(len(row)):
         row[a] /= np.sqrt(norm)
     return norm > COLLINEAR
@@ -182,11 +183,3 @@ def _eliminate(matrix: np.ndarray, vector: np.ndarray, a: int) -> float:
         left -= row[c] * vector[c]
     vector[a] = left / row[a]
     return entry
-
-
-@summing_kernel
-def _dot(left: np.ndarray, right: np.ndarray) -> float:
-    total = 0.0
-    for k in range(len(left)):
-        total += left[k] * right[k]
-    return total

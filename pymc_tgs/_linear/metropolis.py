@@ -13,6 +13,7 @@ import numpy as np
 
 from pymc_tgs._jump import draws, elementary, flips
 from pymc_tgs._jump.calls import call
+from pymc_tgs._jump.elementary import dot
 from pymc_tgs._numba import inline, kernel, scalars, summing_kernel
 
 NEEDS_COLUMN = 6  # beside the statuses of `odds`: one of the active columns is not in the pool
@@ -132,7 +133,7 @@ def _propose(chol: Any, variance: float, trail: Trail, rng: Any) -> float:
         standard[m] += chol.fitted[m]
         logp += standard[m] * (chol.fitted[m] - standard[m] / 2)
     for m in range(size):
-        trail.new_effects[m] = _dot(chol.inverse[m, m:size], standard[m:size])
+        trail.new_effects[m] = dot(chol.inverse[m, m:size], standard[m:size])
     return logp / variance
 
 
@@ -170,16 +171,8 @@ def _keep_deviation(chol: Any, trail: Trail, kept: float, reach: float) -> None:
 
 
 @inline
-def _dot(one: np.ndarray, other: np.ndarray) -> float:
-    total = 0.0
-    for i in range(len(one)):
-        total += one[i] * other[i]
-    return total
-
-
-@inline
 def _project_out(vector: np.ndarray, direction: np.ndarray) -> None:
-    along = _dot(vector, direction) / _dot(direction, direction)
+    along = dot(vector, direction) / dot(direction, direction)
     for i in range(len(vector)):
         vector[i] -= along * direction[i]
 
@@ -223,11 +216,11 @@ def log_truth(truth: Truth, columns: Any, effects: Any, noise: Any, square: Any)
 
     It lacks what the indicators' problem has exactly, and is NaN if the likelihood fails.
     """
-    terms, linear_part, logp = truth.terms, truth.linear_part, _dot(noise, noise) / 2
+    terms, linear_part, logp = truth.terms, truth.linear_part, dot(noise, noise) / 2
     for t in range(len(terms)):
         terms[t] = truth.rest[t]
     for m, t in enumerate(truth.redrawn):
-        terms[t] += _dot(truth.root[m, m:], noise[m:])
+        terms[t] += dot(truth.root[m, m:], noise[m:])
     for m, j in enumerate(columns):
         logp += truth.constants[j]
         logp += effects[m] * (truth.mean[j] - effects[m] / 2) / truth.variance[j]
@@ -278,10 +271,10 @@ def _log_correlation(truth: Truth, columns: Any, effects: Any, lower: Any) -> fl
     logp, whitened = 0.0, lower[len(columns)]
     for m, j in enumerate(columns):
         for k in range(m + 1):
-            left = truth.correlation[j, columns[k]] - _dot(lower[m, :k], lower[k, :k])
+            left = truth.correlation[j, columns[k]] - dot(lower[m, :k], lower[k, :k])
             lower[m, k] = left / lower[k, k] if k < m else np.sqrt(left)
         standard = (effects[m] - truth.mean[j]) / np.sqrt(truth.variance[j])
-        whitened[m] = (standard - _dot(lower[m, :m], whitened[:m])) / lower[m, m]
+        whitened[m] = (standard - dot(lower[m, :m], whitened[:m])) / lower[m, m]
         logp += (standard**2 - whitened[m] ** 2) / 2 - np.log(lower[m, m])
     return logp
 

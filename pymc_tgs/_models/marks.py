@@ -21,7 +21,7 @@ def marks_of(regression: Regression) -> dict[str, pd.DataFrame]:
     design, y, inclusion = regression.design, regression.y, regression.inclusion
     assert inclusion is not None
     scores = (y - y.mean()) / (y.std() or 1.0)
-    vectors = {regression.response: y} | regression.rows
+    vectors = {"y": y} | regression.rows
     others = {
         name: _mark(values.mean(), values.std(), values @ scores / len(y))
         for name, values in vectors.items()

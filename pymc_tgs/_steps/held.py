@@ -32,10 +32,8 @@ class Rival(NamedTuple):
 def rivals(source: Source, point: Point, still: np.ndarray, pace: Pace, rng: Any) -> list[Rival]:
     """Other values of these coordinates that are as stable, and not far less likely."""
     space, snapshot = source.target.layout, source.target.snapshot
-    values, relaxing = (
-        space.pack(point, np.int64),
-        _Relaxing(source, replace(pace, tuning=False), rng),
-    )
+    values = space.pack(point, np.int64)
+    relaxing = _Relaxing(source, replace(pace, tuning=False), rng)
     tried = [
         (i, value)
         for i in np.flatnonzero(still & (space.counts <= LARGEST_SWITCH))

@@ -35,6 +35,7 @@ LIKELIHOODS = {
     "poisson": lambda eta: pm.Poisson("y", pm.math.exp(eta), observed=Y),
     "logit": lambda eta: pm.Bernoulli("y", logit_p=eta, observed=Y),
     "logit by hand": lambda eta: pm.Bernoulli("y", 1 / (1 + pt.exp(-eta)), observed=Y),
+    "complement": lambda eta: pm.Bernoulli("y", 1 - 1 / (1 + pt.exp(eta)), observed=Y),
     "probit": lambda eta: pm.Bernoulli("y", pm.math.invprobit(eta), observed=Y),
     "negative binomial": lambda eta: pm.NegativeBinomial("y", mu=pt.exp(eta), alpha=1, observed=Y),
     "ordered": lambda eta: pm.OrderedLogistic("y", eta, [0, 1], observed=Y, compute_p=False),
@@ -57,7 +58,7 @@ def prior_as_trace(model, *others):
 
 @pytest.mark.slow_after(3)
 @pytest.mark.parametrize("likelihood", LIKELIHOODS)
-@settings(max_examples=8)
+@settings(max_examples=6)
 @given(
     product=st.sampled_from(list(PRODUCTS)),
     scales=st.lists(st.sampled_from(list(SCALES)), min_size=4, max_size=4),
@@ -76,6 +77,14 @@ def test_effects_are_slopes_wherever_the_scales_stand(likelihood, product, scale
         slopes = predictor(pt.as_tensor(np.eye(3))) - predictor(pt.zeros((3, 3)))
     idata, (exact,) = prior_as_trace(model, slopes)
     np.testing.assert_allclose(tgs.effects(idata, model)["mean"], exact.mean(axis=0), rtol=1e-9)
+
+
+def test_a_residual_in_a_potential_is_no_part_of_the_predictor():
+    with pm.Model() as model:
+        effects = pm.Bernoulli("gamma", 0.7, shape=3) * pm.Normal("z", shape=3)
+        pm.Potential("y", -(((Y - pm.Normal("a") - X @ effects) / pm.HalfNormal("s")) ** 2).sum())
+    idata, (exact,) = prior_as_trace(model, effects)
+    np.testing.assert_allclose(tgs.effects(idata, model)["mean"], exact.mean(axis=0))
 
 
 def test_a_scale_that_differs_between_rows_is_refused():

@@ -85,6 +85,8 @@ def test_the_left_side_is_arithmetic(left, expected):
         ("y ~ . - days", "removes 'days'.* columns are 'Days'"),
         ("y ~ (. - W)^2", "removes 'W'"),
         ("Surv(time, dead) ~ x", "columns are .*'Days'"),
+        ("y ~ log(x, 2)", "log2"),
+        ("y ~ I(!dead)", "write ~b"),
         ("y ~ days", "columns are 'Days'"),
         ("y ~ C(f, contr.sum)", "not supported"),
         ("y ~ C(f, contrasts=[[1], [0], [0]])", "not supported"),
@@ -99,6 +101,14 @@ def test_the_left_side_is_arithmetic(left, expected):
 def test_refusals(formula, message):
     with pytest.raises(ValueError, match=message):
         read(formula)
+
+
+@pytest.mark.parametrize("dtype", ["float16", "float32", "Float32"])
+def test_a_comparison_is_in_the_columns_own_precision(dtype):
+    table = TABLE.assign(d=np.resize([0.1, 0.2, 0.3], 30))
+    formula = "y ~ I(d > 0.1) + I(0.2 == d) + I(d.isin([0.3]))"
+    expected = read(formula, table).design.values
+    np.testing.assert_array_equal(read(formula, table.astype({"d": dtype})).design.values, expected)
 
 
 def test_powers_of_sums_cross_their_terms():
