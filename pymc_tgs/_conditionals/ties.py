@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from pytensor.graph.basic import Variable
 from pymc_tgs._conditionals.cliques import Cliques, by_element
 from pymc_tgs._graph.facts import Facts
 from pymc_tgs._graph.layout import Layout, Point
+from pymc_tgs._graph.ops import distribution_of
 from pymc_tgs._graph.target import Target, depends_on
 
 _LOOSE = 8.0  # others may shift an indicator's log odds by this much, and still take turns with it
@@ -17,6 +19,7 @@ _WALL = -12.0  # a fall in logp that a run will hardly ever get across
 _FREE = -5.0  # and one that any run will
 _MOST_TRIED = 8  # coordinates, and values of each
 _MOST_REPAIRS = 100
+_MOST_SWITCHES = 6  # whose values are all gone through
 
 
 def is_tied(
@@ -59,14 +62,15 @@ def trapped(
     snapshot = target.snapshot
     # The target's coordinates come first. Ties to those of other steps count as well.
     others = [var for var in snapshot.discrete_vars if var not in target.layout.vars]
-    facts = snapshot.facts([*target.layout.vars, *others])
+    layout = Layout([*target.layout.vars, *others], point)
+    facts = snapshot.facts(layout.vars)
     try:
         terms = target.terms(likelihoods, facts)
     except Exception:  # an op that the analysis cannot run
         return []
     if all(facts[term].width <= 1 for term in terms):
         return []
-    return _Walls(target, terms, facts).trapped(point, still, rng)
+    return _Walls(target, layout, terms, facts).trapped(point, still, rng)
 
 
 def _meets_forbidden(target: Target, point: Point, still: np.ndarray, rng: Any) -> bool:
@@ -83,8 +87,11 @@ def _meets_forbidden(target: Target, point: Point, still: np.ndarray, rng: Any) 
 class _Walls:
     """Tells a coordinate that its own terms hold in place from one that only a tie does."""
 
-    def __init__(self, target: Target, terms: list[Variable], facts: Facts):
-        self._target, self._uses = target, by_element(terms, facts)
+    def __init__(self, target: Target, layout: Layout, terms: list[Variable], facts: Facts):
+        self._target, self._layout, self._uses = target, layout, by_element(terms, facts)
+        rvs = target.snapshot.model.values_to_rvs
+        is_switch = {var.name: distribution_of(rvs[var]) == "bernoulli" for var in layout.vars}
+        self._is_switch = layout.pack(is_switch, bool)
         self._is_tie = np.diff(self._uses.indptr) > 1
         self._terms = target.snapshot.evaluator(terms, Layout([], {}), len(self._is_tie), hot=False)
 
@@ -109,8 +116,21 @@ class _Walls:
                 broken = np.flatnonzero(self._is_tie & (change < 0))
                 if self._can_repair(there, here, i, broken):
                     return None
-                wall = min(wall, tie)
+                if not self._is_impossible(there, here, i, broken):
+                    wall = min(wall, tie)
         return wall
+
+    def _is_impossible(self, there: Point, here: np.ndarray, i: int, broken: np.ndarray) -> bool:
+        """Whether i's value is forbidden whatever its partners are, so that none holds it."""
+        partners = np.setdiff1d(self._uses[broken].indices, [i])
+        if len(partners) > _MOST_SWITCHES or not self._is_switch[partners].all():
+            return False
+        x = self._layout.pack(there, np.int64)
+        for values in product((0, 1), repeat=len(partners)):
+            x[partners] = values
+            if self._change(there | self._layout.unpack(x), here)[broken].sum() > -np.inf:
+                return False
+        return True
 
     def _can_repair(self, there: Point, here: np.ndarray, i: int, broken: np.ndarray) -> bool:
         """Whether a second change leads out again, as it does for the tempered chain."""
