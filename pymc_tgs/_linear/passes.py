@@ -9,6 +9,7 @@ from pymc_tgs._numba import inline, kernel, summing_kernel
 
 _SMALL_VALUE = 11  # an int16 can sum 270 products of two such
 _CHUNK = 512  # columns of a row-major matrix that stay in cache together
+_BAND = 64  # and rows of bytes that do, while every vector passes over them
 
 
 def centred_sums(
@@ -41,47 +42,56 @@ def integer_sums(
     # Genotypes can be summed in 16 bits, of which the processor handles twice as many at a time.
     dtype: Any = np.int16 if largest <= _SMALL_VALUE else np.int32
     most_rows = np.iinfo(dtype).max // max(largest, 1) ** 2
-    values, sums = np.asarray(values), np.empty(stop - start, dtype)
-    out = np.zeros((len(columns), stop - start))
+    values, out = np.asarray(values), np.zeros((len(columns), stop - start))
     for first in range(0, len(values), most_rows):
-        for row, weights in zip(out, columns[:, first : first + most_rows], strict=True):
-            if abs(values.strides[0]) < abs(values.strides[1]):
-                _bytes_by_columns(values.T, first, weights, start, sums)
-            else:
-                _bytes_by_rows(values[first:], weights.nonzero()[0], weights, start, sums)
-            row += sums
+        weights = np.ascontiguousarray(columns[:, first : first + most_rows])
+        sums = np.zeros(out.shape, dtype)
+        if abs(values.strides[0]) < abs(values.strides[1]):
+            _bytes_by_columns(values.T, first, weights, start, sums)
+        else:
+            _bytes_by_rows(values[first : first + most_rows], weights, start, sums)
+        out += sums
     return out
 
 
 @kernel
 def _bytes_by_columns(columns: Any, first: int, weights: Any, start: int, sums: Any) -> None:
-    for j in range(len(sums)):
-        column, total = columns[start + j][first : first + len(weights)], np.int32(0)
-        for i in range(len(weights)):
-            total = np.int32(total + weights[i] * np.int16(column[i]))
-        sums[j] = total
+    for j in range(sums.shape[1]):
+        column = columns[start + j][first : first + weights.shape[1]]
+        for v in range(len(weights)):
+            vector, total = weights[v], np.int32(0)
+            for i in range(len(vector)):
+                total = np.int32(total + vector[i] * np.int16(column[i]))
+            sums[v, j] = total
 
 
 @kernel
-def _bytes_by_rows(rows: Any, used: Any, weights: Any, start: int, sums: Any) -> None:
-    stop = start + len(sums)
-    for j in range(len(sums)):
-        sums[j] = 0
-    for k in range(0, len(used), 4):
-        a, wa = _used_row(rows, used, weights, k, start, stop)
-        b, wb = _used_row(rows, used, weights, k + 1, start, stop)
-        c, wc = _used_row(rows, used, weights, k + 2, start, stop)
-        d, wd = _used_row(rows, used, weights, k + 3, start, stop)
-        for j in range(len(sums)):
-            pair = wa * np.int16(a[j]) + wb * np.int16(b[j])
-            sums[j] += pair + wc * np.int16(c[j]) + wd * np.int16(d[j])
+def _bytes_by_rows(rows: Any, weights: Any, start: int, sums: Any) -> None:
+    stop = start + sums.shape[1]
+    for first in range(0, len(rows), _BAND):
+        last = min(first + _BAND, len(rows))
+        for v in range(len(weights)):
+            vector, totals, i = weights[v], sums[v], first
+            while i < last:
+                a, wa, i = _next_row(rows, vector, i, last, start, stop)
+                b, wb, i = _next_row(rows, vector, i, last, start, stop)
+                c, wc, i = _next_row(rows, vector, i, last, start, stop)
+                d, wd, i = _next_row(rows, vector, i, last, start, stop)
+                for j in range(len(totals)):
+                    pair = wa * np.int16(a[j]) + wb * np.int16(b[j])
+                    totals[j] += pair + wc * np.int16(c[j]) + wd * np.int16(d[j])
 
 
 @inline
-def _used_row(rows: Any, used: Any, weights: Any, k: int, start: int, stop: int) -> tuple:
-    """The k-th row that is used, and its weight, which is 0 past the last."""
-    i = used[min(k, len(used) - 1)]
-    return rows[i][start:stop], np.int16(weights[i] * (k < len(used)))
+def _next_row(rows: Any, vector: Any, i: int, last: int, start: int, stop: int) -> tuple:
+    """The first row from i on that has a weight, that weight, and where to go on.
+
+    Past ``last`` the weight is 0.
+    """
+    while i < last and vector[i] == 0:
+        i += 1
+    k = min(i, last - 1)
+    return rows[k][start:stop], np.int16(vector[k] * (i < last)), i + 1
 
 
 def take_columns(values: Any, columns: np.ndarray) -> np.ndarray:
