@@ -6,7 +6,7 @@ import pytensor
 import pytest
 from hypothesis import settings
 
-from pymc_tgs._linear import fitting
+from pymc_tgs._regression.quadratic import fitting
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")

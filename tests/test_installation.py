@@ -4,11 +4,10 @@ import os
 import shutil
 import subprocess
 import sys
-from pathlib import Path
 
 import pytest
 
-import pymc_tgs
+from pymc_tgs._base import kernels
 
 KERNELS = """
 import constants
@@ -28,7 +27,7 @@ def shifted(x):
 @pytest.fixture
 def folder(tmp_path):
     """A small package that compiles as ours does, and starts without importing PyMC."""
-    shutil.copy(Path(pymc_tgs.__file__).with_name("_numba.py"), tmp_path / "compiling.py")
+    shutil.copy(kernels.__file__, tmp_path / "compiling.py")
     (tmp_path / "kernels.py").write_text(KERNELS)
     (tmp_path / "constants.py").write_text("SCALE, SHIFT = 2, 1")
     return tmp_path

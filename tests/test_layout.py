@@ -13,16 +13,28 @@ MODULES = {
     path.relative_to(ROOT): ast.parse(path.read_text("utf-8")) for path in ROOT.rglob("*.py")
 }
 # Each may import only those after it.
-LAYERS = ["__init__", "_sampling", "_steps", "_conditionals", "_effects", "_models", "_graph"]
-LAYERS += ["_analysis", "_compat", "_linear", "_jump", "_inputs", "_arguments"]
-LAYERS += ["_warnings", "_blas", "_numba"]
+LAYERS = ["__init__", "_sampling", "_step", "_choose", "_fine_mapping"]
+LAYERS += ["effects", "sources", "models", "recognise", "quadratic", "engine", "design", "formula"]
+LAYERS += ["tables", "_regression", "_continuous", "_discrete", "_chain", "_summaries", "_graph"]
+LAYERS += ["_compat", "_jump", "_base"]
+WITHOUT_PYMC = (
+    "quadratic",
+    "engine",
+    "design",
+    "formula",
+    "tables",
+    "_summaries",
+    "_jump",
+    "_base",
+)
 UNSTABLE = ("pymc.distributions", "pymc.initial_point", "pymc.logprob", "pymc.pytensorf")
 UNSTABLE += ("pymc.sampling", "pymc.step_methods", "pymc.util", "pytensor.compile", "pytensor.link")
 UNSTABLE += ("pytensor.graph.rewriting", "numba", "llvmlite", "dask", "distributed")
 
 
-def layer_of(path):
-    return path.parts[0].removesuffix(".py")
+def layer_of(parts):
+    names = [part.removesuffix(".py") for part in parts]
+    return names[1] if names[0] == "_regression" and names[1] != "__init__" else names[0]
 
 
 def imports(tree):
@@ -36,15 +48,20 @@ def imports(tree):
 
 @pytest.mark.parametrize("path", sorted(MODULES), ids=str)
 def test_imports(path):
-    rank = LAYERS.index(layer_of(path))
+    layer = layer_of(path.parts)
     for name in imports(MODULES[path]):
         library, *inside = name.split(".")
         if library == "pymc_tgs":
-            assert LAYERS.index(inside[0]) >= rank, f"{name} is above it"
-        if rank >= LAYERS.index("_linear") or layer_of(path) == "_analysis":
+            assert LAYERS.index(layer_of(inside)) >= LAYERS.index(layer), f"{name} is above it"
+        if layer in WITHOUT_PYMC:
             assert library not in ("pymc", "pytensor")
         if name.startswith(UNSTABLE):
-            assert layer_of(path) in ("_compat", "_numba"), f"{name} belongs in _compat"
+            assert layer == "_compat" or path.stem == "kernels", f"{name} belongs in _compat"
+
+
+def test_no_file_name_stands_for_two_things():
+    names = Counter(path.name for path in MODULES if path.stem != "__init__")
+    assert [name for name, count in names.items() if count > 1] == []
 
 
 def test_no_class_name_stands_for_two_things():

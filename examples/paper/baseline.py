@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from examples.paper.data import Problem
-from pymc_tgs._numba import inline
+from pymc_tgs._base.kernels import inline
 
 
 class Target(NamedTuple):

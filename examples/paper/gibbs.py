@@ -4,8 +4,8 @@ import numpy as np
 
 from examples.paper.baseline import Target, flip
 from examples.paper.data import Problem
-from pymc_tgs._linear.problem import COLLINEAR
-from pymc_tgs._numba import inline, kernel
+from pymc_tgs._base.kernels import inline, kernel
+from pymc_tgs._regression.engine.problem import COLLINEAR
 
 
 class Gibbs:

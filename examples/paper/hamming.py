@@ -10,11 +10,11 @@ import numpy as np
 
 from examples.paper.baseline import Target, flip
 from examples.paper.data import Problem
+from pymc_tgs._base.kernels import inline, kernel, summing_kernel
 from pymc_tgs._jump import elementary
-from pymc_tgs._linear import cholesky
-from pymc_tgs._linear.cholesky import Cholesky
-from pymc_tgs._linear.problem import COLLINEAR
-from pymc_tgs._numba import inline, kernel, summing_kernel
+from pymc_tgs._regression.engine import cholesky
+from pymc_tgs._regression.engine.cholesky import Cholesky
+from pymc_tgs._regression.engine.problem import COLLINEAR
 
 _MOVES_BETWEEN_REBUILDS = 2000
 _CHUNK = 64

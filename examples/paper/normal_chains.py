@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_tgs._conditionals.gaussian import Gaussian, gaussian
+from pymc_tgs._base.kernels import inline, kernel
+from pymc_tgs._continuous.gaussian import Gaussian, gaussian
+from pymc_tgs._continuous.normal_walker import NormalWalker
 from pymc_tgs._jump import draws
-from pymc_tgs._jump.normals import NormalWalker
-from pymc_tgs._numba import inline, kernel
 
 
 class Chain(NamedTuple):

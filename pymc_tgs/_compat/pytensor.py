@@ -27,7 +27,7 @@ from pytensor.tensor.basic import Join
 from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.subtensor import indices_from_subtensor
 
-from pymc_tgs._numba import call_python
+from pymc_tgs._base.kernels import call_python
 
 try:
     from pytensor.conditional.op import IfElse, ifelse

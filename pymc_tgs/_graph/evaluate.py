@@ -16,12 +16,12 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors, toposort
 
+from pymc_tgs._base.kernels import NumbaWarning, c_function, call_address, kernel
 from pymc_tgs._compat import pytensor as compat
 from pymc_tgs._compat.pytensor import COMPILING, INTERPRETED
 from pymc_tgs._graph.layout import Layout
 from pymc_tgs._graph.unrolled import LEAST_NODES, Unrolled
 from pymc_tgs._jump.calls import logp_at, new_witness
-from pymc_tgs._numba import NumbaWarning, c_function, call_address, kernel
 
 _log = logging.getLogger("pymc.tgs")
 _CALLBACK = ctypes.CFUNCTYPE(None, *[ctypes.POINTER(ctypes.c_double)] * 3)

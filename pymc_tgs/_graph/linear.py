@@ -17,16 +17,13 @@ from pytensor.graph.basic import Apply, Variable
 from pytensor.tensor.basic import Alloc, Join, MakeVector
 from pytensor.tensor.math import Sum
 
+from pymc_tgs._base.errors import Unrecognised
 from pymc_tgs._compat.pytensor import takes_axis_as_input
 from pymc_tgs._graph import ops
 from pymc_tgs._graph.facts import Facts
 from pymc_tgs._graph.rules import rearranged
 
 _Factor = tuple[Variable | None, np.ndarray]  # elements of a variable by position, or constants
-
-
-class Unrecognised(Exception):
-    """The graph does not certainly have the structure that a fast path needs."""
 
 
 class NoConstantMatrix(Unrecognised):

@@ -15,8 +15,8 @@ from pytensor.graph.traversal import toposort
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.basic import Alloc, ARange, ScalarFromTensor, TensorFromScalar
 
-from pymc_tgs._compat.loops import Loop, Output, loop_of
 from pymc_tgs._compat.pytensor import integer_indices, is_whole_slice, substituted
+from pymc_tgs._compat.scan_op import Loop, Output, loop_of
 from pymc_tgs._graph.layout import Layout
 from pymc_tgs._graph.ops import GATHERS, op_of
 from pymc_tgs._graph.target import Snapshot, depends_on

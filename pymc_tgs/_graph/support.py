@@ -16,7 +16,6 @@ from pytensor.tensor.basic import Alloc, Join
 from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.subtensor import Subtensor
 
-from pymc_tgs._compat.loops import Loop, Output, loop_of
 from pymc_tgs._compat.pymc import constant_fold, has_derived_logp, limited_parts
 from pymc_tgs._compat.pytensor import (
     has_dims,
@@ -25,6 +24,7 @@ from pymc_tgs._compat.pytensor import (
     takes_axis_as_input,
     written_out,
 )
+from pymc_tgs._compat.scan_op import Loop, Output, loop_of
 from pymc_tgs._graph.facts import Fact
 from pymc_tgs._graph.layout import Bounds, Layout
 from pymc_tgs._graph.ops import GATHERS, REARRANGEMENTS, distribution_of, op_of, scalar_op, strip

@@ -14,13 +14,13 @@ from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
 from scipy.sparse import issparse
 
+from pymc_tgs._base.warnings import warn
 from pymc_tgs._compat.pytensor import SharedVariable, has_dims, like, stored_array, without_dims
 from pymc_tgs._graph.evaluate import Evaluator
 from pymc_tgs._graph.facts import Facts
 from pymc_tgs._graph.layout import Layout, Point
 from pymc_tgs._graph.ops import distribution_of
 from pymc_tgs._graph.terms import split_terms
-from pymc_tgs._warnings import warn
 
 _NEGLIGIBLE = -100.0  # a difference of logps
 _CALL, _UNKNOWN_WORK = 500, 100_000  # in the units of `Target.work`

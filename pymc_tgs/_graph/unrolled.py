@@ -17,6 +17,7 @@ from pytensor.tensor import basic
 from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
 from pytensor.tensor.special import LogSoftmax, Softmax
 
+from pymc_tgs._base.kernels import interpreter
 from pymc_tgs._compat.pytensor import (
     integer_indices,
     jitted_scalar,
@@ -25,7 +26,6 @@ from pymc_tgs._compat.pytensor import (
 )
 from pymc_tgs._graph.facts import Facts
 from pymc_tgs._graph.ops import GATHERS, REARRANGEMENTS, op_of
-from pymc_tgs._numba import interpreter
 
 LEAST_NODES = 600  # a shorter graph compiles in a few seconds, and then runs faster
 _MOST_ELEMENTS = 64  # for each node, on average: with more, compiled loops run far faster

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pymc_tgs._numba import call_address, inline
+from pymc_tgs._base.kernels import call_address, inline
 
 _UNTOUCHED = -1.2345678e307  # no logp takes this value
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_tgs._numba import inline, kernel
+from pymc_tgs._base.kernels import inline, kernel
 
 LARGEST = 2**62 - 2**10
 """No value goes beyond it, so that no difference overflows."""

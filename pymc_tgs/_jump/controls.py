@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymc_tgs._base.kernels import inline
 from pymc_tgs._jump import corners
-from pymc_tgs._numba import inline
 
 MOST_LEADS = 64  # coordinates whose flows are used
 MOST_WATCHED = 256  # and whose probabilities are corrected

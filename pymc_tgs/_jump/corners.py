@@ -8,7 +8,7 @@ On correlated predictors that takes up to 40% off the remaining variance.
 import numpy as np
 from scipy.linalg import solve
 
-from pymc_tgs._blas import one_blas_thread
+from pymc_tgs._base.blas import one_blas_thread
 
 MOST_EDGES = 8  # at a corner: one for each coordinate of the cube
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_tgs._numba import kernel, operation, scalars
+from pymc_tgs._base.kernels import kernel, operation, scalars
 
 DONE = 0
 """Each engine lists its other statuses. Unless one is fatal, the same call resumes the draw."""

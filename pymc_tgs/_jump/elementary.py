@@ -6,7 +6,7 @@ Loops over libm's versions do not vectorise, and make a regression's run 1.5 tim
 import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial
 
-from pymc_tgs._numba import inline, summing_kernel
+from pymc_tgs._base.kernels import inline, summing_kernel
 
 SERIES_LIMIT = 0.15
 _ROUNDER = 1.5 * 2.0**52  # adding it leaves the nearest integer in the low bits

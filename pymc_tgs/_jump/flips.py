@@ -14,9 +14,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymc_tgs._base.kernels import inline, kernel, scalars, summing_kernel
 from pymc_tgs._jump import controls, draws, elementary, tally
 from pymc_tgs._jump.rule import LOG_HUGE, Attention, binary_flow
-from pymc_tgs._numba import inline, kernel, scalars, summing_kernel
 
 CLOSED = -1e300
 """A log ratio that marks a flip as never made. -inf marks a forbidden state, which is crossed."""

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pymc_tgs._numba import inline
+from pymc_tgs._base.kernels import inline
 
 
 @inline

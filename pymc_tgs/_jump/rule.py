@@ -6,7 +6,7 @@ coordinate. The formulas take unnormalised masses, so they hold where f(x) = 0.
 
 from typing import NamedTuple
 
-from pymc_tgs._numba import inline
+from pymc_tgs._base.kernels import inline
 
 LOG_HUGE = 500.0
 """Rates above exp(LOG_HUGE) are handled in logs."""

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_tgs._numba import inline
+from pymc_tgs._base.kernels import inline
 
 
 class Tally(NamedTuple):

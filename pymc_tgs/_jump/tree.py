@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymc_tgs._base.kernels import inline, scalars
 from pymc_tgs._jump.rule import LOG_HUGE
-from pymc_tgs._numba import inline, scalars
 
 
 class RateTree(NamedTuple):

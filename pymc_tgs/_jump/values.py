@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymc_tgs._base.kernels import inline, kernel, scalars
 from pymc_tgs._jump import controls, draws, tally, tree
 from pymc_tgs._jump.rule import Attention, binary_flow, flattened
-from pymc_tgs._numba import inline, kernel, scalars
 
 
 class ValueWalker(NamedTuple):

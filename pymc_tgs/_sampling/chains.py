@@ -8,15 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from pymc_tgs._analysis.alarms import Alarm
-from pymc_tgs._analysis.batches import batch_estimates
-from pymc_tgs._blas import one_blas_thread
+from pymc_tgs._base.blas import one_blas_thread
 from pymc_tgs._compat.dask import share
 from pymc_tgs._compat.pymc import start_chain
-from pymc_tgs._linear.gram import Gram
+from pymc_tgs._regression.design.gram import Gram
 from pymc_tgs._sampling.plan import Plan
 from pymc_tgs._sampling.record import Record, stack_batches, stack_corrections
 from pymc_tgs._sampling.transport import Designs, pack, unpack
+from pymc_tgs._summaries.alarms import Alarm
+from pymc_tgs._summaries.batches import batch_estimates
 
 _log = logging.getLogger("pymc.tgs")
 # Fewer draws, or fewer flips in a chain, give an error estimate too rough to stop on.

@@ -13,18 +13,18 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from pymc_tgs._base.warnings import warn
 from pymc_tgs._compat.arviz import Trace
 from pymc_tgs._compat.dask import as_executor, dask_client, share
 from pymc_tgs._compat.pymc import MODEL
 from pymc_tgs._compat.pytensor import COMPILING
-from pymc_tgs._linear.design import Design
-from pymc_tgs._linear.gram import Gram
-from pymc_tgs._models.regression import Arguments
-from pymc_tgs._models.summary import ld_diagnostics, summary_regression
-from pymc_tgs._models.writing import write_model
+from pymc_tgs._fine_mapping.summary_factory import ld_diagnostics, summary_regression
+from pymc_tgs._regression.design.design import Design
+from pymc_tgs._regression.design.gram import Gram
+from pymc_tgs._regression.models.regression import Arguments
+from pymc_tgs._regression.models.writing import write_model
 from pymc_tgs._sampling.single import Run, executor_or_threads, progress_bar
 from pymc_tgs._sampling.transport import pack, unpack
-from pymc_tgs._warnings import warn
 
 _log = logging.getLogger("pymc.tgs")
 _QUEUED = 64  # tasks submitted ahead, besides two for each Dask thread

@@ -14,8 +14,7 @@ import xarray as xr
 from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import ancestors
 
-from pymc_tgs._analysis.priors import PRIORS, prior_name
-from pymc_tgs._analysis.variables import SPARSE_FORMAT
+from pymc_tgs._base.budgets import DEFAULT_CACHE_BYTES
 from pymc_tgs._compat.arviz import Trace, make_container
 from pymc_tgs._compat.pymc import (
     is_transformed_name,
@@ -24,14 +23,13 @@ from pymc_tgs._compat.pymc import (
     with_other_steps,
 )
 from pymc_tgs._compat.pytensor import INTERPRETED
-from pymc_tgs._conditionals.direct import direct_start
 from pymc_tgs._graph.layout import Point, correction_stat, probability_stat
 from pymc_tgs._graph.ops import distribution_of
-from pymc_tgs._linear.gram import DEFAULT_CACHE_BYTES
-from pymc_tgs._models.find import regressions_in, untouched_regression
-from pymc_tgs._models.marks import COLUMNS, OTHERS
-from pymc_tgs._models.signature import CHOICES
-from pymc_tgs._models.variance import MIXING, NAMED, VARIANCE
+from pymc_tgs._regression.models.find import regressions_in, untouched_regression
+from pymc_tgs._regression.models.marks import COLUMNS, OTHERS
+from pymc_tgs._regression.models.signature import CHOICES
+from pymc_tgs._regression.models.slab_variance import MIXING, NAMED, VARIANCE
+from pymc_tgs._regression.sources.direct import direct_start
 from pymc_tgs._sampling.record import (
     MOST_BATCHES,
     Record,
@@ -39,7 +37,9 @@ from pymc_tgs._sampling.record import (
     stack_corrections,
     stack_padded,
 )
-from pymc_tgs._steps.discrete import TemperedGibbs
+from pymc_tgs._step import TemperedGibbs
+from pymc_tgs._summaries.stored_priors import PRIORS, prior_name
+from pymc_tgs._summaries.variables import SPARSE_FORMAT
 
 _WORKING_BYTES = 400  # for each indicator and chain: an estimate
 _DRAW_BYTES = 500

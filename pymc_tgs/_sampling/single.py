@@ -12,12 +12,12 @@ import pymc as pm
 from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress, TimeElapsedColumn
 
-from pymc_tgs._arguments import require_count, require_positive
-from pymc_tgs._blas import one_blas_thread
+from pymc_tgs._base.arguments import require_count, require_positive
+from pymc_tgs._base.blas import one_blas_thread
 from pymc_tgs._compat.arviz import Trace
 from pymc_tgs._compat.dask import as_executor
 from pymc_tgs._compat.pytensor import COMPILING
-from pymc_tgs._linear.gram import Gram
+from pymc_tgs._regression.design.gram import Gram
 from pymc_tgs._sampling.chains import SHORTEST_DRAW, run_chains
 from pymc_tgs._sampling.plan import Plan
 

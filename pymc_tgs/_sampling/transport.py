@@ -7,7 +7,7 @@ from typing import Any
 import cloudpickle
 
 from pymc_tgs._compat.pytensor import COMPILING
-from pymc_tgs._linear.design import Design
+from pymc_tgs._regression.design.design import Design
 
 Designs = dict[str, Design]
 

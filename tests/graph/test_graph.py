@@ -9,8 +9,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import pymc_tgs as tgs
-from pymc_tgs._conditionals.local import LocalSource
-from pymc_tgs._conditionals.logp import LogpSource
+from pymc_tgs._discrete.local_terms import LocalSource
+from pymc_tgs._discrete.whole_logp import LogpSource
 from pymc_tgs._graph.facts import Facts
 from pymc_tgs._jump.pace import Pace
 from tests.exact import INTERPRET, path_of

@@ -10,7 +10,7 @@ from pytensor.tensor.math import Sum
 from scipy.special import softmax
 
 import pymc_tgs as tgs
-from pymc_tgs._conditionals import audit
+from pymc_tgs._chain import audit
 from pymc_tgs._graph import ops
 from tests.exact import (
     INTERPRET,

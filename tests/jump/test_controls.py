@@ -8,7 +8,7 @@ from scipy import stats
 
 import pymc_tgs as tgs
 from pymc_tgs._jump import corners
-from pymc_tgs._linear import anchors, windows
+from pymc_tgs._regression.engine import anchors, windows
 from tests.exact import (
     Z,
     all_models,

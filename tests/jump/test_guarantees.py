@@ -13,10 +13,10 @@ from scipy.sparse.csgraph import breadth_first_order
 from scipy.stats import binom
 
 import pymc_tgs as tgs
-from pymc_tgs._conditionals.local import LocalSource
-from pymc_tgs._conditionals.marginal import MarginalSource
+from pymc_tgs._discrete.local_terms import LocalSource
 from pymc_tgs._jump.pace import Pace
 from pymc_tgs._jump.rule import flattened
+from pymc_tgs._regression.sources.marginal import MarginalSource
 from tests import exact
 from tests.exact import fixed_prior
 

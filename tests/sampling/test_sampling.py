@@ -20,10 +20,10 @@ from scipy import sparse
 from scipy.special import betaln, softmax
 
 import pymc_tgs as tgs
-from pymc_tgs._inputs import read_predictors
-from pymc_tgs._linear import windows as window_scan
-from pymc_tgs._linear.design import Design
-from pymc_tgs._linear.gram import Gram
+from pymc_tgs._regression.design.design import Design
+from pymc_tgs._regression.design.gram import Gram
+from pymc_tgs._regression.engine import windows as window_scan
+from pymc_tgs._regression.tables.predictors import read_predictors
 from pymc_tgs._sampling.plan import Plan
 from pymc_tgs._sampling.record import Record, stack_batches, stack_corrections
 from tests.exact import (

@@ -1,1 +1,0 @@
-"""Post-processing of weighted traces. Nothing here imports a sampler or a model."""

@@ -1,0 +1,102 @@
+"""Tell a value that the data insist on from one that other variables merely hold in place.
+
+A switch of a whole model may never move, because all else has adapted to its value. Then its
+conditional probabilities say nothing of the alternative, until all else has adapted to that.
+"""
+
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pytensor
+from scipy.optimize import minimize
+
+from pymc_tgs._chain.source import Source
+from pymc_tgs._chain.starts import from_priors
+from pymc_tgs._graph.layout import Layout, Point
+from pymc_tgs._graph.target import depends_on
+from pymc_tgs._jump.pace import Pace
+
+LARGEST_SWITCH = 8  # elements. A longer variable is taken for labels, of which none holds the rest
+_MOST_TRIED, _DRAWS = 4, 20  # values, and draws at each
+NEGLIGIBLE = 12.0  # in log mass, with room for its rough estimate
+
+
+class Rival(NamedTuple):
+    coordinate: int
+    gain: float  # in log mass
+    point: Point
+
+
+def rivals(source: Source, point: Point, still: np.ndarray, pace: Pace, rng: Any) -> list[Rival]:
+    """Other values of these coordinates that are as stable, and not far less likely."""
+    space, snapshot = source.target.layout, source.target.snapshot
+    values = space.pack(point, np.int64)
+    relaxing = _Relaxing(source, replace(pace, tuning=False), rng)
+    tried = [
+        (i, value)
+        for i in np.flatnonzero(still & (space.counts <= LARGEST_SWITCH))
+        for value in range(space.cells.lowest[i], space.cells.highest[i] + 1)
+        if value != values[i]
+    ]
+    found, home, rvs = [], None, snapshot.model.values_to_rvs
+    for i, value in rng.permutation(tried)[:_MOST_TRIED].tolist():
+        (own,) = (var for var in space.vars if i in range(space.size)[space.slices[var.name]])
+        below = [var for var in space.vars if var is not own and depends_on(rvs[var], [rvs[own]])]
+        rival = point | space.unpack(np.where(np.arange(space.size) == i, value, values))
+        with suppress(Exception):  # the model need not be defined that far from the chain
+            mass, rival = relaxing.mode(from_priors(snapshot, below, rival, rng), i)
+            if mass > -np.inf:
+                home = relaxing.mode(point, i)[0] if home is None else home
+                found += [Rival(i, mass - home, rival)] * bool(mass > home - NEGLIGIBLE)
+    return found
+
+
+class _Relaxing:
+    def __init__(self, source: Source, pace: Pace, rng: Any):
+        self._source, self._pace, self._rng, snapshot = source, pace, rng, source.target.snapshot
+        self._target, self._descent = snapshot.whole, None
+        reals = [var for var in snapshot.model.value_vars if var.dtype.startswith("float")]
+        self._reals = Layout(reals, snapshot.point)
+        with suppress(Exception):  # it has no gradient, or no real variable
+            cost = -self._target.total
+            slopes = pytensor.grad(cost, reals, disconnected_inputs="ignore")
+            self._descent = reals and snapshot.evaluator(
+                [cost, *slopes], self._reals, 1 + self._reals.size, False
+            )
+
+    def _fitted(self, point: Point) -> Point:
+        """With the real variables at their mode."""
+        if not self._descent:
+            return point
+        descent, context = self._descent, self._descent.context.pack(point)
+
+        def cost(flat: np.ndarray) -> tuple[float, np.ndarray]:
+            out = descent(flat[None], context)[0]
+            return (out[0], out[1:]) if np.isfinite(out).all() else (1e300, 0 * flat)
+
+        best = minimize(
+            cost, self._reals.pack(point), jac=True, method="L-BFGS-B", options={"maxiter": 40}
+        )
+        return point | self._reals.unpack(best.x)
+
+    def mode(self, point: Point, i: int) -> tuple[float, Point]:
+        """The rough log mass of the mode near the point, or -inf if i leaves it, and a state."""
+        space, states, heights = self._source.target.layout, [], []
+        value, memory = space.pack(point)[i], self._source.new_memory()
+        local = self._source.without_proposals()
+        if not np.isfinite(self._target.logp(point)):
+            return -np.inf, point
+        for k in range(2 * _DRAWS):
+            point = self._fitted(point) if k in (0, _DRAWS // 2) else point
+            source = self._source if k >= _DRAWS else local
+            moved = point | source.draw(point, self._pace, memory, self._rng).values
+            if space.pack(moved)[i] == value:
+                point = moved
+            elif k >= _DRAWS:  # before that, the others have yet to adapt to it
+                return -np.inf, point
+            states.append(space.pack(point))
+            heights.append(self._target.logp(point))
+        entropy = np.log1p(12 * np.var(states[_DRAWS:], axis=0)).sum() / 2  # as if they were normal
+        return float(np.mean(heights[_DRAWS:]) + entropy), point

@@ -1,0 +1,179 @@
+"""Give each variable the fastest source of conditionals that certainly applies to it."""
+
+import logging
+from collections.abc import Callable, Collection, Iterable, Mapping
+from contextlib import suppress
+from functools import partial
+from typing import Any
+
+import numpy as np
+from pymc.exceptions import SamplingError
+from pytensor.graph.basic import Variable
+
+from pymc_tgs._base.errors import BeyondPrecision, Unrecognised
+from pymc_tgs._chain.audit import check
+from pymc_tgs._chain.source import Settings, Source
+from pymc_tgs._chain.ties import is_tied
+from pymc_tgs._discrete.cell_sizes import ROOM, rooms, too_wide
+from pymc_tgs._discrete.local_terms import LocalSource
+from pymc_tgs._discrete.switches import Switches
+from pymc_tgs._discrete.totals import TotalSource
+from pymc_tgs._discrete.updated_predictor import PredictorSource
+from pymc_tgs._discrete.whole_logp import LARGEST_WHOLE, LogpSource
+from pymc_tgs._discrete.wide_integers import CellSource
+from pymc_tgs._graph.cliques import why_not_local
+from pymc_tgs._graph.layout import Bounds, Space
+from pymc_tgs._graph.target import Snapshot, Target, depends_on
+from pymc_tgs._regression.recognise.slab import Lookalike, find_slab
+from pymc_tgs._regression.sources.collapsed import CollapsedSource
+from pymc_tgs._regression.sources.marginal import MarginalSource
+
+_log = logging.getLogger("pymc.tgs")
+
+
+def choose_sources(
+    snapshot: Snapshot,
+    bounds: Mapping[Variable, Bounds],
+    totals: Collection[Variable],
+    coefficients: set[Variable],
+    settings: Settings,
+) -> list[Source]:
+    """Sources for the variables in ``bounds``, of which ``totals`` have fixed totals.
+
+    They may take on some ``coefficients`` as well.
+    """
+    chooser = _Chooser(snapshot, bounds, settings)
+    sources = chooser.regressions(set(coefficients)) if settings.fast_paths else []
+    taken = {var for source in sources for var in source.vars}
+    rest = [var for var in bounds if var not in taken]
+    for var in [] if settings.weighted else [var for var in rest if var in totals]:
+        sources.append(TotalSource(chooser.target_of([var], {var: ROOM}), settings))
+        rest.remove(var)
+    if rest:
+        sources += chooser.general(rest)
+    for target in [*chooser.targets.values(), *(source.target for source in sources)]:
+        target.release()
+    return sources
+
+
+class _Chooser:
+    def __init__(self, snapshot: Snapshot, bounds: Mapping[Variable, Bounds], settings: Settings):
+        self._snapshot, self._bounds, self._settings = snapshot, bounds, settings
+        self._wide = too_wide(bounds, snapshot.model)
+        self.targets: dict[tuple, Target] = {}
+        if settings.weighted and self._wide:
+            raise ValueError(
+                f"weighted=True needs supports of few values, and {self._wide[0].name} has too "
+                "many. Leave weighted=True out."
+            )
+
+    def target_of(self, vars: Iterable[Variable], room: Mapping | None = None) -> Target:
+        key = tuple(vars)
+        room = {var: ROOM for var in key if var in self._wide} | dict(room or {})
+        space = Space({var: self._bounds[var] for var in key}, self._snapshot.point, room)
+        known = self.targets.get(key)
+        self.targets[key] = known.on(space) if known else Target(self._snapshot, space)
+        return self.targets[key]
+
+    def regressions(self, coefficients: set[Variable]) -> list[Source]:
+        settings, finite = self._settings, [var for var in self._bounds if var not in self._wide]
+        if len(finite) > 1 and settings.weighted:
+            return []
+        waiting = [var for var in finite if _is_binary(*self._bounds[var])]
+        sources: list[Source] = []
+
+        def take(source: Source) -> None:
+            indicators = source.target.layout.vars
+            waiting[:] = [var for var in waiting if var not in indicators]
+            for var in indicators if len(finite) > len(indicators) else []:
+                if is_tied(self.target_of(finite), var, source.likelihoods, indicators):
+                    _log.info(
+                        "%s may be tied to another variable, so they jump together.", var.name
+                    )
+                    return
+            sources.append(source)
+            coefficients.difference_update(set(source.vars) - set(source.shared_vars))
+
+        for var in [var for var in waiting if var.ndim == 1]:
+            build = partial(MarginalSource, self.target_of([var]), settings, coefficients)
+            if source := _first([build]):
+                take(source)
+        while waiting and coefficients and not settings.weighted:
+            if (source := self._collapsed(waiting, coefficients)) is None:
+                break
+            take(source)
+        return sources
+
+    def _collapsed(self, indicators: list[Variable], coefficients: set[Variable]) -> Source | None:
+        """For all the indicators together or, if something stands in the way, for fewer."""
+        reasons = []
+
+        def build(vars: list[Variable], with_terms: bool) -> Source:
+            try:
+                slab = find_slab(self._snapshot, vars, coefficients, with_terms)
+                target = self.target_of(slab.indicators)
+                return CollapsedSource(target, self._settings, slab, coefficients)
+            except Lookalike as reason:
+                reasons.append(reason)
+                raise Unrecognised from None
+
+        source = _first([partial(build, indicators, True)])
+        if source is None and reasons:
+            choices = (True, False) if len(indicators) > 1 else (False,)
+            source = _first(partial(build, [var], terms) for var in indicators for terms in choices)
+        if source is None and reasons:
+            _log.info(
+                "TemperedGibbs can't integrate the coefficients out, because %s. They are left to "
+                "another step, which is far slower.",
+                reasons[0],
+            )
+        return source
+
+    def general(self, vars: list[Variable]) -> list[Source]:
+        target, settings = self.target_of(vars), self._settings
+        room = {} if settings.weighted else rooms(target, self._wide)
+        kinds = [LocalSource, PredictorSource] if settings.fast_paths else []
+        if not room:
+            builders = [partial(kind, target, settings) for kind in kinds]
+            source = _first(builders) or self._slowest(target)
+            switches = None if settings.weighted else Switches.find(target)
+            return [CellSource(source, switches) if switches else source]
+        # Variables jump together to cross ties, which is not worth a slower path for many.
+        target, whole = self.target_of(vars, room), [var for var in vars if var not in room]
+        graphs = target.factors.values()
+        if not whole or any(depends_on(g, whole) and depends_on(g, list(room)) for g in graphs):
+            local = _first([partial(kind, target, settings) for kind in kinds[:1]])
+            if local or not whole or target.layout.size <= LARGEST_WHOLE:
+                return [CellSource(local or self._slowest(target), Switches.find(target))]
+        return self.general(whole) + self.general(list(room))
+
+    def _slowest(self, target: Target) -> LogpSource:
+        if self._settings.fast_paths and target.layout.size > LARGEST_WHOLE:
+            with suppress(Exception):  # an op that the analysis cannot run, which is logged already
+                _log.info(
+                    "TemperedGibbs must compute the whole logp for each change of %s, which is "
+                    "slow, because %s.",
+                    ", ".join(list(target.layout.slices)[:5]),
+                    why_not_local(target),
+                )
+        return LogpSource(target, self._settings)
+
+
+def _is_binary(low: np.ndarray, high: np.ndarray) -> bool:
+    return bool(np.all(low == 0) and np.all(high == 1))
+
+
+def _first(builders: Iterable[Callable]) -> Any:
+    for build in builders:
+        try:
+            source = build()
+            check(source)
+            return source
+        except Unrecognised as reason:
+            if reason.args:
+                _log.warning("TemperedGibbs passes over a faster path, because %s.", reason)
+        except (SamplingError, BeyondPrecision):
+            raise
+        except Exception as error:  # an op that the analysis cannot run; the plain logp still can
+            _log.info("TemperedGibbs could not analyse the model's graph: %.200r", error)
+    return None

@@ -1,1 +1,0 @@
-"""Sources of conditionals, one module for each structure that a model may have."""

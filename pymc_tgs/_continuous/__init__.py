@@ -1,0 +1,1 @@
+"""The step for real variables whose conditionals are normal."""

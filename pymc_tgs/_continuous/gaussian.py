@@ -1,0 +1,178 @@
+"""Conditionals of real variables from a logp that is quadratic in each coordinate.
+
+Coordinates that are jointly normal share one precision matrix, read from the logp's derivatives.
+If they are normal only one variable or one element at a time, each such group is drawn in turn.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.gradient import grad
+
+from pymc_tgs._base.budgets import MEMORY_BUDGET
+from pymc_tgs._chain.source import Draw, Source
+from pymc_tgs._continuous import normal_walker
+from pymc_tgs._continuous.normal_walker import NormalWalker
+from pymc_tgs._graph.layout import Layout, Point
+from pymc_tgs._graph.polynomial import degree
+from pymc_tgs._graph.target import Target
+from pymc_tgs._jump import draws
+from pymc_tgs._jump.pace import Pace
+
+LARGEST = int(np.sqrt(MEMORY_BUDGET / 64))
+_DIRECTION = "(direction)"
+
+
+class Gaussian(NamedTuple):
+    """Coordinate i has the conditional mean ``base[i] + slopes[i] @ x``."""
+
+    base: np.ndarray
+    slopes: np.ndarray  # zero on the diagonal
+
+
+def gaussian(
+    precision: np.ndarray, shift: np.ndarray, form: str, power: float | None
+) -> tuple[Gaussian, NormalWalker]:
+    """The source and walker for log f = shift @ x - x @ precision @ x / 2."""
+    diagonal, walker = np.diag(precision), normal_walker.normal_walker(len(shift), form)
+    walker.sd[:] = diagonal**-0.5
+    if power is None:  # flatten each conditional to the width of its marginal
+        inflation = np.diag(np.linalg.inv(precision * walker.sd * walker.sd[:, None]))
+        walker.power[:] = np.minimum(1 / inflation, 1.0)
+    else:
+        walker.power[:] = power
+    slopes = np.ascontiguousarray(np.eye(len(shift)) - precision / diagonal[:, None])
+    walker.last_jump["moved"] = -1
+    return Gaussian(shift / diagonal, slopes), walker
+
+
+@draws.refresh.register(Gaussian)
+def _refresh(source: Gaussian, walker: NormalWalker) -> int:
+    moved, previous, x = walker.last_jump[0].moved, walker.last_jump[0].previous, walker.x
+    # Taking an astronomical value back out of a mean would take the mean's digits with it.
+    afresh = moved < 0 or abs(previous - walker.mean[moved]) > 1e4 * walker.sd[moved]
+    for i in range(len(x)):
+        if afresh:
+            mean = source.base[i]
+            for j in range(len(x)):
+                mean += source.slopes[i, j] * x[j]
+            walker.mean[i] = mean
+        elif source.slopes[i, moved] != 0:
+            walker.mean[i] += source.slopes[i, moved] * (x[moved] - previous)
+        elif i != moved:
+            continue
+        normal_walker.fill(walker, i)
+    return draws.DONE
+
+
+class GaussianSource(Source):
+    may_be_tied = False
+    general_path = "Leave these variables out of vars, and pm.sample will give them to NUTS"
+
+    def __init__(self, target: Target, form: str, power: float | None):
+        self.target, layout, snapshot = target, target.layout, target.snapshot
+        self._form, self._power = form, power
+        if layout.size > LARGEST:
+            raise ValueError(f"vars has {layout.size} elements, above the limit of {LARGEST}.")
+        self._groups, total = self._find_groups(), target.total
+        direction = pt.tensor(_DIRECTION, shape=(layout.size,), dtype="float64")
+
+        def gradient(of: Any) -> Any:
+            parts = grad(of, layout.vars, disconnected_inputs="ignore")
+            return pt.concatenate([part.ravel() for part in parts])
+
+        try:
+            slope = gradient(total)
+            outputs = [slope, -gradient((slope * direction).sum())]
+        except (TypeError, NotImplementedError) as error:  # pt.prod is one such op
+            names = ", ".join(layout.slices)
+            raise _not_normal(names, "or PyTensor can't differentiate it twice") from error
+        state = Layout(
+            [*layout.vars, direction], snapshot.point | {_DIRECTION: np.zeros(layout.size)}
+        )
+        hot = len(self._groups) > 1 or snapshot.varies([total], layout.vars)
+        self._derivatives = snapshot.evaluator(outputs, state, 2 * layout.size, hot)
+        self._fixed: list = [] if hot else [self._build(snapshot.point, self._groups[0])]
+        for group in self._groups if hot else []:  # so that a refusal comes before sampling
+            self._build(snapshot.jittered(np.random.default_rng(0)), group)
+        self.can_weight = len(self._groups) == 1
+        self.default_flips = max(20 * layout.size, 200) if self.can_weight else 4 * layout.size
+        self.description = f"normal conditionals ({form})"
+        if not self.can_weight:
+            self.description += f", in {len(self._groups)} jointly normal groups"
+
+    def stat_shapes(self) -> dict[str, tuple[int, ...]]:
+        return {}
+
+    def _find_groups(self) -> list[np.ndarray]:
+        """Groups in which the logp is provably quadratic, or else single elements."""
+        layout, every = self.target.layout, np.arange(self.target.layout.size)
+        if degree(self.target.total, layout.vars) <= 2:
+            return [every]
+        groups = []
+        for var, place in zip(layout.vars, layout.slices.values(), strict=True):
+            for name, graph in self.target.factors.items():
+                if degree(graph, [var]) == np.inf:
+                    raise _not_normal(var.name, f"the logp of {name!r} is not quadratic in it")
+            is_quadratic = degree(self.target.total, [var]) <= 2
+            groups += [every[place]] if is_quadratic else list(every[place, None])
+        return groups
+
+    def _build(self, point: Point, group: np.ndarray) -> tuple[Gaussian, NormalWalker]:
+        layout, size = self.target.layout, len(group)
+        rows = np.tile(np.append(layout.pack(point), np.zeros(layout.size)), (size, 1))
+        rows[:, group], rows[np.arange(size), layout.size + group] = 0.0, 1.0
+        if (
+            size == 1
+        ):  # a polynomial whose curvature is the same at unremarkable points is quadratic
+            rows = np.repeat(rows, 3, axis=0)
+            rows[1:, group[0]] = 0.8414709848, -7389.056099
+        out = self._derivatives(rows, self._derivatives.context.pack(point))
+        precision, shift = out[:size, layout.size + group], out[0, group]
+        names = ", ".join(
+            k for k, at in layout.slices.items() if at.start <= group[-1] and group[0] < at.stop
+        )
+        if not np.allclose(out[size:, layout.size + group[0]], precision[0, 0], rtol=1e-9, atol=0):
+            raise _not_normal(names, "the logp has a power of it above the second")
+        try:
+            np.linalg.cholesky(np.asarray_chkfinite(precision + 0 * shift))
+        except (np.linalg.LinAlgError, ValueError):
+            raise _not_normal(names, "its precision matrix is not positive definite") from None
+        return gaussian((precision + precision.T) / 2, shift, self._form, self._power)
+
+    def compare(self, point: Point, rng: Any) -> list[tuple[Point, float]]:
+        layout, group = self.target.layout, self._groups[rng.integers(len(self._groups))]
+        source, walker = self._fixed[0] if self._fixed else self._build(point, group)
+
+        def logp(x: np.ndarray) -> float:
+            """Less its value at the point, in steps from there, so that a large mean cancels."""
+            step = x[group] - start[group]
+            pull = source.base + source.slopes @ start[group] - start[group]
+            return float(step / walker.sd**2 @ (pull - (step - source.slopes @ step) / 2))
+
+        start = layout.pack(point)
+        moved = start.copy()
+        moved[group] += walker.sd * rng.normal(0, 2, len(group))
+        other = point | layout.unpack(moved)
+        return [(other, logp(layout.pack(other)))]
+
+    def draw(self, point: Point, pace: Pace, memory: Any, rng: Any) -> Draw:
+        layout, progress = self.target.layout, draws.new_progress()
+        x = layout.pack(point)
+        for group in self._groups:
+            source, walker = (
+                self._fixed[0] if self._fixed else self._build(point | layout.unpack(x), group)
+            )
+            walker.x[:] = walker.reported[:] = x[group]
+            walker.last_jump["moved"], progress["elapsed"] = -1, 0.0
+            pace.run(source, walker, progress, rng)
+            x[group] = walker.x
+        return Draw.of(layout, pace, progress, x, walker.reported, {})
+
+
+def _not_normal(name: str, reason: str) -> ValueError:
+    return ValueError(
+        f"The full conditional of {name} is not normal: {reason}. Leave it out of vars, and "
+        "pm.sample will give it to NUTS."
+    )

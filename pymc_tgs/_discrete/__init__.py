@@ -1,0 +1,1 @@
+"""Sources for labels, counts and hidden states: one for each structure of model."""

@@ -1,0 +1,136 @@
+"""Integers of any range: another source's conditionals, on cells cut anew for each draw.
+
+It also makes the moves of `Switches`, which counts of a small range may need as well.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.special import softmax
+
+from pymc_tgs._base.warnings import warn
+from pymc_tgs._chain.source import Draw, Source
+from pymc_tgs._discrete.local_terms import LocalSource
+from pymc_tgs._discrete.switches import Switches
+from pymc_tgs._discrete.whole_logp import LogpSource
+from pymc_tgs._graph.layout import MOST_VALUES, Point
+from pymc_tgs._graph.support import is_open
+from pymc_tgs._jump import cells
+from pymc_tgs._jump.calls import new_witness
+from pymc_tgs._jump.modes import Effort, Modes
+from pymc_tgs._jump.pace import Pace
+
+_LARGEST_UNROUNDED = 2**53  # values reach the logp as floats
+_MOST_ENUMERATED = 8  # coordinates
+_ENUMERATED_AT = (1, 8, 48)  # these tuning draws, besides now and then
+# Tuning draws in which other steps settle first. Given means that fit nothing, a change point would
+# leap to one end, and there leave one of them without data to bring it back.
+_WAITING = 16
+
+
+@dataclass
+class CellMemory:
+    inner: Any
+    tuned: int  # draws, counted from the end of the wait
+    scales: np.ndarray | None = None  # see `cells.first_scales`
+
+
+class CellSource(Source):
+    can_weight = False
+    least_tuning = 64  # a stride can halve only once a draw
+
+    def __init__(self, inner: LocalSource | LogpSource, switches: Switches | None):
+        self._inner, self.target = inner, inner.target
+        self.default_flips, self.default_duration = inner.default_flips, inner.default_duration
+        self.default_unweighted_flips, self.may_be_tied = (
+            inner.default_unweighted_flips,
+            inner.may_be_tied,
+        )
+        space = self.target.layout
+        self.description, self._switches = inner.description, switches
+        if space.has_cells:
+            self.description += f", in cells of {space.counts[space.is_cut].max()}"
+        if switches:
+            self.description += ", with switches and their counts changing together"
+        others = set(self.target.snapshot.model.value_vars) - set(space.vars)
+        self._waiting = _WAITING if others else 0
+        self._is_open = np.zeros(space.size, bool)
+        for var in space.vars:
+            place = space.slices[var.name]
+            self._is_open[place] = is_open(
+                var, space.cells.lowest[place], space.cells.highest[place]
+            )
+        # A few coordinates, such as change points, may have narrow modes far apart. They go
+        # through all their values now and then, for half of what the cells cost.
+        ranges = space.cells.highest - space.cells.lowest + 1
+        listed = np.flatnonzero(space.is_cut & ~self._is_open & (ranges <= MOST_VALUES))
+        self._enumerated = listed if len(listed) <= _MOST_ENUMERATED else listed[:0]
+        self._chance = space.counts[listed].sum() / max(2 * len(listed) * ranges[listed].sum(), 1)
+
+    def without_proposals(self) -> Source:
+        return CellSource(self._inner, None)
+
+    def can_stick(self, pace: Pace) -> bool:
+        return self._inner.can_stick(pace)
+
+    def suspects(self, still: np.ndarray) -> np.ndarray:
+        return still & ~self._switches.is_moved if self._switches else still
+
+    def compare(self, point: Point, rng: Any) -> list[tuple[Point, float]]:
+        return self._inner.compare(point, rng)
+
+    def search(self, point: Point, pace: Pace, effort: Effort, rng: Any) -> Modes | None:
+        if effort.draws <= self._waiting:
+            return None
+        self.target.layout.centre(point)
+        return self._inner.search(point, pace, effort, rng)
+
+    def new_memory(self) -> CellMemory:
+        return CellMemory(self._inner.new_memory(), -self._waiting)
+
+    def draw(self, point: Point, pace: Pace, memory: CellMemory, rng: Any) -> Draw:
+        space = self.target.layout
+        if memory.scales is None:
+            memory.scales = cells.first_scales(space.cells, space.pack(point), self._is_open)
+        memory.tuned += pace.tuning
+        start = {name: point[name] for name in space.slices}
+        uniforms = rng.random(space.size + 4)
+        if uniforms[-1] < self._chance or (pace.tuning and memory.tuned in _ENUMERATED_AT):
+            for i in self._enumerated:
+                point = point | self._enumerate(point, i, rng)
+        if self._switches:
+            point = point | self._switches.move(point, rng)
+        values = space.pack(point, np.int64)
+        if not pace.tuning and np.abs(values).max() > _LARGEST_UNROUNDED:
+            warn(
+                f"{', '.join(space.slices)} has values beyond 2**53, which the logp sees rounded. "
+                "Subtract a constant from the variable if its last digits matter."
+            )
+        cells.cut(space.cells, values, memory.scales, uniforms)
+        draw = self._inner.draw(point, pace, memory.inner, rng)
+        if pace.tuning and memory.tuned <= 0:
+            draw = draw._replace(values=start, last=start)
+        elif pace.tuning:
+            learnt = memory.scales, uniforms, draw.probability, memory.tuned
+            cells.retune(space.cells, values, *learnt)
+        return draw._replace(probability=None)  # its slots mean nothing outside this cut
+
+    def _enumerate(self, point: Point, i: int, rng: Any) -> Point:
+        """Draw one coordinate from its whole conditional."""
+        space, evaluate = self.target.layout, self._inner.evaluate
+        values = np.arange(space.cells.lowest[i], space.cells.highest[i] + 1)
+        state, context = space.pack(point, np.int64), evaluate.context.pack(point)
+        log_mass: list[float] = []
+        witness = new_witness(space.size)
+        for part in np.array_split(values, 1 + len(values) * space.size // 2**20):
+            states = np.tile(state, (len(part), 1))
+            states[:, i] = part
+            log_mass.extend(evaluate.sums(states, context, witness))
+        self.target.heed(point, witness)
+        if max(log_mass) == np.inf:
+            state[i] = values[np.argmax(log_mass)]
+            self.target.fail(point | space.unpack(state))
+        if max(log_mass) > -np.inf:
+            state[i] = rng.choice(values, p=softmax(log_mass))
+        return space.unpack(state)

@@ -1,0 +1,1 @@
+"""A locus, from summary statistics and LD."""

@@ -1,0 +1,188 @@
+"""Terms that each involve few coordinates, at all their values, from few evaluations of the logp.
+
+A *clique* is the sum of the terms that involve the same coordinates, which are its *scope*.
+"""
+
+import re
+from collections.abc import Sequence
+from math import prod
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+from pytensor.graph.basic import Variable
+
+from pymc_tgs._base.budgets import MEMORY_BUDGET
+from pymc_tgs._base.errors import Unrecognised
+from pymc_tgs._base.kernels import kernel
+from pymc_tgs._graph.facts import Facts
+from pymc_tgs._graph.layout import Point
+from pymc_tgs._graph.probes import design_probes, distinct_rows
+from pymc_tgs._graph.target import Target
+from pymc_tgs._graph.terms import split_terms, widening, without_checks
+from pymc_tgs._jump.calls import call
+from pymc_tgs._jump.cells import Cells
+
+WIDEST = 12
+_CHEAP_PROBES = 4096  # interpreting this many takes no longer than compiling
+_FILLED, _UNDEFINED, _RAISED = range(3)
+
+
+class Raised(Unrecognised):
+    """The logp raised an error at a probe, or an inner check failed.
+
+    That can't be laid at the door of one clique.
+    """
+
+
+class _Probes(NamedTuple):
+    places: np.ndarray  # by probe and coordinate
+    ends: np.ndarray  # probe k serves sources[ends[k]:ends[k + 1]]
+    sources: np.ndarray  # an element of the terms,
+    entries: np.ndarray  # and the entry that it is added to
+    state: np.ndarray  # scratch, for the function's argument
+    out: np.ndarray  # and for its result
+
+
+class Cliques:
+    """``values`` holds one clique after another, each at all the values of its scope."""
+
+    def __init__(self, target: Target, terms: Sequence[Variable], is_brief: bool = False):
+        """With ``is_brief`` the cliques are filled once, which is not worth compiling for."""
+        self.target, space, facts = target, target.layout, target.facts
+        unchecked = without_checks(list(terms), facts, target.snapshot.model.check_bounds)
+        terms, self._must_be_defined = unchecked or terms, unchecked is not None
+        if max(facts[term].width for term in terms) > WIDEST:
+            raise Unrecognised
+        is_static = is_brief or not (space.has_cells or target.snapshot.varies(terms, space.vars))
+        terms = merged(terms, facts)
+        self.scopes, scope_of = distinct_rows(padded(by_element(terms, facts)))
+        counts = np.where(self.scopes < 0, 1, space.counts[self.scopes])
+        # Against the logp itself, one sweep of which costs an evaluation for each slot.
+        most = max(2 * space.slots, _CHEAP_PROBES if is_static else 64)
+        most = min(most, max(MEMORY_BUDGET // (32 * max(len(scope_of), space.size)), 2))
+        if counts.prod(axis=1, dtype=float).max() > most:
+            raise Unrecognised
+        self.strides = np.cumprod(counts, axis=1) // counts * (self.scopes >= 0)
+        self.starts = np.append(0, np.cumsum(counts.prod(axis=1)))
+        self._probes = self._plan(design_probes(self.scopes, space.counts, most), scope_of)
+        hot = not is_static or len(self._probes.places) > _CHEAP_PROBES
+        self.evaluate = target.snapshot.evaluator(terms, space, len(scope_of), hot)
+        self._context: bytes | None = None
+        self.values = np.zeros(self.starts[-1])
+
+    def entries(self, x: np.ndarray) -> np.ndarray:
+        """Where each clique holds its value at the state x."""
+        return self.starts[:-1] + (x[self.scopes] * self.strides).sum(axis=1)
+
+    def _plan(self, probes: np.ndarray, scope_of: np.ndarray) -> _Probes:
+        """Which evaluated element goes to which entry. An entry takes the first probe it meets."""
+        seen, used = np.zeros(self.starts[-1], bool), (self.scopes >= 0).any(axis=1)
+        sources, entries = [], []
+        for probe in probes:
+            met = self.entries(probe)
+            sources.append(np.flatnonzero((used & ~seen[met])[scope_of]))
+            entries.append(met[scope_of[sources[-1]]])
+            seen[met] = True
+        assert seen[self.starts[np.argmax(used)] :].all()
+        return _Probes(
+            places=np.ascontiguousarray(probes),
+            ends=np.cumsum([0, *map(len, sources)]),
+            sources=np.concatenate(sources),
+            entries=np.concatenate(entries),
+            state=np.zeros(probes.shape[1]),
+            out=np.zeros(len(scope_of)),
+        )
+
+    def update(self, point: Point) -> bool:
+        """Fill ``values`` for the other variables' values, and say whether anything changed."""
+        space, evaluate = self.target.layout, self.evaluate
+        context = evaluate.context.pack(point)
+        if not space.has_cells and context.tobytes() == self._context:
+            return False
+        self._context = None
+        status = _fill(self._probes, space.cells, evaluate.address, context, self.values)
+        if status != _FILLED:
+            evaluate.raise_pending()
+            if status == _RAISED or self._must_be_defined:
+                raise Raised
+            self._resolve_undefined(point)
+        self._context = context.tobytes()
+        return True
+
+    def _resolve_undefined(self, point: Point) -> None:
+        for entry in np.flatnonzero(self.values == np.inf).tolist():
+            there = point | self._state_of(entry, point)
+            if self.target.logp(there) > -np.inf:
+                self.target.fail(there)
+        entries = np.flatnonzero(~(self.values < np.inf))
+        self.values[entries] = -np.inf
+        sample = entries[:: 1 + len(entries) // 12]
+        self.target.exclude(point, (self._state_of(entry, point) for entry in sample))
+
+    def _state_of(self, entry: int, point: Point) -> Point:
+        """The point, with the values that the entry stands for."""
+        space = self.target.layout
+        clique = np.searchsorted(self.starts, entry, side="right") - 1
+        scope = self.scopes[clique][self.scopes[clique] >= 0]
+        digits = (entry - self.starts[clique]) // self.strides[clique, : len(scope)]
+        x = space.encode(point)
+        x[scope] = np.minimum(digits % space.counts[scope], space.live[scope] - 1)
+        return space.decode(x)
+
+
+@kernel
+def _fill(probes: _Probes, cells: Cells, address: int, context: Any, values: np.ndarray) -> int:
+    for entry in range(len(values)):
+        values[entry] = 0.0
+    for k, places in enumerate(probes.places):
+        for i, place in enumerate(places):
+            probes.state[i] = cells.low[i] + cells.stride[i] * min(place, cells.live[i] - 1)
+        if not call(address, probes.state, context, probes.out):
+            return _RAISED
+        for m in range(probes.ends[k], probes.ends[k + 1]):
+            values[probes.entries[m]] += probes.out[probes.sources[m]]
+    undefined = 0
+    for value in values:
+        undefined += not value < np.inf
+    return _UNDEFINED if undefined else _FILLED
+
+
+def why_not_local(target: Target) -> str:
+    """The widest term, and the op that makes it so, for the log."""
+    facts, check_bounds, found = target.facts, target.snapshot.model.check_bounds, []
+    for name, graph in target.factors.items():
+        terms = split_terms(graph, facts, check_bounds)
+        terms = without_checks(terms, facts, check_bounds) or terms
+        found += [(facts[term].width, name, term) for term in terms]
+    width, name, term = max(found, key=lambda entry: entry[0])
+    if width == 1:
+        return f"the logp of {name!r} can't be stored, or fails, for some of their values"
+    op = widening(term, facts, min(WIDEST, width - 1)).owner.op
+    title = re.match(r"\w+", str(getattr(op, "core_op", op)))
+    return f"in the logp of {name!r}, {title and title[0]} makes one term depend on {width} values"
+
+
+def merged(terms: Sequence[Variable], facts: Facts) -> list[Variable]:
+    """The terms, each summed if all of its elements involve the same coordinates."""
+    rows = [getattr(facts[term].uses, "shape", (0,))[0] for term in terms]
+    return [term.sum() if count == 1 else term for term, count in zip(terms, rows, strict=True)]
+
+
+def by_element(terms: Sequence[Variable], facts: Facts) -> sp.csr_array:
+    """The coordinates that each element of the terms involves."""
+    parts = []
+    for term in terms:
+        uses, size = facts[term].uses, prod(facts.shape(term))
+        assert uses is not None
+        parts.append(uses if uses.shape[0] == size else uses[np.zeros(size, int)])
+    return sp.vstack(parts, format="csr")
+
+
+def padded(uses: sp.csr_array) -> np.ndarray:
+    """Each row's coordinates in order, padded with -1."""
+    uses.sum_duplicates()
+    widths = np.diff(uses.indptr)
+    out = np.full((len(widths), max(widths.max(initial=0), 1)), -1)
+    out[np.arange(out.shape[1]) < widths[:, None]] = uses.indices
+    return out

@@ -1,1 +1,0 @@
-"""The regression engine: arrays in, arrays out. Nothing here knows of PyMC or PyTensor."""

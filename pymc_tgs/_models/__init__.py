@@ -1,1 +1,0 @@
-"""The regression models: building them, and finding them again in a PyMC model."""

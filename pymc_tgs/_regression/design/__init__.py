@@ -1,0 +1,1 @@
+"""The design matrix, which is never copied, and products with it."""

@@ -1,0 +1,251 @@
+"""A design matrix that stays as the user holds it, and is centred and scaled implicitly."""
+
+import uuid
+from copy import copy
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from pymc_tgs._regression.design import passes
+from pymc_tgs._regression.design.members import members_of
+from pymc_tgs._regression.tables.predictors import Predictors, read_predictors
+
+_SMALL_BYTES = 2**23
+
+
+class Design:
+    """Columns ``(X - mean) / scale``. With ``weights``, means and squares are weighted."""
+
+    unrotated: "Design | None" = None
+    has_variances = False  # see `with_variances`
+    may_add_nothing = np.zeros(0, np.int64)  # indicators that are forced in, or that others need
+    covariates: "Design | None" = None  # they and the clusters are beside its own columns
+
+    def __init__(
+        self,
+        predictors: Predictors | np.ndarray,
+        *,
+        centred: bool,
+        weights: np.ndarray | None = None,
+        standardize: bool = False,
+    ):
+        if not isinstance(predictors, Predictors):
+            predictors = read_predictors(predictors)
+        values = predictors.values
+        if type(values) is np.ndarray and values.dtype == float and values.nbytes <= _SMALL_BYTES:
+            values = np.array(values, order="F")  # cheap, faster to read, and safe from later edits
+        self.values, self.names = values, predictors.names
+        self.index, self.coding = predictors.index, predictors.coding
+        self.n, self.p = values.shape
+        self.clusters = predictors.clusters
+        if (apart := predictors.covariates) is not None:
+            self.covariates = Design(apart, centred=centred, weights=weights, standardize=True)
+        self.centred, self.weights, self.standardized = centred, weights, standardize
+        self.token = uuid.uuid4().hex  # names the design in caches without hashing it
+        self.mean, self.scale = np.zeros(self.p), np.ones(self.p)
+        row_weights = np.ones(self.n) if weights is None else weights
+        with np.errstate(all="ignore"):
+            if centred:
+                # Counted from the first row, a large mean keeps its digits and a constant is exact
+                self.mean = passes.take_rows(values, 0, 1)[0]
+                self.mean = self.mean + self.products(row_weights[None])[0] / row_weights.sum()
+            self.squares = self.weighted_squares(row_weights)
+        self._check_finite()
+        self.grouping = self.coding.grouping
+        self.indicators = self.coding.indicators
+        self.owner: Any = self.grouping and self.grouping.owner  # by column: its indicator
+        self.members = self.grouping and members_of(self.owner)
+        if standardize:
+            squares = self.squares
+            if (
+                self.grouping is not None
+            ):  # one scale for a factor's contrasts, or order would count
+                pool = self.grouping.pool
+                squares = np.bincount(pool, squares)[pool] / np.bincount(pool)[pool]
+            self.scale = np.sqrt(np.where(squares > 0, squares / row_weights.sum(), 1.0))
+            self.squares = self.squares / self.scale**2
+
+    @property
+    def most_rank(self) -> int:
+        """No more columns than this are linearly independent."""
+        return self.n
+
+    @property
+    def given_gram(self) -> Any:
+        """XᵀX, if the design has that in place of its rows."""
+        return None
+
+    def _check_finite(self) -> None:
+        for j in np.flatnonzero(~np.isfinite(self.squares))[:1]:
+            bad = np.flatnonzero(~np.isfinite(passes.take_columns(self.values, np.array([j]))[0]))
+            if len(bad) == 0:
+                raise ValueError(f"Column {self.label(j)} of X is too large to square. Rescale it.")
+            raise ValueError(
+                f"Column {self.label(j)} of X has missing (NaN) or infinite values, first in row "
+                f"{bad[0]}. Drop or impute them."
+            )
+
+    @property
+    def predictors(self) -> Predictors:
+        apart = self.covariates.predictors if self.covariates else None
+        return Predictors(self.values, self.names, self.index, self.coding, apart, self.clusters)
+
+    def with_variances(self, variances: np.ndarray) -> "Design":
+        """The columns scaled so that a slab of variance 1 has these, one for each indicator."""
+        other, by_column = copy(self), self.by_column(variances)
+        other.scale, other.squares = self.scale / np.sqrt(by_column), self.squares * by_column
+        other.token, other.has_variances = uuid.uuid4().hex, True
+        return other
+
+    def with_weights(self, weights: np.ndarray, centred: bool = False) -> "Design":
+        """The same columns under other weights. On request they are centred under those."""
+        other = copy(self)
+        if centred:
+            sums = passes.centred_sums(self.values, self.mean, weights[None], 0, self.p, False)[0]
+            other.mean = self.mean + sums / weights.sum()
+        other.weights, other.squares = weights, other.weighted_squares(weights)
+        other.token = uuid.uuid4().hex
+        return other
+
+    def without(self, positions: np.ndarray) -> "Design":
+        """The same design with zeros in these columns."""
+        other = copy(self)
+        other.scale, other.squares = self.scale.copy(), self.squares.copy()
+        other.scale[positions], other.squares[positions] = np.inf, 0.0
+        return other
+
+    def grouped(self, owner: np.ndarray) -> "Design":
+        """The same columns, with these indicators."""
+        other = copy(self)
+        other.owner, other.members = owner, members_of(owner)
+        return other
+
+    def rotated(self, rotation: Any) -> "Design":
+        """The design of a formula, with its columns times an orthogonal matrix."""
+        grouping = replace(self.grouping, report=sp.csr_array(self.grouping.report @ rotation))
+        coding = replace(self.coding, grouping=grouping, rotation=rotation)
+        values = self.values @ rotation
+        # A direction that no row has must be zero, and not the rounding left of it.
+        values[:, np.ptp(values, axis=0) < 1e-9 * (np.ptp(self.values, axis=0) @ abs(rotation))] = 0
+        options: dict[str, Any] = {
+            "centred": self.centred,
+            "weights": self.weights,
+            "standardize": self.standardized,
+        }
+        other = Design(replace(self.predictors, values=values, coding=coding), **options)
+        other.unrotated = self
+        return other
+
+    @property
+    def shown(self) -> Any:
+        """The labels of the coefficients that users see."""
+        return self.names if self.grouping is None else self.grouping.shown
+
+    def by_column(self, by_indicator: Any) -> Any:
+        return by_indicator if self.members is None else by_indicator[self.owner]
+
+    def columns_of(self, indicators: np.ndarray) -> np.ndarray:
+        """The positions of the columns that these indicators include."""
+        return indicators if self.members is None else self.members.of(indicators)
+
+    def label(self, j: int) -> str:
+        return repr(self.names[j : j + 1].tolist()[0])
+
+    def indicator_label(self, i: int) -> str:
+        return repr(self.indicators[i : i + 1].tolist()[0])
+
+    @cached_property
+    def row_scale(self) -> np.ndarray | float:
+        """What turns weighted least squares into ordinary least squares."""
+        return 1.0 if self.weights is None else np.sqrt(self.weights)
+
+    def columns(self, positions: np.ndarray) -> np.ndarray:
+        """The chosen columns as the rows of a dense array."""
+        out = self.raw_columns(positions)
+        out -= self.mean[positions, None]
+        out /= self.scale[positions, None]
+        return out
+
+    def raw_columns(self, positions: np.ndarray) -> np.ndarray:
+        return passes.take_columns(self.values, positions)
+
+    def rows(self, start: int, stop: int) -> np.ndarray:
+        out = passes.take_rows(self.values, start, stop)
+        out -= self.mean
+        out /= self.scale
+        return out
+
+    def products(self, vectors: np.ndarray, start: int = 0, stop: int | None = None) -> np.ndarray:
+        """Each row of ``vectors`` times the columns from ``start`` to ``stop``."""
+        stop = self.p if stop is None else stop
+        out = passes.centred_sums(self.values, self.mean, vectors, start, stop, False)
+        out /= self.scale[start:stop]
+        return out
+
+    @cached_property
+    def is_bytes(self) -> bool:
+        return not sp.issparse(self.values) and self.values.dtype in (np.int8, np.uint8)
+
+    @cached_property
+    def _largest_byte(self) -> int:
+        return max(int(self.values.max()), -int(self.values.min()))
+
+    def integer_products(
+        self, positions: np.ndarray, columns: np.ndarray, start: int, stop: int
+    ) -> np.ndarray:
+        """`products` of its own ``columns``, from sums of integers: half a large run's time."""
+        mean, scale = self.mean[positions, None], self.scale[positions, None]
+        raw = np.rint(columns * scale + mean).astype(np.int16)  # faster than a walk down X
+        out = passes.integer_sums(self.values, self._largest_byte, raw, start, stop)
+        out -= self.n * mean * self.mean[start:stop]
+        out /= scale * self.scale[start:stop]
+        return out
+
+    def times(self, coefficients: np.ndarray) -> np.ndarray:
+        """The linear predictor. It reads only the columns that matter."""
+        active, out = np.flatnonzero(coefficients), np.zeros(self.n)
+        for start in range(0, len(active), 256):
+            chosen = active[start : start + 256]
+            out += coefficients[chosen] @ self.columns(chosen)
+        return out
+
+    def weighted_squares(self, weights: np.ndarray) -> np.ndarray:
+        sums = passes.centred_sums(self.values, self.mean, weights[None], 0, self.p, True)[0]
+        return sums / self.scale**2
+
+    def correlation(self, positions: np.ndarray) -> np.ndarray:
+        positions, products = np.asarray(positions), np.zeros((len(positions), len(positions)))
+        step = max(2**23 // max(len(positions), 1), 1)
+        for start in range(0, self.n, step):
+            part = self._centred(positions, rows := slice(start, start + step))
+            products += (part if self.weights is None else part * self.weights[rows]) @ part.T
+        norms = np.sqrt(np.where(np.diag(products) > 0, np.diag(products), 1.0))
+        correlation = np.clip(products / norms / norms[:, None], -1, 1)
+        np.fill_diagonal(correlation, 1.0)
+        return correlation
+
+    def _centred(self, positions: np.ndarray, rows: slice) -> np.ndarray:
+        return passes.take_columns(self.values[rows], positions) - self.mean[positions, None]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"values": _by_reference(self.values)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__ = state
+        if isinstance(self.values, dict):
+            self.values = np.memmap(mode="r", **self.values)
+
+
+def _by_reference(values: Any) -> Any:
+    """A whole memory-mapped file travels to other processes as its name."""
+    if sp.issparse(values) or not isinstance(values, np.memmap):
+        return values
+    whole = not isinstance(values.base, np.ndarray)
+    if not whole or values.filename is None or values.mode == "c":
+        return np.asarray(values)
+    order = "C" if values.flags.c_contiguous else "F"
+    layout = {"dtype": values.dtype, "shape": values.shape, "offset": values.offset, "order": order}
+    return {"filename": values.filename, **layout}

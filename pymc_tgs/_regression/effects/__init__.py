@@ -1,0 +1,1 @@
+"""From a trace and its model to effects, predictions and credible sets."""

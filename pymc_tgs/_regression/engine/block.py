@@ -1,0 +1,163 @@
+"""Run the regression kernel on one block of columns, and supply what it asks for on the way."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from pymc_tgs._base.errors import BeyondPrecision
+from pymc_tgs._jump import draws, flips
+from pymc_tgs._jump.calls import new_witness
+from pymc_tgs._jump.controls import Ledger
+from pymc_tgs._jump.pace import Pace
+from pymc_tgs._jump.rule import Attention
+from pymc_tgs._regression.engine import odds
+from pymc_tgs._regression.engine.cholesky import new_cholesky
+from pymc_tgs._regression.engine.mixture import FIXED
+from pymc_tgs._regression.engine.prior import Prior
+from pymc_tgs._regression.engine.problem import Problem
+
+_POOL_BYTES = 2**25
+
+
+class Block:
+    """The kernel's buffers for some columns. Call `begin`, `load`, `use_rows` and `run`."""
+
+    def __init__(self, width: int, attention: Attention, prior: Prior, capacity: int = 16):
+        """``capacity`` is the first room for active columns. It grows when it must."""
+        self.width, self._prior = width, prior
+        self.walker = flips.flip_walker(width, attention)
+        self.engine = odds.Engine(
+            likelihood=None,
+            g=0.0,
+            mixture=FIXED,
+            cholesky=new_cholesky(width, capacity),
+            gram_rows=np.zeros((0, width)),
+            row_of=np.full(width, -1),
+            diagonal=np.zeros(width),
+            response=np.zeros(width),
+            ridge=np.zeros(width),
+            prior_odds=np.zeros(width),
+            size_prior=prior.by_size,
+            general=0,
+            gamma=np.zeros(0 if prior.general is None else len(prior.log_odds)),
+            positions=np.zeros(width, np.int64),
+            context=prior.context,
+            result=np.zeros(1),
+            witness=new_witness(0 if prior.general is None else len(prior.log_odds)),
+            work=odds.new_work(),
+        )
+        self._pool, self._rows_held = np.zeros((0, width)), 0
+        self.columns = np.arange(width)  # by place: the problem's column, if anything needs it
+        self._judge: Any = None
+
+    def begin(self, problem: Problem, x: np.ndarray) -> None:
+        """Take on what all the blocks of one draw share."""
+        prior, gamma = self._prior, self.engine.gamma
+        gamma[:], self._judge = x[: len(gamma)], problem.judge
+        self.engine = self.engine._replace(
+            likelihood=problem.likelihood,
+            g=float(problem.g),
+            mixture=problem.mixture,
+            general=0 if prior.general is None else prior.general.address,
+            context=prior.context,
+        )
+
+    def load(self, problem: Problem, place: slice, columns: Any, x: np.ndarray) -> None:
+        """Put some of the problem's columns at a place in the block."""
+        self.engine.diagonal[place] = problem.diagonal[columns]
+        self.engine.response[place] = problem.response[columns]
+        self.engine.ridge[place] = problem.ridge[columns]
+        self.engine.prior_odds[place] = problem.log_odds[columns]
+        self.walker.x[place] = x[columns]
+        if self.engine.general or self._judge:
+            is_range = isinstance(columns, slice)
+            self.columns[place] = np.arange(*columns.indices(len(x))) if is_range else columns
+            self.engine.positions[place] = self.columns[place]
+
+    def active(self) -> np.ndarray:
+        """The places of the included columns."""
+        return np.flatnonzero(self.walker.x)
+
+    def freeze(self, place: Any) -> None:
+        """Keep columns as they are, in the model or out of it."""
+        self.engine.prior_odds[place] = np.inf
+
+    def close(self, place: Any) -> None:
+        """Leave places unused."""
+        self.walker.x[place], self.engine.prior_odds[place] = 0, -np.inf
+
+    def use_rows(self, gram: np.ndarray | None) -> None:
+        """Read the Gram rows from a whole matrix or, given None, from an empty pool."""
+        if gram is None and len(self._pool) == 0:
+            rows = min(max(_POOL_BYTES // (8 * self.width), 2), self.width, 256)
+            self._pool = np.zeros((rows, self.width))
+        self.engine = self.engine._replace(gram_rows=self._pool if gram is None else gram)
+        self.engine.row_of[:] = -1 if gram is None else np.arange(self.width)
+        self._rows_held = 0
+
+    def new_row(self, k: int) -> np.ndarray:
+        """Room in the pool for the Gram row of the block's k-th column."""
+        if self._rows_held == len(self._pool):
+            self.use_rows(None)  # a row is read only as its column is added, so none is in use
+        self.engine.row_of[k] = self._rows_held
+        self._rows_held += 1
+        return self._pool[self._rows_held - 1]
+
+    def run(self, pace: Pace, rng: Any, fetch_row: Callable | None = None) -> np.ndarray:
+        """Make one draw on the loaded columns, and return its progress record."""
+        flips.restart(self.walker)
+        return self.go_on(pace, rng, fetch_row)
+
+    def go_on(self, pace: Pace, rng: Any, fetch_row: Callable | None = None) -> np.ndarray:
+        """Make another from where the last one ended. `probability` then covers both."""
+        progress = draws.new_progress()
+        run = pace.run if self._judge is None else self._judge.begin(self, pace)
+        while (status := run(self._engine_to_run(), self.walker, progress, rng)) != draws.DONE:
+            wanted = int(self.engine.work["wanted"][0])
+            if status == odds.NEEDS_ROW:
+                assert fetch_row is not None, "without every Gram row, run needs fetch_row"
+                fetch_row(wanted)
+            elif status == odds.NEEDS_SIZE_PRIOR:
+                self._prior.of_size(wanted)
+            elif status == odds.NEEDS_ROOM:
+                self._grow()
+            elif status == odds.UNDEFINED:
+                self._prior.fail(self.engine.gamma)
+            else:
+                assert status == odds.IMPRECISE
+                raise BeyondPrecision(
+                    "The regression is beyond double precision: some columns fit each other or y "
+                    "perfectly, and the slab is about 1e12 times wider than that fit. Put the "
+                    "columns of X on a moderate scale (standardize=True) or lower slab_variance."
+                )
+        self._prior.heed(self.engine.witness)
+        return progress
+
+    @contextmanager
+    def keeping(self, ledger: Ledger | None) -> Iterator[None]:
+        """Let the runs and `probability` add to the ledger, if there is one."""
+        plain = self.walker
+        self.walker = plain if ledger is None else plain._replace(ledger=ledger)
+        try:
+            yield
+        finally:
+            self.walker = plain
+
+    def _engine_to_run(self) -> Any:
+        return self.engine
+
+    def probability(self) -> np.ndarray:
+        if self._judge is not None and self._judge.is_counting:
+            return self._judge.counted()
+        out = np.empty(len(self.walker.x))
+        flips.average(self.walker, out)
+        return out
+
+    def _grow(self) -> None:
+        old = self.engine.cholesky
+        new = new_cholesky(self.width, len(old.active) * 3 // 2)
+        for source, destination in zip(old, new, strict=True):
+            destination[tuple(map(slice, source.shape))] = source
+        self.engine = self.engine._replace(cholesky=new)

@@ -1,0 +1,98 @@
+"""One regression, as the engine sees it."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.linalg.lapack import dpotrf, dtrtri, dtrtrs
+
+from pymc_tgs._regression.design.gram import Gram
+from pymc_tgs._regression.design.members import shared_directions
+from pymc_tgs._regression.engine import likelihoods
+from pymc_tgs._regression.engine.mixture import FIXED, Mixture, price_of
+
+COLLINEAR = 1e-10
+"""A column is collinear with others when they leave less than this share of its squared norm."""
+
+
+class Problem(NamedTuple):
+    """Its arrays have an entry for each column, but ``log_odds`` has one for each indicator."""
+
+    gram: Gram
+    diagonal: np.ndarray
+    response: np.ndarray  # XᵀWy
+    ridge: np.ndarray  # zeros under the g-prior
+    log_odds: np.ndarray
+    likelihood: Any  # one of `likelihoods`
+    g: float = 0.0  # the g-prior's c, or 0 under the independent slab
+    mixture: Mixture = FIXED  # if c is integrated out, g is the widest
+    judge: Any = None  # a `Judge`, if this regression only proposes moves for another likelihood
+
+    def active(self, x: np.ndarray) -> np.ndarray:
+        """The columns that the indicators x include."""
+        return self.gram.design.columns_of(np.flatnonzero(x))
+
+    def columns(self, positions: np.ndarray) -> np.ndarray:
+        return self.gram.design.columns(positions)
+
+    def products(self, positions: np.ndarray) -> np.ndarray:
+        """The Gram matrix of a few columns."""
+        if self.gram.is_whole:
+            return self.gram.among(positions)
+        columns = self.columns(positions)
+        return self.gram.weigh(columns) @ columns.T
+
+    def solve(self, active: np.ndarray, products: np.ndarray) -> tuple[Any, Any]:
+        """The Cholesky triangle L of some columns and their ridge, and L⁻¹Xᵀy; or Nones."""
+        lower, failed = dpotrf(products + np.diag(self.ridge[active]), lower=True)
+        if failed:
+            return None, None
+        return lower, dtrtrs(lower, self.response[active], lower=True)[0]
+
+    def height(self, active: np.ndarray) -> tuple[int, float]:
+        """Under the g-prior, the rank and the height of a model. If it is forbidden, -inf."""
+        if len(active) == 0:
+            return 0, 0.0
+        products = self.products(active)
+        fitted = self._fitted(active, products)
+        if fitted is None and (shared := shared_directions(self.gram.design, active, products)):
+            fitted = self._fitted(active[shared.kept], products[np.ix_(shared.kept, shared.kept)])
+        if fitted is None:
+            return 0, -np.inf
+        return len(fitted), likelihoods.log_ratio(self.likelihood, 0.0, fitted @ fitted)
+
+    def _fitted(self, active: np.ndarray, products: np.ndarray) -> np.ndarray | None:
+        """L⁻¹Xᵀy, unless the columns are collinear."""
+        lower, fitted = self.solve(active, products)
+        if lower is None:
+            return None
+        inflation = np.square(dtrtri(lower, lower=True)[0]).sum(axis=0) * self.diagonal[active]
+        return fitted if inflation.max() <= 1 / COLLINEAR else None
+
+    def log_evidence(self, active: np.ndarray) -> float:
+        """log p(y | active) - log p(y | no column)"""
+        if self.g > 0:
+            rank, height = self.height(active)
+            return height - price_of(self.mixture, float(self.g), rank, height)
+        if len(active) == 0:
+            return 0.0
+        lower, fitted = self.solve(active, self.products(active))
+        if lower is None:
+            return -np.inf
+        penalty = np.log(np.diag(lower) / np.sqrt(self.ridge[active])).sum()
+        return likelihoods.log_ratio(self.likelihood, 0.0, fitted @ fitted) - penalty
+
+    def evidence_curve(self, active: np.ndarray, variance: float) -> Callable:
+        """Under an independent slab of this variance, `log_evidence` as a function of others."""
+        sd = (variance * self.ridge[active]) ** -0.5
+        values, vectors = np.linalg.eigh(self.products(active) * sd * sd[:, None])
+        values = np.maximum(values, 1e-12 * values.max(initial=0.0))
+        squares = np.square((sd * self.response[active]) @ vectors)
+
+        def curve(variances: np.ndarray) -> np.ndarray:
+            spreads = 1 + variances[:, None] * values
+            fits = variances * ((1 / spreads) @ squares)
+            likelihoods.overwrite_with_heights(self.likelihood, fits)
+            return fits - np.log(spreads).sum(axis=1) / 2
+
+        return curve

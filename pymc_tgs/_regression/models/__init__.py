@@ -1,0 +1,1 @@
+"""Response families, priors, and the factories that write them as PyMC models."""

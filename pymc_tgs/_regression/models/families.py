@@ -1,0 +1,306 @@
+"""The response families."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.graph.basic import Variable
+from scipy import stats
+from scipy.special import expit, log_expit
+
+from pymc_tgs._regression.design.adjusted import orthonormal
+from pymc_tgs._regression.models.family import Arrays, Family, Units
+
+if TYPE_CHECKING:
+    from pymc_tgs._regression.models.regression import Regression
+
+SLABS = ("g-prior", "independent")
+PARTIAL = "y_partial"  # the Potential of Cox's likelihood
+_LARGEST_LOG_COUNT = 35.0  # NumPy can't draw counts far beyond it, which a prior may ask for
+_MOST_LEVELS = 50
+_FAR = 1e4  # stands for an infinite cutpoint, which would make gradients NaN
+
+
+def marginal_name(response: str) -> str:
+    """Of a Potential. Under the response's own, PyMC would pass off its values as replicates."""
+    return f"{response}_marginal"
+
+
+class _Location(Family):
+    """A response that is its predictor plus noise, so that the priors take on its units."""
+
+    dtype, has_noise, scale = "float64", True, "difference in {y}"
+
+    def check(self, y: pd.Series, rows: Mapping[str, Any]) -> None:
+        self._require_variation(y)
+
+    def units(self, data: "Regression") -> Units:
+        y, design = data.y - data.rows.get("offset", 0.0), data.design
+        centre = float(np.median(y)) if design.centred else 0.0
+        left = y - centre
+        if design.covariates is not None:
+            basis = orthonormal(design.covariates)[0]
+            left = left - basis @ (left * design.row_scale**2) @ basis
+        spread = self._spread(y - centre, design.centred)
+        return Units(centre, spread, self._spread(left, design.centred) or spread)
+
+    def _spread(self, y: np.ndarray, is_centred: bool) -> float:
+        """A standard deviation that a few outliers do not inflate."""
+        clipped = y.clip(*np.quantile(y, [0.05, 0.95]))
+        return float(np.hypot(clipped.std(), 0 if is_centred else clipped.mean()) or y.std())
+
+    def _write_sigma(self, data: "Regression") -> Variable:
+        typical = np.sqrt(np.median(data.rows.get("weights", 1.0)))
+        return pm.HalfCauchy("sigma", self.units(data).unexplained * typical)
+
+
+class Normal(_Location):
+    """It is written only with random intercepts. Otherwise its coefficients are integrated out."""
+
+    name = distribution = "normal"
+    by_row, parameters = ("weights",), ("sigma",)
+
+    def write(self, predictor: Variable, data: "Regression") -> None:
+        sigma = self._write_sigma(data) / np.sqrt(data.rows.get("weights", 1.0))
+        pm.Normal("y", predictor, sigma, observed=data.y)
+
+    def given(self, predictor: np.ndarray, rows: Arrays, *parameters: Any) -> Any:
+        return stats.norm(predictor, parameters[0] / np.sqrt(rows.get("weights", 1.0)))
+
+
+class StudentT(_Location):
+    name, parameters = "student-t", ("sigma", "nu")
+
+    def write_parameters(self, data: "Regression") -> list[Variable]:
+        return [self._write_sigma(data), pm.Gamma("nu", 2.0, 0.1)]
+
+    def priors(self, model: pm.Model) -> list[str]:
+        return [model["sigma"].str_repr(), "nu ~ Gamma(2, 0.1)"]  # PyMC would not print the rate
+
+    def logp(self, value: Variable, *parameters: Any) -> Variable:
+        predictor, sigma, nu = parameters
+        scale = pt.gammaln((nu + 1) / 2) - pt.gammaln(nu / 2) - pt.log(np.pi * nu * sigma**2) / 2
+        return scale - (nu + 1) / 2 * pt.log1p((value - predictor) ** 2 / (nu * sigma**2))
+
+    def given(self, predictor: np.ndarray, rows: Arrays, *parameters: Any) -> Any:
+        return stats.t(parameters[1], predictor, parameters[0])
+
+    def mean(self, predictor: np.ndarray, rows: Arrays, draws: Arrays) -> np.ndarray:
+        return predictor + rows.get("offset", 0.0)  # the centre, even if nu is too small for a mean
+
+
+class Bernoulli(Family):
+    name = distribution = "bernoulli"
+    labels, scale = "binary", "log odds ratio of {y} = {outcome!r}"
+
+    def check(self, y: pd.Series, rows: Mapping[str, Any]) -> None:
+        cure = " Pass Booleans such as y == y.max(), or use family='binomial' for counts."
+        self._require((y == 0) | (y == 1), y, "0 or 1", cure)
+
+    def write(self, predictor: Variable, data: "Regression") -> None:
+        pm.Bernoulli("y", logit_p=predictor, observed=data.y.astype(np.int64))
+
+    def given(self, predictor: np.ndarray, rows: Arrays, *parameters: Any) -> Any:
+        return stats.binom(1, expit(predictor))
+
+
+class Binomial(Family):
+    name = distribution = "binomial"
+    by_row, scale = ("trials", "offset"), "log odds ratio of a success in {y}"
+
+    def check(self, y: pd.Series, rows: Mapping[str, Any]) -> None:
+        if "trials" not in rows:
+            raise ValueError("family='binomial' needs trials: a number, or one for each row.")
+        trials = pd.Series(rows["trials"], y.index, name=getattr(rows["trials"], "name", "trials"))
+        self._require_counts(y, " Pass the numbers of successes, not their shares.")
+        self._require_counts(trials, " Pass the numbers of trials.")
+        self._require(y <= trials, y, f"at most {trials.name}")
+
+    def write(self, predictor: Variable, data: "Regression") -> None:
+        trials = data.rows["trials"].astype(np.int64)
+        pm.Binomial("y", trials, logit_p=predictor, observed=data.y.astype(np.int64))
+
+    def given(self, predictor: np.ndarray, rows: Arrays, *parameters: Any) -> Any:
+        return stats.binom(rows["trials"].astype(np.int64), expit(predictor))
+
+
+class Poisson(Family):
+    name, scale = "poisson", "log rate ratio of {y}"
+
+    def check(self, y: pd.Series, rows: Mapping[str, Any]) -> None:
+        self._require_counts(y)
+
+    def logp(self, value: Variable, *parameters: Any) -> Variable:
+        (predictor,) = parameters
+        constant = pt.switch(value < 0, -np.inf, -pt.gammaln(value + 1))
+        return value * predictor - pt.exp(predictor) + constant
+
+    def given(self, predictor: np.ndarray, rows: Arrays, *parameters: Any) -> Any:
+        return stats.poisson(np.exp(np.minimum(predictor, _LARGEST_LOG_COUNT)))
+
+
+class NegativeBinomial(Poisson):
+    name, distribution, parameters = "negative-binomial", "negative_binomial", ("dispersion",)
+
+    def write_parameters(self, data: "Regression") -> list[Variable]:
+        return [pm.LogNormal("dispersion", 1.0, 1.5)]
+
+    def logp(self, value: Variable, *parameters: Any) -> Variable:
+        predictor, dispersion = parameters
+        log_odds = predictor - pt.log(dispersion)
+        ways = pt.gammaln(value + dispersion) - pt.gammaln(dispersion) - pt.gammaln(value + 1)
+        logp = ways - value * pt.softplus(-log_odds) - dispersion * pt.softplus(log_odds)
+        return pt.switch(value < 0, -np.inf, logp)
+
+    def given(self, predictor: np.ndarray, rows: Arrays, *parameters: Any) -> Any:
+        log_odds = np.minimum(predictor, _LARGEST_LOG_COUNT) - np.log(parameters[0])
+        return stats.nbinom(parameters[0], expit(-log_odds))
+
+
+class Gamma(Family):
+    name, parameters, dtype = "gamma", ("shape",), "float64"
+    scale = "log ratio of the mean of {y}"
+
+    def check(self, y: pd.Series, rows: Mapping[str, Any]) -> None:
+        self._require(y > 0, y, "positive", " Drop those rows, or model the zeros apart.")
+        self._require_variation(y)
+
+    def units(self, data: "Regression") -> Units:
+        return Units(centre=float(np.mean(np.log(data.y) - data.rows.get("offset", 0.0))))
+
+    def write_parameters(self, data: "Regression") -> list[Variable]:
+        return [pm.LogNormal("shape", 1.0, 2.0)]
+
+    def logp(self, value: Variable, *parameters: Any) -> Variable:
+        predictor, shape = parameters
+        log_value = pt.log(value)
+        constant = shape * pt.log(shape) - pt.gammaln(shape) - log_value
+        excess = log_value - predictor
+        return shape * (excess - pt.exp(excess)) + pt.switch(value > 0, constant, -np.inf)
+
+    def given(self, predictor: np.ndarray, rows: Arrays, *parameters: Any) -> Any:
+        return stats.gamma(parameters[0], scale=np.exp(predictor.clip(-600, 600)) / parameters[0])
+
+
+class Ordinal(Family):
+    """P(y ≤ k) = expit(cutpoints[k] - predictor). The cutpoints stand in for an intercept."""
+
+    name, parameters = "ordinal", ("centred_cutpoints",)
+    has_intercept, labels, scale = False, "ordered", "log odds ratio of a higher {y}"
+    _SCALE = 2.5  # of the cutpoints' prior
+
+    def check(self, y: pd.Series, rows: Mapping[str, Any]) -> None:
+        self._require_variation(y)
+        if y.nunique() > _MOST_LEVELS:
+            raise ValueError(
+                f"{y.name} has {y.nunique()} distinct values, and the ordinal family takes up to "
+                f"{_MOST_LEVELS}. Group them with pd.cut, or use another family."
+            )
+
+    def write_parameters(self, data: "Regression") -> list[Variable]:
+        # These are sorted logistic draws. Ordered normals would need an initval, which `pm.do`
+        # refuses, and their prior draws would be out of order.
+        assert data.levels is not None
+        model, levels = pm.modelcontext(None), list(map(str, data.levels))
+        model.add_coord("cutpoint", list(map("{}|{}".format, levels, levels[1:])))
+        gaps = pm.Dirichlet("cutpoint_gaps", np.ones(len(levels)))
+        below, above = gaps.cumsum()[:-1], gaps[::-1].cumsum()[-2::-1]
+        cutpoints = self._SCALE * (pt.log(below) - pt.log(above))
+        return [pm.Deterministic(self.parameters[0], cutpoints, dims="cutpoint")]
+
+    def logp(self, value: Variable, *parameters: Any) -> Variable:
+        predictor, cutpoints = parameters
+        ends = pt.concatenate([np.array([-_FAR]), cutpoints.ravel(), np.array([_FAR])])
+        low, high = ends[value], ends[value + 1]
+        width = pt.log1mexp(ends[:-1] - ends[1:])[value]
+        return width - pt.softplus(predictor - high) - pt.softplus(low - predictor)
+
+    def priors(self, model: pm.Model) -> list[str]:
+        return [f"centred_cutpoints ~ Logistic(0, {self._SCALE}), sorted"]
+
+    def given(self, predictor: np.ndarray, rows: Arrays, *parameters: Any) -> Any:
+        return _Levels(parameters[0] - predictor[..., None])
+
+    def reported(self, draws: Arrays) -> dict[str, np.ndarray]:
+        level = np.expand_dims(draws.get("intercept", 0.0), -1)
+        return {"cutpoints": draws[self.parameters[0]] - level}
+
+
+class _Levels(NamedTuple):
+    log_odds: np.ndarray  # of being at most each level but the last, on the last axis
+
+    def probabilities(self) -> np.ndarray:
+        return np.diff(expit(self.log_odds), prepend=0.0, append=1.0)
+
+    def mean(self) -> np.ndarray:
+        return expit(-self.log_odds).sum(axis=-1)
+
+    def rvs(self, size: tuple, random_state: np.random.Generator) -> np.ndarray:
+        return (random_state.logistic(size=size)[..., None] > self.log_odds).sum(axis=-1)
+
+    def logpmf(self, y: np.ndarray) -> np.ndarray:
+        ends = np.insert(self.log_odds, [0, self.log_odds.shape[-1]], [-np.inf, np.inf], axis=-1)
+        low, high = (ends[..., np.arange(len(y)), y.astype(int) + k] for k in (0, 1))
+        return log_expit(high) + log_expit(-low) + np.log(-np.expm1(low - high))
+
+
+class Cox(Family):
+    """The partial likelihood, with Efron's rule for ties. It predicts hazard ratios."""
+
+    name, by_row, scale = "cox", ("event", "offset"), "log hazard ratio"
+    has_intercept = has_likelihood = False
+
+    def check(self, y: pd.Series, rows: Mapping[str, Any]) -> None:
+        if "event" not in rows:
+            raise ValueError(
+                "family='cox' needs event: True for a time of an event, and False for a censored "
+                "one. A formula says Surv(time, event) ~ ... If none is censored, pass event=True."
+            )
+        event = rows["event"]
+        self._require(y >= 0, y, "a time of at least 0", " Check the dates that it comes from.")
+        if set(event) == {1, 2}:
+            raise ValueError(
+                f"{event.name} has the values 1 and 2, and either may be the event. Say which, as "
+                "in status == 2 or Surv(time, status == 2)."
+            )
+        cure = " Pass Booleans, such as status == 2, in which other outcomes count as censored."
+        self._require((event == 0) | (event == 1), event, "0 or 1", cure)
+        if not event.any():
+            raise ValueError(
+                f"{event.name} has no event: every time is censored. It must be True, or 1, where "
+                "the event happened."
+            )
+
+    def write(self, predictor: Variable, data: "Regression") -> None:
+        is_event = data.rows["event"] == 1
+        # From the last time to the first, so that each risk set is a run from the start.
+        order = np.lexsort((is_event, -data.y))
+        (events,) = np.nonzero(is_event[order])
+        _, first, tie, count = np.unique(-data.y[order][events], True, True, True)
+        start, end = events[first][tie], (events[first] + count)[tie]  # of the tied events
+        gone = (events - start) / count[tie]
+        risk = predictor[order]
+        risk = risk - risk.max()
+        sums = pt.concatenate([np.array([1e-300]), pt.exp(risk)]).cumsum()
+        pm.Potential(PARTIAL, risk[events] - pt.log((1 - gone) * sums[end] + gone * sums[start]))
+
+    def given(self, predictor: np.ndarray, rows: Arrays, *parameters: Any) -> Any:
+        return _Certain(np.exp(predictor))
+
+
+class _Certain(NamedTuple):
+    value: np.ndarray
+
+    def mean(self) -> np.ndarray:
+        return self.value
+
+    def rvs(self, size: tuple, random_state: np.random.Generator) -> np.ndarray:
+        return self.value
+
+
+# A family's position here is part of stored traces, so only append.
+_KINDS = Normal, Bernoulli, Binomial, NegativeBinomial, Poisson, Gamma, StudentT, Ordinal, Cox
+FAMILIES: dict[str, Family] = {kind.name: kind() for kind in _KINDS}

@@ -1,0 +1,1 @@
+"""Any likelihood as a normal regression: exactly, or as a surrogate with Metropolis steps."""

@@ -1,0 +1,111 @@
+"""A regression whose log likelihood is a quadratic: its indicators' problem, and its effects."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.linalg.lapack import dpotrf, dtrtrs
+
+from pymc_tgs._base.errors import BeyondPrecision
+from pymc_tgs._regression.engine.likelihoods import KnownNoise
+from pymc_tgs._regression.engine.problem import Problem
+from pymc_tgs._regression.quadratic.unswitched import Shear, Terms
+
+
+class SlabPrior(NamedTuple):
+    """The prior of the effects: that of an included column, and that of the terms."""
+
+    mean: np.ndarray
+    variance: np.ndarray
+    correlation: np.ndarray  # between the columns; empty if they are independent
+    spike: np.ndarray  # the sd of what a column adds whether it is included or not
+    precision: np.ndarray  # of the terms, whose mean is 0
+
+
+class SlabState(NamedTuple):
+    """What a draw starts from, and ends with."""
+
+    x: np.ndarray
+    effects: np.ndarray
+    terms: np.ndarray
+    prior: SlabPrior
+    log_odds: np.ndarray
+    given: np.ndarray  # what the likelihood needs of the model's other variables
+
+
+class Centre(NamedTuple):
+    """The point around which a quadratic is written."""
+
+    effects: np.ndarray
+    terms: np.ndarray
+    fitted: np.ndarray  # X @ effects
+    pull: np.ndarray  # XᵀWX @ effects
+
+
+class Posed(NamedTuple):
+    problem: Problem
+    shear: Shear
+    rest: np.ndarray  # of the terms, with the redrawn ones at their mean
+    root: np.ndarray  # those are their mean plus root @ noise
+    noise: np.ndarray  # in the state that was posed
+    gap: np.ndarray  # the log posterior's slope in the terms at the centre, in the Gram's units
+    constants: Any = None  # as in `Truth`
+
+    def terms_at(self, effects: np.ndarray, noise: np.ndarray) -> np.ndarray:
+        terms = self.rest - effects @ self.shear.matrix
+        terms[self.shear.redrawn] += self.root @ noise
+        return terms
+
+    def draw(self, x: np.ndarray, rng: Any) -> tuple[np.ndarray, np.ndarray]:
+        """The effects given the indicators, and the redrawn terms' noise."""
+        return draw_effects(self.problem, x, rng), rng.standard_normal(len(self.noise))
+
+
+def pose(
+    state: SlabState, terms: Terms, shear: Shear, variance: float, centre: Centre,
+    slopes: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]], temperature: float = 1.0,
+) -> Posed:  # fmt: skip
+    """The regression whose curvature is the shear's over ``variance``.
+
+    ``slopes`` gives the log likelihood's slope at a linear part: by row, and by column. The
+    ``temperature`` divides the whole quadratic.
+    """
+    prior, redrawn = state.prior, shear.redrawn
+    rest, moved = state.terms + state.effects @ shear.matrix, centre.effects @ shear.matrix
+    at = rest - moved
+    at[redrawn] = centre.terms[redrawn]
+    by_row, by_column = slopes(centre.fitted + terms.matrix @ at)
+    gap = terms.transposed @ by_row - prior.precision * at
+    response = variance * (by_column - shear.matrix @ gap) + centre.pull - shear.cross @ moved
+    mean = (at + moved)[redrawn] + variance * shear.root @ (gap[redrawn] @ shear.root)
+    sd = np.sqrt(variance * temperature)
+    noise = (rest[redrawn] - mean) @ shear.lower / sd
+    rest[redrawn] = mean
+    problem = problem_of(state, shear.gram, response, variance * temperature)
+    return Posed(problem, shear, rest, sd * shear.root, noise, variance * gap)
+
+
+def problem_of(state: SlabState, gram: Any, response: np.ndarray, variance: float) -> Problem:
+    ridge, likelihood = variance / state.prior.variance, KnownNoise(float(variance))
+    response = response + ridge * state.prior.mean
+    if not np.isfinite(response.sum() + gram.diagonal.sum()):
+        raise BeyondPrecision(
+            "The likelihood's slope or curvature is not finite. Check the offset and the noise for "
+            "infinite values, and put the predictors on a moderate scale."
+        )
+    return Problem(gram, gram.diagonal, response, ridge, state.log_odds, likelihood)
+
+
+def draw_effects(problem: Problem, x: np.ndarray, rng: Any) -> np.ndarray:
+    """The active coefficients from their normal conditional, or without ``rng`` their mean."""
+    active, effects = problem.active(x), np.zeros(len(problem.diagonal))
+    if len(active):
+        products = problem.products(active) + np.diag(problem.ridge[active])
+        lower, failed = dpotrf(products, lower=True)
+        if failed:
+            raise BeyondPrecision("The included columns are collinear beyond double precision.")
+        standard = dtrtrs(lower, problem.response[active], lower=True)[0]
+        if rng is not None:
+            standard += np.sqrt(problem.likelihood.variance) * rng.standard_normal(len(active))
+        effects[active] = dtrtrs(lower, standard, lower=True, trans=1)[0]
+    return effects

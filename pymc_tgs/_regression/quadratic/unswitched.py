@@ -1,0 +1,141 @@
+"""Normal terms that no indicator switches: intercepts, covariates and random intercepts.
+
+They are confounded with the predictors, so they must move with them. Under a quadratic log
+likelihood, their mean given the effects b falls by ``b @ shear``. What they are beyond that, the
+*rest*, is independent of b. So b moves with the rest held still, and has the Gram matrix from which
+the terms are integrated out. That change of variables is valid under any likelihood.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.linalg.lapack import dpotrf, dpotrs, dtrtri
+from scipy.sparse.linalg import splu
+
+from pymc_tgs._base.errors import BeyondPrecision
+from pymc_tgs._regression.design.gram import Gram
+
+FEW_TERMS = 16
+_MOST_DENSE = 200  # terms; with more, those of random intercepts are solved faster as sparse
+
+
+class Terms:
+    def __init__(self, matrix: sp.csc_array, redrawn: np.ndarray):
+        """The rest of those in ``redrawn`` is drawn anew. That of the others is left to NUTS."""
+        self.matrix, self.transposed, self.redrawn = matrix, matrix.T, redrawn
+        self.count = matrix.shape[1]
+
+
+class Products(NamedTuple):
+    """The weighted products among the predictors X and the terms Z."""
+
+    gram: Gram
+    cross: np.ndarray  # XᵀWZ
+    among: Any  # ZᵀWZ, dense or sparse
+
+    @classmethod
+    def of(cls, gram: Gram, terms: Terms) -> "Products":
+        design, weighted = gram.design, terms.transposed
+        if gram.weights is not None:
+            weighted = weighted @ sp.diags_array(gram.weights)
+        if terms.count <= FEW_TERMS:
+            dense = weighted.toarray()
+            return cls(gram, design.products(dense).T, terms.transposed @ dense.T)
+        weighted, step = weighted.tocsc(), max(2**22 // design.p, 1)
+        cross: Any = sum(
+            weighted[:, start : start + step] @ design.rows(start, start + step)
+            for start in range(0, design.n, step)
+        )
+        among = weighted @ terms.matrix
+        return cls(gram, cross.T, among.toarray() if _is_dense(among) else among.tocsr())
+
+
+def _is_dense(among: Any) -> bool:
+    return among.shape[0] <= _MOST_DENSE or among.nnz > among.shape[0] ** 2 // 20
+
+
+class Shear(NamedTuple):
+    gram: Gram  # with the terms integrated out
+    matrix: np.ndarray  # columns × terms
+    cross: np.ndarray
+    redrawn: np.ndarray
+    lower: np.ndarray  # the Cholesky triangle of their precision, given the other terms' rest
+    root: np.ndarray  # the inverse of its transpose
+    solve: Callable[[np.ndarray], np.ndarray]  # by the precision of all the terms
+
+    @classmethod
+    def none(cls, gram: Gram, terms: Terms) -> "Shear":
+        """For terms that stay as they are."""
+        zeros, empty = np.zeros((gram.design.p, terms.count)), np.zeros((0, 0))
+        return cls(gram, zeros, zeros, terms.redrawn[:0], empty, empty, np.zeros_like)
+
+    @classmethod
+    def of(cls, products: Products, terms: Terms, ridge: np.ndarray, is_whole: bool) -> "Shear":
+        """``ridge`` is the terms' prior precision, in the units of the products."""
+        if terms.count == 0:
+            return cls.none(products.gram, terms)
+        redrawn = terms.redrawn
+        if sp.issparse(products.among):
+            precision = products.among + sp.diags_array(ridge)
+            solve = splu(precision.tocsc(), "MMD_AT_PLUS_A", 0.0).solve
+            lower = _cholesky(precision.tocsr()[redrawn][:, redrawn].toarray())
+        else:
+            precision = products.among + np.diag(ridge)
+            solve = partial(_solve, lower := _cholesky(precision))
+            if len(redrawn) < terms.count:
+                lower = _cholesky(precision[np.ix_(redrawn, redrawn)])
+        matrix = np.ascontiguousarray(solve(products.cross.T).T)
+        root = np.ascontiguousarray(dtrtri(lower, lower=True)[0].T) if len(lower) else lower
+        gram = _Adjusted(products, terms, matrix, solve, is_whole)
+        return cls(gram, matrix, products.cross, redrawn, lower, root, solve)
+
+
+def _cholesky(matrix: np.ndarray) -> np.ndarray:
+    lower, failed = dpotrf(matrix, lower=True) if len(matrix) else (matrix, 0)
+    if failed:
+        raise BeyondPrecision(
+            "The intercepts or covariates are collinear, and their priors too wide to make up for "
+            "it. Drop the redundant ones, or narrow their priors."
+        )
+    return lower
+
+
+def _solve(lower: np.ndarray, right: np.ndarray) -> np.ndarray:
+    return dpotrs(lower, right, lower=True)[0]
+
+
+class _Adjusted(Gram):
+    """A Gram matrix less the part that the terms explain."""
+
+    def __init__(
+        self, products: Products, terms: Terms, shear: np.ndarray, solve: Callable, is_whole: bool
+    ):
+        self._plain, self._cross = products.gram, products.cross
+        self._terms, self._shear, self._solve = terms, shear, solve
+        super().__init__(self._plain.design, None, 0)
+        self.is_whole = is_whole and self._plain.is_whole
+        explained = np.einsum("jk,jk->j", shear, self._cross)
+        self.diagonal = np.maximum(self._plain.diagonal - explained, 0.0)
+
+    def weigh(self, columns: np.ndarray) -> np.ndarray:
+        weighted = self._plain.weigh(columns)
+        along = self._solve(self._terms.transposed @ weighted.T)
+        return weighted - self._plain.weigh((self._terms.matrix @ along).T)
+
+    def _multiply(self) -> np.ndarray:
+        out = np.dot(self._shear, self._cross.T)
+        return np.subtract(self._plain.whole(), out, out=out)
+
+    def rows(
+        self, positions: list[int], columns: np.ndarray, start: int, stop: int, is_kept: Any = None
+    ) -> list:
+        rows = self._plain.rows(positions, columns, start, stop, is_kept)
+        parts = np.dot(self._shear[positions], self._cross[start:stop].T)
+        return [row - part for row, part in zip(rows, parts, strict=True)]
+
+    def fresh_rows(self, positions: np.ndarray, columns: Any, start: int, stop: int) -> np.ndarray:
+        rows = self._plain.fresh_rows(positions, columns, start, stop)
+        return rows - np.dot(self._shear[positions], self._cross[start:stop].T)

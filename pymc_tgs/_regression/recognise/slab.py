@@ -1,0 +1,256 @@
+"""Recognise a spike-and-slab regression whose coefficients are variables, under any likelihood."""
+
+from collections.abc import Collection, Sequence
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+import numpy as np
+import pytensor.tensor as pt
+import scipy.sparse as sp
+from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import ancestors
+
+from pymc_tgs._base.errors import Unrecognised
+from pymc_tgs._compat.pytensor import merged, substituted
+from pymc_tgs._graph.facts import Facts
+from pymc_tgs._graph.ops import SHAPES, distribution_of, op_of
+from pymc_tgs._graph.predictor import Reach, Region
+from pymc_tgs._graph.target import Snapshot, depends_on
+from pymc_tgs._regression.recognise.links import link_arguments, parameters_of
+from pymc_tgs._regression.recognise.named import Named, named_likelihood
+from pymc_tgs._regression.recognise.normal_priors import NormalPrior, Switching, normal_prior
+from pymc_tgs._regression.recognise.switched_columns import Columns, Obstacle, read_columns
+
+INTERCEPT, COVARIATES = "centred_intercept", "standardised_covariate_effects"
+"""The factory's own terms, which no other step needs to move unless there are very many."""
+LINEAR_PART = "(linear part)"
+_FEW_IN_A_ROW, _MANY = 8, 256  # columns. Local terms then cost far less than a Gram matrix
+
+
+class Slab(NamedTuple):
+    """The normal variables reach the rest of the logp only through the *linear part* of some
+    predictors. That is what their columns add, beyond an offset that has all of them at 0."""
+
+    indicators: list[Variable]
+    normals: list[NormalPrior]
+    columns: Columns
+    factors: list[str]  # the names of the likelihoods, and then of the normals' priors
+    linear_part: Variable
+    likelihood: list[Variable]  # logps, in terms of that. Empty if `named` stands for them
+    named: Named | None  # with the offset in place of the predictor
+
+
+class Lookalike(Unrecognised):
+    """A spike-and-slab that can't be integrated out. The argument says why, for the log."""
+
+
+def find_slab(
+    snapshot: Snapshot, indicators: Sequence[Variable], allowed: Collection[Variable],
+    with_terms: bool = True,
+) -> Slab:  # fmt: skip
+    """The regression on some of the indicators, whose coefficients are among ``allowed``.
+
+    It starts with every normal variable, and leaves out those that stand in the way.
+    """
+    look = Switching(snapshot, indicators)
+    priors, switches = {}, {}
+    for var in look.reals:
+        if (look.switches(var) or look.in_prior(var)) and (prior := normal_prior(snapshot, var)):
+            priors[var] = prior
+            switches[var] = look.switches(var) | Reach([prior.sd], indicators)[prior.sd]
+    switched = [var for var in priors if switches[var]]
+    slabs = look.apart([var for var in switched if var in allowed and _is_proper(priors[var])])
+    if not slabs:
+        raise _why_none(snapshot, look, allowed)
+    for var in look.reals if with_terms else []:
+        if var not in priors and (prior := normal_prior(snapshot, var)):
+            priors[var] = prior
+    others = [
+        v for v in priors if with_terms and v not in switched and priors[v].covariance is None
+    ]
+    indicators = [var for var in indicators if any(var in switches[slab] for slab in slabs)]
+    reasons = []
+    while slabs and indicators:
+        normals = [priors[var] for var in look.reals if var in slabs or var in others]
+        try:
+            return _Match(snapshot, indicators, normals, slabs).slab()
+        except Obstacle as obstacle:
+            blamed = set(obstacle.culprits)
+            if slabs[0] in blamed and obstacle.may_be_of_terms and others:
+                blamed = set(others)
+            if blamed.intersection(others):
+                blamed.intersection_update(others)
+            reasons += [obstacle.reason] if obstacle.reason and blamed.isdisjoint(others) else []
+            slabs, others, indicators = (
+                [var for var in vars if var not in blamed] for vars in (slabs, others, indicators)
+            )
+    raise Lookalike(reasons[0]) if reasons else _why_none(snapshot, look, allowed)
+
+
+def as_written(snapshot: Snapshot, slab: Slab) -> Slab:
+    """With the effects of the model's own linear predictor, for a slab without terms.
+
+    The sampler leaves a scale or a sign wherever it suits it: in the matrix, or in the likelihood.
+    """
+    match = _Match(snapshot, slab.indicators, slab.normals, [prior.value for prior in slab.normals])
+    try:
+        return slab._replace(columns=match.as_written(slab))
+    except Obstacle:
+        raise Lookalike from None
+
+
+def _is_proper(prior: NormalPrior) -> bool:
+    return not np.isinf(getattr(prior.sd, "data", 0.0)).any()
+
+
+def _why_none(snapshot: Snapshot, look: Switching, allowed: Collection[Variable]) -> Unrecognised:
+    if (var := look.lookalike()) is None or var not in allowed:
+        return Unrecognised()
+    name, prior = snapshot.model.values_to_rvs[var].name, normal_prior(snapshot, var)
+    if prior is None or not _is_proper(prior):
+        return Lookalike(f"the prior of {name} is not a Normal or MvNormal without a transform")
+    if not look.switches(var) and not look.in_prior(var):
+        return Lookalike(f"no indicator multiplies {name} itself, or sets its standard deviation")
+    return Lookalike(f"{name} does not enter as a constant matrix times indicators times {name}")
+
+
+class _Match:
+    """One attempt, with a given choice of variables. It raises an `Obstacle` if that won't do."""
+
+    def __init__(
+        self, snapshot: Snapshot, indicators: list[Variable], normals: list[NormalPrior],
+        slabs: list[Variable],
+    ):  # fmt: skip
+        self._snapshot, self._indicators, self._normals = snapshot, indicators, normals
+        self._slabs = set(slabs)
+        self._values = {prior.deviation: prior.value for prior in normals}
+        self._at = {var: snapshot.point[var.name] for var in snapshot.model.value_vars}
+        self._at |= {prior.deviation: self._at[prior.value] for prior in normals}
+        self._facts = Facts(self._at, ())
+
+    def slab(self) -> Slab:
+        self._check_priors()
+        values, priors = list(self._values.values()), [prior.name for prior in self._normals]
+        factors = self._snapshot.factors
+        names = [k for k, graph in factors.items() if k not in priors and depends_on(graph, values)]
+        if not names:
+            raise Obstacle(values)
+        named = named_likelihood(self._snapshot, names[0]) if len(names) == 1 else None
+        graphs = self._in_deviations([*(factors[name] for name in names), *(named or ())[1:]])
+        likelihood, switches = graphs[: len(names)], Reach(graphs, self._indicators)
+        region = Region(likelihood, self._values, switches, self._facts)
+        self._check_predictors(region)
+        if named is not None:
+            with suppress(Obstacle):
+                named = Named(named.family, *graphs[len(names) :])
+                return self._by_name(named, switches, names + priors)
+        columns = self._columns(region, region.predictors)
+        linear_part = pt.tensor(LINEAR_PART, shape=(columns.terms.shape[0],), dtype="float64")
+        stand_ins, start = {}, 0
+        for var in region.predictors:
+            shape = self._facts.shape(var)
+            part = linear_part[start : (start := start + int(np.prod(shape)))].reshape(shape)
+            stand_ins[var] = (self._offset(var) + part).astype(var.dtype)
+        likelihood = substituted(likelihood, stand_ins)
+        for name, graph in zip(names, likelihood, strict=True):
+            for var in set(self._indicators).intersection(ancestors([graph])):
+                raise Obstacle([var], f"{var.name} also enters {name!r} outside the predictor")
+        found = self._indicators, self._normals, columns, names + priors
+        return Slab(*found, linear_part, likelihood, None)
+
+    def _check_priors(self) -> None:
+        """No sd may depend on a normal variable that moves, nor a covariance on an indicator."""
+        for prior in self._normals:
+            if prior.covariance is not None and depends_on(prior.covariance, self._indicators):
+                raise Obstacle([prior.value], f"the covariance of {prior.name} has indicators")
+            spreads = [prior.sd] if prior.covariance is None else [prior.covariance]
+            if used := set(self._values.values()).intersection(ancestors(spreads)):
+                reason = f"the scale of {prior.name} depends on other coefficients"
+                raise Obstacle(used - self._slabs or [prior.value], reason)
+
+    def _in_deviations(self, graphs: list[Variable]) -> list[Variable]:
+        """With fixed shapes as constants, and each repeated expression as one."""
+        sums: dict[Variable, Variable] = {}
+        for prior in self._normals:  # in the model's order, so that parents come first
+            if prior.mean is not None:
+                (mean,) = substituted([prior.mean], sums)
+                sums[prior.value] = (mean + prior.deviation).astype(prior.value.dtype)
+        graphs = substituted([pt.as_tensor(graph) for graph in graphs], sums)
+        shapes = {
+            var: pt.constant(self._facts[var].value, dtype=var.dtype)
+            for var in ancestors(graphs)
+            if isinstance(op_of(var.owner), SHAPES) and self._facts[var].constant
+        }
+        return merged(substituted(graphs, shapes))
+
+    def _check_predictors(self, region: Region) -> None:
+        used = {var: {self._values[v] for v in region.reach[var]} for var in region.predictors}
+        if stray := [var for vars in used.values() if vars.isdisjoint(self._slabs) for var in vars]:
+            raise Obstacle(stray)
+        for var, vars in used.items():
+            if var not in region.spread:
+                name = min(var.name for var in vars & self._slabs)
+                reason = f"{name} also enters the logp outside the linear predictor"
+                raise Obstacle(vars, reason if len(used) > 1 and region.spread else None)
+
+    def _by_name(self, named: Named, switches: Reach, factors: list[str]) -> Slab:
+        _, y, predictor, parameter = named
+        region, facts = (
+            Region([predictor, parameter], self._values, switches, self._facts),
+            self._facts,
+        )
+        is_apart = (
+            not depends_on(parameter, [*self._values, *self._indicators]) and facts[y].constant
+        )
+        if (
+            not is_apart
+            or predictor not in region.spread
+            or facts.shape(y) != facts.shape(predictor)
+        ):
+            raise Obstacle([])
+        columns, shape = self._columns(region, [predictor]), facts.shape(y)
+        parts = y, self._offset(predictor), parameter
+        named = Named(named.family, *(pt.broadcast_to(part, shape).ravel() for part in parts))
+        linear_part = pt.tensor(LINEAR_PART, shape=(int(np.prod(shape)),), dtype="float64")
+        return Slab(self._indicators, self._normals, columns, factors, linear_part, [], named)
+
+    def as_written(self, slab: Slab) -> Columns:
+        model, names = self._snapshot.model, slab.factors[: -len(slab.normals)]
+        is_logp = any(model[name] in model.potentials for name in names)
+        if slab.named is not None:
+            graphs = list((named_likelihood(self._snapshot, names[0]) or ())[2:3])
+        elif is_logp:
+            graphs = [self._snapshot.factors[name] for name in names]
+        else:
+            graphs = self._snapshot.in_values(
+                *(p for k in names for p in parameters_of(model[k], model))
+            )
+        graphs = self._in_deviations(graphs)
+        region = Region(graphs, self._values, Reach(graphs, self._indicators), self._facts)
+        ends = link_arguments(
+            region, graphs, self._facts, is_logp, distribution_of(model[names[0]])
+        )
+        if len(factors := set(ends.values())) != 1:
+            raise Obstacle([])
+        columns = self._columns(region, list(ends), keeps_scales=True)
+        return columns._replace(effects=factors.pop() * columns.effects)
+
+    def _columns(
+        self, region: Region, predictors: list[Variable], keeps_scales: bool = False
+    ) -> Columns:
+        facts = Facts(self._at, [*self._indicators, *self._values])
+        columns = read_columns(
+            predictors, region, self._facts, facts, self._indicators, self._normals, keeps_scales
+        )
+        matrix: Any = columns.matrix
+        is_large = sp.issparse(matrix) and matrix.shape[1] > _MANY
+        if is_large and np.diff(matrix.tocsr().indptr).max() <= _FEW_IN_A_ROW:
+            raise Unrecognised
+        return columns
+
+    def _offset(self, predictor: Variable) -> Variable:
+        zeros = {
+            var: pt.constant(np.zeros_like(self._at[var]))
+            for var in (*self._indicators, *self._values)
+        }
+        return substituted([predictor], zeros)[0]

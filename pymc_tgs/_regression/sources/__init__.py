@@ -1,0 +1,1 @@
+"""The sources that connect a PyMC model's indicators to the engine."""

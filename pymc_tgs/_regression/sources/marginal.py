@@ -1,0 +1,169 @@
+"""Conditionals for `MarginalRegression`, whose coefficients and noise are integrated out."""
+
+from collections.abc import Collection
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+from pytensor.graph.basic import Variable
+
+from pymc_tgs._base.errors import Unrecognised
+from pymc_tgs._chain.corrections import ControlMemory, CorrectedSource
+from pymc_tgs._chain.source import Draw, Landscape, Settings
+from pymc_tgs._graph.layout import Layout, Point, probability_stat
+from pymc_tgs._graph.ops import strip
+from pymc_tgs._graph.target import Target, depends_on
+from pymc_tgs._jump.controls import Controls
+from pymc_tgs._jump.modes import Effort, Modes
+from pymc_tgs._jump.pace import Pace
+from pymc_tgs._regression.design.gram import Gram
+from pymc_tgs._regression.engine.mixture import WIDEST, Mixture, new_mixture, quantile
+from pymc_tgs._regression.engine.normal_model import NormalModel
+from pymc_tgs._regression.engine.problem import Problem
+from pymc_tgs._regression.engine.scan import ScanMemory
+from pymc_tgs._regression.engine.windows import choose_scan
+from pymc_tgs._regression.models.design_ops import MarginalLogp, first_output_of
+from pymc_tgs._regression.sources.indicator_prior import IndicatorPrior
+from pymc_tgs._regression.sources.learnt_variance import LearntVariance
+
+# Beyond it lie the closed flips, and perfect fits that the Gram matrix has too few digits for.
+_LARGEST_COMPARED = 1e4
+
+
+@dataclass
+class MarginalMemory(ScanMemory, ControlMemory):
+    pass
+
+
+class MarginalSource(CorrectedSource):
+    tunes_briefly, pilot_draws = True, 4  # its draws are long, and a run may have only 16
+    _variance: Any = None  # a function, unless the variance is a constant
+    _learnt: LearntVariance | None = None
+
+    def __init__(self, target: Target, settings: Settings, allowed: Collection[Variable] = ()):
+        self.target, space, snapshot = target, target.layout, target.snapshot
+        found = [
+            (name, first_output_of(graph, MarginalLogp)) for name, graph in target.factors.items()
+        ]
+        name, node = next(((name, node) for name, node in found if node), ("", None))
+        if node is None or len(space.vars) != 1 or not space.is_binary(space.vars[0].name):
+            raise Unrecognised
+        op, (gamma, variance, *data) = node.op, node.inputs
+        if strip(gamma) is not space.vars[0] or depends_on(variance, space.vars):
+            raise Unrecognised
+        if not all(target.facts[part].constant for part in data):
+            raise Unrecognised
+        model = op.regression([target.facts[part].value for part in data]).normal
+        if len(model.design.indicators) != space.size:
+            raise Unrecognised
+        self._constant_variance = float(target.facts[variance].value)
+        self._learnt, self.likelihoods = (
+            LearntVariance.find(snapshot, variance, name, allowed),
+            [name],
+        )
+        if not target.facts[variance].constant:
+            self._variance = snapshot.evaluator([variance], Layout([], {}), 1, not self._learnt)
+        self._prepare(model, IndicatorPrior(target, [name]), settings)
+
+    def _prepare(self, model: NormalModel, prior: Any, settings: Settings) -> None:
+        space, design = self.target.layout, model.design
+        self.model, self._prior, self.may_be_tied = model, prior, prior.may_be_tied
+        self.extra_vars = [self._learnt.var] if self._learnt else []
+        self.draws_extras_last = bool(self._learnt and model.g_prior)
+        self.gram = Gram.shared(design, settings.cache_bytes)
+        attention = settings.attention(space.size, is_regression=True)
+        is_free = settings.is_free and prior.general is None
+        self._scan = choose_scan(prior, attention, design, self.gram, settings.weighted, is_free)
+        self.is_corrected = settings.is_corrected
+        self.expected_rate, self.least_rate = self._scan.expected_rate, attention.floor
+        self.least_tuning = self._scan.least_tuning
+        self.can_weight = self._scan.is_whole and (self.draws_extras_last or not self._learnt)
+        self.default_flips = self._scan.default_flips(2_000_000)
+        self.description = "the compiled regression kernel" + self._scan.description
+        if prior.general is not None:
+            self.description += ", with the compiled logp for the other factors"
+            self.default_flips = int(np.clip(20_000 // space.size, 10, 500))
+        if self.gram.is_whole:
+            self.gram.whole()  # now, so that forked chains share it
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_mixture"}
+
+    @cached_property
+    def _mixture(self) -> Mixture:
+        assert self._learnt is not None
+        return new_mixture(self._learnt.prior, self.model.dof)
+
+    def _problem(self, point: Point) -> Problem:
+        if not self.draws_extras_last:
+            return self._given_variance(point)
+        self._prior.update(point)
+        widest = self.model.problem(self.gram, WIDEST, self._prior.log_odds)
+        return widest._replace(mixture=self._mixture)
+
+    def _given_variance(self, point: Point) -> Problem:
+        self._prior.update(point)
+        variance = self._variance.at(point)[0] if self._variance else self._constant_variance
+        return self.model.problem(self.gram, float(variance), self._prior.log_odds)
+
+    def compare(self, point: Point, rng: Any) -> list[tuple[Point, float]]:
+        space = self.target.layout
+        x = space.encode(point)
+        active = np.flatnonzero(x)
+        chosen = np.union1d(rng.integers(space.size, size=1), rng.permutation(active)[:1])
+        ratios = self._scan.log_ratios(self._given_variance(point), x, chosen)
+        return [
+            (point | space.decode(x ^ (np.arange(space.size) == j)), ratio)
+            for j, ratio in zip(chosen, ratios, strict=True)
+            if abs(ratio) < _LARGEST_COMPARED and (x[j] or self._can_add(active, j))
+        ]
+
+    def _can_add(self, active: np.ndarray, j: int) -> bool:
+        """The kernel notices only after the flip that j makes an older column collinear."""
+        columns = self.model.design.columns_of(np.append(active, j))
+        return not self.model.g_prior or self.model.fit(columns, 1.0).logp > -np.inf
+
+    def landscape(self, point: Point, rng: Any) -> Landscape:
+        problem, space = self._problem(point), self.target.layout
+        return Landscape(
+            partial(self._scan.logp, problem), lambda x: point | space.decode(x), problem
+        )
+
+    def search(self, point: Point, pace: Pace, effort: Effort, rng: Any) -> Modes:
+        x = self.target.layout.encode(point)
+        return self._scan.search(self._problem(point), x, effort, rng)
+
+    def advantage(self, point: Point, rival: Point, rng: Any) -> float:
+        logp, space = self.landscape(point, rng).logp, self.target.layout
+        return logp(space.encode(rival)) - logp(space.encode(point))
+
+    def is_oversized(self, point: Point) -> bool:
+        return self._prior.is_oversized(self.target.layout.encode(point))
+
+    def new_memory(self) -> MarginalMemory:
+        return MarginalMemory()
+
+    def draw(self, point: Point, pace: Pace, memory: MarginalMemory, rng: Any) -> Draw:
+        space, learnt = self.target.layout, self._learnt
+        if learnt and not self.draws_extras_last:
+            point = point | learnt.move_with_group(self, self.model.design, point, rng)
+        problem, ledger = self._problem(point), self._ledger(pace, memory, memory.anchors)
+        result = self._scan.draw(problem, space.encode(point), pace, memory, rng, ledger)
+        stats = self._corrections(memory, ledger, result.weight, result.progress)
+        stats[probability_stat(space.vars[0].name)] = result.probability.astype(np.float32)
+        draw = Draw.of(space, pace, result.progress, result.x, result.reported, stats)
+        if learnt is None:
+            return draw
+        x = result.reported if pace.weighted else result.x
+        if self.draws_extras_last:
+            rank, height = problem.height(problem.active(x))
+            new = learnt.point_at(quantile(self._mixture, rank, height, rng.random()))
+        else:
+            new = learnt.draw(point, learnt.given(problem, x, point), rng)
+        return draw._replace(values=draw.values | new, last=draw.last | new)
+
+    def _choose_controls(self, memory: MarginalMemory) -> Controls:
+        positions = np.arange(self._scan.p) if memory.anchors is None else memory.anchors
+        positions = positions[np.isfinite(self._prior.log_odds[positions])]
+        return Controls.among(positions, memory.scores.value[positions])

@@ -1,1 +1,0 @@
-"""The PyMC step methods."""

@@ -1,0 +1,142 @@
+"""When an estimate deserves a warning, and what the warning says."""
+
+from collections.abc import Sequence
+from enum import IntEnum
+
+import numpy as np
+import pandas as pd
+
+from pymc_tgs._base.warnings import warn
+from pymc_tgs._compat.arviz import MIN_DRAWS, Trace
+from pymc_tgs._summaries.estimates import R_HAT_LIMIT
+from pymc_tgs._summaries.variables import read_stat
+from pymc_tgs._summaries.weights import weighty_draws
+
+# Two standard errors are then 0.05.
+PROBABILITY_MCSE_LIMIT = 0.025
+# Chains that differ in a probability by less than this error agree for every practical purpose.
+NEGLIGIBLE_MCSE = 0.01
+# The error is then a tenth of the posterior standard deviation.
+ESS_LIMIT = 100
+# A coefficient that is in the model less often than this is left to its indicator's warnings.
+RARE = 0.05
+WEIGHTY_DRAWS_LIMIT = 10
+NAMED = 3
+
+
+class Alarm(IntEnum):
+    """The bits of the sampler stat ``alarms``: what the step has seen that R-hat can't."""
+
+    TRAPPED = 1
+    POOR_MODE = 2
+    OVERSIZED = 4
+    RIVAL_MODE = 8
+    STALLED = 16
+
+
+ALARMS = {
+    Alarm.TRAPPED: (
+        "A chain is stuck: some values never moved, and only their ties to other variables hold "
+        "them, so an mcse of 0 means nothing. The step crosses only ties that two changes of its "
+        "own variables repair. Give it all the tied variables, write values that must change "
+        "together as one variable, or start the chains apart with initvals."
+    ),
+    Alarm.POOR_MODE: (
+        "A chain is stuck in a poor mode: a search found states of far higher probability. Do not "
+        "rely on these estimates. Leave out initvals and raise tune, so the search may move it."
+    ),
+    Alarm.OVERSIZED: (
+        "The models' size is far beyond what the prior allows: it makes so many predictors over a "
+        "billion times less likely than fewer. If many effects are plausible, raise "
+        "prior_inclusion or use pm.Beta.dist. Otherwise look for a leak of the response into X, "
+        "outliers, or summary statistics that don't fit their LD."
+    ),
+    Alarm.RIVAL_MODE: (
+        "A chain is stuck in one of several modes: a search found another of like probability, "
+        "to which it has hardly ever crossed. The estimates may leave that mode out, whatever "
+        "their mcse says. Raise draws and tune, and compare several chains."
+    ),
+    Alarm.STALLED: (
+        "A chain was stuck for many draws: the likelihood is too far from normal in the "
+        "coefficients, and rejected all their moves. Do not rely on these estimates. Raise tune, "
+        "or pass only the indicators as vars, which leaves the coefficients to NUTS."
+    ),
+}
+
+
+def relay_alarms(idata: Trace) -> None:
+    """Warn the caller of a public function of the alarms that stood when a chain ended."""
+    diverging = read_stat(idata, "diverging")
+    if diverging is not None and (diverged := diverging.astype(bool).any(axis=2)).any():
+        warn(
+            f"NUTS diverged in {diverged.sum()} of {diverged.size} draws, so the estimates may be "
+            "biased. Raise target_accept, or write a hierarchical prior in its non-centred form."
+        )
+    stat = read_stat(idata, "alarms")
+    for alarm in Alarm if stat is not None else ():
+        if (stat[:, -1].astype(int) & alarm).any():  # type: ignore[index]
+            warn(ALARMS[alarm])
+
+
+def without_false_zeros(idata: Trace, mcse: np.ndarray) -> np.ndarray:
+    """If a chain is stuck, the error of a value that never moved is unknown."""
+    stat, stuck = read_stat(idata, "alarms"), sum(Alarm) - Alarm.OVERSIZED
+    is_stuck = stat is not None and (stat[:, -1].astype(int) & stuck).any()
+    return np.where(is_stuck & (mcse < 1e-7), np.nan, mcse)
+
+
+def judge_probabilities(
+    mcse: np.ndarray, r_hat: np.ndarray, r_hat_limit: float = R_HAT_LIMIT
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return where the chains disagree about a probability, and where its error is large."""
+    return (r_hat > r_hat_limit) & (mcse > NEGLIGIBLE_MCSE), mcse > PROBABILITY_MCSE_LIMIT
+
+
+def judge_means(
+    ess: np.ndarray, r_hat: np.ndarray, share: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Do the same for quantities that are in the model for a `share` of the posterior mass."""
+    return (r_hat > R_HAT_LIMIT) & (share >= RARE), (ess < ESS_LIMIT) & (share >= RARE)
+
+
+def warn_about(
+    labels: Sequence[str] | pd.Index,
+    weights: np.ndarray,
+    *,
+    mcse: np.ndarray,
+    r_hat: np.ndarray,
+    disagree: np.ndarray,
+    imprecise: np.ndarray,
+    severity: np.ndarray,
+    too_short: bool = False,
+) -> None:
+    """Warn the caller of a public function, naming the rows of the highest `severity`."""
+
+    def worst(flagged: np.ndarray) -> str:
+        rows = np.flatnonzero(flagged)
+        rows = rows[np.argsort(-severity[rows], kind="stable")]
+        named = [f"{labels[i]} (mcse {mcse[i]:.2g}, r_hat {r_hat[i]:.2f})" for i in rows[:NAMED]]
+        return ", ".join(named) + (f" and {len(rows) - NAMED} more" if len(rows) > NAMED else "")
+
+    messages = []
+    draws, carrying = weights.shape[1], weighty_draws(weights).min()
+    if draws < MIN_DRAWS or too_short:
+        messages.append("The run is too short to estimate its Monte Carlo error. Take more draws.")
+    elif carrying < min(WEIGHTY_DRAWS_LIMIT, draws / 2):
+        messages.append(
+            f"About {carrying:.0f} of the {draws} draws of a chain carry nearly all its weight, "
+            "so the estimates and their errors are unreliable. Raise tune, draws or flips_per_draw."
+        )
+    if disagree.any():
+        who = "chains" if len(weights) > 1 else "two halves of the chain"
+        messages.append(
+            f"The {who} disagree about {worst(disagree)}. Do not rely on these estimates: "
+            "sample again with more tune and draws, or a larger flips_per_draw."
+        )
+    if (imprecise := imprecise & ~disagree).any():
+        messages.append(
+            f"The Monte Carlo error is large for {worst(imprecise)}. "
+            "Four times as many draws will halve it; a larger flips_per_draw may also help."
+        )
+    for message in messages:
+        warn(message)

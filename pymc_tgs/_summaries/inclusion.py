@@ -1,0 +1,98 @@
+"""Posterior inclusion probabilities."""
+
+import numpy as np
+import pandas as pd
+
+from pymc_tgs._compat.arviz import MIN_DRAWS, Trace
+from pymc_tgs._summaries import alarms
+from pymc_tgs._summaries.batches import BATCH_R_HAT_LIMIT, batch_estimates, to_batches
+from pymc_tgs._summaries.estimates import R_HAT_LIMIT, estimate
+from pymc_tgs._summaries.indicators import draw_probabilities, read_probable, stored_batches
+from pymc_tgs._summaries.variables import TraceVariable, inclusion_of, stat_arrays
+from pymc_tgs._summaries.weights import draw_weights
+
+# ArviZ takes half a millisecond for each series, so it gets only those with the largest errors.
+MAX_REFINED = 100
+MAX_REFINED_IN_FORMAT_1 = 1000  # whose summaries must stay as they were
+# Below this, the variation is the rounding of float32.
+ROUNDING = 1e-7
+
+
+def inclusion_probabilities(idata: Trace, var_name: str | None = None) -> pd.DataFrame:
+    """Estimate the posterior probability that each element of a binary variable is 1.
+
+    The estimates are weighted, and Rao-Blackwellised if the sampler recorded its conditional
+    probabilities. Otherwise they come from the 0/1 draws. If the trace has the corrections of
+    control variates, they are added.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        The result of ``pm.sample`` or ``pymc_tgs.sample``.
+    var_name : str, optional
+        The binary variable. By default the only one, or ``"gamma"`` if there are several.
+
+    Returns
+    -------
+    DataFrame
+        ``pip``, its Monte Carlo standard error ``mcse``, and ``r_hat``. The rows are in the
+        variable's own order and indexed by its coordinates.
+
+    Warns
+    -----
+    UserWarning
+        If the chains disagree or an error is large, or the step has raised an alarm.
+
+    Examples
+    --------
+    >>> tgs.inclusion_probabilities(idata).nlargest(10, "pip")  # doctest: +SKIP
+    """
+    return checked_inclusion(idata, read_probable(idata, var_name))
+
+
+def checked_inclusion(idata: Trace, variable: TraceVariable) -> pd.DataFrame:
+    """Return the table of `inclusion_probabilities`, and give its warnings."""
+    alarms.relay_alarms(idata)
+    weights = draw_weights(idata)
+    table = inclusion_table(idata, variable)
+    mcse, r_hat = table["mcse"].to_numpy(), table["r_hat"].to_numpy()
+    limit = BATCH_R_HAT_LIMIT if variable.name in (inclusion_of(idata) or {}) else R_HAT_LIMIT
+    disagree, imprecise = alarms.judge_probabilities(mcse, r_hat, limit)
+    alarms.warn_about(
+        variable.row_labels() if (disagree | imprecise).any() else [],
+        weights,
+        mcse=mcse,
+        r_hat=r_hat,
+        disagree=disagree,
+        imprecise=imprecise,
+        severity=mcse,
+        too_short=bool(np.isnan(mcse).any()),
+    )
+    return table.assign(mcse=alarms.without_false_zeros(idata, mcse))
+
+
+def inclusion_table(idata: Trace, variable: TraceVariable) -> pd.DataFrame:
+    """Return the table of `inclusion_probabilities`, without its warnings."""
+    if (batches := stored_batches(idata, variable)) is not None:
+        pip, mcse, r_hat = batch_estimates(*batches)
+    else:
+        is_corrected = f"{variable.name}_correction" in stat_arrays(idata)
+        pip, mcse, r_hat = _dense_estimates(
+            draw_probabilities(idata, variable), draw_weights(idata), is_corrected
+        )
+    return pd.DataFrame({"pip": pip, "mcse": mcse, "r_hat": r_hat}, index=variable.labels())
+
+
+def _dense_estimates(
+    values: np.ndarray, weights: np.ndarray, is_corrected: bool
+) -> tuple[np.ndarray, ...]:
+    pip, mcse, r_hat = batch_estimates(*to_batches(values.reshape(weights.size, -1), weights))
+    if weights.shape[1] < MIN_DRAWS:
+        return pip, np.full_like(pip, np.nan), np.full_like(pip, np.nan)
+    refine = mcse > alarms.NEGLIGIBLE_MCSE / 2
+    refine[np.argsort(-mcse)[: MAX_REFINED if is_corrected else MAX_REFINED_IN_FORMAT_1]] = True
+    for position in np.flatnonzero(refine & (mcse > ROUNDING)):
+        series = values[:, :, position].astype(float)
+        result = estimate(series, weights, may_be_antithetic=not is_corrected)
+        mcse[position], r_hat[position] = result.mcse, result.r_hat
+    return pip, mcse, r_hat

@@ -1,0 +1,85 @@
+"""Selection under any likelihood, beside NUTS, against importance sampling over all models."""
+
+from itertools import cycle
+
+import numpy as np
+import pytest
+
+import pymc_tgs as tgs
+from pymc_tgs._regression.engine import windows
+from pymc_tgs._regression.quadratic import curvature, surrogate, unswitched
+from pymc_tgs._regression.sources import collapsed
+from tests.exact import assert_mean, path_of, run, values
+from tests.generated.partner import partner_of
+from tests.generated.regression import EFFECTS, LIKELIHOODS, TERMS, build
+
+SAMPLING_ERROR = 0.002  # of the reference
+UNSEEN = 0.0125  # a probability that 800 independent draws miss once in 20,000 runs
+
+
+def check(likelihood, effects="product", other_terms="intercept", **options):
+    case = build(likelihood, effects, other_terms, np.random.default_rng(3), 2**14)
+    step = tgs.TemperedGibbs(model=case.model, **options)
+    assert "integrated out" in path_of(step) and "s" not in [var.name for var in step.vars]
+    idata = run(case.model, [step, partner_of(step, case)], 400, 40)
+
+    def exact(series):
+        return np.tensordot(case.probability, series, 1)
+
+    def floor(known):
+        """Batches show no error for a value that the draws have never met."""
+        is_nearly_sure = known.dtype.kind == "i" and np.abs(exact(known) - 0.5) > 0.5 - UNSEEN
+        return np.where(is_nearly_sure, UNSEEN, SAMPLING_ERROR)
+
+    pips, gamma = values(idata, "gamma_probability", "sample_stats"), case.states["gamma"]
+    assert_mean(idata, pips, exact(gamma), floor(gamma), largest_error=0.02)
+    for name, known in case.states.items():
+        for power in (1, 2):
+            drawn, expected = np.tanh(values(idata, name)) ** power, exact(np.tanh(known) ** power)
+            assert_mean(idata, drawn, expected, floor(known), largest_error=0.08)
+    return path_of(step)
+
+
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning"),
+    pytest.mark.usefixtures("spoilt_surrogate"),
+]
+
+
+QUADRATIC = ["normal", "log-normal", "missing normal"]
+OTHERS = [name for name in LIKELIHOODS if name not in QUADRATIC]
+
+
+@pytest.mark.slow_after(1)
+@pytest.mark.parametrize("parts", list(zip(cycle(QUADRATIC), EFFECTS, cycle(TERMS))), ids=", ".join)
+def test_quadratic_likelihoods(parts):
+    assert ("surrogate" in check(*parts)) == ("covariance" in parts)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("parts", list(zip(OTHERS, cycle(EFFECTS), cycle(TERMS))), ids=", ".join)
+def test_other_likelihoods(parts):
+    assert "surrogate" in check(*parts)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("likelihood", ["normal", "Poisson", "Cox"])
+def test_the_means_of_large_problems(likelihood, monkeypatch):
+    """Windows, Gram rows on demand, and sparse terms that are shifted and not redrawn."""
+    for module, name in [
+        (collapsed, "FEW_TERMS"),
+        (unswitched, "FEW_TERMS"),
+        (curvature, "MOST_DENSE"),
+    ]:
+        monkeypatch.setattr(module, name, 0)
+    monkeypatch.setattr(unswitched, "_is_dense", lambda among: False)
+    monkeypatch.setattr(windows, "WINDOW", 1)
+    monkeypatch.setattr(windows, "ANCHORS", 1)
+    assert "windows" in check(likelihood, "product", "centred random intercepts", cache_bytes=0)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("effects", ["groups", "covariance"])
+def test_steps_of_short_reach(effects, monkeypatch):
+    monkeypatch.setattr(surrogate, "_MOST_REACH", 0.5)
+    check("logit", effects, "covariate")
