@@ -7,9 +7,11 @@ from pymc_tgs._regression.effects.draw_coefficients import draw_coefficients
 from pymc_tgs._regression.effects.figure import plot_effects
 from pymc_tgs._regression.effects.prediction import predict
 from pymc_tgs._regression.effects.table import effects
-from pymc_tgs._regression.models.factory import spike_and_slab
-from pymc_tgs._regression.models.formula_factory import spike_and_slab_from_formula
-from pymc_tgs._regression.models.marginal_regression import MarginalRegression
+from pymc_tgs._regression.models.factories import (
+    MarginalRegression,
+    spike_and_slab,
+    spike_and_slab_from_formula,
+)
 from pymc_tgs._sampling.many import sample_many
 from pymc_tgs._sampling.single import sample
 from pymc_tgs._step import TemperedGibbs

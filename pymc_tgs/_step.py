@@ -9,8 +9,8 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_tgs._base.budgets import DEFAULT_CACHE_BYTES
 from pymc_tgs._base.warnings import warn
-from pymc_tgs._chain.protocol import TemperedStep
 from pymc_tgs._chain.source import Settings, Source
+from pymc_tgs._chain.tempered_step import TemperedStep
 from pymc_tgs._choose import choose_sources
 from pymc_tgs._compat.pytensor import without_numba
 from pymc_tgs._discrete.cell_sizes import too_wide
@@ -21,7 +21,7 @@ from pymc_tgs._graph.support import Supports
 from pymc_tgs._graph.target import Snapshot
 from pymc_tgs._regression.models.find import Located, regressions_in, untouched_regression
 from pymc_tgs._regression.models.signature import signatures
-from pymc_tgs._regression.sources.direct import DirectSource, direct_start
+from pymc_tgs._regression.sources.marginal import DirectSource, direct_start
 
 _log = logging.getLogger("pymc.tgs")
 _LARGE_TRACE = 25_000

@@ -5,8 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_tgs._base.kernels import inline, kernel
-from pymc_tgs._continuous.gaussian import Gaussian, gaussian
-from pymc_tgs._continuous.normal_walker import NormalWalker
+from pymc_tgs._continuous.gaussian import Gaussian, NormalWalker, gaussian
 from pymc_tgs._jump import draws
 
 

@@ -5,10 +5,9 @@ from typing import Any
 import pymc as pm
 
 from pymc_tgs._base.arguments import require_choice, require_positive
-from pymc_tgs._chain.protocol import TemperedStep
 from pymc_tgs._chain.source import Source
-from pymc_tgs._continuous.gaussian import GaussianSource
-from pymc_tgs._continuous.normal_walker import FORMS
+from pymc_tgs._chain.tempered_step import TemperedStep
+from pymc_tgs._continuous.gaussian import FORMS, GaussianSource
 from pymc_tgs._graph.layout import Layout, Point
 from pymc_tgs._graph.target import Snapshot, Target
 

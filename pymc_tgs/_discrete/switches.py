@@ -16,11 +16,10 @@ from pytensor.tensor.random.op import RandomVariable
 
 from pymc_tgs._base.errors import Unrecognised
 from pymc_tgs._discrete.cell_sizes import ROOM
-from pymc_tgs._graph.cliques import by_element, merged, padded
+from pymc_tgs._graph.cliques import by_element, colour, merged, padded
 from pymc_tgs._graph.evaluate import Evaluator
 from pymc_tgs._graph.layout import Point
 from pymc_tgs._graph.ops import distribution_of
-from pymc_tgs._graph.probes import colour
 from pymc_tgs._graph.target import Target, depends_on
 from pymc_tgs._graph.terms import split_terms
 

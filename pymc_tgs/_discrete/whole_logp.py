@@ -21,8 +21,7 @@ from pymc_tgs._graph.target import Target
 from pymc_tgs._jump import draws, values
 from pymc_tgs._jump.calls import logp_at, new_witness
 from pymc_tgs._jump.gibbs import redraw
-from pymc_tgs._jump.means import RecentMean
-from pymc_tgs._jump.pace import Pace
+from pymc_tgs._jump.pace import Pace, RecentMean
 from pymc_tgs._jump.values import ValueWalker
 
 LARGEST_WHOLE = 32

@@ -19,7 +19,8 @@ from pymc_tgs._fine_mapping.summary_statistics import SummaryStatistics, read_su
 from pymc_tgs._regression.engine.normal_model import Published
 from pymc_tgs._regression.models.families import FAMILIES
 from pymc_tgs._regression.models.find import find_regression
-from pymc_tgs._regression.models.regression import Arguments, Regression
+from pymc_tgs._regression.models.keywords import Arguments
+from pymc_tgs._regression.models.regression import Regression
 from pymc_tgs._regression.models.slab_variance import scaled_design
 from pymc_tgs._regression.models.writing import write_model
 
@@ -112,7 +113,9 @@ def summary_regression(
     if prior_inclusion is None:
         free = design.p - len(design.coding.positions(always, "always"))
         arguments = replace(arguments, prior_inclusion=min(5 / max(free, 1), 0.5))
-    regression = Regression(FAMILIES["normal"], design, normal.y, {}, variance, normal=normal)
+    regression = Regression(
+        design, normal.y, {}, family=FAMILIES["normal"], slab_variance=variance, normal=normal
+    )
     return arguments.with_inclusion(regression)
 
 

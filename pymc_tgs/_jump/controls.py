@@ -3,22 +3,26 @@
 A coordinate is switched on as often as off, so its *flow*, rate · (1 − 2x), has the mean 0. What
 flow a draw has left over shows which of two twins it was lucky with, and corrects their
 probabilities. Its slopes are learnt from earlier draws only, so the estimates stay consistent.
-The leading few also have joint flows, which `corners` explains.
+
+Slopes can't express "these two, or else those two". So the joint value of the leading few, a
+*corner* of their cube, has a flow as well: a corner too is entered as often as it is left.
 """
 
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import solve
 
+from pymc_tgs._base.blas import one_blas_thread
 from pymc_tgs._base.kernels import inline
-from pymc_tgs._jump import corners
 
 MOST_LEADS = 64  # coordinates whose flows are used
 MOST_WATCHED = 256  # and whose probabilities are corrected
 _LEAST_LEAD = 0.001  # a probability; a rarer coordinate is seen too seldom to learn its slopes
 _ENOUGH = 100_000  # flips, after which the slopes are left as they are
 _CORNERS_AT = 25_000  # flips between fits of the corners' slopes
+MOST_EDGES = 8  # at a corner: one for each coordinate of the cube
 
 
 class Sums(NamedTuple):
@@ -42,7 +46,7 @@ class Moments(NamedTuple):
 
 
 def _new_moments(watched: int, leads: int) -> Moments:
-    edges = min(leads, corners.MOST_EDGES)
+    edges = min(leads, MOST_EDGES)
     sums = (Sums(np.zeros(rows), np.zeros((rows, watched))) for rows in (1, leads, 2**edges))
     overall, by_lead, by_corner = sums
     return Moments(overall, by_lead, by_corner, np.zeros(leads), np.zeros((2**edges, edges)))
@@ -71,7 +75,7 @@ _NO_MOMENTS = _new_moments(0, 0)
 
 
 def new_ledger(places: np.ndarray, leads: int) -> Ledger:
-    edges = min(leads, corners.MOST_EDGES)
+    edges = min(leads, MOST_EDGES)
     return Ledger(
         places=places,
         is_on=np.zeros((2, leads)),
@@ -198,4 +202,25 @@ class Controls:
         self.flips += flips
         if is_due:
             sums, of_cube = by_corner.centred(mean), self.lead_slopes[:edges]
-            self.corner_slopes = corners.corner_slopes(sums, edge_jumps, of_cube)
+            self.corner_slopes = corner_slopes(sums, edge_jumps, of_cube)
+
+
+def corner_slopes(sums: np.ndarray, jumps: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+    """Solve the chain's Poisson equation on the cube, for what the coordinates' slopes leave.
+
+    ``sums`` has each corner's weighted sums of the centred probabilities, and ``jumps`` the jumps
+    expected along each of its edges.
+    """
+    corners, edges = np.indices(jumps.shape)
+    across = corners ^ (1 << edges)
+    traffic = (jumps + jumps[across, edges]) / 2
+
+    def laplacian(by_edge: np.ndarray) -> np.ndarray:
+        out = np.diag(by_edge.sum(axis=1))
+        out[corners, across] = -by_edge
+        return out
+
+    with one_blas_thread():
+        left = sums - laplacian(traffic) @ (corners >> edges & 1) @ slopes
+        # One more jump on each edge keeps a rare corner's slope small. A constant changes nothing.
+        return solve(laplacian(traffic + 1) + 1, left, assume_a="pos")

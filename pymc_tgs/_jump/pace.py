@@ -1,4 +1,4 @@
-"""How long one draw lasts."""
+"""How long one draw lasts, and the running means by which tuning decides such things."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -34,3 +34,15 @@ class Pace:
             self.flips_seen = 0.98 * self.flips_seen + flips_made
             self.time_seen = 0.98 * self.time_seen + self.duration
             self.duration = self.flips / max(self.flips_seen / self.time_seen, 0.25)
+
+
+@dataclass
+class RecentMean:
+    """The k-th value has the weight k, since a chain's first draws may be far off."""
+
+    value: Any = 0.0
+    count: int = 0
+
+    def add(self, value: Any) -> None:
+        self.count += 1
+        self.value = self.value + 2 / (self.count + 1) * (value - self.value)

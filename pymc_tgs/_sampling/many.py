@@ -21,7 +21,7 @@ from pymc_tgs._compat.pytensor import COMPILING
 from pymc_tgs._fine_mapping.summary_factory import ld_diagnostics, summary_regression
 from pymc_tgs._regression.design.design import Design
 from pymc_tgs._regression.design.gram import Gram
-from pymc_tgs._regression.models.regression import Arguments
+from pymc_tgs._regression.models.keywords import Arguments
 from pymc_tgs._regression.models.writing import write_model
 from pymc_tgs._sampling.single import Run, executor_or_threads, progress_bar
 from pymc_tgs._sampling.transport import pack, unpack

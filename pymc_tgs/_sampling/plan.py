@@ -26,10 +26,9 @@ from pymc_tgs._compat.pytensor import INTERPRETED
 from pymc_tgs._graph.layout import Point, correction_stat, probability_stat
 from pymc_tgs._graph.ops import distribution_of
 from pymc_tgs._regression.models.find import regressions_in, untouched_regression
-from pymc_tgs._regression.models.marks import COLUMNS, OTHERS
-from pymc_tgs._regression.models.signature import CHOICES
+from pymc_tgs._regression.models.signature import CHOICES, COLUMNS, OTHERS
 from pymc_tgs._regression.models.slab_variance import MIXING, NAMED, VARIANCE
-from pymc_tgs._regression.sources.direct import direct_start
+from pymc_tgs._regression.sources.marginal import direct_start
 from pymc_tgs._sampling.record import (
     MOST_BATCHES,
     Record,

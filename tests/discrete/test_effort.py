@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 import pymc_tgs as tgs
 from pymc_tgs._discrete import whole_logp
-from pymc_tgs._graph.probes import design_probes
+from pymc_tgs._graph.cliques import design_probes
 from pymc_tgs._jump import cells
 from tests.exact import INTERPRET, assert_mean, enumerate_model, path_of, run, values
 

@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import pymc_tgs as tgs
-from pymc_tgs._jump import corners
+from pymc_tgs._jump import controls
 from pymc_tgs._regression.engine import anchors, windows
 from tests.exact import (
     Z,
@@ -110,7 +110,7 @@ def test_corners_tell_one_pair_from_another(weighted, monkeypatch):
     assert is_close(
         pip.mean(axis=0), stats.sem(pip), exact_pips(X[:, :8], y, 80, independent(PRIOR))
     )
-    monkeypatch.setattr(corners, "MOST_EDGES", 0)
+    monkeypatch.setattr(controls, "MOST_EDGES", 0)
     assert pip.var(axis=0).sum() < tables(model, 20, 100, **options)[1].var(axis=0).sum() / 2
 
 
@@ -121,7 +121,7 @@ def test_corners_solve_the_poisson_equation():
     jumps += jumps[across, np.arange(3)]
     wanted, slopes = rng.normal(size=(8, 2)), rng.normal(size=(3, 2))
     sums = np.einsum("ce,cek->ck", jumps, wanted[:, None] - wanted[across])
-    found = corners.corner_slopes(sums, jumps, slopes) + all_models(3)[:, ::-1] @ slopes
+    found = controls.corner_slopes(sums, jumps, slopes) + all_models(3)[:, ::-1] @ slopes
     np.testing.assert_allclose(found - found[0], wanted - wanted[0], atol=1e-6)
 
 

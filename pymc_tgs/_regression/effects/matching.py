@@ -8,10 +8,12 @@ import xarray as xr
 
 from pymc_tgs._compat.arviz import Trace, get_group, group_names, with_groups
 from pymc_tgs._regression.models.find import Located
-from pymc_tgs._regression.models.marks import COLUMNS, COVARIATE, OTHERS
 from pymc_tgs._regression.models.signature import (
     CHOICES,
+    COLUMNS,
+    COVARIATE,
     DATA,
+    OTHERS,
     also_differing,
     cure_for,
     require_same,

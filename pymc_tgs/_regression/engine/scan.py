@@ -6,9 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_tgs._jump.means import RecentMean
 from pymc_tgs._jump.modes import Effort, Modes
-from pymc_tgs._jump.pace import Pace
+from pymc_tgs._jump.pace import Pace, RecentMean
 from pymc_tgs._jump.rule import Attention
 from pymc_tgs._regression.engine.block import Block
 from pymc_tgs._regression.engine.prior import Prior

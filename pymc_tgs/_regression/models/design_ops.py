@@ -4,7 +4,7 @@ They also carry the `Regression`: a frozen or cloned model shares only its ops w
 """
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from pytensor.gradient import grad_not_implemented, grad_undefined
@@ -15,10 +15,7 @@ from pymc_tgs._compat.pytensor import PythonOp
 from pymc_tgs._graph.linear import FixedProduct
 from pymc_tgs._graph.ops import strip
 from pymc_tgs._regression.design.design import Design
-from pymc_tgs._regression.tables.grouping import Heredity
-
-if TYPE_CHECKING:
-    from pymc_tgs._regression.models.regression import Regression
+from pymc_tgs._regression.models.regression import Regression
 
 
 class MarginalLogp(PythonOp):
@@ -28,7 +25,7 @@ class MarginalLogp(PythonOp):
     unless X or y is a model variable such as ``pm.Data``.
     """
 
-    def __init__(self, regression: "Regression", response_name: str, read: Any = None):
+    def __init__(self, regression: Regression, response_name: str, read: Any = None):
         self.response_name, self._read = response_name, read
         self.factory_parts: list = []  # what the model was made of when a factory returned it
         self._data: tuple[list[np.ndarray], Regression] = ([], regression)
@@ -37,7 +34,7 @@ class MarginalLogp(PythonOp):
     def make_node(self, *inputs: Any) -> Apply:
         return self.apply(inputs, 2)
 
-    def regression(self, data: Sequence[np.ndarray] = ()) -> "Regression":
+    def regression(self, data: Sequence[np.ndarray] = ()) -> Regression:
         known, regression = self._data
         if len(known) != len(data) or not all(map(np.array_equal, known, data)):
             regression = self._read(*data)
@@ -65,7 +62,7 @@ class MarginalLogp(PythonOp):
 class DesignProduct(PythonOp, FixedProduct):
     """``X @ coefficients`` for the centred design."""
 
-    def __init__(self, design: Design, regression: "Regression | None" = None):
+    def __init__(self, design: Design, regression: Regression | None = None):
         self.fixed_matrix, self.regression = design, regression
 
     def make_node(self, coefficients: Any) -> Apply:
@@ -90,19 +87,6 @@ class _TransposedProduct(PythonOp):
 
     def gradient(self, inputs: Sequence[Variable], outer: Variable) -> list[Variable]:
         return [DesignProduct(self.design)(outer)]
-
-
-class HeredityLogp(PythonOp):
-    """``gamma -> [0]`` if it obeys the heredity, and otherwise ``[-inf]``."""
-
-    def __init__(self, heredity: Heredity):
-        self.heredity = heredity
-
-    def make_node(self, gamma: Any) -> Apply:
-        return self.apply([gamma], 1)
-
-    def compute(self, *inputs: np.ndarray) -> np.ndarray:
-        return np.array([0.0 if self.heredity.allows(inputs[0]) else -np.inf])
 
 
 def first_output_of(factor: Variable, kind: type) -> Apply | None:

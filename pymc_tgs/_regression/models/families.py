@@ -1,7 +1,9 @@
-"""The response families."""
+"""The response families: how each reads y, is written as a PyMC model, and predicts."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,17 +13,120 @@ from pytensor.graph.basic import Variable
 from scipy import stats
 from scipy.special import expit, log_expit
 
+from pymc_tgs._compat.distributions import LawRV
 from pymc_tgs._regression.design.adjusted import orthonormal
-from pymc_tgs._regression.models.family import Arrays, Family, Units
+from pymc_tgs._regression.design.design import Design
+from pymc_tgs._regression.tables.labels import quote
 
-if TYPE_CHECKING:
-    from pymc_tgs._regression.models.regression import Regression
-
+Arrays = Mapping[str, np.ndarray]
 SLABS = ("g-prior", "independent")
 PARTIAL = "y_partial"  # the Potential of Cox's likelihood
 _LARGEST_LOG_COUNT = 35.0  # NumPy can't draw counts far beyond it, which a prior may ask for
 _MOST_LEVELS = 50
 _FAR = 1e4  # stands for an infinite cutpoint, which would make gradients NaN
+
+
+@dataclass(frozen=True, eq=False)
+class Observations:
+    """The data of a regression."""
+
+    design: Design
+    y: np.ndarray
+    rows: dict[str, np.ndarray]  # the arguments with a value for each row that it has
+    levels: tuple | None = None  # of an ordered response, whose y is a position among them
+
+
+class Units(NamedTuple):
+    """Those of the linear predictor, on which the priors of the coefficients are set."""
+
+    centre: float = 0.0
+    spread: float = 1.0
+    unexplained: float = 1.0  # the spread that the covariates leave
+
+
+class Family(ABC):
+    """In its methods, ``rows`` has the values of those arguments in `by_row` that were given."""
+
+    name: str
+    distribution: str | None = None  # as `distribution_of` calls it in a model written by hand
+    by_row: tuple[str, ...] = ("offset",)  # the arguments with a value for each row that it takes
+    parameters: tuple[str, ...] = ()  # the names of its other parameters in a trace
+    scale: str  # that of the effects. It may have {y}, the response, and {outcome}
+    dtype = "int64"
+    has_intercept = True
+    has_noise = False  # which a random intercept for each row could not be told from
+    has_likelihood = True  # one that is a product over the rows
+    labels: str | None = None  # "binary" or "ordered", if y is the position of its value
+
+    @abstractmethod
+    def check(self, y: pd.Series, rows: Mapping[str, Any]) -> None:
+        """Refuse values that the response can't have. A Series is named as messages call it."""
+
+    def units(self, data: Observations) -> Units:
+        return Units()
+
+    def write(self, predictor: Variable, data: Observations) -> None:
+        """Add the response to the model, given its linear predictor. By default it is a `Law`."""
+        parameters = self.write_parameters(data)
+        cores = "".join(",(k)" if part.ndim else ",()" for part in parameters)
+        y = LawRV.of(self, f"(){cores}->()", self.dtype, predictor, *parameters)
+        pm.modelcontext(None).register_rv(y, "y", observed=data.y.astype(self.dtype))
+
+    def write_parameters(self, data: Observations) -> list[Variable]:
+        return []
+
+    def logp(self, value: Variable, *parameters: Any) -> Variable:
+        """Given the predictor and the other parameters.
+
+        PyMC's own take a mean or a probability, which rounds away states that a posterior may well
+        reach, as when a level has only zero counts.
+        """
+        raise NotImplementedError
+
+    def priors(self, model: pm.Model) -> list[str]:
+        """Those of the other parameters, for the user to read."""
+        return [model[name].str_repr() for name in self.parameters]
+
+    @abstractmethod
+    def given(self, predictor: np.ndarray, rows: Arrays, *parameters: Any) -> Any:
+        """The response's distribution, with the methods of a frozen one of SciPy's."""
+
+    def draw(self, rng: np.random.Generator, *parameters: Any) -> np.ndarray:
+        predictor, *others = parameters
+        return self.given(predictor, {}, *others).rvs(np.shape(predictor), random_state=rng)
+
+    def support_point(self, first: Variable) -> Any:
+        return pt.ones_like(first)
+
+    def at_draws(self, predictor: np.ndarray, rows: Arrays, draws: Arrays) -> Any:
+        """`given` by (chain, draw, row), for a predictor that lacks the offset."""
+        parameters = (draws[name][:, :, None] for name in self.parameters)
+        return self.given(predictor + rows.get("offset", 0.0), rows, *parameters)
+
+    def mean(self, predictor: np.ndarray, rows: Arrays, draws: Arrays) -> np.ndarray:
+        return self.at_draws(predictor, rows, draws).mean()
+
+    def reported(self, draws: Arrays) -> dict[str, np.ndarray]:
+        """The draws of the intercept and the other parameters, as a user wants them."""
+        return {k: v for k, v in draws.items() if self.has_intercept or k != "intercept"}
+
+    def _require(self, is_fine: Any, values: pd.Series, rule: str, cure: str = "") -> None:
+        if (bad := ~np.asarray(is_fine)).any():
+            row = bad.argmax()
+            raise ValueError(
+                f"{values.name} must be {rule} for the {self.name} family, but is "
+                f"{values.iloc[row]:.15g} in row {quote(values.index[row])} ({bad.sum()} of "
+                f"{len(bad)} rows break the rule).{cure}"
+            )
+
+    def _require_counts(self, values: pd.Series, cure: str = "") -> None:
+        is_count = (values >= 0) & (values == values.round())
+        cure = cure or " Pass counts, not rates, with the log of the exposure as offset."
+        self._require(is_count, values, "a non-negative whole number", cure)
+
+    def _require_variation(self, y: pd.Series) -> None:
+        if y.min() == y.max():
+            raise ValueError(f"{y.name} is constant, so there is nothing to explain.")
 
 
 def marginal_name(response: str) -> str:
@@ -37,7 +142,7 @@ class _Location(Family):
     def check(self, y: pd.Series, rows: Mapping[str, Any]) -> None:
         self._require_variation(y)
 
-    def units(self, data: "Regression") -> Units:
+    def units(self, data: Observations) -> Units:
         y, design = data.y - data.rows.get("offset", 0.0), data.design
         centre = float(np.median(y)) if design.centred else 0.0
         left = y - centre
@@ -52,7 +157,7 @@ class _Location(Family):
         clipped = y.clip(*np.quantile(y, [0.05, 0.95]))
         return float(np.hypot(clipped.std(), 0 if is_centred else clipped.mean()) or y.std())
 
-    def _write_sigma(self, data: "Regression") -> Variable:
+    def _write_sigma(self, data: Observations) -> Variable:
         typical = np.sqrt(np.median(data.rows.get("weights", 1.0)))
         return pm.HalfCauchy("sigma", self.units(data).unexplained * typical)
 
@@ -63,7 +168,7 @@ class Normal(_Location):
     name = distribution = "normal"
     by_row, parameters = ("weights",), ("sigma",)
 
-    def write(self, predictor: Variable, data: "Regression") -> None:
+    def write(self, predictor: Variable, data: Observations) -> None:
         sigma = self._write_sigma(data) / np.sqrt(data.rows.get("weights", 1.0))
         pm.Normal("y", predictor, sigma, observed=data.y)
 
@@ -74,7 +179,7 @@ class Normal(_Location):
 class StudentT(_Location):
     name, parameters = "student-t", ("sigma", "nu")
 
-    def write_parameters(self, data: "Regression") -> list[Variable]:
+    def write_parameters(self, data: Observations) -> list[Variable]:
         return [self._write_sigma(data), pm.Gamma("nu", 2.0, 0.1)]
 
     def priors(self, model: pm.Model) -> list[str]:
@@ -100,7 +205,7 @@ class Bernoulli(Family):
         cure = " Pass Booleans such as y == y.max(), or use family='binomial' for counts."
         self._require((y == 0) | (y == 1), y, "0 or 1", cure)
 
-    def write(self, predictor: Variable, data: "Regression") -> None:
+    def write(self, predictor: Variable, data: Observations) -> None:
         pm.Bernoulli("y", logit_p=predictor, observed=data.y.astype(np.int64))
 
     def given(self, predictor: np.ndarray, rows: Arrays, *parameters: Any) -> Any:
@@ -119,7 +224,7 @@ class Binomial(Family):
         self._require_counts(trials, " Pass the numbers of trials.")
         self._require(y <= trials, y, f"at most {trials.name}")
 
-    def write(self, predictor: Variable, data: "Regression") -> None:
+    def write(self, predictor: Variable, data: Observations) -> None:
         trials = data.rows["trials"].astype(np.int64)
         pm.Binomial("y", trials, logit_p=predictor, observed=data.y.astype(np.int64))
 
@@ -145,7 +250,7 @@ class Poisson(Family):
 class NegativeBinomial(Poisson):
     name, distribution, parameters = "negative-binomial", "negative_binomial", ("dispersion",)
 
-    def write_parameters(self, data: "Regression") -> list[Variable]:
+    def write_parameters(self, data: Observations) -> list[Variable]:
         return [pm.LogNormal("dispersion", 1.0, 1.5)]
 
     def logp(self, value: Variable, *parameters: Any) -> Variable:
@@ -168,10 +273,10 @@ class Gamma(Family):
         self._require(y > 0, y, "positive", " Drop those rows, or model the zeros apart.")
         self._require_variation(y)
 
-    def units(self, data: "Regression") -> Units:
+    def units(self, data: Observations) -> Units:
         return Units(centre=float(np.mean(np.log(data.y) - data.rows.get("offset", 0.0))))
 
-    def write_parameters(self, data: "Regression") -> list[Variable]:
+    def write_parameters(self, data: Observations) -> list[Variable]:
         return [pm.LogNormal("shape", 1.0, 2.0)]
 
     def logp(self, value: Variable, *parameters: Any) -> Variable:
@@ -200,7 +305,7 @@ class Ordinal(Family):
                 f"{_MOST_LEVELS}. Group them with pd.cut, or use another family."
             )
 
-    def write_parameters(self, data: "Regression") -> list[Variable]:
+    def write_parameters(self, data: Observations) -> list[Variable]:
         # These are sorted logistic draws. Ordered normals would need an initval, which `pm.do`
         # refuses, and their prior draws would be out of order.
         assert data.levels is not None
@@ -274,7 +379,7 @@ class Cox(Family):
                 "the event happened."
             )
 
-    def write(self, predictor: Variable, data: "Regression") -> None:
+    def write(self, predictor: Variable, data: Observations) -> None:
         is_event = data.rows["event"] == 1
         # From the last time to the first, so that each risk set is a run from the start.
         order = np.lexsort((is_event, -data.y))

@@ -161,4 +161,4 @@ def _as_regression(snapshot: Snapshot, slab: Slab) -> Located:
     rows = {"trials": np.ones(design.n)} if "trials" in family.by_row else {}
     y = np.asarray(snapshot.facts()[slab.named.y].value, float)
     place = {"name": name, "gamma": model.values_to_rvs[slab.indicators[0]], "slab": slab}
-    return Located(family, design, y, rows, **place, model=model)
+    return Located(design, y, rows, family=family, **place, model=model)

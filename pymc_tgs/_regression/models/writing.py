@@ -10,8 +10,8 @@ import pytensor.tensor as pt
 from pymc_tgs._regression.models.design_ops import DesignProduct, MarginalLogp
 from pymc_tgs._regression.models.families import marginal_name
 from pymc_tgs._regression.models.find import parts_of
-from pymc_tgs._regression.models.marks import MARK, marks_of
 from pymc_tgs._regression.models.regression import Regression
+from pymc_tgs._regression.models.signature import MARK, marks_of
 from pymc_tgs._regression.models.slab_variance import add_variance, require_own
 from pymc_tgs._regression.models.statements import WIDE, cluster_names, state_priors
 from pymc_tgs._regression.recognise.slab import COVARIATES, INTERCEPT

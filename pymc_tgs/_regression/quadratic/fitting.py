@@ -12,15 +12,17 @@ import numpy as np
 from pymc_tgs._regression.design.design import Design
 from pymc_tgs._regression.design.gram import Gram
 from pymc_tgs._regression.quadratic.curvature import (
+    Apart,
     Curvature,
     Sample,
+    concentrated_columns,
     curvature_of,
+    find_apart,
     measure_weights,
     new_probe,
 )
 from pymc_tgs._regression.quadratic.judge import ColumnPool
 from pymc_tgs._regression.quadratic.posing import Centre, Posed, SlabState, pose
-from pymc_tgs._regression.quadratic.rare import Apart, concentrated_columns, find_apart
 from pymc_tgs._regression.quadratic.unswitched import Products, Shear, Terms
 
 # Tuning computes a dozen Gram matrices. Beyond so many columns or operations, rows come on demand.

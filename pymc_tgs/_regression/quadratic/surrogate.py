@@ -12,8 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_tgs._jump.means import RecentMean
-from pymc_tgs._jump.pace import Pace
+from pymc_tgs._jump.pace import Pace, RecentMean
 from pymc_tgs._jump.rule import Attention
 from pymc_tgs._regression.design.design import Design
 from pymc_tgs._regression.engine.prior import Prior

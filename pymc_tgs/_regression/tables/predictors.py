@@ -10,7 +10,7 @@ from scipy import sparse
 
 from pymc_tgs._base.arguments import require_choice
 from pymc_tgs._regression.tables.clusters import Clusters, as_labelled
-from pymc_tgs._regression.tables.coding import Coding
+from pymc_tgs._regression.tables.coding import Coding, ColumnSubset
 from pymc_tgs._regression.tables.containers import (
     canonical_sparse,
     is_numeric,
@@ -39,7 +39,6 @@ from pymc_tgs._regression.tables.matrix import (
     split_table,
     with_dummies,
 )
-from pymc_tgs._regression.tables.parts import ColumnSubset
 
 # "patient_id" and "PassengerId" match; "lipid" and "price_index" do not.
 _IDENTIFIER = re.compile(

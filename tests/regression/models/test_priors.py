@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 from scipy.special import betaln, softmax
 
 import pymc_tgs as tgs
-from pymc_tgs._regression.models import prior_draws
+from pymc_tgs._regression.models import inclusion_prior
 from tests.exact import INTERPRET, Z, all_models, assert_pips, default_posterior, independent, run
 
 RNG = np.random.default_rng(0)
@@ -84,7 +84,7 @@ def test_many_parents_against_a_closed_form(h):
     mass = softmax(
         np.log([comb(18, j) for j in k]) + k * np.log(h / (1 - h)) - pairs * np.log1p(-h)
     )
-    weights = prior_draws.parent_states(model["gamma"].owner.op.law).weights
+    weights = inclusion_prior.parent_states(model["gamma"].owner.op.law).weights
     error = np.sqrt(weights @ weights / 4)
     marginals = model["gamma_prior"].data
     np.testing.assert_allclose(marginals[:18], mass @ k / 18, atol=Z * error)
@@ -92,7 +92,7 @@ def test_many_parents_against_a_closed_form(h):
 
 
 def test_a_prior_that_cannot_be_drawn_says_so(monkeypatch):
-    monkeypatch.setattr(prior_draws, "_MOST_LISTED", 3)
+    monkeypatch.setattr(inclusion_prior, "_MOST_LISTED", 3)
     with pytest.raises(NotImplementedError, match="heredity ties too many"):
         pm.draw(formula("strong", [0.5] * 7, [])["gamma"])
 

@@ -4,7 +4,7 @@ import polars as pl
 import pytest
 from scipy import sparse
 
-from pymc_tgs._regression.models.regression import Arguments
+from pymc_tgs._regression.models.keywords import Arguments
 from pymc_tgs._regression.tables import response
 from pymc_tgs._regression.tables.predictors import read_predictors
 from pymc_tgs._regression.tables.rows import read_rows
