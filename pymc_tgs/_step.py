@@ -7,6 +7,7 @@ import numpy as np
 import pymc as pm
 from pytensor.graph.traversal import ancestors
 
+from pymc_tgs._base.arguments import Seed
 from pymc_tgs._base.budgets import DEFAULT_CACHE_BYTES
 from pymc_tgs._base.warnings import warn
 from pymc_tgs._chain.source import Settings, Source
@@ -93,7 +94,7 @@ class TemperedGibbs(TemperedStep):
         flips_per_draw: int | None = None,
         weighted: bool = False,
         model: pm.Model | None = None,
-        rng: Any = None,
+        rng: Seed = None,
         initial_point: Point | None = None,
         compile_kwargs: dict | None = None,
         cache_bytes: int = DEFAULT_CACHE_BYTES,

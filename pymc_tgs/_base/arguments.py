@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+Seed = int | Sequence[int] | np.random.SeedSequence | np.random.Generator | None
+
 
 def require_count(value: Any, argument: str, least: int = 1) -> None:
     if isinstance(value, bool) or not isinstance(value, Integral) or value < least:

@@ -1,6 +1,7 @@
 """Compare a fast source with the plain logp: when it is built, and now and then in the run."""
 
 import numpy as np
+from numpy.random import Generator
 from pymc.exceptions import SamplingError
 
 from pymc_tgs._base.errors import Unrecognised
@@ -31,7 +32,7 @@ def audit(source: Source, point: Point, number: int) -> None:
         )
 
 
-def _mismatch(source: Source, point: Point, rng: np.random.Generator) -> str | None:
+def _mismatch(source: Source, point: Point, rng: Generator) -> str | None:
     target = source.target
     if not np.isfinite(here := target.logp(point)):
         return None

@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from numpy.random import Generator
 
 from pymc_tgs._chain.source import Settings, Source
 from pymc_tgs._graph.layout import Point, correction_stat
@@ -40,7 +41,7 @@ class CorrectedSource(Source):
         size = self.target.layout.size
         return Controls.among(np.arange(size), np.ones(size))
 
-    def end_tuning(self, point: Point, pace: Pace, memory: Any, rng: Any) -> None:
+    def end_tuning(self, point: Point, pace: Pace, memory: Any, rng: Generator) -> None:
         """The pilot runs on a copy of the state. Tuning may have begun in a mode that it left."""
         if self.is_corrected:
             memory.controls = self._choose_controls(memory)
@@ -72,7 +73,7 @@ class CorrectedSource(Source):
         }
 
     def _jump(
-        self, pace: Pace, engine: Any, walker: Any, progress: Any, memory: Any, rng: Any
+        self, pace: Pace, engine: Any, walker: Any, progress: Any, memory: Any, rng: Generator
     ) -> tuple[int, Point]:
         """`Pace.run` on all the coordinates. Returns its status, and the corrections."""
         ledger = self._ledger(pace, memory)

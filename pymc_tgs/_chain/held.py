@@ -6,10 +6,11 @@ conditional probabilities say nothing of the alternative, until all else has ada
 
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pytensor
+from numpy.random import Generator
 from scipy.optimize import minimize
 
 from pymc_tgs._chain.source import Source
@@ -29,7 +30,9 @@ class Rival(NamedTuple):
     point: Point
 
 
-def rivals(source: Source, point: Point, still: np.ndarray, pace: Pace, rng: Any) -> list[Rival]:
+def rivals(
+    source: Source, point: Point, still: np.ndarray, pace: Pace, rng: Generator
+) -> list[Rival]:
     """Other values of these coordinates that are as stable, and not far less likely."""
     space, snapshot = source.target.layout, source.target.snapshot
     values = space.pack(point, np.int64)
@@ -54,7 +57,7 @@ def rivals(source: Source, point: Point, still: np.ndarray, pace: Pace, rng: Any
 
 
 class _Relaxing:
-    def __init__(self, source: Source, pace: Pace, rng: Any):
+    def __init__(self, source: Source, pace: Pace, rng: Generator):
         self._source, self._pace, self._rng, snapshot = source, pace, rng, source.target.snapshot
         self._target, self._descent = snapshot.whole, None
         reals = [var for var in snapshot.model.value_vars if var.dtype.startswith("float")]

@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from numpy.random import Generator
 from scipy.special import expit, logsumexp, softmax
 
 from pymc_tgs._chain.barriers import MOST_EXAMINED, across_barrier
@@ -67,7 +68,7 @@ class Leap:
 
 
 def find_leaps(
-    source: Source, landscape: Landscape, home: np.ndarray, rivals: list[np.ndarray], rng: Any
+    source: Source, landscape: Landscape, home: np.ndarray, rivals: list[np.ndarray], rng: Generator
 ) -> list[Leap]:
     """Those from the state ``home`` to any rivals that are of like mass, and beyond a barrier."""
     found: dict[bytes, Leap | None] = {}
@@ -86,7 +87,7 @@ def find_leaps(
 
 
 def _weighed(
-    source: Source, landscape: Landscape, near: np.ndarray, far: np.ndarray, rng: Any
+    source: Source, landscape: Landscape, near: np.ndarray, far: np.ndarray, rng: Generator
 ) -> Leap | None:
     """The leap, unless the jumps get round the barrier or one side has hardly any mass."""
     ends = [landscape.point_at(near), landscape.point_at(far)]
@@ -108,7 +109,7 @@ def _weighed(
     return leap if share > _NEGLIGIBLE else None
 
 
-def _stay(source: Source, leap: Leap, start: Point, side: int, rng: Any) -> float:
+def _stay(source: Source, leap: Leap, start: Point, side: int, rng: Generator) -> float:
     """The mean number of short draws, each with its leap, until the chain leaves that side."""
     point, left = start, 0
     for _ in range(_STAYS_TIMED):
@@ -120,7 +121,9 @@ def _stay(source: Source, leap: Leap, start: Point, side: int, rng: Any) -> floa
     return _STAYS_TIMED / max(left, 0.1)
 
 
-def _visit(source: Source, ends: list[Point], differing: np.ndarray, rng: Any) -> np.ndarray | None:
+def _visit(
+    source: Source, ends: list[Point], differing: np.ndarray, rng: Generator
+) -> np.ndarray | None:
     """How probable the ends' values are, by visit, the end that the chain started from, the end
     whose values they are, and the coordinate. None if the chain forgets where it started."""
     space, points, found = source.target.layout, ends, []
@@ -147,7 +150,7 @@ def _visit(source: Source, ends: list[Point], differing: np.ndarray, rng: Any) -
 
 
 def draw_with_leaps(
-    source: Source, leaps: list[Leap], point: Point, pace: Pace, memory: Any, rng: Any
+    source: Source, leaps: list[Leap], point: Point, pace: Pace, memory: Any, rng: Generator
 ) -> Draw:
     """A draw in a few parts, each of which begins with a leap."""
     parts, log_shares, flips = [], [], 0
@@ -184,7 +187,7 @@ def draw_with_leaps(
     return last._replace(stats=stats, flips=flips)
 
 
-def _divided(pace: Pace, rng: Any) -> list[tuple[Pace, float]]:
+def _divided(pace: Pace, rng: Generator) -> list[tuple[Pace, float]]:
     """The parts of a draw, each with its share of the whole."""
     if not pace.weighted:
         return [(replace(pace, duration=pace.duration / _PARTS), 1 / _PARTS)] * _PARTS
@@ -193,7 +196,7 @@ def _divided(pace: Pace, rng: Any) -> list[tuple[Pace, float]]:
     return [(replace(pace, flips=count), count / pace.flips) for count in counts if count]
 
 
-def _of_the_jumps(source: Source, landscape: Landscape, rng: Any) -> Landscape:
+def _of_the_jumps(source: Source, landscape: Landscape, rng: Generator) -> Landscape:
     def logp(values: np.ndarray) -> float:
         if (height := landscape.logp(values)) == -np.inf:
             return height
@@ -203,7 +206,7 @@ def _of_the_jumps(source: Source, landscape: Landscape, rng: Any) -> Landscape:
 
 
 def _leap(
-    landscape: Landscape, leaps: list[Leap], values: np.ndarray, rng: Any
+    landscape: Landscape, leaps: list[Leap], values: np.ndarray, rng: Generator
 ) -> tuple[list[np.ndarray], np.ndarray, int]:
     """The states within reach, of which the first is ``values``, their chances, and the choice."""
     states = [values]

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.random import Generator
 
 from pymc_tgs._base.arguments import require_choice, require_count, require_positive
 from pymc_tgs._base.budgets import DEFAULT_CACHE_BYTES
@@ -38,7 +39,7 @@ class Settings:
         require_count(self.cache_bytes, "cache_bytes", least=0)
 
     @property
-    def is_free(self) -> bool:
+    def has_default_effort(self) -> bool:
         """Whether a source may spend its effort as it sees fit."""
         is_default = self.flips_per_draw is None and self.explore is None and self.variant == "wtgs"
         return is_default and not self.weighted
@@ -134,14 +135,14 @@ class Source(ABC):
         return None
 
     @abstractmethod
-    def draw(self, point: Point, pace: Pace, memory: Any, rng: Any) -> Draw:
+    def draw(self, point: Point, pace: Pace, memory: Any, rng: Generator) -> Draw:
         """Make one draw from ``point``."""
 
-    def end_tuning(self, point: Point, pace: Pace, memory: Any, rng: Any) -> None:
+    def end_tuning(self, point: Point, pace: Pace, memory: Any, rng: Generator) -> None:
         """Prepare for the draws that are kept."""
         return None
 
-    def trial(self, point: Point, pace: Pace, rng: Any) -> Draw:
+    def trial(self, point: Point, pace: Pace, rng: Generator) -> Draw:
         """A draw that is no part of the chain, and so neither uses its memory nor adds to it."""
         return self.draw(point, pace, self.new_memory(), rng)
 
@@ -157,11 +158,11 @@ class Source(ABC):
         """Those of the coordinates that never moved which a tie may be holding."""
         return still
 
-    def compare(self, point: Point, rng: Any) -> list[tuple[Point, float]]:
+    def compare(self, point: Point, rng: Generator) -> list[tuple[Point, float]]:
         """A few points nearby, each with its logp less that of ``point`` as this source has it."""
         return []
 
-    def landscape(self, point: Point, rng: Any) -> Landscape:
+    def landscape(self, point: Point, rng: Generator) -> Landscape:
         space = self.target.layout
 
         def point_at(values: np.ndarray) -> Point:
@@ -175,7 +176,7 @@ class Source(ABC):
 
         return Landscape(logp, point_at)
 
-    def search(self, point: Point, pace: Pace, effort: Effort, rng: Any) -> Modes | None:
+    def search(self, point: Point, pace: Pace, effort: Effort, rng: Generator) -> Modes | None:
         """Try far-away starts, if that may help."""
         if not (self.can_stick(pace) and effort.draws <= 32):  # later searches would add little
             return None
@@ -194,11 +195,11 @@ class Source(ABC):
                         chosen, mass = len(states) - 1, rival_mass
         return Modes(states, chosen)
 
-    def advantage(self, point: Point, rival: Point, rng: Any) -> float:
+    def advantage(self, point: Point, rival: Point, rng: Generator) -> float:
         """Roughly, the log of how much more mass lies around ``rival``."""
         return self._mode_of(rival, rng)[1] - self._mode_of(point, rng)[1]
 
-    def _mode_of(self, point: Point, rng: Any) -> tuple[np.ndarray, float]:
+    def _mode_of(self, point: Point, rng: Generator) -> tuple[np.ndarray, float]:
         """A high state of the point's mode, and the log of the mode's mass.
 
         That is a state's logp less the log of its share of the mode, as if nothing were
@@ -224,7 +225,7 @@ class Source(ABC):
         return self.target.layout.stat_shapes()
 
 
-def neighbours(space: Any, point: Point, rng: Any) -> list[Point]:
+def neighbours(space: Any, point: Point, rng: Generator) -> list[Point]:
     """Two random points nearby: one differs in one coordinate, the other in up to eight."""
     found = []
     for changes in (1, 8):

@@ -1,9 +1,9 @@
 """Start each chain somewhere else: R-hat can't see a mode that all of them began in."""
 
 from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
+from numpy.random import Generator
 from pytensor.graph.basic import Variable
 from pytensor.tensor.random.op import RandomVariable
 
@@ -14,7 +14,9 @@ from pymc_tgs._graph.target import Snapshot
 _TRIES = 3  # of each kind, to find a point that the model allows
 
 
-def from_priors(snapshot: Snapshot, vars: Iterable[Variable], point: Point, rng: Any) -> Point:
+def from_priors(
+    snapshot: Snapshot, vars: Iterable[Variable], point: Point, rng: Generator
+) -> Point:
     """The point with these integer variables drawn in turn, if their priors are plain ones."""
     for var in vars:
         node = snapshot.model.values_to_rvs[var].owner
@@ -26,7 +28,7 @@ def from_priors(snapshot: Snapshot, vars: Iterable[Variable], point: Point, rng:
     return point
 
 
-def scattered(snapshot: Snapshot, vars: list[Variable], point: Point, rng: Any) -> Point:
+def scattered(snapshot: Snapshot, vars: list[Variable], point: Point, rng: Generator) -> Point:
     """Jitter real variables as PyMC does for NUTS alone, and draw labels from their priors.
 
     A count or a change point stays, as one at an end of its range may never find the data.

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+from numpy.random import Generator
 from pymc.exceptions import SamplingError
 from pytensor.graph.basic import Variable
 
@@ -40,7 +41,7 @@ _MIXTURE = (
 
 
 class Stepping:
-    rng: Any
+    rng: Generator
     _constant_stats: Mapping[str, Any] = {}
     _restarts: int | None  # how often another step has moved the chain; None outside pm.sample
 
@@ -100,14 +101,29 @@ class Stepping:
         self._restarts = 0
 
     def _pace(self, source: Source) -> Pace:
-        weighted, is_free = self.weighted, self._flips is None and not self.weighted
+        weighted, allows_shortcuts = self.weighted, self._flips is None and not self.weighted
         flips = int(
-            self._flips or (is_free and source.default_unweighted_flips) or source.default_flips
+            self._flips
+            or (allows_shortcuts and source.default_unweighted_flips)
+            or source.default_flips
         )
         if self._flips is None and source.default_duration is not None:
-            return Pace(weighted, flips, source.default_duration, tuning=True, is_free=is_free)
+            return Pace(
+                weighted,
+                flips,
+                source.default_duration,
+                tuning=True,
+                allows_shortcuts=allows_shortcuts,
+            )
         rate = source.expected_rate or source.target.layout.size
-        return Pace(weighted, flips, flips / rate, adaptive=True, tuning=True, is_free=is_free)
+        return Pace(
+            weighted,
+            flips,
+            flips / rate,
+            adaptive=True,
+            tuning=True,
+            allows_shortcuts=allows_shortcuts,
+        )
 
     def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
         """Make one draw."""
@@ -208,7 +224,7 @@ class TemperedStep(Stepping, Step, state=TemperedState):
         flips_per_draw: int | None,
         weighted: bool,
         model: pm.Model | None,
-        rng: Any,
+        rng: Generator,
         initial_point: Point | None,
         compile_kwargs: dict | None,
     ):
@@ -284,7 +300,7 @@ class TemperedStep(Stepping, Step, state=TemperedState):
         self._start_chain()
         self.tune, self._restarts = tune, restarts
 
-    def set_rng(self, rng: Any) -> None:
+    def set_rng(self, rng: Generator) -> None:
         """Start a chain."""
         self.rng = get_random_generator(rng, copy=False)
         self._follow_data(thorough=True)

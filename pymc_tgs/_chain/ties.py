@@ -3,9 +3,9 @@
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from itertools import product
-from typing import Any
 
 import numpy as np
+from numpy.random import Generator
 from pytensor.graph.basic import Variable
 
 from pymc_tgs._graph.cliques import Cliques, by_element
@@ -53,7 +53,7 @@ def is_tied(
 
 
 def trapped(
-    target: Target, likelihoods: Sequence[str], point: Point, still: np.ndarray, rng: Any
+    target: Target, likelihoods: Sequence[str], point: Point, still: np.ndarray, rng: Generator
 ) -> list[int]:
     """Some of the coordinates that have not moved, if a tie is all that keeps them in place."""
     target.layout.centre(point)
@@ -73,7 +73,7 @@ def trapped(
     return _Walls(target, layout, terms, facts).trapped(point, still, rng)
 
 
-def _meets_forbidden(target: Target, point: Point, still: np.ndarray, rng: Any) -> bool:
+def _meets_forbidden(target: Target, point: Point, still: np.ndarray, rng: Generator) -> bool:
     """A quick look, which spares most models the analysis of their terms."""
     space = target.layout
     here = space.encode(point)
@@ -95,7 +95,7 @@ class _Walls:
         self._is_tie = np.diff(self._uses.indptr) > 1
         self._terms = target.snapshot.evaluator(terms, Layout([], {}), len(self._is_tie), hot=False)
 
-    def trapped(self, point: Point, still: np.ndarray, rng: Any) -> list[int]:
+    def trapped(self, point: Point, still: np.ndarray, rng: Generator) -> list[int]:
         tied = np.unique(self._uses[np.flatnonzero(self._is_tie)].indices)
         tried = rng.permutation(np.intersect1d(tied, np.flatnonzero(still)))[:_MOST_TRIED]
         here = self._terms.at(point)

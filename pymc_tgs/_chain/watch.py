@@ -5,9 +5,9 @@ Everything here goes by the count of draws and never by the clock, so one seed g
 
 import logging
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
+from numpy.random import Generator
 
 from pymc_tgs._chain.audit import audit
 from pymc_tgs._chain.held import LARGEST_SWITCH, NEGLIGIBLE, Rival, rivals
@@ -56,7 +56,7 @@ class Watch:
         )
 
     def after_tuning_draw(
-        self, source: Source, point: Point, flips: int, pace: Pace, rng: Any
+        self, source: Source, point: Point, flips: int, pace: Pace, rng: Generator
     ) -> Point | None:
         """New values, if a search has moved the chain."""
         self.tuned += 1
@@ -83,12 +83,12 @@ class Watch:
         self.leaps = find_leaps(source, landscape, home, [*known, *modes.states], rng)
         return moved
 
-    def challenge(self, source: Source, point: Point, rival: Point, rng: Any) -> None:
+    def challenge(self, source: Source, point: Point, rival: Point, rng: Generator) -> None:
         """Remember a state if it is far better than the chain's."""
         if source.advantage(point, rival, rng) > _FAR_BELOW:
             self.rival = {var.name: rival[var.name] for var in source.vars}
 
-    def after_kept_draw(self, source: Source, point: Point, pace: Pace, rng: Any) -> None:
+    def after_kept_draw(self, source: Source, point: Point, pace: Pace, rng: Generator) -> None:
         self.kept += 1
         self.stalled |= source.is_stalled()
         is_due = self.kept in _AUDITS or self.kept % _BETWEEN_AUDITS == 0

@@ -5,6 +5,7 @@ from typing import Any, Protocol
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
+from numpy.random import Generator
 from pymc.distributions.distribution import _support_point
 from pymc.distributions.shape_utils import rv_size_is_none
 from pymc.logprob.abstract import _logprob
@@ -24,7 +25,7 @@ class Law(Protocol):
 
     def logp(self, value: Variable, *parameters: Any) -> Variable: ...
 
-    def draw(self, rng: np.random.Generator, *parameters: Any) -> np.ndarray: ...
+    def draw(self, rng: Generator, *parameters: Any) -> np.ndarray: ...
 
     def support_point(self, first: Variable) -> Any: ...
 
@@ -42,7 +43,7 @@ class LawRV(RandomVariable):
         op = cls(law, name=law.name.replace("-", "_"), signature=signature, dtype=dtype)
         return op.make_node(pytensor.shared(np.random.default_rng()), None, *parameters).outputs[1]
 
-    def rng_fn(self, rng: np.random.Generator, first: np.ndarray, *others: Any) -> np.ndarray:
+    def rng_fn(self, rng: Generator, first: np.ndarray, *others: Any) -> np.ndarray:
         *others, size = others  # type: ignore[assignment]
         if size is not None:
             first = np.broadcast_to(first, (*size, *first.shape[first.ndim - self.ndim_supp :]))
@@ -54,12 +55,16 @@ class IndicatorsRV(LawRV, BernoulliRV):
 
 
 @_logprob.register(LawRV)
-def _logp(op: LawRV, values: list, rng: Any, size: Any, *parameters: Any, **_: Any) -> Variable:
+def _logp(
+    op: LawRV, values: list, rng: Generator, size: Any, *parameters: Any, **_: Any
+) -> Variable:
     return op.law.logp(*values, *parameters)
 
 
 @_support_point.register(LawRV)
-def _start(op: LawRV, rv: Variable, rng: Any, size: Any, first: Any, *others: Any) -> Variable:
+def _start(
+    op: LawRV, rv: Variable, rng: Generator, size: Any, first: Any, *others: Any
+) -> Variable:
     return pt.as_tensor(op.law.support_point(first))
 
 

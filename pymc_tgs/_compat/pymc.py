@@ -4,6 +4,7 @@ import sys
 from typing import Any
 
 import pymc as pm
+from numpy.random import Generator
 from pymc.distributions.custom import CustomSymbolicDistRV
 from pymc.distributions.distribution import PartialObservedRV
 from pymc.initial_point import make_initial_point_fns_per_chain
@@ -33,7 +34,7 @@ class Step(BlockedStep):
         state = {name: value for name, value in vars(self).items() if "__newargs" not in name}
         return object.__new__, (type(self),), state
 
-    def setup_chain(self, rng: Any, tune: int, draws: int) -> None:
+    def setup_chain(self, rng: Generator, tune: int, draws: int) -> None:
         """Start a chain. PyMC 5 calls ``set_rng`` itself."""
         self.set_rng(rng)
 
@@ -67,7 +68,7 @@ def with_other_steps(model: pm.Model, own: Step, point: dict) -> CompoundStep:
     return CompoundStep(instantiate_steppers(model, [own], rest, initial_point=point))
 
 
-def start_chain(step: CompoundStep, rng: Any, tune: int, draws: int) -> None:
+def start_chain(step: CompoundStep, rng: Generator, tune: int, draws: int) -> None:
     if hasattr(step, "setup_chain"):
         step.setup_chain(rng, tune, draws)
     else:

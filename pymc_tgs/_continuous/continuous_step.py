@@ -4,7 +4,7 @@ from typing import Any
 
 import pymc as pm
 
-from pymc_tgs._base.arguments import require_choice, require_positive
+from pymc_tgs._base.arguments import Seed, require_choice, require_positive
 from pymc_tgs._chain.source import Source
 from pymc_tgs._chain.tempered_step import TemperedStep
 from pymc_tgs._continuous.gaussian import FORMS, GaussianSource
@@ -50,7 +50,7 @@ class ContinuousTemperedGibbs(TemperedStep):
         flips_per_draw: int | None = None,
         weighted: bool = False,
         model: pm.Model | None = None,
-        rng: Any = None,
+        rng: Seed = None,
         initial_point: Point | None = None,
         compile_kwargs: dict | None = None,
     ):

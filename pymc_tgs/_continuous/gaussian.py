@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
+from numpy.random import Generator
 from pytensor.gradient import grad
 
 from pymc_tgs._base.budgets import MEMORY_BUDGET
@@ -70,7 +71,7 @@ def _total_rate(walker: NormalWalker) -> tuple[float, float]:
 
 
 @draws.jump.register(NormalWalker)
-def _jump(walker: NormalWalker, rng: np.random.Generator) -> None:
+def _jump(walker: NormalWalker, rng: Generator) -> None:
     i = tree.choose(walker.rates, rng)
     z = rng.standard_normal()
     if walker.form == _STUDENT_T:
@@ -204,7 +205,7 @@ class GaussianSource(Source):
             raise _not_normal(names, "its precision matrix is not positive definite") from None
         return gaussian((precision + precision.T) / 2, shift, self._form, self._power)
 
-    def compare(self, point: Point, rng: Any) -> list[tuple[Point, float]]:
+    def compare(self, point: Point, rng: Generator) -> list[tuple[Point, float]]:
         layout, group = self.target.layout, self._groups[rng.integers(len(self._groups))]
         source, walker = self._fixed[0] if self._fixed else self._build(point, group)
 
@@ -220,7 +221,7 @@ class GaussianSource(Source):
         other = point | layout.unpack(moved)
         return [(other, logp(layout.pack(other)))]
 
-    def draw(self, point: Point, pace: Pace, memory: Any, rng: Any) -> Draw:
+    def draw(self, point: Point, pace: Pace, memory: Any, rng: Generator) -> Draw:
         layout, progress = self.target.layout, draws.new_progress()
         x = layout.pack(point)
         for group in self._groups:

@@ -3,10 +3,11 @@
 This serves mixture labels, imputed values, Markov chains and fields, and any small model.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
+from numpy.random import Generator
 
 from pymc_tgs._base.budgets import WORK_BUDGET
 from pymc_tgs._base.errors import Unrecognised
@@ -94,10 +95,10 @@ class LocalSource(CorrectedSource):
         return LogpMemory()  # which its fallback needs
 
     def can_stick(self, pace: Pace) -> bool:
-        is_direct = pace.is_free and self._forest is not None
+        is_direct = pace.allows_shortcuts and self._forest is not None
         return self.target.shares_model if is_direct else self.may_be_tied
 
-    def compare(self, point: Point, rng: Any) -> list[tuple[Point, float]]:
+    def compare(self, point: Point, rng: Generator) -> list[tuple[Point, float]]:
         space, cliques = self.target.layout, self._cliques
         try:
             cliques.update(point)
@@ -110,7 +111,7 @@ class LocalSource(CorrectedSource):
         here = by_clique(point)
         return [(other, (by_clique(other) - here).sum()) for other in neighbours(space, point, rng)]
 
-    def draw(self, point: Point, pace: Pace, memory: LogpMemory, rng: Any) -> Draw:
+    def draw(self, point: Point, pace: Pace, memory: LogpMemory, rng: Generator) -> Draw:
         space, cliques = self.target.layout, self._cliques
         try:
             cliques.update(point)
@@ -118,7 +119,7 @@ class LocalSource(CorrectedSource):
             self._fallback = self._fallback or LogpSource(self.target, self._settings)
             return self._fallback.draw(point, pace, memory, rng)
         x, probability = space.encode(point), np.zeros(space.slots)
-        if pace.is_free and self._forest is not None:
+        if pace.allows_shortcuts and self._forest is not None:
             uniforms = rng.random((space.size, 2))
             flips = draw_forest(self._forest, cliques.values, space.live, x, uniforms, probability)
             draw = Draw.unweighted(space, x, flips, probability)
@@ -126,7 +127,7 @@ class LocalSource(CorrectedSource):
         walker, progress = self._walker, draws.new_progress()
         walker.x[:], walker.counts[:] = x, space.live
         self._engine.entry[:] = cliques.entries(x)
-        if pace.is_free:
+        if pace.allows_shortcuts:
             _sweep(self._engine, walker, rng.random((self._sweeps, space.size, 2)))
         values.restart(walker)
         _, stats = self._jump(pace, self._engine, walker, progress, memory, rng)

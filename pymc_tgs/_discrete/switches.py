@@ -6,11 +6,12 @@ ratio, which is left with the switch's own prior and the terms below the counts.
 """
 
 from contextlib import suppress
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
 import scipy.sparse as sp
+from numpy.random import Generator
 from pytensor.graph.basic import Variable
 from pytensor.tensor.random.op import RandomVariable
 
@@ -104,7 +105,7 @@ class Switches:
                 return cls(target, counts, is_switch)
         return None
 
-    def move(self, point: Point, rng: Any) -> Point:
+    def move(self, point: Point, rng: Generator) -> Point:
         x, context = self._space.pack(point, np.int64), self._terms.context.pack(point)
         here = self._terms(x[None], context)[0]
         for turn in rng.permutation(self._turns.max() + 1)[:_MOST_TURNS]:
@@ -122,7 +123,9 @@ class Switches:
             here = np.where(is_taken @ self._touched > 0, there, here)
         return self._space.unpack(x)
 
-    def _propose(self, x: np.ndarray, is_chosen: np.ndarray, point: Point, rng: Any) -> np.ndarray:
+    def _propose(
+        self, x: np.ndarray, is_chosen: np.ndarray, point: Point, rng: Generator
+    ) -> np.ndarray:
         """Another value of each chosen switch, and fresh counts for its block."""
         cells, new, chosen = self._space.cells, x.copy(), self._switches[is_chosen]
         lowest, values = cells.lowest[chosen], self._space.counts[chosen]

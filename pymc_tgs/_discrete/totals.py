@@ -6,9 +6,10 @@ other, and is drawn within a cell (see `_jump.cells`).
 
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from numpy.random import Generator
 from pytensor.graph.basic import Variable
 
 from pymc_tgs._base.budgets import WORK_BUDGET
@@ -24,7 +25,7 @@ from pymc_tgs._jump.modes import Effort
 from pymc_tgs._jump.pace import Pace
 
 
-class Market(NamedTuple):
+class Trades(NamedTuple):
     address: int  # of the logp's terms
     state: np.ndarray  # their argument: the counts, row after row
     context: np.ndarray
@@ -39,7 +40,7 @@ class Market(NamedTuple):
     uniforms: np.ndarray  # the three that the strides of one turn share
 
 
-class Habits(NamedTuple):
+class TradeSizes(NamedTuple):
     """What tuning learns of each count."""
 
     log_stride: np.ndarray  # to the base 2
@@ -47,119 +48,119 @@ class Habits(NamedTuple):
 
 
 @kernel
-def trade(market: Market, habits: Habits, rounds: int, tuned: int, rng: Any) -> int:
+def trade(trades: Trades, sizes: TradeSizes, rounds: int, tuned: int, rng: Generator) -> int:
     """Give every count ``rounds`` turns. Returns the number of trades, or -1 at a logp of +inf.
 
-    ``habits`` change only if ``tuned``, the number of this tuning draw, is positive.
+    ``sizes`` change only if ``tuned``, the number of this tuning draw, is positive.
     """
-    rows, trades = len(market.partner), 0
-    width = len(market.state) // rows
+    rows, made = len(trades.partner), 0
+    width = len(trades.state) // rows
     for turn in range(rounds * width):
-        column, uniforms = turn % width, market.uniforms
+        column, uniforms = turn % width, trades.uniforms
         for k in range(3):
             uniforms[k] = rng.random()
         for row in range(rows):
-            _pair(market, habits, row, column, rng)
+            _pair(trades, sizes, row, column, rng)
         # An error can't be laid at one row's door, so then each row is tried alone.
-        together = len(market.row_of) > 0 and _weigh_all(market, column)
+        together = len(trades.row_of) > 0 and _weigh_all(trades, column)
         for row in range(rows):
-            i, j = row * width + column, market.partner[row]
-            log_mass = market.probability[i, : market.cells.live[i]]
+            i, j = row * width + column, trades.partner[row]
+            log_mass = trades.probability[i, : trades.cells.live[i]]
             if not together:
-                _weigh_one(market, row, i)
+                _weigh_one(trades, row, i)
             for k in range(len(log_mass)):
                 if log_mass[k] == np.inf:
-                    _set(market, row, i, k)
+                    _set(trades, row, i, k)
                     return -1
-            new = redraw(log_mass, market.old[row], rng.random(), rng.random())
-            _set(market, row, i, new)
-            for k in range(len(log_mass), market.probability.shape[1]):
-                market.probability[i, k] = 0.0
-            trades += new != market.old[row]
+            new = redraw(log_mass, trades.old[row], rng.random(), rng.random())
+            _set(trades, row, i, new)
+            for k in range(len(log_mass), trades.probability.shape[1]):
+                trades.probability[i, k] = 0.0
+            made += new != trades.old[row]
             if tuned > 0:
-                habits.mean[i] += 0.1 * (market.state[i] - habits.mean[i])
+                sizes.mean[i] += 0.1 * (trades.state[i] - sizes.mean[i])
             if tuned > 0 and not cells.is_exploring(uniforms):
                 narrower, room = (
-                    i if habits.log_stride[i] <= habits.log_stride[j] else j,
-                    market.cells.room[i],
+                    i if sizes.log_stride[i] <= sizes.log_stride[j] else j,
+                    trades.cells.room[i],
                 )
-                habits.log_stride[narrower] = cells.retuned(
-                    habits.log_stride[narrower], log_mass, market.old[row], room, tuned
+                sizes.log_stride[narrower] = cells.retuned(
+                    sizes.log_stride[narrower], log_mass, trades.old[row], room, tuned
                 )
-    return trades
+    return made
 
 
 @inline
-def _pair(market: Market, habits: Habits, row: int, column: int, rng: Any) -> None:
+def _pair(trades: Trades, sizes: TradeSizes, row: int, column: int, rng: Generator) -> None:
     """Choose a partner, half of the time by its mean, as a large count can give and take most."""
-    width = len(market.state) // len(market.partner)
+    width = len(trades.state) // len(trades.partner)
     first, i = row * width, row * width + column
     j = first + (column + 1 + int(rng.random() * (width - 1))) % width
     if rng.random() < 0.5:
         target = 0.0
         for k in range(first, first + width):
-            target += habits.mean[k] * (k != i)
+            target += sizes.mean[k] * (k != i)
         target *= rng.random()
         for k in range(first, first + width):
             if k != i and target > 0:
-                j, target = k, target - habits.mean[k]
-    pooled = int(market.state[i] + market.state[j])  # no trade changes it, so the cut may use it
-    market.partner[row], market.pooled[row] = j, pooled
-    market.cells.highest[i] = pooled
-    room, stride = market.cells.room[i], 1
+                j, target = k, target - sizes.mean[k]
+    pooled = int(trades.state[i] + trades.state[j])  # no trade changes it, so the cut may use it
+    trades.partner[row], trades.pooled[row] = j, pooled
+    trades.cells.highest[i] = pooled
+    room, stride = trades.cells.room[i], 1
     if pooled < room:  # all values fit one cell
-        offset = (market.state[i] + 0.5) / room
+        offset = (trades.state[i] + 0.5) / room
     else:
-        usual, widest = min(habits.log_stride[i], habits.log_stride[j]), np.log2(2 * pooled / room)
-        offset, stride = rng.random(), cells.stride_of(usual, widest, market.uniforms)
-    market.old[row] = cells.place(market.cells, i, int(market.state[i]), stride, offset)
+        usual, widest = min(sizes.log_stride[i], sizes.log_stride[j]), np.log2(2 * pooled / room)
+        offset, stride = rng.random(), cells.stride_of(usual, widest, trades.uniforms)
+    trades.old[row] = cells.place(trades.cells, i, int(trades.state[i]), stride, offset)
 
 
 @inline
-def _set(market: Market, row: int, i: int, k: int) -> None:
-    value = market.cells.low[i] + market.cells.stride[i] * min(k, market.cells.live[i] - 1)
-    market.state[i], market.state[market.partner[row]] = value, market.pooled[row] - value
+def _set(trades: Trades, row: int, i: int, k: int) -> None:
+    value = trades.cells.low[i] + trades.cells.stride[i] * min(k, trades.cells.live[i] - 1)
+    trades.state[i], trades.state[trades.partner[row]] = value, trades.pooled[row] - value
 
 
 @inline
-def _weigh_one(market: Market, row: int, i: int) -> None:
-    for k in range(market.cells.live[i]):
-        _set(market, row, i, k)
-        market.probability[i, k] = calls.logp_at(
-            market.address, market.state, market.context, market.terms, market.witness
+def _weigh_one(trades: Trades, row: int, i: int) -> None:
+    for k in range(trades.cells.live[i]):
+        _set(trades, row, i, k)
+        trades.probability[i, k] = calls.logp_at(
+            trades.address, trades.state, trades.context, trades.terms, trades.witness
         )
 
 
 @inline
-def _weigh_all(market: Market, column: int) -> bool:
+def _weigh_all(trades: Trades, column: int) -> bool:
     """One evaluation serves a value of every row. Says whether all of them returned."""
-    rows, most, returned = len(market.partner), 0, True
-    width = len(market.state) // rows
+    rows, most, returned = len(trades.partner), 0, True
+    width = len(trades.state) // rows
     for row in range(rows):
-        most = max(most, market.cells.live[row * width + column])
+        most = max(most, trades.cells.live[row * width + column])
     for k in range(most):
         for row in range(rows):
-            _set(market, row, row * width + column, k)
-            market.probability[row * width + column, k] = 0.0
-        returned = calls.call(market.address, market.state, market.context, market.terms)
+            _set(trades, row, row * width + column, k)
+            trades.probability[row * width + column, k] = 0.0
+        returned = calls.call(trades.address, trades.state, trades.context, trades.terms)
         if not returned:
             break
-        for term, row in enumerate(market.row_of):
+        for term, row in enumerate(trades.row_of):
             if row >= 0:
-                market.probability[row * width + column, k] += market.terms[term]
+                trades.probability[row * width + column, k] += trades.terms[term]
         for row in range(rows):
-            if np.isnan(market.probability[row * width + column, k]):
-                market.probability[row * width + column, k] = -np.inf
-                calls.note(market.witness, market.state)
+            if np.isnan(trades.probability[row * width + column, k]):
+                trades.probability[row * width + column, k] = -np.inf
+                calls.note(trades.witness, trades.state)
     for row in range(rows):
-        _set(market, row, row * width + column, market.old[row])
+        _set(trades, row, row * width + column, trades.old[row])
     return returned
 
 
 @dataclass
 class TotalMemory:
     tuned: int = 0  # draws
-    habits: Habits | None = None
+    sizes: TradeSizes | None = None
 
 
 class TotalSource(Source):
@@ -178,7 +179,7 @@ class TotalSource(Source):
             with suppress(Exception):  # an op that the analysis cannot run
                 terms, row_of = self._by_row() or (terms, row_of)
         self._evaluate = target.snapshot.evaluator(terms, space, max(len(row_of), 1), hot=True)
-        self._market = Market(
+        self._market = Trades(
             address=0,
             state=np.zeros(space.size),
             context=np.zeros(0),
@@ -209,7 +210,7 @@ class TotalSource(Source):
         row_of[uses.row] = uses.col // self._width
         return (terms, row_of) if (row_of[uses.row] == uses.col // self._width).all() else None
 
-    def compare(self, point: Point, rng: Any) -> list[tuple[Point, float]]:
+    def compare(self, point: Point, rng: Generator) -> list[tuple[Point, float]]:
         """A trade in one row, as the terms of that row alone see it."""
         space, row_of = self.target.layout, self._market.row_of
         if not len(row_of):
@@ -227,22 +228,22 @@ class TotalSource(Source):
         """A count that stays put while its row trades has no tie to blame."""
         return np.repeat(still.reshape(-1, self._width).all(axis=1), self._width)
 
-    def search(self, point: Point, pace: Pace, effort: Effort, rng: Any) -> None:
+    def search(self, point: Point, pace: Pace, effort: Effort, rng: Generator) -> None:
         """A start made up at random has the wrong totals."""
 
     def new_memory(self) -> TotalMemory:
         return TotalMemory()
 
-    def draw(self, point: Point, pace: Pace, memory: TotalMemory, rng: Any) -> Draw:
+    def draw(self, point: Point, pace: Pace, memory: TotalMemory, rng: Generator) -> Draw:
         space, evaluate = self.target.layout, self._evaluate
         state, context = space.pack(point), evaluate.context.pack(point)
-        market = self._market._replace(address=evaluate.address, state=state, context=context)
-        memory.habits = memory.habits or Habits(np.log2(1 + state) / 2 - 1, state.copy())
+        trades = self._market._replace(address=evaluate.address, state=state, context=context)
+        memory.sizes = memory.sizes or TradeSizes(np.log2(1 + state) / 2 - 1, state.copy())
         memory.tuned += pace.tuning
-        trades = trade(market, memory.habits, self._rounds, memory.tuned * pace.tuning, rng)
+        made = trade(trades, memory.sizes, self._rounds, memory.tuned * pace.tuning, rng)
         values = space.unpack(state)
-        if trades < 0:
+        if made < 0:
             evaluate.raise_pending()
             self.target.fail(point | values)
-        self.target.heed(point, market.witness)
-        return Draw(values, values, 0.0, trades, space.stats(market.probability[self._is_slot]))
+        self.target.heed(point, trades.witness)
+        return Draw(values, values, 0.0, made, space.stats(trades.probability[self._is_slot]))

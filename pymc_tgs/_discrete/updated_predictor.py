@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
+from numpy.random import Generator
 from pytensor.graph.basic import Variable
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import toposort
@@ -64,7 +65,7 @@ class PredictorSource(LogpSource):
         parts -= rounder
         logp.predictor[:] = parts[np.arange(len(x)), x].sum(axis=0)
 
-    def compare(self, point: Point, rng: Any) -> list[tuple[Point, float]]:
+    def compare(self, point: Point, rng: Generator) -> list[tuple[Point, float]]:
         space = self.target.layout
 
         def logp(at: Point) -> float:

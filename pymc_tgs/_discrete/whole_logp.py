@@ -11,6 +11,7 @@ from math import prod
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.random import Generator
 
 from pymc_tgs._base.budgets import WORK_BUDGET
 from pymc_tgs._base.kernels import inline, kernel
@@ -115,14 +116,14 @@ class LogpSource(CorrectedSource):
     def _load(self, point: Point, x: np.ndarray) -> None:
         self._logp.state[: len(x)] = self._logp.low + x * self._logp.stride
 
-    def _takes_gibbs(self, memory: LogpMemory, rng: Any) -> bool:
+    def _takes_gibbs(self, memory: LogpMemory, rng: Generator) -> bool:
         """Mostly, if jumps are costly. Not if tuning has seen that they move far more often."""
         if self._tempered >= 1:
             return False
         is_tied = memory.by_jumps.value > 2 * memory.by_sweep.value
         return rng.random() < min(_LEAST_TEMPERED if is_tied else 1.0, 1 - self._tempered)
 
-    def draw(self, point: Point, pace: Pace, memory: LogpMemory, rng: Any) -> Draw:
+    def draw(self, point: Point, pace: Pace, memory: LogpMemory, rng: Generator) -> Draw:
         space, walker, progress = self.target.layout, self._walker, draws.new_progress()
         logp = self._logp._replace(address=self.evaluate.address)
         context, x = self.evaluate.context.pack(point), space.encode(point)
@@ -132,7 +133,7 @@ class LogpSource(CorrectedSource):
             logp.epoch[0] += 1
         self._load(point, x)
         probability, stats = np.zeros(space.slots), self._corrections()
-        before, is_gibbs = x.copy(), pace.is_free and self._takes_gibbs(memory, rng)
+        before, is_gibbs = x.copy(), pace.allows_shortcuts and self._takes_gibbs(memory, rng)
         if is_gibbs:
             uniforms = rng.random((space.size, 2))
             status = _gibbs(logp, x, space.live, space.starts, uniforms, probability)
@@ -186,7 +187,7 @@ def _open_block(logp: _Logp, walker: ValueWalker, x: np.ndarray, counts: np.ndar
 
 @kernel
 def _sweep(
-    logp: _Logp, walker: ValueWalker, progress: Any, duration: float, rng: Any, order: Any,
+    logp: _Logp, walker: ValueWalker, progress: Any, duration: float, rng: Generator, order: Any,
     x: Any, counts: Any, starts: Any, scratch: Any, probability: Any,
 ) -> int:  # fmt: skip
     size = len(logp.members)

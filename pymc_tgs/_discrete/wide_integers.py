@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.random import Generator
 from scipy.special import softmax
 
 from pymc_tgs._base.warnings import warn
@@ -77,10 +78,10 @@ class CellSource(Source):
     def suspects(self, still: np.ndarray) -> np.ndarray:
         return still & ~self._switches.is_moved if self._switches else still
 
-    def compare(self, point: Point, rng: Any) -> list[tuple[Point, float]]:
+    def compare(self, point: Point, rng: Generator) -> list[tuple[Point, float]]:
         return self._inner.compare(point, rng)
 
-    def search(self, point: Point, pace: Pace, effort: Effort, rng: Any) -> Modes | None:
+    def search(self, point: Point, pace: Pace, effort: Effort, rng: Generator) -> Modes | None:
         if effort.draws <= self._waiting:
             return None
         self.target.layout.centre(point)
@@ -89,7 +90,7 @@ class CellSource(Source):
     def new_memory(self) -> CellMemory:
         return CellMemory(self._inner.new_memory(), -self._waiting)
 
-    def draw(self, point: Point, pace: Pace, memory: CellMemory, rng: Any) -> Draw:
+    def draw(self, point: Point, pace: Pace, memory: CellMemory, rng: Generator) -> Draw:
         space = self.target.layout
         if memory.scales is None:
             memory.scales = cells.first_scales(space.cells, space.pack(point), self._is_open)
@@ -116,7 +117,7 @@ class CellSource(Source):
             cells.retune(space.cells, values, *learnt)
         return draw._replace(probability=None)  # its slots mean nothing outside this cut
 
-    def _enumerate(self, point: Point, i: int, rng: Any) -> Point:
+    def _enumerate(self, point: Point, i: int, rng: Generator) -> Point:
         """Draw one coordinate from its whole conditional."""
         space, evaluate = self.target.layout, self._inner.evaluate
         values = np.arange(space.cells.lowest[i], space.cells.highest[i] + 1)

@@ -8,6 +8,7 @@ from typing import Any, NoReturn
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from numpy.random import Generator
 from pymc.exceptions import SamplingError
 from pytensor.graph.basic import Variable
 from pytensor.graph.replace import graph_replace
@@ -76,7 +77,7 @@ class Snapshot:
     def invalidate(self) -> None:
         self._data = dict.fromkeys(self._data)
 
-    def jittered(self, rng: np.random.Generator) -> Point:
+    def jittered(self, rng: Generator) -> Point:
         """The reference point with its continuous variables moved a little."""
         return {
             name: (value + rng.normal(0, 0.05, value.shape)).astype(value.dtype)

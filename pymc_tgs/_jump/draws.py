@@ -8,6 +8,7 @@ arrays that implement the operations below.
 from typing import Any
 
 import numpy as np
+from numpy.random import Generator
 
 from pymc_tgs._base.kernels import kernel, operation, scalars
 
@@ -30,7 +31,7 @@ def total_rate(walker: Any) -> tuple[float, float]:
 
 
 @operation
-def jump(walker: Any, rng: np.random.Generator) -> None:
+def jump(walker: Any, rng: Generator) -> None:
     """Choose a coordinate in proportion to its rate and give it a new value."""
     raise NotImplementedError
 
@@ -56,7 +57,7 @@ def log_mean_weight(progress: np.ndarray) -> float:
 
 @kernel
 def weighted_draw(
-    engine: Any, walker: Any, progress: np.ndarray, flips: int, rng: np.random.Generator
+    engine: Any, walker: Any, progress: np.ndarray, flips: int, rng: Generator
 ) -> int:
     """Jump ``flips`` times, and report a visited state chosen in proportion to 1 / Z.
 
@@ -92,7 +93,7 @@ def weighted_draw(
 
 @kernel
 def unweighted_draw(
-    engine: Any, walker: Any, progress: np.ndarray, duration: float, rng: np.random.Generator
+    engine: Any, walker: Any, progress: np.ndarray, duration: float, rng: Generator
 ) -> int:
     """Run the jumps in continuous time for ``duration``. This leaves the target invariant."""
     done = progress[0]

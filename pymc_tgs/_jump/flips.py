@@ -13,6 +13,7 @@ last flip. A jump swaps their roles, and sets ``last.status`` to what the engine
 from typing import NamedTuple
 
 import numpy as np
+from numpy.random import Generator
 
 from pymc_tgs._base.kernels import inline, kernel, scalars, summing_kernel
 from pymc_tgs._jump import controls, draws, elementary, tally
@@ -210,7 +211,7 @@ def _total_rate(walker: FlipWalker) -> tuple[float, float]:
 
 
 @draws.jump.register(FlipWalker)
-def _jump(walker: FlipWalker, rng: np.random.Generator) -> None:
+def _jump(walker: FlipWalker, rng: Generator) -> None:
     last, page = walker.last[0], page_of_x(walker)
     target = rng.random() * walker.pages[page].total
     k, target = _search(walker.chunk_sums[page], 0, walker.chunk_sums.shape[1], target)

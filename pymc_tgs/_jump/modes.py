@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from numpy.random import Generator
 
 
 class Effort(NamedTuple):
@@ -19,7 +20,7 @@ class Modes(NamedTuple):
     chosen: int = 0  # the one from which the chain should go on
 
 
-def prefers(advantage: float, rng: np.random.Generator) -> bool:
+def prefers(advantage: float, rng: Generator) -> bool:
     """Whether to move to a mode whose log mass is this much higher.
 
     Between modes of like mass it is left to chance, so that chains start apart.

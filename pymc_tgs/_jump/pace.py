@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.random import Generator
 
 from pymc_tgs._jump.draws import unweighted_draw, weighted_draw
 
@@ -17,12 +18,12 @@ class Pace:
     duration: float
     adaptive: bool = False
     tuning: bool = False
-    is_free: bool = False  # the draw is unweighted, and the source may reach it by any means
+    allows_shortcuts: bool = False  # it is unweighted, and may be reached by cheaper moves
     has_leapt: bool = False  # the chain goes between modes by other means than jumps
     flips_seen: float = 0.0
     time_seen: float = 0.0
 
-    def run(self, engine: Any, walker: Any, progress: np.ndarray, rng: np.random.Generator) -> int:
+    def run(self, engine: Any, walker: Any, progress: np.ndarray, rng: Generator) -> int:
         """Start or resume a draw, and return the engine's status."""
         if self.weighted:
             return weighted_draw(engine, walker, progress, self.flips, rng)

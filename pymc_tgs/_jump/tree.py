@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from numpy.random import Generator
 
 from pymc_tgs._base.kernels import inline, scalars
 from pymc_tgs._jump.rule import LOG_HUGE
@@ -90,7 +91,7 @@ def fill_chances(tree: RateTree, out: np.ndarray) -> None:
 
 
 @inline
-def choose(tree: RateTree, rng: np.random.Generator) -> int:
+def choose(tree: RateTree, rng: Generator) -> int:
     urgency, sums = tree.urgency[0], tree.sums
     if urgency.count > 0:
         scaled, shift = _scaled_total(tree)

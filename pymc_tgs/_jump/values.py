@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from numpy.random import Generator
 
 from pymc_tgs._base.kernels import inline, kernel, scalars
 from pymc_tgs._jump import controls, draws, tally, tree
@@ -107,7 +108,7 @@ def _total_rate(walker: ValueWalker) -> tuple[float, float]:
 
 
 @draws.jump.register(ValueWalker)
-def _jump(walker: ValueWalker, rng: np.random.Generator) -> None:
+def _jump(walker: ValueWalker, rng: Generator) -> None:
     i = tree.choose(walker.rates, rng)
     start, count, old = walker.starts[i], walker.counts[i], walker.x[i]
     new = 1 - old

@@ -7,6 +7,7 @@ from concurrent.futures import FIRST_EXCEPTION, Executor, ThreadPoolExecutor, wa
 from typing import Any
 
 import numpy as np
+from numpy.random import Generator
 
 from pymc_tgs._base.blas import one_blas_thread
 from pymc_tgs._compat.dask import share
@@ -27,7 +28,7 @@ _ENOUGH_WITH_OTHERS = 200
 
 
 class Chain:
-    def __init__(self, plan: Plan, number: int, rng: np.random.Generator, tune: int, draws: int):
+    def __init__(self, plan: Plan, number: int, rng: Generator, tune: int, draws: int):
         self.plan, self.point, self.record = plan, plan.begin(number), Record()
         self.done = self.limit = -tune  # draws count from the end of tuning
         start_chain(plan.step, rng, tune, draws)

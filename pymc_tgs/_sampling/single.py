@@ -12,7 +12,7 @@ import pymc as pm
 from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress, TimeElapsedColumn
 
-from pymc_tgs._base.arguments import require_count, require_positive
+from pymc_tgs._base.arguments import Seed, require_count, require_positive
 from pymc_tgs._base.blas import one_blas_thread
 from pymc_tgs._compat.arviz import Trace
 from pymc_tgs._compat.dask import as_executor
@@ -108,7 +108,7 @@ def sample(
     tune: int | None = None,
     chains: int = 2,
     cores: int | None = None,
-    random_seed: Any = None,
+    random_seed: Seed = None,
     progressbar: bool = True,
     executor: Any = None,
     target_mcse: float | None = None,

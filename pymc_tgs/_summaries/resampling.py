@@ -2,6 +2,7 @@
 
 import numpy as np
 import xarray as xr
+from numpy.random import Generator
 from scipy import sparse
 
 from pymc_tgs._base.arguments import require_count
@@ -108,12 +109,12 @@ def _dense(idata: Trace) -> xr.Dataset:
     return posterior
 
 
-def systematic_picks(weights: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+def systematic_picks(weights: np.ndarray, count: int, rng: Generator) -> np.ndarray:
     """Return the (chain, count) draws that resampling keeps, in order."""
     return np.stack([_systematic(chain, count, rng) for chain in weights])
 
 
-def _systematic(weights: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+def _systematic(weights: np.ndarray, count: int, rng: Generator) -> np.ndarray:
     allowed = np.flatnonzero(weights)
     edges = np.cumsum(weights[allowed])
     points = (rng.random() + np.arange(count)) * (edges[-1] / count)

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pytensor
 import xarray as xr
+from numpy.random import Generator
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 from scipy import sparse
@@ -66,7 +67,7 @@ def _times(values: Any, matrix: sparse.sparray) -> Any:
     return (values.reshape(-1, values.shape[-1]) @ matrix).reshape(*values.shape[:-1], -1)
 
 
-def coefficients(idata: Trace, regression: Located, rng: Any, reuse: bool) -> Coefficients:
+def coefficients(idata: Trace, regression: Located, rng: Generator, reuse: bool) -> Coefficients:
     """Those of each draw of a `matched` trace: its own if ``reuse`` allows, or new ones."""
     posterior, design = posterior_of(idata), regression.design
     positions, apart = _positions(idata, regression), design.covariates
@@ -124,7 +125,7 @@ def _same_units(idata: Trace, regression: Located) -> bool:
 
 
 def _draw_normal(
-    idata: Trace, regression: Located, positions: np.ndarray, rng: Any
+    idata: Trace, regression: Located, positions: np.ndarray, rng: Generator
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     normal, design, shape = regression.normal, regression.design, positions.shape[:2]
     assert normal is not None
@@ -146,7 +147,7 @@ def _draw_normal(
 
 
 def _draw_covariates(
-    regression: Located, positions: np.ndarray, beta: np.ndarray, sigma: np.ndarray, rng: Any
+    regression: Located, positions: np.ndarray, beta: np.ndarray, sigma: np.ndarray, rng: Generator
 ) -> np.ndarray:
     """Under their flat prior, they are the least-squares fit to what the predictors leave."""
     design, normal = regression.design, regression.normal

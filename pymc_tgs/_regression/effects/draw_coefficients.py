@@ -1,11 +1,10 @@
 """`draw_coefficients`: add to a trace what ArviZ needs of a regression."""
 
-from typing import Any
-
 import numpy as np
 import pymc as pm
 import xarray as xr
 
+from pymc_tgs._base.arguments import Seed
 from pymc_tgs._compat.arviz import Trace, get_group, with_groups
 from pymc_tgs._regression.effects.coefficients import (
     BETA_COVARIATE,
@@ -29,7 +28,7 @@ def draw_coefficients(
     *,
     log_likelihood: bool | None = None,
     posterior_predictive: bool = False,
-    random_seed: Any = None,
+    random_seed: Seed = None,
 ) -> Trace:
     """Add ``beta``, ``intercept`` and ``sigma`` to the posterior, in the units of X and y.
 

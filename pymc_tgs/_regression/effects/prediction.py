@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import xarray as xr
+from numpy.random import Generator
 
-from pymc_tgs._base.arguments import require_choice
+from pymc_tgs._base.arguments import Seed, require_choice
 from pymc_tgs._base.warnings import warn
 from pymc_tgs._compat.arviz import Trace
 from pymc_tgs._regression.design.design import Design
@@ -38,7 +39,7 @@ def predict(
     weights: Any = None,
     unseen: str = "error",
     check_data: bool = True,
-    random_seed: Any = None,
+    random_seed: Seed = None,
 ) -> xr.Dataset:
     """Predict the response of new rows, averaging over models and coefficients.
 
@@ -159,7 +160,9 @@ def _read_rows(given: dict, regression: Located, X: Any, count: int, index: Any)
     return rows
 
 
-def random_intercepts(idata: Trace, clusters: Clusters, places: np.ndarray, rng: Any) -> np.ndarray:
+def random_intercepts(
+    idata: Trace, clusters: Clusters, places: np.ndarray, rng: Generator
+) -> np.ndarray:
     """By (chain, draw, row). The rows of a new cluster share a draw from the distribution."""
     posterior, names = posterior_of(idata), cluster_names(clusters)
     known, sd = stored(posterior, names.standard), stored(posterior, names.sd)

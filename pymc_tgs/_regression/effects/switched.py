@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 import pymc as pm
+from numpy.random import Generator
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 from scipy import sparse
@@ -43,7 +44,7 @@ class Switched(NamedTuple):
 
 
 def switched_coefficients(
-    idata: Trace, model: pm.Model | None, rng: Any, reference: Any
+    idata: Trace, model: pm.Model | None, rng: Generator, reference: Any
 ) -> tuple[Trace, list[Switched]]:
     """With the trace in the model's order."""
     model = sampled_model(model)
@@ -61,7 +62,9 @@ def switched_coefficients(
     return idata, [_of_slab(idata, *found, is_alone=len(slabs) == 1) for found in slabs]
 
 
-def _of_regression(idata: Trace, regression: Located, rng: Any, reference: Any) -> list[Switched]:
+def _of_regression(
+    idata: Trace, regression: Located, rng: Generator, reference: Any
+) -> list[Switched]:
     design, apart = regression.design, regression.design.covariates
     places = read_reference(reference, design.grouping)
     drawn = coefficients(idata, regression, rng, reuse=True)

@@ -8,7 +8,7 @@ import pandas as pd
 import pymc as pm
 from scipy import sparse
 
-from pymc_tgs._base.arguments import require_fraction
+from pymc_tgs._base.arguments import Seed, require_fraction
 from pymc_tgs._compat.arviz import Interval, Trace, summary_interval
 from pymc_tgs._regression.effects.switched import Switched, switched_coefficients
 from pymc_tgs._summaries.estimates import interval_bounds
@@ -59,7 +59,7 @@ def effects(
     *,
     reference: Any = None,
     ci_prob: float | None = None,
-    random_seed: Any = None,
+    random_seed: Seed = None,
 ) -> pd.DataFrame:
     """Tabulate each coefficient: how likely it is to be in the model, and how large it is.
 

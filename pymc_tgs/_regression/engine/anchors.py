@@ -9,6 +9,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from numpy.random import Generator
 
 from pymc_tgs._jump.pace import Pace
 from pymc_tgs._jump.rule import Attention
@@ -78,7 +79,13 @@ class AnchoredScan(Scan):
         return 1500
 
     def _sweep(
-        self, problem: Problem, x: np.ndarray, pace: Pace, memory: ScanMemory, rng: Any, ledger: Any
+        self,
+        problem: Problem,
+        x: np.ndarray,
+        pace: Pace,
+        memory: ScanMemory,
+        rng: Generator,
+        ledger: Any,
     ) -> Scanned:
         anchors = np.zeros(0, np.int64) if memory.anchors is None else memory.anchors
         # The two blocks get about equal work.
@@ -97,7 +104,7 @@ class AnchoredScan(Scan):
         return second._replace(probability=first.probability, weight=pace.duration)
 
     def draw_anchors(
-        self, problem: Problem, x: np.ndarray, pace: Pace, memory: ScanMemory, rng: Any,
+        self, problem: Problem, x: np.ndarray, pace: Pace, memory: ScanMemory, rng: Generator,
         ledger: Any = None,
     ) -> Scanned:  # fmt: skip
         """Move the anchors alone. The result has the probabilities of these only."""
@@ -115,7 +122,13 @@ class AnchoredScan(Scan):
         return held
 
     def _among_anchors(
-        self, problem: Problem, x: np.ndarray, held: HeldColumns, pace: Pace, rng: Any, ledger: Any
+        self,
+        problem: Problem,
+        x: np.ndarray,
+        held: HeldColumns,
+        pace: Pace,
+        rng: Generator,
+        ledger: Any,
     ) -> Scanned:
         block, count = self._block("anchors", len(held.gram)), len(held.anchors)
         self._load_held(block, problem, x, held)

@@ -5,6 +5,7 @@ from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
+from numpy.random import Generator
 
 from pymc_tgs._base.errors import BeyondPrecision
 from pymc_tgs._jump import draws, flips
@@ -105,12 +106,12 @@ class Block:
         self._rows_held += 1
         return self._pool[self._rows_held - 1]
 
-    def run(self, pace: Pace, rng: Any, fetch_row: Callable | None = None) -> np.ndarray:
+    def run(self, pace: Pace, rng: Generator, fetch_row: Callable | None = None) -> np.ndarray:
         """Make one draw on the loaded columns, and return its progress record."""
         flips.restart(self.walker)
         return self.go_on(pace, rng, fetch_row)
 
-    def go_on(self, pace: Pace, rng: Any, fetch_row: Callable | None = None) -> np.ndarray:
+    def go_on(self, pace: Pace, rng: Generator, fetch_row: Callable | None = None) -> np.ndarray:
         """Make another from where the last one ended. `probability` then covers both."""
         progress = draws.new_progress()
         run = pace.run if self._judge is None else self._judge.begin(self, pace)

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from numpy.random import Generator
 
 from pymc_tgs._jump import flips
 from pymc_tgs._jump.modes import Effort
@@ -99,12 +100,12 @@ class GroupScan(Scan):
         self.draw(problem, x, Pace(True, 0, 0.0), ScanMemory(), np.random.default_rng(0))
         return self._blocks["groups"].walker.log_ratio[chosen]
 
-    def _attempts(self, problem: Problem, x: np.ndarray, effort: Effort, rng: Any) -> list:
+    def _attempts(self, problem: Problem, x: np.ndarray, effort: Effort, rng: Generator) -> list:
         """One, with every group."""
         is_small = self._columns <= min(_MOST_SEARCHED, problem.gram.design.n // 2)
         return [np.arange(len(x))] if is_small else []
 
-    def _among(self, problem: Problem, rng: Any, positions: np.ndarray) -> Run:
+    def _among(self, problem: Problem, rng: Generator, positions: np.ndarray) -> Run:
         log_odds = np.full(len(problem.log_odds), -np.inf)
         log_odds[positions] = problem.log_odds[positions]
 

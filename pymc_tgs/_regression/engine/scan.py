@@ -5,6 +5,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.random import Generator
 
 from pymc_tgs._jump.modes import Effort, Modes
 from pymc_tgs._jump.pace import Pace, RecentMean
@@ -79,14 +80,14 @@ class Scan:
         log_prior = odds[(x != 0) & (odds < np.inf)].sum() + self._prior.joint_part(x)
         return float(problem.log_evidence(problem.active(x)) + log_prior)
 
-    def search(self, problem: Problem, x: np.ndarray, effort: Effort, rng: Any) -> Modes:
+    def search(self, problem: Problem, x: np.ndarray, effort: Effort, rng: Generator) -> Modes:
         search = Search(partial(self._among, problem, rng), partial(self.logp, problem), rng)
         return search.modes(x, self._attempts(problem, x, effort, rng))
 
-    def _attempts(self, problem: Problem, x: np.ndarray, effort: Effort, rng: Any) -> list:
+    def _attempts(self, problem: Problem, x: np.ndarray, effort: Effort, rng: Generator) -> list:
         return choose_attempts(problem, x, effort, self._prior.general is None, rng)
 
-    def _among(self, problem: Problem, rng: Any, positions: np.ndarray) -> Run:
+    def _among(self, problem: Problem, rng: Generator, positions: np.ndarray) -> Run:
         width = len(positions)
         block = Block(width, Attention(0.0, 1.0), self._prior, capacity=width)  # all may come in
         block.use_rows(problem.products(positions))
@@ -110,7 +111,7 @@ class Scan:
         return block
 
     def draw(
-        self, problem: Problem, x: np.ndarray, pace: Pace, memory: ScanMemory, rng: Any,
+        self, problem: Problem, x: np.ndarray, pace: Pace, memory: ScanMemory, rng: Generator,
         ledger: Any = None,
     ) -> Scanned:  # fmt: skip
         """A ledger is of the anchors, if there are any."""
@@ -123,7 +124,13 @@ class Scan:
         memory.scores.add(probability.astype(np.float32))
 
     def _sweep(
-        self, problem: Problem, x: np.ndarray, pace: Pace, memory: ScanMemory, rng: Any, ledger: Any
+        self,
+        problem: Problem,
+        x: np.ndarray,
+        pace: Pace,
+        memory: ScanMemory,
+        rng: Generator,
+        ledger: Any,
     ) -> Scanned:
         block, gram = self._loaded(problem, x), problem.gram
 
@@ -140,7 +147,9 @@ class Scan:
         return run_block(block, pace, rng, ledger, lambda j: fetch(np.array([j])))
 
 
-def run_block(block: Block, pace: Pace, rng: Any, ledger: Any, fetch_row: Any = None) -> Scanned:
+def run_block(
+    block: Block, pace: Pace, rng: Generator, ledger: Any, fetch_row: Any = None
+) -> Scanned:
     """The result is by place in the block."""
     with block.keeping(ledger):
         progress, walker = block.run(pace, rng, fetch_row), block.walker

@@ -14,6 +14,7 @@ from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.random import Generator
 from scipy.linalg.lapack import dtrtrs
 
 from pymc_tgs._base.kernels import kernel
@@ -47,7 +48,7 @@ _MOST_PAIRS = 16
 
 
 def choose_attempts(
-    problem: Problem, x: np.ndarray, effort: Effort, is_cheap: bool, rng: Any
+    problem: Problem, x: np.ndarray, effort: Effort, is_cheap: bool, rng: Generator
 ) -> list:
     """The columns for each attempt. ``is_cheap`` says that a flip needs no general prior."""
     free, rows = np.flatnonzero(np.isfinite(problem.log_odds)), problem.gram.design.most_rank
@@ -76,7 +77,7 @@ class _Mode(NamedTuple):
 
 
 class Search:
-    def __init__(self, among: Callable[[np.ndarray], Run], logp: Callable, rng: Any):
+    def __init__(self, among: Callable[[np.ndarray], Run], logp: Callable, rng: Generator):
         """``among(positions)`` is the chain on those indicators, which must hold all that are 1."""
         self._among, self._rng = among, rng
         self._height = cache(lambda state: logp(np.frombuffer(state, np.int64)))  # many recur

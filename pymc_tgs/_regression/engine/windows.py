@@ -13,6 +13,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from numpy.random import Generator
 
 from pymc_tgs._jump.draws import new_progress
 from pymc_tgs._jump.pace import Pace
@@ -39,12 +40,12 @@ _MOST_LEGS = 16  # a leg for each window would take 1.5 times as long at half a 
 
 def choose_scan(
     prior: Prior, attention: Attention, design: Design, gram: Gram,
-    weighted: bool = False, is_free: bool = False,
+    weighted: bool = False, may_anchor: bool = False,
 ) -> Scan:  # fmt: skip
-    """The one choice among the scans. With ``is_free``, no setting says how to spend the flips."""
+    """The one choice among the scans. ``may_anchor`` lets it favour the leading columns."""
     if design.members is not None or prior.heredity is not None:
         return GroupScan(prior, attention, design)
-    if is_free and gram.is_whole and design.p > anchored.LEAST_COLUMNS:
+    if may_anchor and gram.is_whole and design.p > anchored.LEAST_COLUMNS:
         return anchored.AnchoredScan(prior, attention)
     if weighted or gram.is_whole:
         return Scan(prior, attention)
@@ -71,7 +72,13 @@ class WindowScan(anchored.AnchoredScan):
         return 800 + 200 * self.windows
 
     def _sweep(
-        self, problem: Problem, x: np.ndarray, pace: Pace, memory: ScanMemory, rng: Any, ledger: Any
+        self,
+        problem: Problem,
+        x: np.ndarray,
+        pace: Pace,
+        memory: ScanMemory,
+        rng: Generator,
+        ledger: Any,
     ) -> Scanned:
         x, probability, total = x.copy(), np.zeros(len(x)), new_progress()
         held, windows = self._hold(problem, x, memory), self._cut(rng)
@@ -97,7 +104,7 @@ class WindowScan(anchored.AnchoredScan):
         probability[anchors] = summed / len(legs)
         return Scanned(x, x, probability, total, weight)
 
-    def _cut(self, rng: Any) -> list[list[range]]:
+    def _cut(self, rng: Generator) -> list[list[range]]:
         """The tiles of each window. The last tile may pair with the first."""
         if self.windows == 1:
             return [[range(self.p)]]
@@ -150,7 +157,7 @@ class Window:
             for (_, place), part in zip(self._tiles, parts, strict=True):
                 row[place] = part
 
-    def run(self, pace: Pace, rng: Any, x: np.ndarray, probability: np.ndarray) -> int:
+    def run(self, pace: Pace, rng: Generator, x: np.ndarray, probability: np.ndarray) -> int:
         """Make a draw, write it into x and ``probability``, and return its number of flips."""
         block, held, first = self._block, self._held, self._first
         flips = int(block.run(pace, rng, self._fetch_row)["flips"][0])

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
+from numpy.random import Generator
 from pytensor.graph.basic import Variable
 from scipy import stats
 from scipy.special import expit, log_expit
@@ -91,7 +92,7 @@ class Family(ABC):
     def given(self, predictor: np.ndarray, rows: Arrays, *parameters: Any) -> Any:
         """The response's distribution, with the methods of a frozen one of SciPy's."""
 
-    def draw(self, rng: np.random.Generator, *parameters: Any) -> np.ndarray:
+    def draw(self, rng: Generator, *parameters: Any) -> np.ndarray:
         predictor, *others = parameters
         return self.given(predictor, {}, *others).rvs(np.shape(predictor), random_state=rng)
 

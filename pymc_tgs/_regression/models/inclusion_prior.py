@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from numpy.random import Generator
 from pytensor.graph.basic import Apply, Variable
 from scipy.special import betaln, logit, softmax
 
@@ -105,7 +106,7 @@ class InclusionPrior:
         logp = pm.logp(pm.Bernoulli.dist(*parameters), value).sum(-1) + self.of_sizes(value.sum(-1))
         return logp + HeredityLogp(self.heredity)(value)[0] if self.heredity else logp
 
-    def draw(self, rng: np.random.Generator, *parameters: Any) -> np.ndarray:
+    def draw(self, rng: Generator, *parameters: Any) -> np.ndarray:
         return np.apply_along_axis(lambda _: parent_states(self).draw(rng), -1, *parameters)
 
     def support_point(self, first: Variable) -> np.ndarray:
@@ -138,7 +139,7 @@ class ParentStates(NamedTuple):
     probability: np.ndarray  # by indicator
     shapes: np.ndarray | None  # by state: those of the Beta probability, which replaces that
 
-    def draw(self, rng: np.random.Generator) -> np.ndarray:
+    def draw(self, rng: Generator) -> np.ndarray:
         if np.isnan(self.weights[0]):
             raise NotImplementedError(
                 "The prior of gamma can't be drawn from, as heredity ties too many terms together. "
@@ -160,9 +161,9 @@ class ParentStates(NamedTuple):
 @lru_cache(1)
 def parent_states(prior: InclusionPrior) -> ParentStates:
     chance, heredity = prior.probability, prior.heredity
-    is_free = (chance > 0) & (chance < 1)
+    is_uncertain = (chance > 0) & (chance < 1)
     is_parent = np.zeros(len(chance), bool) if heredity is None else heredity.parents.sum(0) > 0
-    parents = np.flatnonzero(is_parent & is_free)
+    parents = np.flatnonzero(is_parent & is_uncertain)
     is_in = np.tile(chance == 1, (2 ** min(len(parents), _MOST_LISTED), 1))
     if is_sample := heredity is not None and len(parents) > _MOST_LISTED:
         log_weights = -_propose(is_in, parents, heredity)
@@ -171,18 +172,18 @@ def parent_states(prior: InclusionPrior) -> ParentStates:
         log_weights = np.zeros(len(is_in))
     is_allowed = np.ones_like(is_in) if heredity is None else heredity.permits(is_in)
     log_weights[(is_in & ~is_allowed).any(axis=1)] = -np.inf
-    on, off = is_in[:, is_free], (~is_in & (is_parent | ~is_allowed))[:, is_free]
+    on, off = is_in[:, is_uncertain], (~is_in & (is_parent | ~is_allowed))[:, is_uncertain]
     shapes = None
     if prior.beta_shapes:
         shapes = np.c_[on.sum(axis=1), off.sum(axis=1)] + prior.beta_shapes
         log_weights += betaln(*shapes.T)
     else:
-        log_weights += np.einsum("sj,j->s", on, np.log(chance[is_free]))
-        log_weights += np.einsum("sj,j->s", off, np.log1p(-chance[is_free]))
+        log_weights += np.einsum("sj,j->s", on, np.log(chance[is_uncertain]))
+        log_weights += np.einsum("sj,j->s", off, np.log1p(-chance[is_uncertain]))
     weights = softmax(log_weights)
     if is_sample and weights @ weights > 1 / _LEAST_EFFECTIVE:
         weights[:] = np.nan
-    return ParentStates(is_in, is_allowed & is_free & ~is_parent, weights, chance, shapes)
+    return ParentStates(is_in, is_allowed & is_uncertain & ~is_parent, weights, chance, shapes)
 
 
 def _propose(is_in: np.ndarray, parents: np.ndarray, heredity: Heredity) -> np.ndarray:

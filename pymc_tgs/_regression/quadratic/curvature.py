@@ -9,6 +9,7 @@ place of its prior that matches its own posterior, found by quadrature.
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.random import Generator
 from scipy.special import logsumexp, softmax
 
 from pymc_tgs._regression.design.design import Design
@@ -116,7 +117,7 @@ class Curvature(NamedTuple):
         return is_plain and np.abs(self.weights - other.weights).sum() < 0.02 * self.weights.sum()
 
 
-def new_probe(slope: np.ndarray, linear_part: np.ndarray, size: int, rng: Any) -> np.ndarray:
+def new_probe(slope: np.ndarray, linear_part: np.ndarray, size: int, rng: Generator) -> np.ndarray:
     """A random change of every row by about its posterior sd, so that a kink has curvature too."""
     with np.errstate(all="ignore"):
         step = np.sqrt((size + 1) / (slope @ slope))
@@ -125,7 +126,7 @@ def new_probe(slope: np.ndarray, linear_part: np.ndarray, size: int, rng: Any) -
 
 
 def measure_weights(
-    likelihood: Any, samples: list[Sample], linear_parts: list[np.ndarray], rng: Any
+    likelihood: Any, samples: list[Sample], linear_parts: list[np.ndarray], rng: Generator
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each row's mean curvature and slope, from differences of slopes."""
     totals = np.zeros((3, len(linear_parts[0])))
@@ -142,7 +143,7 @@ def measure_weights(
 
 def curvature_of(
     likelihood: Any, design: Design, terms: Terms, weights: np.ndarray, apart: Apart,
-    at: np.ndarray, state: SlabState, rng: Any,
+    at: np.ndarray, state: SlabState, rng: Generator,
 ) -> Curvature:  # fmt: skip
     """Add to the weights what they miss, if the rows' slopes depend on each other."""
     slope = likelihood.slope(at, state.given)

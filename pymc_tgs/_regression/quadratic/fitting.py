@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.random import Generator
 
 from pymc_tgs._regression.design.design import Design
 from pymc_tgs._regression.design.gram import Gram
@@ -126,7 +127,7 @@ class Fitter:
         return posed._replace(constants=constants)
 
     def fit(
-        self, samples: list[Sample], state: SlabState, old: Surrogate | None, rng: Any
+        self, samples: list[Sample], state: SlabState, old: Surrogate | None, rng: Generator
     ) -> Surrogate:
         """Match the mean slope and curvature, which gives about the posterior's mean and sd."""
         design, terms, count = self._design, self._terms, len(samples)
@@ -150,7 +151,12 @@ class Fitter:
         return Surrogate(curvature, Centre(effects, mean_terms, fitted, pull), skew, probe, bend)
 
     def _curvature(
-        self, weights: np.ndarray, at: np.ndarray, mean: SlabState, old: Surrogate | None, rng: Any
+        self,
+        weights: np.ndarray,
+        at: np.ndarray,
+        mean: SlabState,
+        old: Surrogate | None,
+        rng: Generator,
     ) -> Curvature:
         likelihood, design, terms, apart = self._likelihood, self._design, self._terms, Apart()
         if old is not None and len(self._concentrated):

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from numpy.random import Generator
 
 from pymc_tgs._jump.pace import Pace
 from pymc_tgs._regression.design.design import Design
@@ -112,7 +113,7 @@ class Judge:
             square=np.empty((room + 1, room)),
         )
 
-    def _run(self, whole: Any, walker: Any, progress: np.ndarray, rng: Any) -> int:
+    def _run(self, whole: Any, walker: Any, progress: np.ndarray, rng: Generator) -> int:
         engine = self._block.engine
         chol = engine.cholesky
         if len(self._trail.standard) < len(chol.active):

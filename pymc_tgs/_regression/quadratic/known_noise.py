@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from numpy.random import Generator
 
 from pymc_tgs._base.errors import BeyondPrecision
 from pymc_tgs._jump.pace import Pace
@@ -62,13 +63,15 @@ class NormalResponse:
         return float(linear_part @ (slope - weights * linear_part / 2))
 
     def draw(
-        self, state: SlabState, pace: Pace, memory: ScanMemory, rng: Any
+        self, state: SlabState, pace: Pace, memory: ScanMemory, rng: Generator
     ) -> tuple[Scanned, SlabState]:
         problem, _, state_at = self.pose(state, memory, rng)
         result = self.scan.draw(problem, state.x, pace, memory, rng)
         return result, state_at(result.x)
 
-    def pose(self, state: SlabState, memory: Any, rng: Any) -> tuple[Problem, Callable, Callable]:
+    def pose(
+        self, state: SlabState, memory: Any, rng: Generator
+    ) -> tuple[Problem, Callable, Callable]:
         """The regression, and for any indicators what their logp lacks and a whole new state."""
         slope, weights = state.given.reshape(2, -1)
         if not weights.min() >= 0:
@@ -97,7 +100,7 @@ class NormalResponse:
         return posed.problem, _nothing, state_at
 
     def _pose_with_spikes(
-        self, state: SlabState, slope: np.ndarray, weights: np.ndarray, rng: Any
+        self, state: SlabState, slope: np.ndarray, weights: np.ndarray, rng: Generator
     ) -> tuple[Problem, Callable, Callable]:
         weights = np.maximum(weights, 1e-30 * (weights.max() or 1e-30))  # as for a missing row
         noise, spike = weights**-0.5, state.prior.spike

@@ -10,6 +10,7 @@ square is the jumps' share of their full duration. So a poor surrogate leads to 
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.random import Generator
 
 from pymc_tgs._base.kernels import inline, kernel, scalars, summing_kernel
 from pymc_tgs._jump import draws, elementary, flips
@@ -83,7 +84,7 @@ def new_status() -> np.ndarray:
 
 @kernel
 def metropolis_draw(
-    whole: Any, engine: Any, walker: Any, truth: Truth, trail: Trail, progress: Any, rng: Any
+    whole: Any, engine: Any, walker: Any, truth: Truth, trail: Trail, progress: Any, rng: Generator
 ) -> int:
     """Start or resume the steps. ``whole`` makes the jumps, and is or contains ``engine``."""
     status, chol = trail.status[0], engine.cholesky
@@ -118,7 +119,7 @@ def metropolis_draw(
 
 
 @inline
-def _propose(chol: Any, variance: float, trail: Trail, rng: Any) -> float:
+def _propose(chol: Any, variance: float, trail: Trail, rng: Generator) -> float:
     """Fill in the new effects and noise, and return Q's log density of those effects."""
     size, reach, sd = chol.size[0], trail.status[0].reach, np.sqrt(variance)
     standard, kept = trail.standard, np.sqrt(1 - reach**2)
@@ -138,7 +139,7 @@ def _propose(chol: Any, variance: float, trail: Trail, rng: Any) -> float:
 
 
 @inline
-def _fill_with_normals(out: np.ndarray, sd: float, rng: Any) -> None:
+def _fill_with_normals(out: np.ndarray, sd: float, rng: Generator) -> None:
     for m in range(len(out)):
         out[m] = sd * rng.standard_normal()
 

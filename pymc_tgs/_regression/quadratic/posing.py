@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.random import Generator
 from scipy.linalg.lapack import dpotrf, dtrtrs
 
 from pymc_tgs._base.errors import BeyondPrecision
@@ -56,7 +57,7 @@ class Posed(NamedTuple):
         terms[self.shear.redrawn] += self.root @ noise
         return terms
 
-    def draw(self, x: np.ndarray, rng: Any) -> tuple[np.ndarray, np.ndarray]:
+    def draw(self, x: np.ndarray, rng: Generator) -> tuple[np.ndarray, np.ndarray]:
         """The effects given the indicators, and the redrawn terms' noise."""
         return draw_effects(self.problem, x, rng), rng.standard_normal(len(self.noise))
 
@@ -96,7 +97,7 @@ def problem_of(state: SlabState, gram: Any, response: np.ndarray, variance: floa
     return Problem(gram, gram.diagonal, response, ridge, state.log_odds, likelihood)
 
 
-def draw_effects(problem: Problem, x: np.ndarray, rng: Any) -> np.ndarray:
+def draw_effects(problem: Problem, x: np.ndarray, rng: Generator) -> np.ndarray:
     """The active coefficients from their normal conditional, or without ``rng`` their mean."""
     active, effects = problem.active(x), np.zeros(len(problem.diagonal))
     if len(active):

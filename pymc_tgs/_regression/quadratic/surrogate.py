@@ -11,6 +11,7 @@ from functools import cache
 from typing import Any
 
 import numpy as np
+from numpy.random import Generator
 
 from pymc_tgs._jump.pace import Pace, RecentMean
 from pymc_tgs._jump.rule import Attention
@@ -92,7 +93,7 @@ class SurrogateResponse:
         return posed, Judge(self._likelihood.address, self._fitter.pool, self._terms, posed, state)
 
     def draw(
-        self, state: SlabState, pace: Pace, memory: SurrogateMemory, rng: Any
+        self, state: SlabState, pace: Pace, memory: SurrogateMemory, rng: Generator
     ) -> tuple[Scanned, SlabState]:
         if memory.surrogate is None:
             state = self._settle(state, rng, is_cautious=True)
@@ -113,19 +114,24 @@ class SurrogateResponse:
         return result, state
 
     def _steps(
-        self, state: SlabState, pace: Pace, memory: SurrogateMemory, temperature: float, rng: Any
+        self,
+        state: SlabState,
+        pace: Pace,
+        memory: SurrogateMemory,
+        temperature: float,
+        rng: Generator,
     ) -> tuple[Scanned, SlabState, Judge]:
         posed, judge = self._pose(state, memory, temperature)
         duration, steps = self._plan(memory.size.value)
         judge.set_steps(duration, memory.reach, is_counting=not pace.tuning)
-        if pace.is_free:
+        if pace.allows_shortcuts:
             pace = replace(pace, duration=pace.duration / self.default_duration * steps * duration)
         result = self.scan.draw(posed.problem._replace(judge=judge), state.x, pace, memory, rng)
         terms = posed.terms_at(judge.effects, judge.noise)
         return result, state._replace(x=result.x.copy(), effects=judge.effects, terms=terms), judge
 
     def pose(
-        self, state: SlabState, memory: SurrogateMemory, rng: Any
+        self, state: SlabState, memory: SurrogateMemory, rng: Generator
     ) -> tuple[Problem, Callable, Callable]:
         """The surrogate, and for any indicators what their logp lacks and a whole new state.
 
@@ -151,7 +157,9 @@ class SurrogateResponse:
 
         return posed.problem, lambda x: drawn(x.tobytes())[-1], state_at
 
-    def _learn(self, state: SlabState, accepted: float, memory: SurrogateMemory, rng: Any) -> None:
+    def _learn(
+        self, state: SlabState, accepted: float, memory: SurrogateMemory, rng: Generator
+    ) -> None:
         """The surrogate is fitted again whenever the number of draws has doubled."""
         memory.size.add(np.count_nonzero(state.effects))
         draws = memory.size.count
@@ -164,7 +172,7 @@ class SurrogateResponse:
             memory.surrogate = self._fitter.fit(memory.samples, state, memory.surrogate, rng)
             memory.samples = []
 
-    def _settle(self, state: SlabState, rng: Any, is_cautious: bool) -> SlabState:
+    def _settle(self, state: SlabState, rng: Generator, is_cautious: bool) -> SlabState:
         """Newton's method, from a state so far out that Metropolis steps would hardly leave it.
 
         With ``is_cautious``, the likelihood counts only as much as its misfit allows, as a
@@ -194,7 +202,7 @@ class SurrogateResponse:
             )
         return settled
 
-    def _at_mean(self, state: SlabState, posed: Posed, rng: Any) -> SlabState:
+    def _at_mean(self, state: SlabState, posed: Posed, rng: Generator) -> SlabState:
         """New indicators under a surrogate centred at the state, and the mean of all else."""
         problem, shear = posed.problem, posed.shear
         x = self.scan.draw(problem, state.x, Pace(False, 0, 3.0), ScanMemory(), rng).x.copy()

@@ -5,9 +5,8 @@ its indicator is set. The spike parts add correlated noise. In the basis of that
 principal axes the model is a weighted regression on the slab parts alone.
 """
 
-from typing import Any
-
 import numpy as np
+from numpy.random import Generator
 
 from pymc_tgs._regression.design.design import Design
 
@@ -30,7 +29,7 @@ class Whitening:
         return 1 / (noise.max() ** 2 + (spike.max() * self._singular) ** 2)
 
     def draw_spikes(
-        self, residual: np.ndarray, noise: np.ndarray, spike: np.ndarray, rng: Any
+        self, residual: np.ndarray, noise: np.ndarray, spike: np.ndarray, rng: Generator
     ) -> np.ndarray:
         """The spike parts, given what the slab parts leave of the rotated response."""
         weights, standard = self.weights(noise, spike), rng.standard_normal(len(spike))

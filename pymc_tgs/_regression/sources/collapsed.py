@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from numpy.random import Generator
 from pymc.exceptions import SamplingError
 from pytensor.graph.basic import Variable
 
@@ -183,13 +184,13 @@ class CollapsedSource(Source):
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_memory": None}
 
-    def trial(self, point: Point, pace: Pace, rng: Any) -> Draw:
+    def trial(self, point: Point, pace: Pace, rng: Generator) -> Draw:
         return self.draw(point, replace(pace, tuning=False), copy(self._memory), rng)
 
     def is_stalled(self) -> bool:
         return self._memory.is_stalled
 
-    def draw(self, point: Point, pace: Pace, memory: Any, rng: Any) -> Draw:
+    def draw(self, point: Point, pace: Pace, memory: Any, rng: Generator) -> Draw:
         space, rounds, flips, probability = self.target.layout, self._rounds, 0, np.zeros(1)
         part = replace(pace, duration=pace.duration / rounds)
         new = self._leap(point, memory, rng)
@@ -214,7 +215,7 @@ class CollapsedSource(Source):
         }
         return Draw(new, new, 0.0, flips, stats)
 
-    def _leap(self, point: Point, memory: Any, rng: Any) -> Point:
+    def _leap(self, point: Point, memory: Any, rng: Generator) -> Point:
         if self._outliers is None:
             return {}
         variances = self._normals.values(point).prior.variance
@@ -233,14 +234,14 @@ class CollapsedSource(Source):
                 "use PyMC 6 or pymc_tgs.spike_and_slab, which have no such limit."
             )
 
-    def _draw_variance(self, point: Point, rng: Any) -> Point:
+    def _draw_variance(self, point: Point, rng: Generator) -> Point:
         """Given the included coefficients. The others are drawn afresh before they are read."""
         if self._learnt is None:
             return {}
         is_in = self.design.by_column(self.target.layout.encode(point)) == 1
         return self._learnt.draw(point, normal_likelihood(point[self._own[0].name][is_in]), rng)
 
-    def _state(self, point: Point, rng: Any) -> SlabState:
+    def _state(self, point: Point, rng: Generator) -> SlabState:
         space, normals = self.target.layout, self._normals
         values, gamma = normals.values(point), space.encode(point)
         if flaw := self._flaw(values):
@@ -264,14 +265,14 @@ class CollapsedSource(Source):
         log_odds = self._prior.log_odds * (1 - 2 * values.swapped) + values.tilt
         return SlabState(x, effects, terms, prior, log_odds, self._given.at(point))
 
-    def _point_at(self, point: Point, state: SlabState, rng: Any) -> Point:
+    def _point_at(self, point: Point, state: SlabState, rng: Generator) -> Point:
         effects, terms = state.effects, state.terms
         if self._spikes_are_terms:
             effects, terms = effects + terms[-len(effects) :], terms[: -len(effects)]
         gamma = state.x ^ self._normals.values(point).swapped
         return self._normals.point_at(point, gamma, np.append(effects, terms), rng)
 
-    def compare(self, point: Point, rng: Any) -> list[tuple[Point, float]]:
+    def compare(self, point: Point, rng: Generator) -> list[tuple[Point, float]]:
         moved = dict(point)
         for var in self._normals.layout.vars:  # by a little, as the columns may be on any scale
             value = point[var.name]
@@ -283,7 +284,7 @@ class CollapsedSource(Source):
         is_exact = isinstance(self._response, NormalResponse)
         return [(other, ratio) for other, ratio in found if is_exact or abs(ratio) < 25]
 
-    def _logp(self, point: Point, rng: Any) -> float:
+    def _logp(self, point: Point, rng: Generator) -> float:
         """The joint logp of the model as it was recognised, up to a constant."""
         state, normals = self._state(point, rng), self._normals
         gamma = self.target.layout.encode(point)
@@ -293,7 +294,7 @@ class CollapsedSource(Source):
             log_prior + self._prior.logp(gamma) + self._response.log_likelihood(state, linear_part)
         )
 
-    def landscape(self, point: Point, rng: Any) -> Landscape:
+    def landscape(self, point: Point, rng: Generator) -> Landscape:
         swapped = self._normals.values(point).swapped
         problem, excess, state_at = self._response.pose(self._state(point, rng), self._memory, rng)
 
@@ -306,14 +307,14 @@ class CollapsedSource(Source):
 
         return Landscape(logp, point_at, problem)
 
-    def search(self, point: Point, pace: Pace, effort: Effort, rng: Any) -> Modes:
+    def search(self, point: Point, pace: Pace, effort: Effort, rng: Generator) -> Modes:
         state, swapped = self._state(point, rng), self._normals.values(point).swapped
         problem, excess, _ = self._response.pose(state, self._memory, rng)
         states, chosen = self._response.scan.search(problem, state.x, effort, rng)
         is_real = excess(states[chosen]) - excess(state.x) > _FAR_BELOW  # or only the surrogate's
         return Modes([x ^ swapped for x in states], chosen * is_real)
 
-    def advantage(self, point: Point, rival: Point, rng: Any) -> float:
+    def advantage(self, point: Point, rival: Point, rng: Generator) -> float:
         logp, space = self.landscape(point, rng).logp, self.target.layout
         return logp(space.encode(rival)) - logp(space.encode(point))
 

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
+from numpy.random import Generator
 from pytensor.graph.basic import Variable
 from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.traversal import ancestors
@@ -68,7 +69,7 @@ class LearntVariance:
     def point_at(self, value: float) -> Point:
         return {self.var.name: np.asarray(value, self.var.dtype)}
 
-    def draw(self, point: Point, log_likelihood: Callable, rng: Any) -> Point:
+    def draw(self, point: Point, log_likelihood: Callable, rng: Generator) -> Point:
         """The next value, on the other side of its conditional median (overrelaxation).
 
         Inclusion probabilities rise or fall with the variance, so successive draws' errors cancel.
@@ -100,7 +101,9 @@ class LearntVariance:
         variance = np.interp(point[self.var.name], GRID, self.prior.variance)
         return problem.evidence_curve(problem.active(x), variance)
 
-    def move_with_group(self, source: Source, design: Design, point: Point, rng: Any) -> Point:
+    def move_with_group(
+        self, source: Source, design: Design, point: Point, rng: Generator
+    ) -> Point:
         """A Metropolis step that flips a group, with a variance that suits the new model.
 
         The effects of a large factor may be far smaller than the others. Then neither it nor the
@@ -159,7 +162,7 @@ class ClusterScale:
             if names.sd in free and names.standard in [var.name for var in moved]
         ]
 
-    def draw(self, point: Point, rng: Any) -> Point:
+    def draw(self, point: Point, rng: Generator) -> Point:
         standard, context = point[self._standard], self._evaluate.context.pack(point)
         effects = np.sqrt(self._evaluate.at(point)[1]) * standard
         likelihood = normal_likelihood(effects)
@@ -174,7 +177,7 @@ class ClusterScale:
         return new | {self._standard: rescaled.astype(standard.dtype)}
 
 
-def _slice_step(logp: Callable[[float], float], old: float, rng: Any) -> float:
+def _slice_step(logp: Callable[[float], float], old: float, rng: Generator) -> float:
     """One step of slice sampling (Neal 2003)."""
     level, low = logp(old) - rng.standard_exponential(), old - _WIDTH * rng.random()
     high, downwards = low + _WIDTH, int(_MOST_STEPS * rng.random())

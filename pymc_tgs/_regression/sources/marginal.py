@@ -6,6 +6,7 @@ from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
+from numpy.random import Generator
 from pymc.exceptions import SamplingError
 from pytensor.graph.basic import Variable
 
@@ -78,8 +79,8 @@ class MarginalSource(CorrectedSource):
         self.draws_extras_last = bool(self._learnt and model.g_prior)
         self.gram = Gram.shared(design, settings.cache_bytes)
         attention = settings.attention(space.size, is_regression=True)
-        is_free = settings.is_free and prior.general is None
-        self._scan = choose_scan(prior, attention, design, self.gram, settings.weighted, is_free)
+        may_anchor = settings.has_default_effort and prior.general is None
+        self._scan = choose_scan(prior, attention, design, self.gram, settings.weighted, may_anchor)
         self.is_corrected = settings.is_corrected
         self.expected_rate, self.least_rate = self._scan.expected_rate, attention.floor
         self.least_tuning = self._scan.least_tuning
@@ -112,7 +113,7 @@ class MarginalSource(CorrectedSource):
         variance = self._variance.at(point)[0] if self._variance else self._constant_variance
         return self.model.problem(self.gram, float(variance), self._prior.log_odds)
 
-    def compare(self, point: Point, rng: Any) -> list[tuple[Point, float]]:
+    def compare(self, point: Point, rng: Generator) -> list[tuple[Point, float]]:
         space = self.target.layout
         x = space.encode(point)
         active = np.flatnonzero(x)
@@ -129,17 +130,17 @@ class MarginalSource(CorrectedSource):
         columns = self.model.design.columns_of(np.append(active, j))
         return not self.model.g_prior or self.model.fit(columns, 1.0).logp > -np.inf
 
-    def landscape(self, point: Point, rng: Any) -> Landscape:
+    def landscape(self, point: Point, rng: Generator) -> Landscape:
         problem, space = self._problem(point), self.target.layout
         return Landscape(
             partial(self._scan.logp, problem), lambda x: point | space.decode(x), problem
         )
 
-    def search(self, point: Point, pace: Pace, effort: Effort, rng: Any) -> Modes:
+    def search(self, point: Point, pace: Pace, effort: Effort, rng: Generator) -> Modes:
         x = self.target.layout.encode(point)
         return self._scan.search(self._problem(point), x, effort, rng)
 
-    def advantage(self, point: Point, rival: Point, rng: Any) -> float:
+    def advantage(self, point: Point, rival: Point, rng: Generator) -> float:
         logp, space = self.landscape(point, rng).logp, self.target.layout
         return logp(space.encode(rival)) - logp(space.encode(point))
 
@@ -149,7 +150,7 @@ class MarginalSource(CorrectedSource):
     def new_memory(self) -> MarginalMemory:
         return MarginalMemory()
 
-    def draw(self, point: Point, pace: Pace, memory: MarginalMemory, rng: Any) -> Draw:
+    def draw(self, point: Point, pace: Pace, memory: MarginalMemory, rng: Generator) -> Draw:
         space, learnt = self.target.layout, self._learnt
         if learnt and not self.draws_extras_last:
             point = point | learnt.move_with_group(self, self.model.design, point, rng)

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
+from numpy.random import Generator
 
 from pymc_tgs._graph.layout import Layout, Point
 from pymc_tgs._graph.target import Snapshot
@@ -143,7 +144,9 @@ class Normals:
             )
         return float(logp.sum())
 
-    def point_at(self, point: Point, gamma: np.ndarray, effects: np.ndarray, rng: Any) -> Point:
+    def point_at(
+        self, point: Point, gamma: np.ndarray, effects: np.ndarray, rng: Generator
+    ) -> Point:
         """The variables that have these effects. An element that has none follows its prior."""
         values, new = self.values(point), self._space.decode(gamma)
         sd, slope = self._sd(values, gamma), self._by_effect(values.slope, gamma)
@@ -166,7 +169,9 @@ class Normals:
         return new
 
 
-def _fill_in(values: np.ndarray, is_known: np.ndarray, covariance: np.ndarray, rng: Any) -> None:
+def _fill_in(
+    values: np.ndarray, is_known: np.ndarray, covariance: np.ndarray, rng: Generator
+) -> None:
     """Draw the unknown elements of each row of normals, given the known ones."""
     rows, is_known = (array.reshape(-1, len(covariance)) for array in (values, is_known))
     fresh = rng.standard_normal(rows.shape) @ np.linalg.cholesky(covariance).T

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.random import Generator
 from scipy import stats
 from scipy.optimize import approx_fprime, minimize
 from scipy.special import digamma, gammaln, logsumexp, softmax
@@ -56,7 +57,7 @@ class _Posterior:
         by_nu = n * nu * (digamma((nu + 1) / 2) - digamma(nu / 2)) - n - nu * tails + weights @ z**2
         return -logp, -np.append(by_beta, [by_sigma, by_nu / 2 + 2 - nu / 10])
 
-    def starts(self, rng: Any) -> list[np.ndarray]:
+    def starts(self, rng: Generator) -> list[np.ndarray]:
         """Least squares, and those fits to some of the rows that leave the smallest median.
 
         The rows are all but the extremes of one column, or as few random ones as will do.
@@ -103,7 +104,7 @@ class Outliers:
         self._design, self._log_prior = regression.design, log_prior
         self._start, self._units = regression.inclusion.start, regression.family.units(regression)
         self._y = regression.y - regression.rows.get("offset", 0.0)
-        self._is_free = regression.inclusion.probability > 0
+        self._may_enter = regression.inclusion.probability > 0
         clusters = self._design.clusters
         self._clusters = clusters * (sum(len(c.combinations) for c in clusters) <= _MOST_COLUMNS)
         standard = [cluster_names(c).standard for c in self._clusters]
@@ -136,7 +137,7 @@ class Outliers:
         prior = np.append(np.append(variances[columns], wide) / unit**2, np.ones(self._random))
         return _Posterior(np.vstack(parts).T, prior, (self._y - centre) / unit)
 
-    def search(self, variances: np.ndarray, rng: Any) -> list[Peak]:
+    def search(self, variances: np.ndarray, rng: Generator) -> list[Peak]:
         """The peaks of like mass, given the prior variance of each column's coefficient."""
         design, x = self._design, self._start.astype(np.int64)
         scores = [v - v.mean() for v in (self._y, stats.rankdata(self._y))]
@@ -145,14 +146,14 @@ class Outliers:
         )
         owners = design.by_column(np.arange(len(x)))
         order = np.argsort(
-            -np.bincount(owners, scores / np.maximum(design.squares, 1e-300)) * self._is_free
+            -np.bincount(owners, scores / np.maximum(design.squares, 1e-300)) * self._may_enter
         )
         widths = np.bincount(owners)[order]
         room = min(_MOST_COLUMNS, design.n // 3)
         x[
             order[(widths <= room) & ((widths * (widths <= room)).cumsum() <= room)][:_MOST_TERMS]
         ] = 1
-        x *= self._is_free
+        x *= self._may_enter
         fit, full, peaks = self._fit(x, variances), list[Peak](), list[Peak]()
         for start in fit.starts(rng):
             if _is_new(peak := fit.peak(x, start), full):
@@ -198,7 +199,7 @@ class Outliers:
         gamma = x.astype(point["gamma"].dtype)
         return {"gamma": gamma, "slab": slab} | self._rest.unpack(theta[len(columns) :])
 
-    def start(self, peaks: list[Peak], point: Point, rng: Any) -> Point:
+    def start(self, peaks: list[Peak], point: Point, rng: Generator) -> Point:
         """At a peak, unless the user has given a start. Chains part where masses are alike."""
         if not peaks or point["slab"].any() or (point["gamma"] != self._start).any():
             return {}
@@ -209,7 +210,7 @@ class Outliers:
             filter(point.__contains__, sds), unit
         )
 
-    def leap(self, peaks: list[Peak], point: Point, variances: np.ndarray, rng: Any) -> Point:
+    def leap(self, peaks: list[Peak], point: Point, variances: np.ndarray, rng: Generator) -> Point:
         """Independence proposals from around the peaks, if the chain is in one of their models."""
         if len(peaks) < 2 or self._design.clusters:  # whose sd the proposals leave out
             return {}
