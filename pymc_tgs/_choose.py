@@ -4,14 +4,13 @@ import logging
 from collections.abc import Callable, Collection, Iterable, Mapping
 from contextlib import suppress
 from functools import partial
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
-from pymc.exceptions import SamplingError
 from pytensor.graph.basic import Variable
 
-from pymc_tgs._base.errors import BeyondPrecision, Unrecognised
-from pymc_tgs._chain.audit import check
+from pymc_tgs._base.errors import Unreadable, Unrecognised
+from pymc_tgs._chain.inspector import inspector_of
 from pymc_tgs._chain.source import Settings, Source
 from pymc_tgs._chain.ties import is_tied
 from pymc_tgs._discrete.cell_sizes import ROOM, rooms, too_wide
@@ -27,8 +26,10 @@ from pymc_tgs._graph.target import Snapshot, Target, depends_on
 from pymc_tgs._regression.recognise.slab import Lookalike, find_slab
 from pymc_tgs._regression.sources.collapsed import CollapsedSource
 from pymc_tgs._regression.sources.marginal import MarginalSource
+from pymc_tgs._regression.sources.regression_source import RegressionSource
 
 _log = logging.getLogger("pymc.tgs")
+Built = TypeVar("Built", bound=Source)
 
 
 def choose_sources(
@@ -52,7 +53,8 @@ def choose_sources(
     if rest:
         sources += chooser.general(rest)
     for target in [*chooser.targets.values(), *(source.target for source in sources)]:
-        target.release()
+        if isinstance(target, Target):
+            target.release()
     return sources
 
 
@@ -82,33 +84,33 @@ class _Chooser:
         waiting = [var for var in finite if _is_binary(*self._bounds[var])]
         sources: list[Source] = []
 
-        def take(source: Source) -> None:
+        def take(source: RegressionSource) -> None:
             indicators = source.target.layout.vars
             waiting[:] = [var for var in waiting if var not in indicators]
             for var in indicators if len(finite) > len(indicators) else []:
                 if is_tied(self.target_of(finite), var, source.likelihoods, indicators):
-                    _log.info(
-                        "%s may be tied to another variable, so they jump together.", var.name
-                    )
+                    _log.info("%s may be tied to another variable, so they jump together.", var)
                     return
             sources.append(source)
             coefficients.difference_update(set(source.vars) - set(source.shared_vars))
 
         for var in [var for var in waiting if var.ndim == 1]:
             build = partial(MarginalSource, self.target_of([var]), settings, coefficients)
-            if source := _first([build]):
-                take(source)
+            if marginal := self._first([build]):
+                take(marginal)
         while waiting and coefficients and not settings.weighted:
             if (source := self._collapsed(waiting, coefficients)) is None:
                 break
             take(source)
         return sources
 
-    def _collapsed(self, indicators: list[Variable], coefficients: set[Variable]) -> Source | None:
+    def _collapsed(
+        self, indicators: list[Variable], coefficients: set[Variable]
+    ) -> CollapsedSource | None:
         """For all the indicators together or, if something stands in the way, for fewer."""
         reasons = []
 
-        def build(vars: list[Variable], with_terms: bool) -> Source:
+        def build(vars: list[Variable], with_terms: bool) -> CollapsedSource:
             try:
                 slab = find_slab(self._snapshot, vars, coefficients, with_terms)
                 target = self.target_of(slab.indicators)
@@ -117,10 +119,12 @@ class _Chooser:
                 reasons.append(reason)
                 raise Unrecognised from None
 
-        source = _first([partial(build, indicators, True)])
+        source = self._first([partial(build, indicators, True)])
         if source is None and reasons:
             choices = (True, False) if len(indicators) > 1 else (False,)
-            source = _first(partial(build, [var], terms) for var in indicators for terms in choices)
+            source = self._first(
+                partial(build, [var], terms) for var in indicators for terms in choices
+            )
         if source is None and reasons:
             _log.info(
                 "TemperedGibbs can't integrate the coefficients out, because %s. They are left to "
@@ -132,24 +136,27 @@ class _Chooser:
     def general(self, vars: list[Variable]) -> list[Source]:
         target, settings = self.target_of(vars), self._settings
         room = {} if settings.weighted else rooms(target, self._wide)
-        kinds = [LocalSource, PredictorSource] if settings.fast_paths else []
         if not room:
-            builders = [partial(kind, target, settings) for kind in kinds]
-            source = _first(builders) or self._slowest(target)
+            source: LocalSource | LogpSource | None = self._fast(LocalSource, target)
+            source = source or self._fast(PredictorSource, target) or self._slowest(target)
             switches = None if settings.weighted else Switches.find(target)
             return [CellSource(source, switches) if switches else source]
         # Variables jump together to cross ties, which is not worth a slower path for many.
         target, whole = self.target_of(vars, room), [var for var in vars if var not in room]
         graphs = target.factors.values()
         if not whole or any(depends_on(g, whole) and depends_on(g, list(room)) for g in graphs):
-            local = _first([partial(kind, target, settings) for kind in kinds[:1]])
+            local = self._fast(LocalSource, target)
             if local or not whole or target.layout.size <= LARGEST_WHOLE:
-                return [CellSource(local or self._slowest(target), Switches.find(target))]
+                source = local or self._slowest(target)
+                return [CellSource(source, Switches.find(target))]
         return self.general(whole) + self.general(list(room))
+
+    def _fast(self, kind: Callable[[Target, Settings], Built], target: Target) -> Built | None:
+        return self._first([partial(kind, target, self._settings)] * self._settings.fast_paths)
 
     def _slowest(self, target: Target) -> LogpSource:
         if self._settings.fast_paths and target.layout.size > LARGEST_WHOLE:
-            with suppress(Exception):  # an op that the analysis cannot run, which is logged already
+            with suppress(Unreadable):  # which is logged already
                 _log.info(
                     "TemperedGibbs must compute the whole logp for each change of %s, which is "
                     "slow, because %s.",
@@ -158,22 +165,21 @@ class _Chooser:
                 )
         return LogpSource(target, self._settings)
 
+    def _first(self, builders: Iterable[Callable[[], Built]]) -> Built | None:
+        """The first source that can be built, and agrees with the plain logp."""
+        for build in builders:
+            try:
+                source, rng = build(), np.random.default_rng(0)
+                point = self._snapshot.jittered(rng)  # coefficients of zero would hide any error
+                inspector_of(source, source.new_memory()).check(point, rng)
+                return source
+            except Unrecognised as reason:
+                if reason.args:
+                    _log.warning("TemperedGibbs passes over a faster path, because %s.", reason)
+            except Unreadable as error:  # the plain logp may still run
+                _log.info("TemperedGibbs could not analyse the model's graph: %.200s", error)
+        return None
+
 
 def _is_binary(low: np.ndarray, high: np.ndarray) -> bool:
     return bool(np.all(low == 0) and np.all(high == 1))
-
-
-def _first(builders: Iterable[Callable]) -> Any:
-    for build in builders:
-        try:
-            source = build()
-            check(source)
-            return source
-        except Unrecognised as reason:
-            if reason.args:
-                _log.warning("TemperedGibbs passes over a faster path, because %s.", reason)
-        except (SamplingError, BeyondPrecision):
-            raise
-        except Exception as error:  # an op that the analysis cannot run; the plain logp still can
-            _log.info("TemperedGibbs could not analyse the model's graph: %.200r", error)
-    return None

@@ -1,7 +1,6 @@
 """The step for discrete variables."""
 
 import logging
-from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -11,7 +10,7 @@ from pymc_tgs._base.arguments import Seed
 from pymc_tgs._base.budgets import DEFAULT_CACHE_BYTES
 from pymc_tgs._base.warnings import warn
 from pymc_tgs._chain.source import Settings, Source
-from pymc_tgs._chain.tempered_step import TemperedStep
+from pymc_tgs._chain.tempered_step import TemperedStep, Variables
 from pymc_tgs._choose import choose_sources
 from pymc_tgs._compat.pytensor import without_numba
 from pymc_tgs._discrete.cell_sizes import too_wide
@@ -87,7 +86,7 @@ class TemperedGibbs(TemperedStep):
 
     def __init__(
         self,
-        vars: Any = None,
+        vars: Variables | None = None,
         *,
         variant: str = "wtgs",
         explore: float | None = None,
@@ -108,9 +107,8 @@ class TemperedGibbs(TemperedStep):
         super().__init__(flips_per_draw, weighted, model, rng, initial_point, compile_kwargs)
         values = [self._default_start[var.name] for var in self.vars]
         if self._serves_pm_sample and sum(value.size for value in values) >= _LARGE_TRACE:
-            per_draw = sum(v.nbytes for v in values) + 4 * sum(
-                map(np.prod, self._stat_shapes.values())
-            )
+            stats = sum(map(np.prod, self._stat_shapes.values()))
+            per_draw = sum(value.nbytes for value in values) + 4 * stats
             warn(
                 f"pm.sample will store {per_draw / 1e6:.2f} GB for every 1,000 steps of a chain, "
                 "and check the convergence of every element. For variable selection, "
@@ -121,10 +119,8 @@ class TemperedGibbs(TemperedStep):
         model, is_plain = self._model, self._asked_vars is None and self._settings.fast_paths
         untouched = untouched_regression(model) if is_plain and not self._compile_kwargs else None
         if untouched:
-            self._default_start, self._has_initval = (
-                direct_start(untouched, model.value_vars),
-                set(),
-            )
+            self._default_start = direct_start(untouched, model.value_vars)
+            self._has_initval = set()
             source = DirectSource(untouched, model.value_vars, self._settings)
             self._take([source], model.value_vars)
             self._model = None  # it is slow to copy for each chain

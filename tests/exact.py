@@ -40,10 +40,6 @@ def fixed_prior(X, y, **options):
     return tgs.spike_and_slab(X, y, **options)
 
 
-def path_of(step):
-    return " + ".join(source.description for source in step._sources)
-
-
 def values(idata, name, group="posterior"):
     return idata[group][name].values
 

@@ -31,6 +31,7 @@ class Tempered:
         self._rng, self._point = rng, self._empty
 
     def advance(self, iterations: int) -> tuple[np.ndarray, float]:
-        draw = self._source.trial(self._point, Pace(True, iterations, 0.0), self._rng)
+        pace = Pace(True, iterations, 0.0)
+        draw = self._source.draw(self._point, pace, self._source.new_memory(), self._rng)
         self._point = draw.last
         return draw.stats["gamma_probability"].astype(float), draw.log_weight

@@ -13,10 +13,11 @@ import pytensor
 from numpy.random import Generator
 from scipy.optimize import minimize
 
-from pymc_tgs._chain.source import Source
+from pymc_tgs._base.errors import Unreadable, foreign_ops
+from pymc_tgs._chain.inspector import UNDEFINED, Inspector
 from pymc_tgs._chain.starts import from_priors
 from pymc_tgs._graph.layout import Layout, Point
-from pymc_tgs._graph.target import depends_on
+from pymc_tgs._graph.target import Snapshot, Target, depends_on
 from pymc_tgs._jump.pace import Pace
 
 LARGEST_SWITCH = 8  # elements. A longer variable is taken for labels, of which none holds the rest
@@ -31,12 +32,13 @@ class Rival(NamedTuple):
 
 
 def rivals(
-    source: Source, point: Point, still: np.ndarray, pace: Pace, rng: Generator
+    inspector: Inspector, point: Point, still: np.ndarray, pace: Pace, rng: Generator
 ) -> list[Rival]:
     """Other values of these coordinates that are as stable, and not far less likely."""
-    space, snapshot = source.target.layout, source.target.snapshot
+    assert isinstance(inspector.target, Target)
+    space, snapshot = inspector.space, inspector.target.snapshot
     values = space.pack(point, np.int64)
-    relaxing = _Relaxing(source, replace(pace, tuning=False), rng)
+    relaxing = _Relaxing(inspector, snapshot, replace(pace, tuning=False), rng)
     tried = [
         (i, value)
         for i in np.flatnonzero(still & (space.counts <= LARGEST_SWITCH))
@@ -44,11 +46,11 @@ def rivals(
         if value != values[i]
     ]
     found, home, rvs = [], None, snapshot.model.values_to_rvs
-    for i, value in rng.permutation(tried)[:_MOST_TRIED].tolist():
+    for i, value in rng.permutation(np.array(tried))[:_MOST_TRIED].tolist():
         (own,) = (var for var in space.vars if i in range(space.size)[space.slices[var.name]])
         below = [var for var in space.vars if var is not own and depends_on(rvs[var], [rvs[own]])]
         rival = point | space.unpack(np.where(np.arange(space.size) == i, value, values))
-        with suppress(Exception):  # the model need not be defined that far from the chain
+        with suppress(*UNDEFINED):
             mass, rival = relaxing.mode(from_priors(snapshot, below, rival, rng), i)
             if mass > -np.inf:
                 home = relaxing.mode(point, i)[0] if home is None else home
@@ -57,17 +59,21 @@ def rivals(
 
 
 class _Relaxing:
-    def __init__(self, source: Source, pace: Pace, rng: Generator):
-        self._source, self._pace, self._rng, snapshot = source, pace, rng, source.target.snapshot
+    """Lets all other variables adapt to one coordinate's value."""
+
+    def __init__(self, inspector: Inspector, snapshot: Snapshot, pace: Pace, rng: Generator):
+        self._source, self._local = inspector.source, inspector.without_proposals()
+        self._pace, self._rng = pace, rng
         self._target, self._descent = snapshot.whole, None
         reals = [var for var in snapshot.model.value_vars if var.dtype.startswith("float")]
         self._reals = Layout(reals, snapshot.point)
-        with suppress(Exception):  # it has no gradient, or no real variable
+        with suppress(Unreadable):
             cost = -self._target.total
-            slopes = pytensor.grad(cost, reals, disconnected_inputs="ignore")
-            self._descent = reals and snapshot.evaluator(
-                [cost, *slopes], self._reals, 1 + self._reals.size, False
-            )
+            with foreign_ops():
+                slopes = pytensor.grad(cost, reals, disconnected_inputs="ignore")
+            if reals:
+                size = 1 + self._reals.size
+                self._descent = snapshot.evaluator([cost, *slopes], self._reals, size, hot=False)
 
     def _fitted(self, point: Point) -> Point:
         """With the real variables at their mode."""
@@ -79,21 +85,19 @@ class _Relaxing:
             out = descent(flat[None], context)[0]
             return (out[0], out[1:]) if np.isfinite(out).all() else (1e300, 0 * flat)
 
-        best = minimize(
-            cost, self._reals.pack(point), jac=True, method="L-BFGS-B", options={"maxiter": 40}
-        )
+        start = self._reals.pack(point)
+        best = minimize(cost, start, jac=True, method="L-BFGS-B", options={"maxiter": 40})
         return point | self._reals.unpack(best.x)
 
     def mode(self, point: Point, i: int) -> tuple[float, Point]:
         """The rough log mass of the mode near the point, or -inf if i leaves it, and a state."""
         space, states, heights = self._source.target.layout, [], []
         value, memory = space.pack(point)[i], self._source.new_memory()
-        local = self._source.without_proposals()
         if not np.isfinite(self._target.logp(point)):
             return -np.inf, point
         for k in range(2 * _DRAWS):
             point = self._fitted(point) if k in (0, _DRAWS // 2) else point
-            source = self._source if k >= _DRAWS else local
+            source = self._source if k >= _DRAWS else self._local
             moved = point | source.draw(point, self._pace, memory, self._rng).values
             if space.pack(moved)[i] == value:
                 point = moved

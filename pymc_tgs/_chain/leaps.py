@@ -8,14 +8,14 @@ the one that their jumps leave invariant: its probability over its weight.
 """
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 from numpy.random import Generator
 from scipy.special import expit, logsumexp, softmax
 
 from pymc_tgs._chain.barriers import MOST_EXAMINED, across_barrier
-from pymc_tgs._chain.source import Draw, Landscape, Source
+from pymc_tgs._chain.inspector import Inspector, Landscape
+from pymc_tgs._chain.source import Draw
 from pymc_tgs._graph.layout import Point
 from pymc_tgs._jump.pace import Pace
 
@@ -68,7 +68,11 @@ class Leap:
 
 
 def find_leaps(
-    source: Source, landscape: Landscape, home: np.ndarray, rivals: list[np.ndarray], rng: Generator
+    inspector: Inspector,
+    landscape: Landscape,
+    home: np.ndarray,
+    rivals: list[np.ndarray],
+    rng: Generator,
 ) -> list[Leap]:
     """Those from the state ``home`` to any rivals that are of like mass, and beyond a barrier."""
     found: dict[bytes, Leap | None] = {}
@@ -79,21 +83,23 @@ def find_leaps(
             continue
         ends: tuple[np.ndarray, np.ndarray] | None = home, rival
         if distance <= MOST_EXAMINED:
-            ends = across_barrier(landscape.logp, home, rival, np.log(source.least_rate))
+            ends = across_barrier(
+                landscape.logp, home, rival, np.log(inspector.source.tuning.least_rate)
+            )
         if ends is not None and (key := (ends[0] ^ ends[1]).tobytes()) not in found:
-            found[key] = _weighed(source, landscape, *ends, rng)
+            found[key] = _weighed(inspector, landscape, *ends, rng)
     leaps = [leap for leap in found.values() if leap is not None]
     return sorted(leaps, key=lambda leap: -leap.share)[:_MOST_KEPT]
 
 
 def _weighed(
-    source: Source, landscape: Landscape, near: np.ndarray, far: np.ndarray, rng: Generator
+    inspector: Inspector, landscape: Landscape, near: np.ndarray, far: np.ndarray, rng: Generator
 ) -> Leap | None:
     """The leap, unless the jumps get round the barrier or one side has hardly any mass."""
     ends = [landscape.point_at(near), landscape.point_at(far)]
     differing = np.flatnonzero(near != far)
     for _ in range(3):  # even a rare crossing may fall into one try
-        if (visits := _visit(source, ends, differing, rng)) is not None:
+        if (visits := _visit(inspector, ends, differing, rng)) is not None:
             break
     else:
         return None
@@ -105,16 +111,19 @@ def _weighed(
     marks = differing[[np.argmax(shares[k, k] / (shares[1 - k, k] + _NEGLIGIBLE)) for k in (0, 1)]]
     leap = Leap(near, far, share, marks)
     if share >= _WORTH_WAITING:
-        leap.stays = _stay(source, leap, ends[0], 0, rng), _stay(source, leap, ends[1], 1, rng)
+        leap.stays = (
+            _stay(inspector, leap, ends[0], 0, rng),
+            _stay(inspector, leap, ends[1], 1, rng),
+        )
     return leap if share > _NEGLIGIBLE else None
 
 
-def _stay(source: Source, leap: Leap, start: Point, side: int, rng: Generator) -> float:
+def _stay(inspector: Inspector, leap: Leap, start: Point, side: int, rng: Generator) -> float:
     """The mean number of short draws, each with its leap, until the chain leaves that side."""
     point, left = start, 0
     for _ in range(_STAYS_TIMED):
-        point = point | source.trial(point, Pace(False, 0, _VISITS[1]), rng).values
-        values, landscape = source.target.layout.pack(point, np.int64), source.landscape(point, rng)
+        point = point | inspector.trial(point, Pace(False, 0, _VISITS[1]), rng).values
+        values, landscape = inspector.space.pack(point, np.int64), inspector.landscape(point, rng)
         states, _chances, landed = _leap(landscape, [leap], values, rng)
         if leap.side_of(states[landed], side) != side:
             point, left = start, left + 1
@@ -122,19 +131,18 @@ def _stay(source: Source, leap: Leap, start: Point, side: int, rng: Generator) -
 
 
 def _visit(
-    source: Source, ends: list[Point], differing: np.ndarray, rng: Generator
+    inspector: Inspector, ends: list[Point], differing: np.ndarray, rng: Generator
 ) -> np.ndarray | None:
     """How probable the ends' values are, by visit, the end that the chain started from, the end
     whose values they are, and the coordinate. None if the chain forgets where it started."""
-    space, points, found = source.target.layout, ends, []
+    space, points, found = inspector.space, ends, []
     is_higher = (space.pack(ends[0]) > space.pack(ends[1]))[differing]
     for duration in _VISITS:
-        visits = [source.trial(point, Pace(False, 0, duration), rng) for point in points]
+        visits = [inspector.trial(point, Pace(False, 0, duration), rng) for point in points]
         points = [point | visit.values for point, visit in zip(points, visits, strict=True)]
         if space.has_cells:  # whose draws keep no probabilities, so the nearer end gets it all
-            gaps = np.abs(
-                [[space.pack(point) - space.pack(end) for end in ends] for point in points]
-            )
+            reached, begun = (np.array(list(map(space.pack, some))) for some in (points, ends))
+            gaps = np.abs(reached[:, None] - begun)
             shares = np.where(4 * gaps < gaps[:, ::-1], 1.0, 1e-6)[..., differing]
             is_separate = (shares[0, 0] * shares[1, 1] == 1).all()
         else:
@@ -150,14 +158,14 @@ def _visit(
 
 
 def draw_with_leaps(
-    source: Source, leaps: list[Leap], point: Point, pace: Pace, memory: Any, rng: Generator
+    inspector: Inspector, leaps: list[Leap], point: Point, pace: Pace, rng: Generator
 ) -> Draw:
     """A draw in a few parts, each of which begins with a leap."""
     parts, log_shares, flips = [], [], 0
     for brief, length in _divided(pace, rng):
-        values, landscape = source.target.layout.pack(point, np.int64), source.landscape(point, rng)
+        values, landscape = inspector.space.pack(point, np.int64), inspector.landscape(point, rng)
         if pace.weighted:
-            landscape = _of_the_jumps(source, landscape, rng)
+            landscape = _of_the_jumps(inspector, landscape, rng)
         states, chances, landed = _leap(landscape, leaps, values, rng)
         if not pace.tuning:
             for leap in leaps:
@@ -165,20 +173,19 @@ def draw_with_leaps(
         # Averaging over the likely landings takes the luck of the leap out of the estimates.
         is_averaged = chances[landed] > _LIKELY and not pace.tuning
         starts = np.flatnonzero(chances > _LIKELY) if is_averaged else [landed]
-        brief.has_leapt = pace.has_leapt = pace.has_leapt or (
-            not pace.tuning and list(starts) != [0]
-        )
+        pace.has_leapt |= not pace.tuning and list(starts) != [0]
+        brief.has_leapt = pace.has_leapt
         for k in starts:
             start = landscape.point_at(states[k])
-            parts.append(part := source.draw(start, brief, memory, rng))
+            parts.append(part := inspector.source.draw(start, brief, inspector.memory, rng))
             log_shares.append(np.log(length * chances[k] / chances[starts].sum()) + part.log_weight)
             if k == landed:
                 point, last, flips = start | part.last, part, flips + part.flips
     if (log_weight := logsumexp(log_shares)) == -np.inf:  # it met only forbidden states
         return last._replace(flips=flips)
     shares = softmax(log_shares).tolist()
-    stats: Any = {
-        name: sum(share * part.stats[name] for share, part in zip(shares, parts, strict=True))
+    stats = {
+        name: np.asarray(sum(w * part.stats[name] for w, part in zip(shares, parts, strict=True)))
         for name in last.stats
     }
     if pace.weighted:
@@ -196,13 +203,15 @@ def _divided(pace: Pace, rng: Generator) -> list[tuple[Pace, float]]:
     return [(replace(pace, flips=count), count / pace.flips) for count in counts if count]
 
 
-def _of_the_jumps(source: Source, landscape: Landscape, rng: Generator) -> Landscape:
+def _of_the_jumps(inspector: Inspector, landscape: Landscape, rng: Generator) -> Landscape:
     def logp(values: np.ndarray) -> float:
         if (height := landscape.logp(values)) == -np.inf:
             return height
-        return height - source.trial(landscape.point_at(values), Pace(True, 0, 0.0), rng).log_weight
+        return (
+            height - inspector.trial(landscape.point_at(values), Pace(True, 0, 0.0), rng).log_weight
+        )
 
-    return landscape._replace(logp=logp)
+    return Landscape(logp, landscape.point_at)
 
 
 def _leap(

@@ -7,6 +7,7 @@ from numpy.random import Generator
 from pytensor.graph.basic import Variable
 from pytensor.tensor.random.op import RandomVariable
 
+from pymc_tgs._base.errors import Unreadable
 from pymc_tgs._graph.layout import Layout, Point
 from pymc_tgs._graph.ops import distribution_of
 from pymc_tgs._graph.target import Snapshot
@@ -42,7 +43,7 @@ def scattered(snapshot: Snapshot, vars: list[Variable], point: Point, rng: Gener
         moved = point | reals.unpack(reals.pack(point) + rng.uniform(-1, 1, reals.size))
         try:
             moved = from_priors(snapshot, drawn, moved, rng)
-        except (ValueError, IndexError):  # the prior is undefined there
+        except (ValueError, Unreadable):  # the prior is undefined there
             continue
         if np.isfinite(snapshot.whole.logp(moved)):
             return moved

@@ -8,9 +8,11 @@ import numpy as np
 from numpy.random import Generator
 from pytensor.graph.basic import Variable
 
+from pymc_tgs._base.errors import Outgrown, Unreadable, Unrecognised
+from pymc_tgs._chain.inspector import Inspector
 from pymc_tgs._graph.cliques import Cliques, by_element
 from pymc_tgs._graph.facts import Facts
-from pymc_tgs._graph.layout import Layout, Point
+from pymc_tgs._graph.layout import Layout, Point, Space
 from pymc_tgs._graph.ops import distribution_of
 from pymc_tgs._graph.target import Target, depends_on
 
@@ -23,7 +25,7 @@ _MOST_SWITCHES = 6  # whose values are all gone through
 
 
 def is_tied(
-    joint: Target, var: Variable, likelihoods: Sequence[str], own: Sequence[Variable]
+    joint: Target[Space], var: Variable, likelihoods: Sequence[str], own: Sequence[Variable]
 ) -> bool:
     """Whether ``var`` may be bound so tightly to the target's other variables that, if they took
     turns, neither would move. A regression's likelihood is finite everywhere, and binds nothing."""
@@ -35,13 +37,13 @@ def is_tied(
     ]
     if len(apart) == len(joint.factors):
         return False
-    with suppress(Exception):  # whatever can't be put into cliques can't be shown to be loose
+    with suppress(Unrecognised, Unreadable):  # without cliques it can't be shown to be loose
         cliques = Cliques(joint, joint.terms(apart), is_brief=True)
         cliques.update(joint.snapshot.jittered(np.random.default_rng(0)))
         span = space.slices[var.name]
         is_own = (cliques.scopes >= span.start) & (cliques.scopes < span.stop)
-        is_mixed = (~is_own & (cliques.scopes >= 0)).any(axis=1)
-        for clique, place in zip(*np.nonzero(is_own & is_mixed[:, None]), strict=True):
+        is_mixed = (~is_own & (cliques.scopes >= 0)).any(axis=1, keepdims=True)
+        for clique, place in zip(*np.nonzero(is_own & is_mixed), strict=True):
             values = cliques.values[cliques.starts[clique] : cliques.starts[clique + 1]]
             off, on = np.moveaxis(values.reshape(-1, 2, cliques.strides[clique, place]), 1, 0)
             fewer, more = sorted((off, on), key=np.max)
@@ -52,10 +54,10 @@ def is_tied(
     return True
 
 
-def trapped(
-    target: Target, likelihoods: Sequence[str], point: Point, still: np.ndarray, rng: Generator
-) -> list[int]:
+def trapped(inspector: Inspector, point: Point, still: np.ndarray, rng: Generator) -> list[int]:
     """Some of the coordinates that have not moved, if a tie is all that keeps them in place."""
+    target = inspector.target
+    assert isinstance(target, Target)
     target.layout.centre(point)
     if not (still.all() or _meets_forbidden(target, point, still, rng)):
         return []
@@ -65,15 +67,17 @@ def trapped(
     layout = Layout([*target.layout.vars, *others], point)
     facts = snapshot.facts(layout.vars)
     try:
-        terms = target.terms(likelihoods, facts)
-    except Exception:  # an op that the analysis cannot run
+        terms = target.terms(inspector.likelihoods, facts)
+    except Unreadable:
         return []
     if all(facts[term].width <= 1 for term in terms):
         return []
     return _Walls(target, layout, terms, facts).trapped(point, still, rng)
 
 
-def _meets_forbidden(target: Target, point: Point, still: np.ndarray, rng: Generator) -> bool:
+def _meets_forbidden(
+    target: Target[Space], point: Point, still: np.ndarray, rng: Generator
+) -> bool:
     """A quick look, which spares most models the analysis of their terms."""
     space = target.layout
     here = space.encode(point)
@@ -87,7 +91,7 @@ def _meets_forbidden(target: Target, point: Point, still: np.ndarray, rng: Gener
 class _Walls:
     """Tells a coordinate that its own terms hold in place from one that only a tie does."""
 
-    def __init__(self, target: Target, layout: Layout, terms: list[Variable], facts: Facts):
+    def __init__(self, target: Target[Space], layout: Layout, terms: list[Variable], facts: Facts):
         self._target, self._layout, self._uses = target, layout, by_element(terms, facts)
         rvs = target.snapshot.model.values_to_rvs
         is_switch = {v.name: np.array(distribution_of(rvs[v]) == "bernoulli") for v in layout.vars}
@@ -144,7 +148,7 @@ class _Walls:
     def _change(self, there: Point, here: np.ndarray) -> np.ndarray:
         try:
             return np.nan_to_num(self._terms.at(there) - here, nan=-np.inf, neginf=-np.inf)
-        except Exception:  # as outside a support that depends on another variable
+        except (Unreadable, Outgrown):  # as outside a support that depends on another variable
             return np.where(self._is_tie, -np.inf, 0.0)
 
     def _moves(self, point: Point, i: int) -> Iterator[Point]:

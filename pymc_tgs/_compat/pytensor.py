@@ -27,6 +27,7 @@ from pytensor.tensor.basic import Join
 from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.subtensor import indices_from_subtensor
 
+from pymc_tgs._base.errors import foreign_ops
 from pymc_tgs._base.kernels import call_python
 
 try:
@@ -78,7 +79,7 @@ def compile_logp(inputs: list, output: Any, mode: Any, check_bounds: bool, optio
     mode = get_mode(mode).including(f"local_{checks}").excluding("local_greedy_distributor")
     options = options | {"mode": mode}
     options |= {"on_unused_input": "ignore", "trust_input": True}
-    with np.errstate(all="ignore"):
+    with np.errstate(all="ignore"), foreign_ops():
         return pytensor.function(inputs, output, **options)
 
 
@@ -112,7 +113,7 @@ def run(node: Apply, values: Sequence[Any]) -> list[Any]:
     storage = {var: [value] for var, value in zip(node.inputs, values, strict=True)}
     storage |= {var: [None] for var in node.outputs}
     computed = {var: [var not in node.outputs] for var in storage}
-    with np.errstate(all="ignore"):
+    with np.errstate(all="ignore"), foreign_ops():
         node.op.make_thunk(node, storage, computed, [], impl="py")()
     return [storage[var][0] for var in node.outputs]
 

@@ -1,12 +1,10 @@
 """The step for variables whose full conditionals are normal."""
 
-from typing import Any
-
 import pymc as pm
 
 from pymc_tgs._base.arguments import Seed, require_choice, require_positive
 from pymc_tgs._chain.source import Source
-from pymc_tgs._chain.tempered_step import TemperedStep
+from pymc_tgs._chain.tempered_step import TemperedStep, Variables
 from pymc_tgs._continuous.gaussian import FORMS, GaussianSource
 from pymc_tgs._graph.layout import Layout, Point
 from pymc_tgs._graph.target import Snapshot, Target
@@ -43,7 +41,7 @@ class ContinuousTemperedGibbs(TemperedStep):
 
     def __init__(
         self,
-        vars: Any,
+        vars: Variables,
         *,
         conditional: str = "mixed",
         power: float | None = None,

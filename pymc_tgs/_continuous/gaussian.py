@@ -5,16 +5,18 @@ If they are normal only one variable or one element at a time, each such group i
 """
 
 from math import lgamma, log, pi
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
 from numpy.random import Generator
 from pytensor.gradient import grad
+from pytensor.graph.basic import Variable
 
 from pymc_tgs._base.budgets import MEMORY_BUDGET
 from pymc_tgs._base.kernels import inline, scalars
-from pymc_tgs._chain.source import Draw, Source
+from pymc_tgs._chain.inspector import Inspector, inspector_of
+from pymc_tgs._chain.source import Draw, Source, Tuning
 from pymc_tgs._graph.layout import Layout, Point
 from pymc_tgs._graph.polynomial import degree
 from pymc_tgs._graph.target import Target
@@ -130,19 +132,18 @@ def _refresh(source: Gaussian, walker: NormalWalker) -> int:
     return draws.DONE
 
 
-class GaussianSource(Source):
-    may_be_tied = False
-    general_path = "Leave these variables out of vars, and pm.sample will give them to NUTS"
+class GaussianSource(Source[None]):
+    target: Target
 
     def __init__(self, target: Target, form: str, power: float | None):
         self.target, layout, snapshot = target, target.layout, target.snapshot
         self._form, self._power = form, power
         if layout.size > LARGEST:
             raise ValueError(f"vars has {layout.size} elements, above the limit of {LARGEST}.")
-        self._groups, total = self._find_groups(), target.total
+        self.groups, total = self._find_groups(), target.total
         direction = pt.tensor(_DIRECTION, shape=(layout.size,), dtype="float64")
 
-        def gradient(of: Any) -> Any:
+        def gradient(of: Variable) -> Variable:
             parts = grad(of, layout.vars, disconnected_inputs="ignore")
             return pt.concatenate([part.ravel() for part in parts])
 
@@ -155,19 +156,22 @@ class GaussianSource(Source):
         state = Layout(
             [*layout.vars, direction], snapshot.point | {_DIRECTION: np.zeros(layout.size)}
         )
-        hot = len(self._groups) > 1 or snapshot.varies([total], layout.vars)
+        hot = len(self.groups) > 1 or snapshot.varies([total], layout.vars)
         self._derivatives = snapshot.evaluator(outputs, state, 2 * layout.size, hot)
-        self._fixed: list = [] if hot else [self._build(snapshot.point, self._groups[0])]
-        for group in self._groups if hot else []:  # so that a refusal comes before sampling
+        self._fixed: list = [] if hot else [self._build(snapshot.point, self.groups[0])]
+        for group in self.groups if hot else []:  # so that a refusal comes before sampling
             self._build(snapshot.jittered(np.random.default_rng(0)), group)
-        self.can_weight = len(self._groups) == 1
-        self.default_flips = max(20 * layout.size, 200) if self.can_weight else 4 * layout.size
+        self.can_weight = len(self.groups) == 1
+        self.tuning = Tuning(max(20 * layout.size, 200) if self.can_weight else 4 * layout.size)
         self.description = f"normal conditionals ({form})"
         if not self.can_weight:
-            self.description += f", in {len(self._groups)} jointly normal groups"
+            self.description += f", in {len(self.groups)} jointly normal groups"
 
-    def stat_shapes(self) -> dict[str, tuple[int, ...]]:
-        return {}
+    def new_memory(self) -> None:
+        return None
+
+    def conditionals(self, point: Point, group: np.ndarray) -> tuple[Gaussian, NormalWalker]:
+        return self._fixed[0] if self._fixed else self._build(point, group)
 
     def _find_groups(self) -> list[np.ndarray]:
         """Groups in which the logp is provably quadratic, or else single elements."""
@@ -187,9 +191,7 @@ class GaussianSource(Source):
         layout, size = self.target.layout, len(group)
         rows = np.tile(np.append(layout.pack(point), np.zeros(layout.size)), (size, 1))
         rows[:, group], rows[np.arange(size), layout.size + group] = 0.0, 1.0
-        if (
-            size == 1
-        ):  # a polynomial whose curvature is the same at unremarkable points is quadratic
+        if size == 1:  # a polynomial with one curvature at unremarkable points is quadratic
             rows = np.repeat(rows, 3, axis=0)
             rows[1:, group[0]] = 0.8414709848, -7389.056099
         out = self._derivatives(rows, self._derivatives.context.pack(point))
@@ -205,9 +207,29 @@ class GaussianSource(Source):
             raise _not_normal(names, "its precision matrix is not positive definite") from None
         return gaussian((precision + precision.T) / 2, shift, self._form, self._power)
 
+    def draw(self, point: Point, pace: Pace, memory: None, rng: Generator) -> Draw:
+        layout, progress = self.target.layout, draws.new_progress()
+        x = layout.pack(point)
+        for group in self.groups:
+            source, walker = self.conditionals(point | layout.unpack(x), group)
+            walker.x[:] = walker.reported[:] = x[group]
+            walker.last_jump["moved"], progress["elapsed"] = -1, 0.0
+            pace.run(source, walker, progress, rng)
+            x[group] = walker.x
+        return Draw.of(layout, pace, progress, x, walker.reported, {})
+
+
+@inspector_of.register(GaussianSource)
+class _GaussianInspector(Inspector[GaussianSource, None]):
+    general_path = "Leave these variables out of vars, and pm.sample will give them to NUTS"
+
+    def can_stick(self, pace: Pace) -> bool:
+        return False
+
     def compare(self, point: Point, rng: Generator) -> list[tuple[Point, float]]:
-        layout, group = self.target.layout, self._groups[rng.integers(len(self._groups))]
-        source, walker = self._fixed[0] if self._fixed else self._build(point, group)
+        layout, groups = self.target.layout, self.source.groups
+        group = groups[rng.integers(len(groups))]
+        source, walker = self.source.conditionals(point, group)
 
         def logp(x: np.ndarray) -> float:
             """Less its value at the point, in steps from there, so that a large mean cancels."""
@@ -220,19 +242,6 @@ class GaussianSource(Source):
         moved[group] += walker.sd * rng.normal(0, 2, len(group))
         other = point | layout.unpack(moved)
         return [(other, logp(layout.pack(other)))]
-
-    def draw(self, point: Point, pace: Pace, memory: Any, rng: Generator) -> Draw:
-        layout, progress = self.target.layout, draws.new_progress()
-        x = layout.pack(point)
-        for group in self._groups:
-            source, walker = (
-                self._fixed[0] if self._fixed else self._build(point | layout.unpack(x), group)
-            )
-            walker.x[:] = walker.reported[:] = x[group]
-            walker.last_jump["moved"], progress["elapsed"] = -1, 0.0
-            pace.run(source, walker, progress, rng)
-            x[group] = walker.x
-        return Draw.of(layout, pace, progress, x, walker.reported, {})
 
 
 def _not_normal(name: str, reason: str) -> ValueError:

@@ -7,8 +7,9 @@ import pymc as pm
 from pytensor.graph.basic import Variable
 
 from pymc_tgs._base.budgets import WORK_BUDGET
+from pymc_tgs._base.errors import Unreadable
 from pymc_tgs._graph.cliques import by_element
-from pymc_tgs._graph.layout import MOST_VALUES, Bounds
+from pymc_tgs._graph.layout import MOST_VALUES, Bounds, Space
 from pymc_tgs._graph.ops import distribution_of
 from pymc_tgs._graph.support import is_open
 from pymc_tgs._graph.target import Target
@@ -16,7 +17,7 @@ from pymc_tgs._graph.terms import without_checks
 
 ROOM = 8
 # Cliques take room^width evaluations, for the width of the widest term. Counts that are independent
-# can afford more points, and mix 1.3 times as fast with them.
+# can afford more points, and mix faster with them.
 _BY_WIDTH = {1: 16, 3: 4}
 _FEW_VALUES = 24  # cells would save too little
 _MOST_SLOTS = 2**22
@@ -42,11 +43,8 @@ def too_wide(bounds: Mapping[Variable, Bounds], model: pm.Model) -> list[Variabl
     return wide
 
 
-def rooms(target: Target, wide: Collection[Variable]) -> dict[Variable, int]:
-    """The points in a cell, for the ``wide`` variables and any too costly to go through.
-
-    Cutting the costly ones is 7 times as efficient for 50 counts of up to 500.
-    """
+def rooms(target: Target[Space], wide: Collection[Variable]) -> dict[Variable, int]:
+    """The points in a cell, for the ``wide`` variables and any too costly to go through."""
     space = target.layout
     most = {var: space.counts[space.slices[var.name]].max() for var in space.vars}
     cut = [var for var in space.vars if var in wide]
@@ -63,7 +61,7 @@ def rooms(target: Target, wide: Collection[Variable]) -> dict[Variable, int]:
     return dict.fromkeys(cut, _BY_WIDTH.get(_width(target, cut), ROOM)) if cut else {}
 
 
-def _width(target: Target, vars: Collection[Variable]) -> int:
+def _width(target: Target[Space], vars: Collection[Variable]) -> int:
     """The most coordinates of these variables that one element of a term involves."""
     space, counted = target.layout, np.zeros(target.layout.size, int)
     for var in vars:
@@ -72,5 +70,5 @@ def _width(target: Target, vars: Collection[Variable]) -> int:
         terms, check_bounds = target.terms(), target.snapshot.model.check_bounds
         terms = without_checks(terms, target.facts, check_bounds) or terms
         return int((by_element(terms, target.facts) @ counted).max())
-    except Exception:  # an op that the analysis cannot run
+    except Unreadable:
         return int(counted.sum())

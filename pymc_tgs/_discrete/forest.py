@@ -1,10 +1,10 @@
 """An independent draw of all coordinates at once, when their cliques link them in no cycle.
 
 That covers independent labels and Markov chains. Messages pass from the leaves to the roots, and
-values are drawn on the way back. Beside NUTS that is 3 times as efficient as sweeps and jumps.
+values are drawn on the way back.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -62,8 +62,9 @@ def plant(
 
 @kernel
 def draw_forest(
-    forest: Forest, cliques: Any, counts: Any, x: Any, uniforms: Any, probability: np.ndarray
-) -> int:
+    forest: Forest, cliques: np.ndarray, counts: np.ndarray, x: np.ndarray, uniforms: np.ndarray,
+    probability: np.ndarray,
+) -> int:  # fmt: skip
     """Replace x, fill in each slot's exact probability, and return how many values changed."""
     _pass_messages(forest, cliques, counts)
     changed = 0

@@ -13,11 +13,12 @@ from pymc_tgs._base.budgets import WORK_BUDGET
 from pymc_tgs._base.errors import Unrecognised
 from pymc_tgs._base.kernels import inline, kernel, scalars
 from pymc_tgs._chain.corrections import CorrectedSource, suits_controls
-from pymc_tgs._chain.source import Draw, Settings, neighbours
+from pymc_tgs._chain.inspector import Inspector, inspector_of
+from pymc_tgs._chain.source import Draw, Settings, Tuning
 from pymc_tgs._discrete.forest import draw_forest, plant
 from pymc_tgs._discrete.whole_logp import LogpMemory, LogpSource
 from pymc_tgs._graph.cliques import Cliques, Raised
-from pymc_tgs._graph.layout import Point
+from pymc_tgs._graph.layout import Point, Space
 from pymc_tgs._graph.target import Target
 from pymc_tgs._jump import draws, values
 from pymc_tgs._jump.gibbs import redraw
@@ -38,13 +39,15 @@ class _Local(NamedTuple):
     violations: np.ndarray  # of the cliques that are violated: at -inf
 
 
-class LocalSource(CorrectedSource):
-    def __init__(self, target: Target, settings: Settings):
+class LocalSource(CorrectedSource[LogpMemory]):
+    target: Target[Space]
+
+    def __init__(self, target: Target[Space], settings: Settings):
         self.target, space = target, target.layout
         terms = target.terms()
         if not terms:
             raise Unrecognised
-        self._cliques = cliques = Cliques(target, terms)
+        self.cliques = cliques = Cliques(target, terms)
         members, places = np.nonzero(cliques.scopes >= 0)
         where = (cliques.scopes[members, places], members)
         shape = (space.size, len(cliques.scopes))
@@ -62,68 +65,50 @@ class LocalSource(CorrectedSource):
             violations=scalars(number=np.int64),
         )
         self._walker = values.value_walker(space.counts, settings.attention(space.size))
-        self.least_rate = min(self._walker.attention.floor, 1.0)
-        self._forest = plant(cliques.scopes, cliques.strides, cliques.starts, space.counts)
+        self.forest = plant(cliques.scopes, cliques.strides, cliques.starts, space.counts)
         self.evaluate, self._settings = cliques.evaluate, settings
         self._fallback: LogpSource | None = None
         cliques.update(target.snapshot.jittered(np.random.default_rng(0)))
-        most = np.diff(shared.indptr).max() - 1
-        self.may_be_tied = most > 0 or target.shares_model
+        self.most_neighbours = most = np.diff(shared.indptr).max() - 1
         self.description = (
             f"local terms (at most {most} neighbours each)"
             if most
             else "local terms of independent coordinates"
         )
         self.is_corrected = most > 0 and suits_controls(target, settings)
-        self._set_effort(shared)
+        self._set_tuning(shared)
 
-    def _set_effort(self, shared: sp.csr_array) -> None:
-        space, cliques = self.target.layout, self._cliques
+    def _set_tuning(self, shared: sp.csr_array) -> None:
+        space, cliques = self.target.layout, self.cliques
         # Storing a draw costs about as much as a thousand cheap flips, which few values don't need.
         affordable = 20_000 * space.size // max(space.counts[shared.indices].sum(), 1)
         most = min(1000, 8 * space.size**2)
-        self.default_flips = int(max(4 * space.size, min(most, max(affordable, 20))))
+        flips = max(4 * space.size, min(most, max(affordable, 20)))
+        self.tuning = Tuning(int(flips), least_rate=min(self._walker.attention.floor, 1.0))
         by_coordinate = space.counts * (np.diff(self._engine.link_ends) + _FILLING)
         sweep, flip = by_coordinate.sum(), by_coordinate[shared.indices].sum() / space.size
         self._sweeps = int(np.clip(WORK_BUDGET // (4 * sweep), 1, 8))
         is_joint = np.repeat((cliques.scopes >= 0).sum(axis=1) > 1, np.diff(cliques.starts))
         if (cliques.values[is_joint] > -np.inf).all():  # or else only the jumps may get across
             flips = max(4 * sweep / flip, min(most, WORK_BUDGET / flip), 1)
-            self.default_unweighted_flips = int(flips)
+            self.tuning.shortcut_flips = int(flips)
 
     def new_memory(self) -> LogpMemory:
         return LogpMemory()  # which its fallback needs
 
-    def can_stick(self, pace: Pace) -> bool:
-        is_direct = pace.allows_shortcuts and self._forest is not None
-        return self.target.shares_model if is_direct else self.may_be_tied
-
-    def compare(self, point: Point, rng: Generator) -> list[tuple[Point, float]]:
-        space, cliques = self.target.layout, self._cliques
-        try:
-            cliques.update(point)
-        except Raised:
-            return []
-
-        def by_clique(at: Point) -> np.ndarray:
-            return cliques.values[cliques.entries(space.encode(at))]
-
-        here = by_clique(point)
-        return [(other, (by_clique(other) - here).sum()) for other in neighbours(space, point, rng)]
-
     def draw(self, point: Point, pace: Pace, memory: LogpMemory, rng: Generator) -> Draw:
-        space, cliques = self.target.layout, self._cliques
+        space, cliques = self.target.layout, self.cliques
         try:
             cliques.update(point)
         except Raised:  # whether it does is the same for all of the states that the draw may reach
             self._fallback = self._fallback or LogpSource(self.target, self._settings)
             return self._fallback.draw(point, pace, memory, rng)
         x, probability = space.encode(point), np.zeros(space.slots)
-        if pace.allows_shortcuts and self._forest is not None:
+        if pace.allows_shortcuts and self.forest is not None:
             uniforms = rng.random((space.size, 2))
-            flips = draw_forest(self._forest, cliques.values, space.live, x, uniforms, probability)
-            draw = Draw.unweighted(space, x, flips, probability)
-            return draw._replace(stats=draw.stats | self._corrections())
+            flips = draw_forest(self.forest, cliques.values, space.live, x, uniforms, probability)
+            new, stats = space.decode(x), space.stats(probability) | self._corrections()
+            return Draw(new, new, 0.0, flips, stats, probability)
         walker, progress = self._walker, draws.new_progress()
         walker.x[:], walker.counts[:] = x, space.live
         self._engine.entry[:] = cliques.entries(x)
@@ -137,12 +122,30 @@ class LocalSource(CorrectedSource):
         return draw._replace(probability=probability)
 
 
+@inspector_of.register(LocalSource)
+class _LocalInspector(Inspector[LocalSource, LogpMemory]):
+    def can_stick(self, pace: Pace) -> bool:
+        source = self.source
+        is_drawn_whole = pace.allows_shortcuts and source.forest is not None
+        return source.target.shares_model or (source.most_neighbours > 0 and not is_drawn_whole)
+
+    def compare(self, point: Point, rng: Generator) -> list[tuple[Point, float]]:
+        cliques = self.source.cliques
+        try:
+            cliques.update(point)
+        except Raised:
+            return []
+
+        def by_clique(at: Point) -> np.ndarray:
+            return cliques.values[cliques.entries(self.space.encode(at))]
+
+        here = by_clique(point)
+        return [(other, (by_clique(other) - here).sum()) for other in self.neighbours(point, rng)]
+
+
 @kernel
 def _sweep(local: _Local, walker: ValueWalker, uniforms: np.ndarray) -> None:
-    """Gibbs sweeps. Unlike a jump, their moves need no neighbour's conditional.
-
-    Where each coordinate has many neighbours, as in a block model, that is worth 4 times.
-    """
+    """Gibbs sweeps. Unlike a jump, their moves need no neighbour's conditional."""
     for sweep in uniforms:
         for i, old in enumerate(walker.x):
             log_mass = walker.log_mass[walker.starts[i] : walker.starts[i] + walker.counts[i]]

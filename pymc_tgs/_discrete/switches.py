@@ -15,11 +15,12 @@ from numpy.random import Generator
 from pytensor.graph.basic import Variable
 from pytensor.tensor.random.op import RandomVariable
 
-from pymc_tgs._base.errors import Unrecognised
+from pymc_tgs._base.errors import Unreadable, Unrecognised
+from pymc_tgs._chain.inspector import UNDEFINED
 from pymc_tgs._discrete.cell_sizes import ROOM
 from pymc_tgs._graph.cliques import by_element, colour, merged, padded
 from pymc_tgs._graph.evaluate import Evaluator
-from pymc_tgs._graph.layout import Point
+from pymc_tgs._graph.layout import Point, Space
 from pymc_tgs._graph.ops import distribution_of
 from pymc_tgs._graph.target import Target, depends_on
 from pymc_tgs._graph.terms import split_terms
@@ -44,7 +45,7 @@ class Switches:
     """A switch's *block* is itself and the counts that follow from it, directly or not."""
 
     def __init__(
-        self, target: Target, counts: dict[Variable, list[Variable]], is_switch: np.ndarray
+        self, target: Target[Space], counts: dict[Variable, list[Variable]], is_switch: np.ndarray
     ):
         self._space = space = target.layout
         snapshot, facts, self._counts = target.snapshot, target.facts, []
@@ -79,18 +80,15 @@ class Switches:
             self._turns = colour(padded(touched), len(self._switches))
 
     @classmethod
-    def find(cls, target: Target) -> "Switches | None":
+    def find(cls, target: Target[Space]) -> "Switches | None":
         space, snapshot, facts = target.layout, target.snapshot, target.facts
         is_wide = space.is_cut | (space.counts > ROOM)
         is_count = {var: is_wide[space.slices[var.name]].any() for var in space.vars}
         counts: dict[Variable, list[Variable]] = {}
         for rv in snapshot.model.free_RVs:
             var, op = snapshot.model.rvs_to_values[rv], rv.owner.op
-            if (
-                var in is_count
-                and distribution_of(rv) in _COUNTS
-                and isinstance(op, RandomVariable)
-            ):
+            is_plain = distribution_of(rv) in _COUNTS and isinstance(op, RandomVariable)
+            if var in is_count and is_plain:
                 parameters = snapshot.in_values(*op.dist_params(rv.owner))
                 causes = [*counts, *(v for v in space.vars if is_count[var] and not is_count[v])]
                 if any(depends_on(part, causes) for part in parameters):
@@ -98,9 +96,7 @@ class Switches:
         is_switch = ~is_wide & (space.counts > 1)
         for var in counts:
             is_switch[space.slices[var.name]] = False
-        with suppress(
-            Exception
-        ):  # no switch needs it, or there is an op that the analysis cannot run
+        with suppress(Unrecognised, Unreadable):
             if counts and all(facts[p].fixed_shape for some in counts.values() for p in some):
                 return cls(target, counts, is_switch)
         return None
@@ -113,7 +109,7 @@ class Switches:
             try:
                 proposal = self._propose(x, is_chosen, point, rng)
                 there = self._terms(proposal[None], context)[0]
-            except Exception:  # the model is undefined there
+            except (*UNDEFINED, OverflowError):  # the model is undefined there
                 continue
             with np.errstate(invalid="ignore"):
                 change = np.where(self._is_prior, 0.0, there - here)

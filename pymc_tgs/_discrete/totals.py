@@ -13,10 +13,12 @@ from numpy.random import Generator
 from pytensor.graph.basic import Variable
 
 from pymc_tgs._base.budgets import WORK_BUDGET
+from pymc_tgs._base.errors import Outgrown, Unreadable
 from pymc_tgs._base.kernels import inline, kernel
-from pymc_tgs._chain.source import Draw, Settings, Source
+from pymc_tgs._chain.inspector import Inspector, inspector_of
+from pymc_tgs._chain.source import Draw, Settings, Source, Tuning
 from pymc_tgs._graph.cliques import by_element, merged
-from pymc_tgs._graph.layout import Point
+from pymc_tgs._graph.layout import Point, Space
 from pymc_tgs._graph.target import Target
 from pymc_tgs._jump import calls, cells
 from pymc_tgs._jump.calls import new_witness
@@ -163,27 +165,27 @@ class TotalMemory:
     sizes: TradeSizes | None = None
 
 
-class TotalSource(Source):
+class TotalSource(Source[TotalMemory]):
+    target: Target[Space]
     can_weight = False
-    least_tuning = 64
-    default_flips, default_duration = 1, 1.0  # it makes no jumps
     description = "the compiled logp, by trades between two counts"
 
-    def __init__(self, target: Target, settings: Settings):
+    def __init__(self, target: Target[Space], settings: Settings):
         self.target, space = target, target.layout
+        self.tuning = Tuning(1, 1.0, least_draws=64)  # it makes no jumps, so any length will do
         (shape,) = space.shapes.values()
-        self._width = shape[-1]
-        rows = space.size // self._width
+        self.width = shape[-1]
+        rows = space.size // self.width
         terms, row_of = [target.total], np.zeros(0, int)
         if settings.fast_paths and rows > 1:
-            with suppress(Exception):  # an op that the analysis cannot run
+            with suppress(Unreadable):
                 terms, row_of = self._by_row() or (terms, row_of)
-        self._evaluate = target.snapshot.evaluator(terms, space, max(len(row_of), 1), hot=True)
+        self.evaluate = target.snapshot.evaluator(terms, space, max(len(row_of), 1), hot=True)
         self._market = Trades(
             address=0,
             state=np.zeros(space.size),
             context=np.zeros(0),
-            terms=np.zeros(self._evaluate.size),
+            terms=np.zeros(self.evaluate.size),
             witness=new_witness(space.size),
             row_of=row_of,
             cells=space.cells._replace(highest=space.cells.highest.copy()),
@@ -194,7 +196,7 @@ class TotalSource(Source):
             uniforms=np.zeros(3),
         )
         self._is_slot = np.arange(space.counts.max()) < space.counts[:, None]
-        evaluations = space.counts.max() * (self._width if len(row_of) else space.size)
+        evaluations = space.counts.max() * (self.width if len(row_of) else space.size)
         self._rounds = int(np.clip(WORK_BUDGET // (evaluations * target.work()), 1, 4))
         if len(row_of):
             self.description += ", in all rows at once"
@@ -202,40 +204,19 @@ class TotalSource(Source):
     def _by_row(self) -> tuple[list[Variable], np.ndarray] | None:
         """The terms and the row of each of their elements, if none involves two.
 
-        One evaluation then serves all the rows, which is 15 times as efficient with 40 of them.
+        One evaluation then serves all the rows.
         """
         terms = merged(self.target.terms(), self.target.facts)
         uses = by_element(terms, self.target.facts).tocoo()
         row_of = np.full(uses.shape[0], -1)
-        row_of[uses.row] = uses.col // self._width
-        return (terms, row_of) if (row_of[uses.row] == uses.col // self._width).all() else None
-
-    def compare(self, point: Point, rng: Generator) -> list[tuple[Point, float]]:
-        """A trade in one row, as the terms of that row alone see it."""
-        space, row_of = self.target.layout, self._market.row_of
-        if not len(row_of):
-            return []
-        x, row = space.pack(point, np.int64), rng.integers(len(self._market.old))
-        counts = x.reshape(-1, self._width)[row]
-        counts[[giver := counts.argmax(), giver - 1]] += [-1, 1]
-        other = point | space.unpack(x)
-        with suppress(Exception), np.errstate(invalid="ignore"):
-            change = self._evaluate.at(other) - self._evaluate.at(point)
-            return [(other, change[row_of == row].sum())] if counts[giver] >= 0 else []
-        return []
-
-    def suspects(self, still: np.ndarray) -> np.ndarray:
-        """A count that stays put while its row trades has no tie to blame."""
-        return np.repeat(still.reshape(-1, self._width).all(axis=1), self._width)
-
-    def search(self, point: Point, pace: Pace, effort: Effort, rng: Generator) -> None:
-        """A start made up at random has the wrong totals."""
+        row_of[uses.row] = uses.col // self.width
+        return (terms, row_of) if (row_of[uses.row] == uses.col // self.width).all() else None
 
     def new_memory(self) -> TotalMemory:
         return TotalMemory()
 
     def draw(self, point: Point, pace: Pace, memory: TotalMemory, rng: Generator) -> Draw:
-        space, evaluate = self.target.layout, self._evaluate
+        space, evaluate = self.target.layout, self.evaluate
         state, context = space.pack(point), evaluate.context.pack(point)
         trades = self._market._replace(address=evaluate.address, state=state, context=context)
         memory.sizes = memory.sizes or TradeSizes(np.log2(1 + state) / 2 - 1, state.copy())
@@ -247,3 +228,27 @@ class TotalSource(Source):
             self.target.fail(point | values)
         self.target.heed(point, trades.witness)
         return Draw(values, values, 0.0, made, space.stats(trades.probability[self._is_slot]))
+
+
+@inspector_of.register(TotalSource)
+class _TotalInspector(Inspector[TotalSource, TotalMemory]):
+    def compare(self, point: Point, rng: Generator) -> list[tuple[Point, float]]:
+        """A trade in one row, as the terms of that row alone see it."""
+        space, row_of = self.space, self.source._market.row_of
+        if not len(row_of):
+            return []
+        x, row = space.pack(point, np.int64), rng.integers(len(self.source._market.old))
+        counts = x.reshape(-1, self.source.width)[row]
+        counts[[giver := counts.argmax(), giver - 1]] += [-1, 1]
+        other = point | space.unpack(x)
+        with suppress(Unreadable, Outgrown), np.errstate(invalid="ignore"):
+            change = self.source.evaluate.at(other) - self.source.evaluate.at(point)
+            return [(other, change[row_of == row].sum())] if counts[giver] >= 0 else []
+        return []
+
+    def suspects(self, still: np.ndarray) -> np.ndarray:
+        """A count that stays put while its row trades has no tie to blame."""
+        return np.repeat(still.reshape(-1, self.source.width).all(axis=1), self.source.width)
+
+    def search(self, point: Point, pace: Pace, effort: Effort, rng: Generator) -> None:
+        """A start made up at random has the wrong totals."""

@@ -1,7 +1,7 @@
 """Conditionals for a linear predictor ``X @ effects(x)`` under any likelihood.
 
-The logp is cut at the product. A neighbouring state then costs one column of X, not all of it,
-which makes a draw 2.5 times as fast at 200 columns. It serves effects that are not normal.
+The logp is cut at the product. A neighbouring state then costs one column of X, not all of it. It
+serves effects that are not normal.
 """
 
 from contextlib import suppress
@@ -18,9 +18,10 @@ from scipy.sparse import issparse
 
 from pymc_tgs._base.budgets import MEMORY_BUDGET
 from pymc_tgs._base.errors import Unrecognised
-from pymc_tgs._chain.source import Settings, neighbours
-from pymc_tgs._discrete.whole_logp import LogpSource
-from pymc_tgs._graph.layout import Layout, Point
+from pymc_tgs._chain.inspector import Inspector, inspector_of
+from pymc_tgs._chain.source import Settings
+from pymc_tgs._discrete.whole_logp import LogpMemory, LogpSource
+from pymc_tgs._graph.layout import Layout, Point, Space
 from pymc_tgs._graph.linear import Expansion
 from pymc_tgs._graph.ops import STEPS, scalar_op
 from pymc_tgs._graph.predictor import combines
@@ -32,13 +33,12 @@ _NAME = "(linear predictor)"
 class PredictorSource(LogpSource):
     description = "the compiled logp with an updated linear predictor"
 
-    def __init__(self, target: Target, settings: Settings):
+    def __init__(self, target: Target[Space], settings: Settings):
         self.target, space, snapshot = target, target.layout, target.snapshot
         product, matrix, effects, self._coordinates = _find_product(target)
         rows, levels = matrix.shape[0], np.arange(space.counts.max())
-        if 16 * space.size * rows * len(levels) > MEMORY_BUDGET or _meets_a_threshold(
-            target, product
-        ):
+        is_large = 16 * space.size * rows * len(levels) > MEMORY_BUDGET
+        if is_large or _meets_a_threshold(target, product):
             raise Unrecognised
         self._columns = np.zeros((space.size, rows))
         self._columns[self._coordinates] = matrix.T
@@ -65,18 +65,19 @@ class PredictorSource(LogpSource):
         parts -= rounder
         logp.predictor[:] = parts[np.arange(len(x)), x].sum(axis=0)
 
+    def logp(self, point: Point) -> float:
+        self._load(point, self.target.layout.encode(point))
+        return float(self.evaluate.at(point | {_NAME: self._logp.predictor})[0])
+
+
+@inspector_of.register(PredictorSource)
+class _PredictorInspector(Inspector[PredictorSource, LogpMemory]):
     def compare(self, point: Point, rng: Generator) -> list[tuple[Point, float]]:
-        space = self.target.layout
-
-        def logp(at: Point) -> float:
-            self._load(at, space.encode(at))
-            return float(self.evaluate.at(at | {_NAME: self._logp.predictor})[0])
-
-        here = logp(point)
-        return [(other, logp(other) - here) for other in neighbours(space, point, rng)]
+        here = self.source.logp(point)
+        return [(other, self.source.logp(other) - here) for other in self.neighbours(point, rng)]
 
 
-def _meets_a_threshold(target: Target, product: Variable) -> bool:
+def _meets_a_threshold(target: Target[Space], product: Variable) -> bool:
     """Whether the logp jumps at some value of the product, so that its last digit could matter.
 
     A distribution's parameter checks and its comparisons with zero (or its log) do not count.
@@ -98,7 +99,7 @@ def _meets_a_threshold(target: Target, product: Variable) -> bool:
     return False
 
 
-def _find_product(target: Target) -> tuple[Variable, np.ndarray, Variable, np.ndarray]:
+def _find_product(target: Target[Space]) -> tuple[Variable, np.ndarray, Variable, np.ndarray]:
     """A product, its matrix and vector, and the one coordinate behind each column."""
     facts = target.facts
 

@@ -1,23 +1,23 @@
 """Conditionals from the compiled logp, for any model: one evaluation for each neighbouring state.
 
-Values already computed within a block of coordinates are remembered, which makes a small model 12
-times as fast. Many coordinates are split at random into blocks, each of which gets an unweighted
-draw in turn. If the logp is costly, most draws are Gibbs sweeps instead, which need one evaluation
-for each other value: beside NUTS that is 4 times as efficient.
+Values already computed within a block of coordinates are remembered. Many coordinates are split at
+random into blocks, each of which gets an unweighted draw in turn. If the logp is costly, most draws
+are Gibbs sweeps instead, which need only one evaluation for each other value.
 """
 
 from dataclasses import dataclass, field
 from math import prod
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.random import Generator
+from pytensor.graph.basic import Variable
 
 from pymc_tgs._base.budgets import WORK_BUDGET
 from pymc_tgs._base.kernels import inline, kernel
 from pymc_tgs._chain.corrections import ControlMemory, CorrectedSource, suits_controls
-from pymc_tgs._chain.source import Draw, Settings
-from pymc_tgs._graph.layout import Layout, Point
+from pymc_tgs._chain.source import Draw, Settings, Tuning
+from pymc_tgs._graph.layout import Layout, Point, Space
 from pymc_tgs._graph.target import Target
 from pymc_tgs._jump import draws, values
 from pymc_tgs._jump.calls import logp_at, new_witness
@@ -59,14 +59,15 @@ class LogpMemory(ControlMemory):
     by_sweep: RecentMean = field(default_factory=lambda: RecentMean(1.0, 1))
 
 
-class LogpSource(CorrectedSource):
+class LogpSource(CorrectedSource[LogpMemory]):
+    target: Target[Space]
     description = "the compiled logp"
 
-    def __init__(self, target: Target, settings: Settings):
+    def __init__(self, target: Target[Space], settings: Settings):
         self.target, space = target, target.layout
         self._prepare(target.total, space, settings)
 
-    def _prepare(self, total: Any, state: Layout, settings: Settings) -> None:
+    def _prepare(self, total: Variable, state: Layout, settings: Settings) -> None:
         space = self.target.layout
         self.evaluate = self.target.snapshot.evaluator([total], state, 1, hot=True)
         self.can_weight = settings.weighted or (space.size <= LARGEST_WHOLE and not space.has_cells)
@@ -76,7 +77,6 @@ class LogpSource(CorrectedSource):
         states = prod(largest.tolist()) if size <= 64 else np.inf
         capacity = int(states) if states <= _MOST_REMEMBERED else 0
         self._walker = values.value_walker(largest, settings.attention(space.size))
-        self.least_rate = min(self._walker.attention.floor, 1.0)
         self._logp = _Logp(
             address=0,
             state=np.zeros(state.size),
@@ -95,10 +95,11 @@ class LogpSource(CorrectedSource):
             epoch=np.zeros(1, np.int64),
         )
         static = self.evaluate.context.size == 0 and not space.has_cells
-        self.default_flips = 500 if static and capacity else max(2 * space.size, 20)
-        # A coordinate that is sure of its value is made to leave it about once in this time.
-        duration = 5.0 if space.has_cells else 2.0
-        self.default_duration = None if static and self.can_weight else duration
+        flips = 500 if static and capacity else max(2 * space.size, 20)
+        self.tuning = Tuning(flips, least_rate=min(self._walker.attention.floor, 1.0))
+        if not (static and self.can_weight):
+            # A coordinate that is sure of its value is made to leave it about once in this time.
+            self.tuning.duration = 5.0 if space.has_cells else 2.0
         work = self.target.work()
         if not self.evaluate.is_native:
             self.description += ", called through Python"
@@ -160,7 +161,10 @@ class LogpSource(CorrectedSource):
 
 
 @kernel
-def _gibbs(logp: _Logp, x: Any, counts: Any, starts: Any, uniforms: Any, probability: Any) -> int:
+def _gibbs(
+    logp: _Logp, x: np.ndarray, counts: np.ndarray, starts: np.ndarray, uniforms: np.ndarray,
+    probability: np.ndarray,
+) -> int:  # fmt: skip
     here = _evaluate(logp, 0, x[0], x[0])
     for i, old in enumerate(x):
         log_mass = probability[starts[i] : starts[i] + counts[i]]
@@ -187,8 +191,9 @@ def _open_block(logp: _Logp, walker: ValueWalker, x: np.ndarray, counts: np.ndar
 
 @kernel
 def _sweep(
-    logp: _Logp, walker: ValueWalker, progress: Any, duration: float, rng: Generator, order: Any,
-    x: Any, counts: Any, starts: Any, scratch: Any, probability: Any,
+    logp: _Logp, walker: ValueWalker, progress: np.ndarray, duration: float, rng: Generator,
+    order: np.ndarray, x: np.ndarray, counts: np.ndarray, starts: np.ndarray, scratch: np.ndarray,
+    probability: np.ndarray,
 ) -> int:  # fmt: skip
     size = len(logp.members)
     for first in range(0, len(order), size):

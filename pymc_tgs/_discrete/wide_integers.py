@@ -3,20 +3,21 @@
 It also makes the moves of `Switches`, which counts of a small range may need as well.
 """
 
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.random import Generator
 from scipy.special import softmax
 
 from pymc_tgs._base.warnings import warn
+from pymc_tgs._chain.inspector import Inspector, inspector_of
 from pymc_tgs._chain.source import Draw, Source
 from pymc_tgs._discrete.local_terms import LocalSource
 from pymc_tgs._discrete.switches import Switches
-from pymc_tgs._discrete.whole_logp import LogpSource
-from pymc_tgs._graph.layout import MOST_VALUES, Point
+from pymc_tgs._discrete.whole_logp import LogpMemory, LogpSource
+from pymc_tgs._graph.layout import MOST_VALUES, Point, Space
 from pymc_tgs._graph.support import is_open
+from pymc_tgs._graph.target import Target
 from pymc_tgs._jump import cells
 from pymc_tgs._jump.calls import new_witness
 from pymc_tgs._jump.modes import Effort, Modes
@@ -32,36 +33,30 @@ _WAITING = 16
 
 @dataclass
 class CellMemory:
-    inner: Any
+    inner: LogpMemory
     tuned: int  # draws, counted from the end of the wait
     scales: np.ndarray | None = None  # see `cells.first_scales`
 
 
-class CellSource(Source):
+class CellSource(Source[CellMemory]):
+    target: Target[Space]
     can_weight = False
-    least_tuning = 64  # a stride can halve only once a draw
 
     def __init__(self, inner: LocalSource | LogpSource, switches: Switches | None):
-        self._inner, self.target = inner, inner.target
-        self.default_flips, self.default_duration = inner.default_flips, inner.default_duration
-        self.default_unweighted_flips, self.may_be_tied = (
-            inner.default_unweighted_flips,
-            inner.may_be_tied,
-        )
+        self.inner, self.target = inner, inner.target
+        # A stride can halve only once a draw, so tuning takes many.
+        self.tuning = replace(inner.tuning, least_rate=1.0, least_draws=64)
         space = self.target.layout
-        self.description, self._switches = inner.description, switches
+        self.description, self.switches = inner.description, switches
         if space.has_cells:
             self.description += f", in cells of {space.counts[space.is_cut].max()}"
         if switches:
             self.description += ", with switches and their counts changing together"
         others = set(self.target.snapshot.model.value_vars) - set(space.vars)
-        self._waiting = _WAITING if others else 0
+        self.waiting = _WAITING if others else 0
         self._is_open = np.zeros(space.size, bool)
-        for var in space.vars:
-            place = space.slices[var.name]
-            self._is_open[place] = is_open(
-                var, space.cells.lowest[place], space.cells.highest[place]
-            )
+        for var, at in zip(space.vars, space.slices.values(), strict=True):
+            self._is_open[at] = is_open(var, space.cells.lowest[at], space.cells.highest[at])
         # A few coordinates, such as change points, may have narrow modes far apart. They go
         # through all their values now and then, for half of what the cells cost.
         ranges = space.cells.highest - space.cells.lowest + 1
@@ -69,26 +64,8 @@ class CellSource(Source):
         self._enumerated = listed if len(listed) <= _MOST_ENUMERATED else listed[:0]
         self._chance = space.counts[listed].sum() / max(2 * len(listed) * ranges[listed].sum(), 1)
 
-    def without_proposals(self) -> Source:
-        return CellSource(self._inner, None)
-
-    def can_stick(self, pace: Pace) -> bool:
-        return self._inner.can_stick(pace)
-
-    def suspects(self, still: np.ndarray) -> np.ndarray:
-        return still & ~self._switches.is_moved if self._switches else still
-
-    def compare(self, point: Point, rng: Generator) -> list[tuple[Point, float]]:
-        return self._inner.compare(point, rng)
-
-    def search(self, point: Point, pace: Pace, effort: Effort, rng: Generator) -> Modes | None:
-        if effort.draws <= self._waiting:
-            return None
-        self.target.layout.centre(point)
-        return self._inner.search(point, pace, effort, rng)
-
     def new_memory(self) -> CellMemory:
-        return CellMemory(self._inner.new_memory(), -self._waiting)
+        return CellMemory(self.inner.new_memory(), -self.waiting)
 
     def draw(self, point: Point, pace: Pace, memory: CellMemory, rng: Generator) -> Draw:
         space = self.target.layout
@@ -100,8 +77,8 @@ class CellSource(Source):
         if uniforms[-1] < self._chance or (pace.tuning and memory.tuned in _ENUMERATED_AT):
             for i in self._enumerated:
                 point = point | self._enumerate(point, i, rng)
-        if self._switches:
-            point = point | self._switches.move(point, rng)
+        if self.switches:
+            point = point | self.switches.move(point, rng)
         values = space.pack(point, np.int64)
         if not pace.tuning and np.abs(values).max() > _LARGEST_UNROUNDED:
             warn(
@@ -109,7 +86,7 @@ class CellSource(Source):
                 "Subtract a constant from the variable if its last digits matter."
             )
         cells.cut(space.cells, values, memory.scales, uniforms)
-        draw = self._inner.draw(point, pace, memory.inner, rng)
+        draw = self.inner.draw(point, pace, memory.inner, rng)
         if pace.tuning and memory.tuned <= 0:
             draw = draw._replace(values=start, last=start)
         elif pace.tuning:
@@ -119,7 +96,7 @@ class CellSource(Source):
 
     def _enumerate(self, point: Point, i: int, rng: Generator) -> Point:
         """Draw one coordinate from its whole conditional."""
-        space, evaluate = self.target.layout, self._inner.evaluate
+        space, evaluate = self.target.layout, self.inner.evaluate
         values = np.arange(space.cells.lowest[i], space.cells.highest[i] + 1)
         state, context = space.pack(point, np.int64), evaluate.context.pack(point)
         log_mass: list[float] = []
@@ -135,3 +112,28 @@ class CellSource(Source):
         if max(log_mass) > -np.inf:
             state[i] = rng.choice(values, p=softmax(log_mass))
         return space.unpack(state)
+
+
+@inspector_of.register(CellSource)
+class _CellInspector(Inspector[CellSource, CellMemory]):
+    def __init__(self, source: CellSource, memory: CellMemory):
+        super().__init__(source, memory)
+        self._within = inspector_of(source.inner, memory.inner)
+
+    def compare(self, point: Point, rng: Generator) -> list[tuple[Point, float]]:
+        return self._within.compare(point, rng)
+
+    def can_stick(self, pace: Pace) -> bool:
+        return self._within.can_stick(pace)
+
+    def suspects(self, still: np.ndarray) -> np.ndarray:
+        return still & ~self.source.switches.is_moved if self.source.switches else still
+
+    def without_proposals(self) -> Source:
+        return CellSource(self.source.inner, None)
+
+    def search(self, point: Point, pace: Pace, effort: Effort, rng: Generator) -> Modes | None:
+        if effort.draws <= self.source.waiting:
+            return None
+        self.space.centre(point)
+        return self._within.search(point, pace, effort, rng)

@@ -10,7 +10,7 @@ import re
 from collections.abc import Sequence
 from itertools import count
 from math import prod
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -20,7 +20,7 @@ from pymc_tgs._base.budgets import MEMORY_BUDGET
 from pymc_tgs._base.errors import Unrecognised
 from pymc_tgs._base.kernels import kernel
 from pymc_tgs._graph.facts import Facts
-from pymc_tgs._graph.layout import Point
+from pymc_tgs._graph.layout import Point, Space
 from pymc_tgs._graph.target import Target
 from pymc_tgs._graph.terms import split_terms, widening, without_checks
 from pymc_tgs._jump.calls import call
@@ -50,7 +50,7 @@ class _Probes(NamedTuple):
 class Cliques:
     """``values`` holds one clique after another, each at all the values of its scope."""
 
-    def __init__(self, target: Target, terms: Sequence[Variable], is_brief: bool = False):
+    def __init__(self, target: Target[Space], terms: Sequence[Variable], is_brief: bool = False):
         """With ``is_brief`` the cliques are filled once, which is not worth compiling for."""
         self.target, space, facts = target, target.layout, target.facts
         unchecked = without_checks(list(terms), facts, target.snapshot.model.check_bounds)
@@ -135,7 +135,9 @@ class Cliques:
 
 
 @kernel
-def _fill(probes: _Probes, cells: Cells, address: int, context: Any, values: np.ndarray) -> int:
+def _fill(
+    probes: _Probes, cells: Cells, address: int, context: np.ndarray, values: np.ndarray
+) -> int:
     for entry in range(len(values)):
         values[entry] = 0.0
     for k, places in enumerate(probes.places):
@@ -225,7 +227,7 @@ def _by_group(groups: list[np.ndarray], levels: np.ndarray) -> np.ndarray:
 def _all_pairs(levels: np.ndarray) -> np.ndarray:
     """Every combination of any two colours, in a number of states that grows as their log.
 
-    Without it a block model would fall to the plain logp, at half the efficiency.
+    Without it a block model would fall to the plain logp.
     Write the colours in a prime base q. Two of them differ in some digit, and for that one,
     a + b · digit (mod q) gives each pair of values once as a and b run through theirs.
     """

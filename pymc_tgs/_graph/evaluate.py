@@ -6,7 +6,7 @@ import uuid
 import warnings
 import weakref
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -16,6 +16,7 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors, toposort
 
+from pymc_tgs._base.errors import Outgrown, Unreadable, foreign_ops
 from pymc_tgs._base.kernels import NumbaWarning, c_function, call_address, kernel
 from pymc_tgs._compat import pytensor as compat
 from pymc_tgs._compat.pytensor import COMPILING, INTERPRETED
@@ -25,7 +26,7 @@ from pymc_tgs._jump.calls import logp_at, new_witness
 
 _log = logging.getLogger("pymc.tgs")
 _CALLBACK = ctypes.CFUNCTYPE(None, *[ctypes.POINTER(ctypes.c_double)] * 3)
-# Each chain has a copy of an evaluator, and compiling it again would take a fifth of a second.
+# Each chain has a copy of an evaluator, and compiling it again would be slow.
 _native: "weakref.WeakValueDictionary[str, Evaluator]" = weakref.WeakValueDictionary()
 
 
@@ -36,7 +37,14 @@ def _call_on_rows(address: int, rows: np.ndarray, context: np.ndarray, out: np.n
 
 
 @kernel
-def _sum_on_rows(address: int, rows: Any, context: Any, terms: Any, witness: Any, out: Any) -> None:
+def _sum_on_rows(
+    address: int,
+    rows: np.ndarray,
+    context: np.ndarray,
+    terms: np.ndarray,
+    witness: np.ndarray,
+    out: np.ndarray,
+) -> None:
     for k in range(len(rows)):
         out[k] = logp_at(address, rows[k], context, terms, witness)
 
@@ -57,7 +65,7 @@ class Evaluator:
         size: int,
         hot: bool,
         check_bounds: bool,
-        compile_kwargs: Mapping[str, Any],
+        compile_kwargs: dict,
     ):
         used = [var for var in ancestors(outputs) if var.owner is None and var.name in point]
         used = [var for var in used if not hasattr(var, "data") and var not in state.vars]
@@ -76,7 +84,7 @@ class Evaluator:
         self._entry: Any = None
         self._error: BaseException | None = None
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict:
         return self.__dict__ | {"_function": None, "_entry": None, "_error": None}
 
     def __call__(self, states: np.ndarray, context: np.ndarray) -> np.ndarray:
@@ -86,12 +94,14 @@ class Evaluator:
         if self.is_native:
             _call_on_rows(self.address, states, context, out)
         else:
-            with np.errstate(all="ignore"):
+            with np.errstate(all="ignore"), foreign_ops():
                 for k, state in enumerate(states):
                     out[k] = self._function(state, context)
         return out
 
-    def sums(self, states: np.ndarray, context: np.ndarray, witness: Any = None) -> np.ndarray:
+    def sums(
+        self, states: np.ndarray, context: np.ndarray, witness: np.ndarray | None = None
+    ) -> np.ndarray:
         """The sum of the outputs at each row of ``states``, and -inf where it is undefined."""
         states, out = np.ascontiguousarray(states, float), np.empty(len(states))
         scratch = np.empty(self.size), new_witness(self.state.size) if witness is None else witness
@@ -125,7 +135,7 @@ class Evaluator:
     def _call_back(self, state: Any, context: Any, out: Any) -> None:
         try:
             if self._error is None:
-                with np.errstate(all="ignore"), suppress(Exception):
+                with np.errstate(all="ignore"), suppress(Unreadable, Outgrown), foreign_ops():
                     arguments = _copy(state, self.state.size), _copy(context, self.context.size)
                     np.ctypeslib.as_array(out, (self.size,))[:] = self._function(*arguments)
         except BaseException as error:  # ctypes would print and drop a Ctrl-C
@@ -143,15 +153,16 @@ class Evaluator:
                 return
             if self._hot and (mode is None or compat.uses_numba(mode)):
                 try:
-                    self._compile_native()
+                    with foreign_ops():
+                        self._compile_native()
                     _native[self._token] = self
                     return
-                except Exception as error:
+                except Unreadable as error:
                     _log.info("The logp runs from Python, as numba declined it: %.200s", error)
                     mode = compat.without_numba()
             self._function = self._pytensor_function(mode if self._hot else INTERPRETED)
 
-    def _pytensor_function(self, mode: Any) -> Any:
+    def _pytensor_function(self, mode: compat.Mode | str | None) -> Callable:
         return compat.compile_logp(
             self._inputs, self._output, mode, self._check_bounds, self._options
         )
@@ -162,7 +173,7 @@ class Evaluator:
             warnings.simplefilter("ignore", NumbaWarning)
             sizes = self.state.size, self.context.size, self.size
             if len(list(toposort([self._output]))) >= LEAST_NODES:
-                with suppress(Exception):  # it has an op that only the compiler knows
+                with suppress(Unreadable), foreign_ops():  # only the compiler may know some op
                     function = self._pytensor_function(INTERPRETED)
                     jitted = Unrolled(*compat.rewritten(function), self._example).jitted()
                     self._function, self._entry = function, c_function(jitted, *sizes)

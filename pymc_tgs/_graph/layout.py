@@ -33,11 +33,13 @@ class Layout:
             flat[place] = np.asarray(point[name]).ravel()
         return flat
 
+    def split(self, flat: np.ndarray) -> Point:
+        """Each variable's part of a vector, in that variable's shape."""
+        return {name: flat[at].reshape(self.shapes[name]) for name, at in self.slices.items()}
+
     def unpack(self, flat: np.ndarray) -> Point:
-        return {
-            var.name: flat[self.slices[var.name]].reshape(self.shapes[var.name]).astype(var.dtype)
-            for var in self.vars
-        }
+        parts = self.split(flat)
+        return {var.name: parts[var.name].astype(var.dtype) for var in self.vars}
 
     def decode(self, x: np.ndarray) -> Point:
         """The variables' values at a sampler's state."""
@@ -48,6 +50,9 @@ class Layout:
 
     def holds(self, point: Mapping[str, np.ndarray]) -> bool:
         return True
+
+    def stat_shapes(self) -> dict[str, tuple[int, ...]]:
+        return {}
 
     def views(self, flat: Variable) -> dict[Variable, Variable]:
         """Each variable as a function of a symbolic flat vector."""

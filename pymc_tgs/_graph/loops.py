@@ -5,7 +5,6 @@ another. Without the loop, its terms can be seen to be local, and are far faster
 """
 
 from contextlib import suppress
-from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
@@ -15,15 +14,12 @@ from pytensor.graph.traversal import toposort
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.basic import Alloc, ARange, ScalarFromTensor, TensorFromScalar
 
+from pymc_tgs._base.errors import Unreadable, foreign_ops
 from pymc_tgs._compat.pytensor import integer_indices, is_whole_slice, substituted
 from pymc_tgs._compat.scan_op import Loop, Output, loop_of
 from pymc_tgs._graph.layout import Layout
 from pymc_tgs._graph.ops import GATHERS, op_of
 from pymc_tgs._graph.target import Snapshot, depends_on
-
-
-class _Recursive(Exception):
-    """A step needs the result of the one before."""
 
 
 def remove_loops(snapshot: Snapshot) -> None:
@@ -42,7 +38,7 @@ def _agree(snapshot: Snapshot, graph: Variable, flat: Variable) -> bool:
     for step, share in (0, 0), (1, 0.5), (-1, 0.5), (1, 0.1), (-1, 0.1), (2, 0.3):
         moved = start + step * (rng.random(space.size) <= max(share, 1 / space.size))
         point, found = snapshot.jittered(rng) | space.unpack(moved), []
-        with suppress(Exception):  # an index may be out of range
+        with suppress(Unreadable):  # an index may be out of range
             found.append(original.at(point)[0])
             found.append(rewritten.at(point)[0])
         if found and np.isfinite(found[0]) and not np.isclose(found[0], (*found, np.nan)[1], 1e-5):
@@ -56,7 +52,7 @@ def _without_loops(graph: Variable, vars: list[Variable]) -> Variable:
         if (loop := loop_of(node)) and depends_on(node.outputs[0], vars):
             steps = _AllSteps(loop)
             for output in loop.outputs:
-                with suppress(Exception):  # it is recursive, or an op has no batched form
+                with suppress(Unreadable), foreign_ops():  # an op may have no batched form
                     (flat,) = substituted([steps.history(output)], new)
                     new[output.outer] = output.outer.type.filter_variable(flat)
     return substituted([graph], new)[0]
@@ -101,7 +97,7 @@ class _AllSteps:
     def _take_past(self, var: Variable) -> None:
         if var in self._pasts and var not in self._varying:
             if var in self._begun:
-                raise _Recursive
+                raise Unreadable("a step needs the result of the one before")
             self._begun.add(var)
             output = self._pasts[var]
             first = max(output.taps.values()) - output.taps[var]
@@ -111,15 +107,9 @@ class _AllSteps:
         op, first = op_of(node), node.inputs[0]
         if isinstance(op, ScalarFromTensor | TensorFromScalar):
             return [self._varying[first]]
-        lengths = (
-            node.inputs
-            if isinstance(op, ARange)
-            else node.inputs[1:]
-            if isinstance(op, Alloc)
-            else ()
-        )
-        if any(var in self._varying for var in lengths):  # its steps differ in their shapes
-            raise NotImplementedError
+        lengths = node.inputs[isinstance(op, Alloc) :] if isinstance(op, ARange | Alloc) else ()
+        if any(var in self._varying for var in lengths):
+            raise Unreadable("the steps differ in their shapes")
         if isinstance(op, CheckAndRaise):
             return [op(self._by_step(first), *(self._by_step(v).all() for v in node.inputs[1:]))]
         if isinstance(op, GATHERS) and not self._varying.keys().isdisjoint(node.inputs[1:]):
@@ -139,10 +129,10 @@ class _AllSteps:
         places = list(axes.values())
         others = (part for k, part in enumerate(node.inputs) if k and k not in axes)
         if not all(map(is_whole_slice, others)) or places != list(range(places[0], places[-1] + 1)):
-            raise NotImplementedError
+            raise Unreadable("the indices are not adjacent")
         depth = max(getattr(node.inputs[k], "ndim", 0) for k in axes)
 
-        def aligned(index: Any) -> Variable:
+        def aligned(index: Variable) -> Variable:
             return pt.expand_dims(index, tuple(range(1, depth + 2 - index.ndim)))
 
         # The indexed axes go first, after that of the steps. The others go back afterwards.

@@ -16,6 +16,7 @@ from pytensor.tensor.basic import Alloc, Join
 from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.subtensor import Subtensor
 
+from pymc_tgs._base.errors import Outgrown, Unreadable
 from pymc_tgs._compat.pymc import constant_fold, has_derived_logp, limited_parts
 from pymc_tgs._compat.pytensor import (
     has_dims,
@@ -28,7 +29,7 @@ from pymc_tgs._compat.scan_op import Loop, Output, loop_of
 from pymc_tgs._graph.facts import Fact
 from pymc_tgs._graph.layout import Bounds, Layout
 from pymc_tgs._graph.ops import GATHERS, REARRANGEMENTS, distribution_of, op_of, scalar_op, strip
-from pymc_tgs._graph.target import Outgrown, Snapshot, depends_on
+from pymc_tgs._graph.target import Snapshot, depends_on
 from pymc_tgs._jump.cells import LARGEST
 
 _UNBOUNDED = (np.array(-np.inf), np.array(np.inf))
@@ -56,7 +57,7 @@ class Supports:
         """
         self._assumed, rv = [], self._snapshot.model.values_to_rvs[var]
         low, high = _UNBOUNDED
-        with suppress(Exception):  # an op that the analysis cannot run, or an impossible start
+        with suppress(Unreadable):  # as at an impossible start
             low, high = self._of(rv)
         if self._assumed:
             guard = CheckAndRaise(
@@ -76,7 +77,7 @@ class Supports:
 
     def can_index(self, index: Variable, array: Variable, axis: int) -> bool:
         """Whether every value of ``index`` is a place along that axis."""
-        with suppress(Exception):
+        with suppress(Unreadable):
             (low, high), length = self._bounds(index), self._facts.shape(array)[axis]
             return self._facts[array].fixed_shape and -length <= low.min() and high.max() < length
         return False

@@ -1,9 +1,10 @@
 """The part of a model's logp that depends on the variables being sampled."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Sequence
 from functools import cached_property
 from math import isnan
-from typing import Any, NoReturn
+from typing import Generic, NoReturn, TypeVar
 
 import numpy as np
 import pymc as pm
@@ -15,6 +16,7 @@ from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
 from scipy.sparse import issparse
 
+from pymc_tgs._base.errors import Unreadable
 from pymc_tgs._base.warnings import warn
 from pymc_tgs._compat.pytensor import SharedVariable, has_dims, like, stored_array, without_dims
 from pymc_tgs._graph.evaluate import Evaluator
@@ -23,12 +25,9 @@ from pymc_tgs._graph.layout import Layout, Point
 from pymc_tgs._graph.ops import distribution_of
 from pymc_tgs._graph.terms import split_terms
 
+Laid = TypeVar("Laid", bound=Layout, covariant=True)
 _NEGLIGIBLE = -100.0  # a difference of logps
 _CALL, _UNKNOWN_WORK = 500, 100_000  # in the units of `Target.work`
-
-
-class Outgrown(ValueError):
-    """A variable's support has grown beyond the bounds that the step was built with."""
 
 
 def depends_on(graph: Variable, vars: Sequence[Variable]) -> bool:
@@ -38,9 +37,9 @@ def depends_on(graph: Variable, vars: Sequence[Variable]) -> bool:
 class Snapshot:
     """A model with its data as they are now, and a reference point that gives the shapes."""
 
-    def __init__(self, model: pm.Model, point: Point, compile_kwargs: Mapping[str, Any] | None):
+    def __init__(self, model: pm.Model, point: Point, compile_kwargs: dict | None):
         self.model, self.point, self.compile_kwargs = model, point, dict(compile_kwargs or {})
-        self._data: dict[SharedVariable, Any] = {}
+        self._data: dict[SharedVariable, object] = {}
         self._constants: dict[Variable, Variable] = {}
         self.warned: set[str] = set()  # the variables that have had their one warning
         sources = [*model.basic_RVs, *model.potentials]
@@ -120,10 +119,32 @@ class Snapshot:
         return not others.isdisjoint(ancestors(graphs))
 
 
-class Target:
-    """The factors that depend on the variables of ``layout``, as a function of those."""
+class Density(ABC, Generic[Laid]):
+    """Some variables, and their logp given all others."""
 
-    def __init__(self, snapshot: Snapshot, layout: Any, also: Sequence[Variable] = ()):
+    layout: Laid
+    resolution = 1e-8  # the relative error that rounding may put into the logp
+
+    @abstractmethod
+    def logp(self, point: Point) -> float:
+        """The plain logp, which every fast path is checked against. It is NaN if it raises."""
+
+    @abstractmethod
+    def check_start(self, point: Point) -> None:
+        """Refuse a point that no chain can start from."""
+
+    @abstractmethod
+    def show(self, point: Point) -> str:
+        """The variables' values, for a message."""
+
+
+class Target(Density[Laid]):
+    """A density from a graph: the *factors* that depend on the variables of ``layout``.
+
+    A factor is the logp of one variable or Potential, and a *term* is a summand of one.
+    """
+
+    def __init__(self, snapshot: Snapshot, layout: Laid, also: Sequence[Variable] = ()):
         """The factors that depend on the variables in ``also`` are kept too."""
         self.snapshot, self.layout = snapshot, layout
         self.factors = {
@@ -147,8 +168,11 @@ class Target:
         self.total = sum(sums.values())
         self._by_factor = snapshot.evaluator(list(sums.values()), layout, len(sums), hot=False)
         self._excluded = 0
+        graph = ancestors(self.factors.values())
+        if any(getattr(var, "dtype", "") == "float32" and var.owner for var in graph):
+            self.resolution = 1e-5
 
-    def on(self, layout: Any) -> "Target":
+    def on(self, layout: Layout) -> "Target":
         """The same function, for another layout of the same variables."""
         other = Target.__new__(Target)
         vars(other).update(vars(self))  # `copy` would drop the facts, as pickling does
@@ -170,19 +194,12 @@ class Target:
         (p,) = self.snapshot.in_values(rv.owner.op.dist_params(rv.owner)[0])
         return p.type.shape[-1] is not None or self.facts[p].fixed_shape
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict:
         return {key: value for key, value in self.__dict__.items() if key != "facts"}
 
     @cached_property
     def facts(self) -> Facts:
         return self.snapshot.facts(self.layout.vars)
-
-    @cached_property
-    def resolution(self) -> float:
-        """The relative error that rounding may put into the logp."""
-        graph = ancestors(self.factors.values())
-        is_single = any(getattr(var, "dtype", "") == "float32" and var.owner for var in graph)
-        return 1e-5 if is_single else 1e-8
 
     @cached_property
     def shares_model(self) -> bool:
@@ -204,20 +221,17 @@ class Target:
         try:
             graph = [var for var in ancestors(self.factors.values()) if var.owner]
             facts = [self.facts[var] for var in graph]
-        except Exception:  # an op that the analysis cannot run
+        except Unreadable:
             return _UNKNOWN_WORK
         return _CALL + sum(np.size(fact.value) for fact in facts if not fact.constant)
 
-    def _factors_at(self, point: Point) -> tuple[np.ndarray, Exception | None]:
+    def _factors_at(self, point: Point) -> tuple[np.ndarray, BaseException | None]:
         try:
             return self._by_factor.at(point), None
-        except Outgrown:
-            raise
-        except Exception as error:
-            return np.full(len(self.factors), np.nan), error
+        except Unreadable as error:
+            return np.full(len(self.factors), np.nan), error.__cause__
 
     def logp(self, point: Point) -> float:
-        """The plain logp, which every fast path is checked against. It is NaN if it raises."""
         with np.errstate(invalid="ignore"):
             return float(self._factors_at(point)[0].sum())
 

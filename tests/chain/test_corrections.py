@@ -7,7 +7,8 @@ import pytest
 from scipy import stats
 
 import pymc_tgs as tgs
-from tests.exact import INTERPRET, enumerate_model, is_close, path_of, run, values
+from tests.exact import INTERPRET, enumerate_model, is_close, run, values
+from tests.paths import Path, path_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 FIELD = np.array([[0.3, -0.2, 0.1], [-0.4, 0.0, 0.5]])
@@ -40,7 +41,7 @@ def by_chain(idata, stat):
 def test_less_variance_and_no_bias(options, penalty):
     model, exact = lattice(penalty)
     step = tgs.TemperedGibbs(model=model, flips_per_draw=300, compile_kwargs=INTERPRET, **options)
-    assert ("local terms" in path_of(step)) == options.get("fast_paths", True)
+    assert (Path.LOCAL in path_of(step)) == options.get("fast_paths", True)
     idata = run(model, step, 40, 10, chains=20)
     plain = by_chain(idata, "probability")
     corrected = plain + by_chain(idata, "correction")

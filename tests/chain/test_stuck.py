@@ -12,7 +12,8 @@ from scipy.special import expit, softmax
 
 import pymc_tgs as tgs
 from pymc_tgs._graph import loops
-from tests.exact import assert_mean, assert_pips, path_of, run, values
+from tests.exact import assert_mean, assert_pips, run, values
+from tests.paths import Path, path_of
 
 
 def test_chains_start_apart_unless_a_start_is_given():
@@ -82,7 +83,7 @@ def test_labels_are_not_cut_into_cells():
         pm.Potential("fit", pt.as_tensor(score)[np.arange(n), z].sum())
         pm.Potential("one_each", pt.switch(pt.eq(z[a], z[b]) & (z[a] < n), -np.inf, 0.0))
         step = tgs.TemperedGibbs()
-    assert "cells" not in path_of(step)
+    assert Path.CELLS not in path_of(step)
     idata = run(model, step, 1500)
     assert_mean(idata, values(idata, "z")[..., :1] == range(3), exact)
 

@@ -8,7 +8,7 @@ from scipy import stats
 from scipy.special import softmax
 
 import pymc_tgs as tgs
-from tests.exact import INTERPRET, assert_mean, estimate, is_close, path_of, run, values
+from tests.exact import INTERPRET, assert_mean, estimate, is_close, run, values
 
 MEAN = np.array([1.0, -2.0])
 
@@ -94,7 +94,7 @@ def test_normal_conditionals_without_a_normal_joint():
         x = pm.Normal("x", 1, 1, shape=2)
         pm.Normal("y", x[0] * x[1], 1.0, observed=2.0)
         step = tgs.ContinuousTemperedGibbs([x], compile_kwargs=INTERPRET)
-    assert "2 jointly normal groups" in path_of(step)
+    assert len(step._sources[0].groups) == 2
     a, b = np.meshgrid(*[np.linspace(-6, 8, 500)] * 2)
     density = softmax(-((a - 1) ** 2 + (b - 1) ** 2 + (a * b - 2) ** 2) / 2)
     idata = run(model, step, 1500)
@@ -128,7 +128,8 @@ def test_an_indicator_at_zero_hides_nothing():
         z, a, b = pm.Bernoulli("z", 0.3), pm.Normal("a"), pm.Normal("b")
         pm.Normal("y", z * a * b, observed=0.8)
         pm.Normal("w", z * pm.Normal("c") ** 2, observed=0.8)
-        assert "2 jointly" in path_of(tgs.ContinuousTemperedGibbs([a, b], compile_kwargs=INTERPRET))
+        (source,) = tgs.ContinuousTemperedGibbs([a, b], compile_kwargs=INTERPRET)._sources
+        assert len(source.groups) == 2
         step = tgs.ContinuousTemperedGibbs([model["c"]], compile_kwargs=INTERPRET)
     with pytest.raises(ValueError, match="conditional of c is not normal"):
         step.step(model.initial_point() | {"z": np.array(1)})

@@ -20,10 +20,10 @@ from tests.exact import (
     enumerate_model,
     estimate,
     is_close,
-    path_of,
     run,
     values,
 )
+from tests.paths import Path, most_neighbours, path_of
 
 
 @pytest.fixture(params=["local", "logp", "blocks"])
@@ -77,9 +77,7 @@ def test_several_variables_of_several_kinds(source):
         pm.Normal("y", a[0, 0] * b + c * d - a[0, 1], 1.0, observed=0.5)
     states, probability = enumerate_model(model, a=range(3), b=range(-2, 2), c=range(4), d=[0, 1])
     step = tgs.TemperedGibbs(model=model, flips_per_draw=30)
-    assert {"local": "local terms", "logp": "compiled logp", "blocks": "blocks"}[source] in path_of(
-        step
-    )
+    assert Path[source.upper()] in path_of(step)
     idata = run(model, step, draws=2000)
     for name, state in states.items():
         assert_mean(
@@ -160,7 +158,7 @@ def test_imputed_values():
     with pm.Model() as model, pytest.warns(UserWarning, match="imputed"):
         pm.Normal("y", pm.Bernoulli("x", 0.4, observed=seen), 0.7, observed=y)
     step = tgs.TemperedGibbs(model=model)
-    assert "independent" in path_of(step)
+    assert Path.INDEPENDENT in path_of(step)
     one, zero = 0.4 * stats.norm(1, 0.7).pdf(y), 0.6 * stats.norm(0, 0.7).pdf(y)
     assert_pips(run(model, step, draws=100), (one / (one + zero))[[1, 3]], "x_unobserved")
 
@@ -217,7 +215,7 @@ def test_black_box_logp():
         x = pm.Bernoulli("x", 0.5, shape=14)
         pm.Potential("box", BlackBox(lambda x: -((x @ slopes - 1) ** 2))(x))
         step = tgs.TemperedGibbs(flips_per_draw=20)
-    assert "through Python" in path_of(step)
+    assert Path.THROUGH_PYTHON in path_of(step)
     states = all_models(14)
     assert_pips(run(model, step, draws=300), softmax(-((states @ slopes - 1) ** 2)) @ states, "x")
 
@@ -233,8 +231,8 @@ def test_linear_predictor_under_any_likelihood(blocks, monkeypatch):
         gamma = pm.Bernoulli("gamma", 0.3, shape=13)
         pm.StudentT("y", nu=3, mu=0.2 + X @ (gamma * effects), observed=y)
         step = tgs.TemperedGibbs(flips_per_draw=40)
-    assert "linear predictor" in path_of(step)
-    assert ("blocks" in path_of(step)) == blocks
+    assert Path.PREDICTOR in path_of(step)
+    assert (Path.BLOCKS in path_of(step)) == blocks
     states = all_models(13)
     density = stats.t(3).logpdf(y - 0.2 - (states * effects) @ X.T).sum(axis=1)
     assert_pips(run(model, step), softmax(density + states.sum(axis=1) * np.log(3 / 7)) @ states)
@@ -250,7 +248,7 @@ def test_long_hidden_markov_chain_against_forward_backward():
         pm.Potential("chain", pm.logp(pm.Categorical.dist(pt.as_tensor(transition)[z[:-1]]), z[1:]))
         pm.Normal("y", pt.arange(3)[z], 0.8, observed=y)
         step = tgs.TemperedGibbs(flips_per_draw=2000)
-    assert "at most 2 neighbours" in path_of(step)
+    assert most_neighbours(step) == 2
     emission = stats.norm(np.arange(3), 0.8).pdf(y[:, None])
     forward, backward = emission.copy(), np.ones((length, 3))
     for t in range(1, length):
@@ -285,7 +283,7 @@ def test_a_linear_predictor_of_zero_stays_zero():
     with pm.Model() as model:
         pm.Poisson("y", pt.dot(rates, pm.Bernoulli("z", 0.2, shape=14)), observed=np.zeros(6, int))
         step = tgs.TemperedGibbs(flips_per_draw=100)
-    assert "linear predictor" in path_of(step)
+    assert Path.PREDICTOR in path_of(step)
     odds = np.exp(-rates.sum(axis=0)) / 4
     assert_mean(idata := run(model, step), values(idata, "z").sum(-1) == 0, np.prod(1 / (1 + odds)))
 
@@ -294,7 +292,7 @@ def test_a_linear_predictor_at_a_threshold_takes_the_plain_logp():
     with pm.Model():
         cost = pt.dot(np.full((2, 14), 0.1), pm.Bernoulli("z", 0.1, shape=14))
         pm.Potential("budget", pt.switch(0.3 - cost >= 0, 0.0, -np.inf))
-        assert "linear" not in path_of(tgs.TemperedGibbs(compile_kwargs=INTERPRET))
+        assert Path.PREDICTOR not in path_of(tgs.TemperedGibbs(compile_kwargs=INTERPRET))
 
 
 @pytest.mark.slow

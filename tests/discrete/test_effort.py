@@ -13,7 +13,8 @@ import pymc_tgs as tgs
 from pymc_tgs._discrete import whole_logp
 from pymc_tgs._graph.cliques import design_probes
 from pymc_tgs._jump import cells
-from tests.exact import INTERPRET, assert_mean, enumerate_model, path_of, run, values
+from tests.exact import INTERPRET, assert_mean, enumerate_model, run, values
+from tests.paths import most_neighbours
 
 LINKS = {
     "none": [],
@@ -42,7 +43,7 @@ def test_free_draws_keep_the_joint_distribution(shape, monkeypatch):
     model = field(LINKS.get(shape, LINKS["cycle"]))
     states, probability = enumerate_model(model, a=range(3), b=[0, 1])
     step = tgs.TemperedGibbs(model=model, weighted=False, fast_paths=shape in LINKS)
-    assert (getattr(step._sources[0], "_forest", None) is not None) == (shape in ("none", "forest"))
+    assert (getattr(step._sources[0], "forest", None) is not None) == (shape in ("none", "forest"))
     idata = run(model, step, draws=2500)
 
     def products(a, b):
@@ -68,7 +69,7 @@ def test_a_block_model_gets_cliques():
     with pm.Model():
         z, p = pm.Categorical("z", np.ones(3) / 3, shape=40), pm.Beta("p", 1, 1, shape=2)
         pm.Bernoulli("y", pt.switch(pt.eq(z[i], z[j]), p[0], p[1]), observed=(i + j) % 2)
-        assert "39 neighbours" in path_of(tgs.TemperedGibbs(compile_kwargs=INTERPRET))
+        assert most_neighbours(tgs.TemperedGibbs(compile_kwargs=INTERPRET)) == 39
 
 
 @given(st.lists(st.integers(1, 6), min_size=2, max_size=30))

@@ -22,10 +22,10 @@ from tests.exact import (
     enumerate_model,
     exact_pips,
     is_close,
-    path_of,
     run,
     values,
 )
+from tests.paths import Path, most_neighbours, path_of
 
 
 def assert_standardised(idata, draws, mean, sd):
@@ -94,7 +94,7 @@ def test_a_long_change_point_visits_distant_needles_and_keeps_its_probabilities(
         s, mu = pm.DiscreteUniform("s", 0, 1999), pm.Normal("mu")
         pm.Potential("needles", (pt.eq(t, s) * (height + mu)).sum())
         step = tgs.TemperedGibbs(rng=1)
-    assert "cells" in path_of(step)
+    assert Path.CELLS in path_of(step)
     point, found = model.initial_point(), []
     step.stop_tuning()
     for _ in range(20_000):
@@ -135,7 +135,7 @@ def test_rows_of_different_totals_trade_at_once():
     with pm.Model() as model:
         pm.DirichletMultinomial("x", n, a, shape=(5, 3))
         step = tgs.TemperedGibbs()
-    assert "all rows at once" in path_of(step)
+    assert Path.ALL_ROWS in path_of(step)
     x, n = values(idata := run(model, step, draws=1500), "x"), n[1:, None]
     assert (x[:, :, 0] == 0).all()
     sd = np.sqrt(n * a / 10 * (1 - a / 10) * (n + 10) / 11)
@@ -246,7 +246,7 @@ def test_counts_with_an_error_now_and_then():
         pm.Potential("box", BlackBox(fragile)(pm.Poisson("n", 9.0, shape=1, initval=[2])))
     with pytest.warns(UserWarning, match="too many"):
         idata = run(model, step := tgs.TemperedGibbs(model=model), draws=700)
-    assert "local terms" in path_of(step)
+    assert Path.LOCAL in path_of(step)
     exact = softmax(stats.poisson.logpmf(np.arange(15), 9)) @ np.arange(15)
     assert_mean(idata, values(idata, "n")[..., 0] / 3, exact / 3, largest_error=0.06)
 
@@ -262,7 +262,7 @@ def test_a_model_with_dims():
         mean = pmd.Data("centres", centres, dims=("k",)).isel(k=z)
         pmd.Normal("y", mean, 1, observed=pmd.as_xtensor(y, dims=("g", "i")))
         step = tgs.TemperedGibbs()
-    assert path_of(step) == "local terms of independent coordinates"
+    assert path_of(step) == Path.LOCAL | Path.INDEPENDENT
     exact = softmax(np.log([0.5, 0.2, 0.3]) - (y.T[..., None] - centres) ** 2 / 2, axis=-1)
     idata = run(model, step, draws=200)
     assert_mean(idata, values(idata, "z_value_probability", "sample_stats"), exact)
@@ -277,7 +277,7 @@ def test_the_markov_chain_of_pymc_extras(lags):
         z = extras.DiscreteMarkovChain("z", P=P, n_lags=lags, shape=6, initval=np.zeros(6, int))
         pm.Normal("y", z, observed=np.linspace(-1, 2, 6))
         step = tgs.TemperedGibbs(weighted=False)
-    assert f"at most {2 * lags} neighbours" in path_of(step)
+    assert most_neighbours(step) == 2 * lags
     states, probability = enumerate_model(model, z=[0, 1])
     assert_pips(run(model, step), probability @ states["z"], "z")
 

@@ -13,9 +13,10 @@ import pymc_tgs as tgs
 from pymc_tgs._graph.loops import remove_loops
 from pymc_tgs._graph.support import Supports
 from pymc_tgs._graph.target import Snapshot
-from tests.exact import INTERPRET, assert_mean, assert_pips, enumerate_model, path_of, run, values
+from tests.exact import INTERPRET, assert_mean, assert_pips, enumerate_model, run, values
 from tests.generated import states
 from tests.generated.compare import build_step, sample_and_compare
+from tests.paths import Path, path_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::RuntimeWarning")
 Y = np.random.default_rng(0).normal(size=40)
@@ -37,7 +38,7 @@ def test_rows_stay_independent(kind):
 @pytest.mark.slow_after(1)
 @pytest.mark.parametrize("layout", [(2, 3, (2,), 1), (3, 4, (), 1), (2, 5, (), 2)], ids=str)
 def test_a_chain_by_scan(layout):
-    assert "cells" not in assert_exact(states.by_scan(np.random.default_rng(2), False, layout))
+    assert Path.CELLS not in assert_exact(states.by_scan(np.random.default_rng(2), False, layout))
 
 
 @pytest.mark.slow_after(1)
@@ -50,7 +51,7 @@ def test_a_chain_by_scan(layout):
 )
 def test_a_switch_moves_with_its_count(kind, form):
     case = states.switched(np.random.default_rng(3), False, kind, form)
-    assert "changing together" in assert_exact(case)
+    assert Path.SWITCHES in assert_exact(case)
 
 
 @pytest.mark.slow

@@ -17,6 +17,7 @@ from pymc_tgs._fine_mapping import ld_checks, neighbours
 from pymc_tgs._fine_mapping.mismatch import Spectrum
 from pymc_tgs._regression.models.find import find_regression
 from tests.exact import all_models, assert_pips, run
+from tests.paths import Path, path_of
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 silent = pytest.mark.filterwarnings("error::UserWarning")
@@ -207,7 +208,7 @@ def test_against_enumeration(slab, ld_size, monkeypatch):
 
     exact = softmax([logp(gamma > 0) for gamma in all_models(6)]) @ all_models(6)
     step = tgs.TemperedGibbs(model=model, flips_per_draw=200)
-    assert "regression kernel" in step._sources[0].description
+    assert Path.REGRESSION in path_of(step)
     assert_pips(run(model, step, 300), exact)
 
 

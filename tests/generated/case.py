@@ -8,6 +8,7 @@ import pymc as pm
 from scipy.special import softmax
 
 import pymc_tgs as tgs
+from tests.paths import NO_PATH, Path
 
 # The trapezoid rule on these is good to 1e-5 for smooth densities with an sd from 0.25 to 1.2.
 NODES = np.linspace(-5.4, 5.4, 37)
@@ -28,7 +29,7 @@ class Case:
     may_refuse: bool = False  # "not normal" is a right answer
     costly: bool = False  # interpreting the logp would take longer than compiling it
     is_sampled: bool = False  # the states are an importance sample, and NUTS takes the rest
-    path: str = ""  # what the step's log must say
+    path: Path = NO_PATH  # what the step must choose
 
     @property
     def probability(self):

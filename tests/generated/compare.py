@@ -1,6 +1,5 @@
 """Run the model of a seed through ``pm.sample``, and compare the draws with the exact answer."""
 
-import re
 import time
 import warnings
 from typing import NamedTuple
@@ -10,11 +9,12 @@ import pytensor
 from scipy import stats
 
 import pymc_tgs as tgs
-from tests.exact import INTERPRET, estimate, path_of, run, values
+from tests.exact import INTERPRET, estimate, run, values
 from tests.generated import continuous, general, integers, marginal, predictor, regression, textbook
 from tests.generated import states as hidden
 from tests.generated.case import Redraw, discrete_part, flat
 from tests.generated.partner import partner_of
+from tests.paths import Path, path_of
 
 # A seed's family is its place in this cycle.
 FAMILIES = [general, textbook, marginal, general, continuous, general, predictor]
@@ -76,10 +76,10 @@ def check(seed):
             compiled |= case.costly
             step = build_step(case, None if compiled else INTERPRET)
             # This path remembers no states, so compiling is cheaper than interpreting.
-            if step and not compiled and "linear predictor" in path_of(step):
+            if step and not compiled and Path.PREDICTOR in path_of(step):
                 step, compiled = build_step(case, None), True
             description += "; compiled" * compiled
-            path = re.sub(r" \(at most .*?\)", "", path_of(step)) if step else "refused"
+            path = str(path_of(step).name) if step else "refused"
             problem = step and sample_and_compare(case, step, seed)
             if step and case.path not in path_of(step):
                 problem = f"the path is not that of {case.path!r}"

@@ -12,6 +12,7 @@ from scipy.special import expit, gammaln, log_expit, log_ndtr
 
 from tests.exact import importance_sample
 from tests.generated.case import Case, every, pick, total
+from tests.paths import Path
 
 ROWS, CLUSTERS, CUTS = 12, 3, np.array([-0.7, 0.6])
 CLUSTER, GROUP = np.arange(ROWS) % CLUSTERS, np.array([0, 1, 0])
@@ -285,7 +286,7 @@ def build(likelihood, effects, terms, rng, samples=2**11):
         write(product.reshape((ROWS, -1)) + term[..., None], s, y)
     description = f"{likelihood}, {effects}, {terms}"
     log_density = np.concatenate(log_weights)
-    return Case(description, model, states, log_density, {}, is_sampled=True, path="integrated out")
+    return Case(description, model, states, log_density, {}, is_sampled=True, path=Path.COLLAPSED)
 
 
 def draw(rng):

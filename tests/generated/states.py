@@ -21,6 +21,7 @@ from tests.generated.case import (
     require_mixing,
     total,
 )
+from tests.paths import Path
 
 Y = np.array([[0.3, -0.5], [1.0, 0.4], [-0.8, 0.1], [0.2, 0.9]])
 CHOL = np.array([[[1.0, 0], [0, 1.0]], [[1.2, 0], [0.6, 0.8]], [[0.8, 0], [-0.4, 1.3]]])
@@ -80,7 +81,7 @@ def batched(rng, is_real, kind=None):
         label = pm.Categorical("z", share, shape=len(Y))
         BATCHED[kind][0](pt.as_tensor(means)[label] + shift, pt.as_tensor(CHOL)[label])
     log_density += total(np.log(share[z])) - t**2 / 2
-    return Case(kind, model, states, log_density, {}, path="independent coordinates")
+    return Case(kind, model, states, log_density, {}, path=Path.INDEPENDENT)
 
 
 def by_scan(rng, is_real, layout=None):
@@ -126,7 +127,7 @@ def by_scan(rng, is_real, layout=None):
     description = (
         f"scan of {count} values{shape}, {taps} taps, {varies=}, {is_custom=}, {has_zero=}"
     )
-    return Case(description, model, states, log_density, {}, path="neighbours each")
+    return Case(description, model, states, log_density, {}, path=Path.NEIGHBOURS)
 
 
 RATES, MOST = np.array([2.0, 30.0, 12.0]), 72

@@ -10,10 +10,12 @@ from hypothesis import strategies as st
 
 import pymc_tgs as tgs
 from pymc_tgs._discrete.local_terms import LocalSource
+from pymc_tgs._discrete.updated_predictor import PredictorSource
 from pymc_tgs._discrete.whole_logp import LogpSource
 from pymc_tgs._graph.facts import Facts
 from pymc_tgs._jump.pace import Pace
-from tests.exact import INTERPRET, path_of
+from tests.exact import INTERPRET
+from tests.paths import Path, inspector, path_of
 
 SIZE = 6
 RNG = np.random.default_rng(0)
@@ -96,7 +98,7 @@ def test_sources_give_the_conditionals_of_the_plain_logp(program, ending):
     for source in (chosen, LogpSource(chosen.target, step._settings)):
         rng, point = np.random.default_rng(2), model.initial_point()
         if np.isfinite(plain(point)):
-            state = source.trial(point, Pace(False, 0, 2.0), rng).values["x"]
+            state = inspector(source).trial(point, Pace(False, 0, 2.0), rng).values["x"]
             near = [np.where(np.arange(SIZE) == i, v, state) for i in range(SIZE) for v in range(3)]
             expected = np.array([plain({"x": x}) for x in near]) - plain({"x": state})
             np.testing.assert_allclose(source._walker.log_mass, expected, atol=1e-8)
@@ -106,7 +108,7 @@ def test_a_rare_interaction_is_not_taken_for_independence():
     with pm.Model():
         x = pm.Bernoulli("x", 0.5, shape=40)
         pm.Potential("needle", 50.0 * pt.all(pt.eq(x, np.arange(40) % 2)))
-        assert "compiled logp" in path_of(tgs.TemperedGibbs(compile_kwargs=INTERPRET))
+        assert Path.LOGP in path_of(tgs.TemperedGibbs(compile_kwargs=INTERPRET))
 
 
 def test_lattice_spellings_are_local():
@@ -119,7 +121,7 @@ def test_lattice_spellings_are_local():
     for energy in energies:
         with pm.Model():
             pm.Potential("ising", 0.4 * energy(2 * pm.Bernoulli("x", 0.5, shape=(8, 8)) - 1))
-            assert "local terms" in path_of(tgs.TemperedGibbs())
+            assert Path.LOCAL in path_of(tgs.TemperedGibbs())
 
 
 def test_parameter_checks_do_not_couple_labels():
@@ -127,7 +129,7 @@ def test_parameter_checks_do_not_couple_labels():
         z = pm.Categorical("z", pm.Dirichlet("w", np.ones(3)), shape=100)
         mu, sd = pm.Normal("mu", shape=3), pm.HalfNormal("sd", shape=3)
         pm.Normal("y", mu[z], sd[z], observed=np.zeros(100))
-        assert "independent" in path_of(tgs.TemperedGibbs(compile_kwargs=INTERPRET))
+        assert Path.INDEPENDENT in path_of(tgs.TemperedGibbs(compile_kwargs=INTERPRET))
 
 
 @pytest.mark.slow
@@ -141,9 +143,9 @@ def test_linear_predictor_gives_the_conditionals_of_the_plain_logp(seed, likelih
         mean = design @ (pm.Normal("scale", 1) * pt.as_tensor(effects)[x[order], np.arange(14)])
         likelihood("y", mean + x[0], 3.0, observed=rng.normal(size=5))
         (source,) = tgs.TemperedGibbs(compile_kwargs=INTERPRET)._sources
-    assert "linear predictor" in source.description
+    assert isinstance(source, PredictorSource)
     plain, point = model.compile_logp(**INTERPRET), model.initial_point()
-    point |= source.trial(point, Pace(False, 0, 2.0), rng).values
+    point |= inspector(source).trial(point, Pace(False, 0, 2.0), rng).values
     near = [np.where(np.arange(14) == i, v, point["x"]) for i in range(14) for v in range(3)]
     expected = np.array([plain(point | {"x": x}) for x in near]) - plain(point)
     np.testing.assert_allclose(source._walker.log_mass, expected, atol=1e-8)

@@ -10,7 +10,8 @@ import pymc_tgs as tgs
 from pymc_tgs._graph import evaluate, support, unrolled
 from pymc_tgs._graph.layout import Layout
 from pymc_tgs._graph.target import Snapshot
-from tests.exact import assert_mean, assert_pips, enumerate_model, path_of, run, values
+from tests.exact import assert_mean, assert_pips, enumerate_model, run, values
+from tests.paths import Path, path_of
 
 
 def epidemic(weeks, rate, people):
@@ -95,7 +96,7 @@ def test_a_recursion_in_two_terms(has_coefficients):
             a, b = (a + b) / 2, a - b / 300
         pm.Normal("y", a, observed=X[:, 0]) if has_coefficients else pm.Potential("y", a.sum())
         step = tgs.TemperedGibbs(compile_kwargs={"mode": "FAST_COMPILE"})
-    assert ("integrated out" if has_coefficients else "local terms") in path_of(step)
+    assert (Path.COLLAPSED if has_coefficients else Path.LOCAL) in path_of(step)
     if not has_coefficients:
         states, probability = enumerate_model(model, z=[0, 1])
         assert_pips(run(model, step, draws=50, tune=10), probability @ states["z"], "z")

@@ -10,8 +10,8 @@ from pytensor.tensor.math import Sum
 from scipy.special import softmax
 
 import pymc_tgs as tgs
-from pymc_tgs._chain import audit
 from pymc_tgs._graph import ops
+from pymc_tgs._regression.sources.collapsed import CollapsedSource
 from tests.exact import (
     INTERPRET,
     all_models,
@@ -21,10 +21,10 @@ from tests.exact import (
     enumerate_model,
     fixed_prior,
     marginal_logp,
-    path_of,
     run,
     values,
 )
+from tests.paths import Path, inspector, path_of
 
 X, y = correlated_data(n=15, p=3)
 
@@ -99,7 +99,7 @@ def test_products_of_small_integers_wrap_around(log):
     with pm.Model():
         z = pm.Bernoulli("z", 0.1, shape=14, dtype="int8")
         pm.Normal("y", pt.dot(design, z), 30, observed=[0, -90])
-        assert "linear" not in path_of(tgs.TemperedGibbs(compile_kwargs=INTERPRET))
+        assert Path.PREDICTOR not in path_of(tgs.TemperedGibbs(compile_kwargs=INTERPRET))
     assert "passes over" not in log.text
 
 
@@ -180,7 +180,7 @@ def test_a_loose_tie_keeps_the_regression_kernel():
         gamma = pm.Bernoulli("gamma", pt.set_subtensor(pt.full(3, rate)[1], 1.0))
         tgs.MarginalRegression("y", gamma, X, observed=y, slab_variance=len(y))
         step = tgs.TemperedGibbs(compile_kwargs=INTERPRET, flips_per_draw=20)
-    assert "regression kernel" in path_of(step)
+    assert Path.REGRESSION in path_of(step)
     states, probability = enumerate_model(model, dense=[0, 1], gamma=[0, 1])
     assert_pips(run(model, step), probability @ states["gamma"])
 
@@ -233,16 +233,16 @@ def test_every_fast_source_is_audited_late_in_the_run(build):
 
 
 def test_a_source_that_is_wrong_from_the_start_is_passed_over(monkeypatch, log):
-    monkeypatch.setattr(audit, "_ABSOLUTE", -1.0)
+    monkeypatch.setattr("pymc_tgs._chain.inspector._ABSOLUTE", -1.0)
     with tgs.spike_and_slab(X, y):
-        assert "kernel" not in path_of(tgs.TemperedGibbs(compile_kwargs=INTERPRET))
+        assert Path.REGRESSION not in path_of(tgs.TemperedGibbs(compile_kwargs=INTERPRET))
     assert "passes over a faster path" in log.text
 
 
 def test_the_general_path_can_be_forced():
     model = fixed_prior(X, y)
     step = tgs.TemperedGibbs(model=model, fast_paths=False, compile_kwargs=INTERPRET)
-    assert path_of(step) == "the compiled logp, called through Python"
+    assert path_of(step) == Path.LOGP | Path.THROUGH_PYTHON
     exact = softmax([marginal_logp(X, y, gamma, 15) for gamma in all_models(3)]) @ all_models(3)
     assert_pips(run(model, step, draws=200), exact)
 
@@ -253,7 +253,7 @@ def test_the_audit_allows_for_a_column_that_makes_others_collinear():
     (source,), point = tgs.TemperedGibbs(model=model)._sources, {"gamma": np.int8([1, 1, 0])}
     assert source.target.logp({"gamma": np.ones(3)}) == -np.inf
     for number in range(12):
-        audit.audit(source, point, number)
+        inspector(source).audit(point, number)
 
 
 def test_the_audit_allows_for_probabilities_that_round_to_one():
@@ -262,6 +262,6 @@ def test_the_audit_allows_for_probabilities_that_round_to_one():
         effects = pm.Bernoulli("gamma", 0.5, shape=2) * pm.Normal("beta", 0, 5, shape=2)
         pm.NegativeBinomial("y", n=2, p=pm.math.sigmoid(-(design @ effects)), observed=counts)
     (source,) = tgs.TemperedGibbs(model=model)._sources
-    assert "integrated out" in source.description
+    assert isinstance(source, CollapsedSource)
     for number in range(12):
-        audit.audit(source, {"gamma": np.array([1, 0]), "beta": np.array([0.1, -5.0])}, number)
+        inspector(source).audit({"gamma": np.array([1, 0]), "beta": np.array([0.1, -5.0])}, number)

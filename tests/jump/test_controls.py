@@ -9,17 +9,8 @@ from scipy import stats
 import pymc_tgs as tgs
 from pymc_tgs._jump import controls
 from pymc_tgs._regression.engine import anchors, windows
-from tests.exact import (
-    Z,
-    all_models,
-    exact_pips,
-    fixed_prior,
-    independent,
-    is_close,
-    path_of,
-    run,
-    values,
-)
+from tests.exact import Z, all_models, exact_pips, fixed_prior, independent, is_close, run, values
+from tests.paths import Path, path_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 P, PRIOR = 10, 0.25
@@ -134,7 +125,7 @@ def test_flows_through_forbidden_states_count(weighted):
         tgs.MarginalRegression("y", gamma, X, observed=y, slab_variance=len(y))
         pm.Potential("two", pt.switch(pt.eq(gamma.sum(), 2), 0.0, -np.inf))
     step = tgs.TemperedGibbs(model=model, weighted=weighted)
-    assert "regression kernel" in path_of(step)
+    assert Path.REGRESSION in path_of(step)
     idata = run(model, step, 1500)  # long enough to meet the predictors with a PIP of 1e-5
     assert values(idata, "gamma_correction", "sample_stats").any()
     table = tgs.inclusion_probabilities(idata)

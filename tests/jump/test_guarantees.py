@@ -19,6 +19,7 @@ from pymc_tgs._jump.rule import flattened
 from pymc_tgs._regression.sources.marginal import MarginalSource
 from tests import exact
 from tests.exact import fixed_prior
+from tests.paths import inspector
 
 EXPLORE = 1.5
 BINARY = ["binary", "regression"]
@@ -49,7 +50,7 @@ class Chain(NamedTuple):
 
 
 def draw(source, x, flips, rng):
-    return source.trial(source.target.layout.decode(x), Pace(True, flips, 0.0), rng)
+    return inspector(source).trial(source.target.layout.decode(x), Pace(True, flips, 0.0), rng)
 
 
 def read_flip_walker(walker):
@@ -92,7 +93,7 @@ def read_chain(model, variant, explore=EXPLORE, count=2):
         draw(source, x, 0, np.random.default_rng(0))
         with np.errstate(invalid="ignore"):  # a forbidden state with no way out has 0 · inf
             if name == "gamma":
-                moves, Z[k] = read_flip_walker(source._scan._blocks["whole"].walker)
+                moves, Z[k] = read_flip_walker(source.scan._blocks["whole"].walker)
             else:
                 moves, Z[k] = read_value_walker(source._walker)
         for (i, value), rate in moves.items():

@@ -1,10 +1,11 @@
 """Each draw's coefficients: those in a trace, or new ones where the sampler integrated them out."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
+import pymc as pm
 import pytensor
 import xarray as xr
 from numpy.random import Generator
@@ -13,13 +14,14 @@ from pytensor.graph.traversal import ancestors
 from scipy import sparse
 
 from pymc_tgs._compat.arviz import Trace, get_group
-from pymc_tgs._compat.pytensor import INTERPRETED
+from pymc_tgs._compat.pytensor import INTERPRETED, substituted
 from pymc_tgs._regression.design.adjusted import AdjustedDesign
 from pymc_tgs._regression.design.design import Design
 from pymc_tgs._regression.design.passes import take_columns
 from pymc_tgs._regression.models.find import Located
 from pymc_tgs._regression.models.signature import COLUMNS
-from pymc_tgs._regression.recognise.slab import COVARIATES, INTERCEPT
+from pymc_tgs._regression.models.statements import COVARIATES, INTERCEPT
+from pymc_tgs._regression.recognise.slab import Slab
 from pymc_tgs._summaries.indicators import active_sets
 from pymc_tgs._summaries.variables import posterior_of, read_variable, stored_variables
 
@@ -41,7 +43,9 @@ class Coefficients(NamedTuple):
         entries = self.beta.reshape(positions.shape)[draw, slot], (draw, positions[draw, slot])
         return sparse.csr_array(entries, shape=(len(positions), width))
 
-    def linear_predictor(self, columns_at: Any, rows: int, covariates: Any = None) -> np.ndarray:
+    def linear_predictor(
+        self, columns_at: Callable, rows: int, covariates: Any = None
+    ) -> np.ndarray:
         """(chain, draw, row), given a function from positions to those columns of X as rows."""
         out = np.zeros((*self.positions.shape[:2], rows))
         flat, beta = out.reshape(-1, rows), self.matrix(max(self.positions.max(), 0) + 1).tocsc()
@@ -70,6 +74,10 @@ def _times(values: Any, matrix: sparse.sparray) -> Any:
 def coefficients(idata: Trace, regression: Located, rng: Generator, reuse: bool) -> Coefficients:
     """Those of each draw of a `matched` trace: its own if ``reuse`` allows, or new ones."""
     posterior, design = posterior_of(idata), regression.design
+    if (slab := regression.slab) is not None:
+        drawn = slab_on_draws(slab.columns.effects[: design.p], slab, regression.model, idata)
+        sets, values = zip(*((np.flatnonzero(b), b[b != 0]) for b in drawn), strict=True)
+        return Coefficients(_padded(sets, -1, posterior), _padded(values, 0.0, posterior), {})
     positions, apart = _positions(idata, regression), design.covariates
 
     def read(name: str) -> np.ndarray:
@@ -133,7 +141,7 @@ def _draw_normal(
     beta, sigma = np.zeros(positions.shape), np.zeros(shape)
     used, fitted, places = np.unique(positions[positions >= 0]), normal, positions
     if 0 < 2 * len(used) < design.n and len(used) * design.n <= 2**25:
-        # Each fit then has as few rows as there are columns: 8 times as fast on 3,000 rows.
+        # Each fit then has as few rows as there are columns.
         fitted, places = normal.compressed(used), np.searchsorted(used, positions)
     fit = lru_cache(512)(lambda active, variance: fitted.fit(np.array(active, int), variance))
     for index in np.ndindex(shape):
@@ -168,14 +176,17 @@ def _positions(idata: Trace, regression: Located) -> np.ndarray:
         if regression.design.members is None:
             return positions if positions.shape[-1] else np.full((*positions.shape[:2], 1), -1)
         sets = [active[active >= 0] for chain in positions for active in chain]
-    sets = list(map(regression.design.columns_of, sets))
-    padded = np.full((len(sets), max(1, *map(len, sets))), -1)
-    for row, active in zip(padded, sets, strict=True):
-        row[: len(active)] = active
+    return _padded(list(map(regression.design.columns_of, sets)), -1, posterior)
+
+
+def _padded(by_draw: Sequence[np.ndarray], filler: float, posterior: xr.Dataset) -> np.ndarray:
+    padded = np.full((len(by_draw), max(1, *map(len, by_draw))), filler)
+    for row, values in zip(padded, by_draw, strict=True):
+        row[: len(values)] = values
     return padded.reshape(posterior.sizes["chain"], posterior.sizes["draw"], -1)
 
 
-def on_draws(graph: Variable, model: Any, idata: Trace) -> Iterator[Any]:
+def on_draws(graph: Variable, model: pm.Model, idata: Trace) -> Iterator[np.ndarray]:
     """The value of a model expression at each draw, chain by chain."""
     free, posterior = model.free_RVs, posterior_of(idata)
     inputs = [var for var in ancestors([graph], blockers=free) if var in free]
@@ -183,10 +194,24 @@ def on_draws(graph: Variable, model: Any, idata: Trace) -> Iterator[Any]:
     count, values = posterior.sizes["chain"] * posterior.sizes["draw"], []
     for name in (var.name for var in inputs):
         if f"{name}_active" in posterior:
-            values.append(
-                sparse.csr_array(read_variable(idata, name).draws).astype(np.int8).toarray()
-            )
+            draws = sparse.csr_array(read_variable(idata, name).draws)
+            values.append(draws.astype(np.int8).toarray())
         else:
             values.append(np.concatenate(stored(posterior, name)))
     for k in range(count):
         yield function(*(value[k] for value in values))
+
+
+def slab_on_draws(
+    graph: Variable, slab: Slab, model: pm.Model, idata: Trace
+) -> Iterator[np.ndarray]:
+    """The value at each draw of a graph in the slab's terms."""
+    deviations = {p.deviation: p.value - p.mean for p in slab.normals if p.mean is not None}
+    # The trace has the variables on their own scales, and the graph on the sampler's.
+    values = {}
+    for rv in model.free_RVs:
+        transform = model.rvs_to_transforms[rv]
+        value = model.rvs_to_values[rv]
+        values[value] = rv if transform is None else transform.forward(rv, *rv.owner.inputs)
+    (graph,) = substituted(substituted([graph], deviations), values)
+    return (value.copy() for value in on_draws(graph, model, idata))

@@ -1,10 +1,10 @@
 """The rows of a table of effects: each level of a factor against a reference."""
 
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from functools import reduce
 from itertools import product
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,8 @@ from scipy import sparse
 from pymc_tgs._regression.tables.grouping import Axis, Grouping
 from pymc_tgs._regression.tables.labels import listing, quote
 
+Reference = Mapping[Hashable, Hashable] | str | None
+
 
 class Rows(NamedTuple):
     labels: pd.Index
@@ -20,7 +22,7 @@ class Rows(NamedTuple):
     owners: np.ndarray  # their indicators
 
 
-def read_reference(reference: Any, grouping: Grouping | None) -> dict[str, int] | None:
+def read_reference(reference: Reference, grouping: Grouping | None) -> dict[str, int] | None:
     """The place of each factor's reference among its levels, or None for their mean."""
     if isinstance(reference, str) and reference == "mean":
         return None
@@ -43,7 +45,7 @@ def read_reference(reference: Any, grouping: Grouping | None) -> dict[str, int] 
     return places
 
 
-def _place(level: Any, levels: Iterable, name: str) -> int:
+def _place(level: Hashable, levels: Iterable, name: str) -> int:
     for place, known in enumerate(levels):
         if known == level or str(known) == str(level):
             return place
@@ -62,11 +64,10 @@ def rows_of(grouping: Grouping, places: dict[str, int] | None) -> Rows:
     labels, blocks, sources, start = [], [], [], 0
     while start < len(shown):
         own: list = [shown[start]]
-        block: Any = np.ones((1, 1))
+        block: np.ndarray = np.ones((1, 1))
         if term := terms.get(shown[start]):
-            parts, blocks_by_axis = zip(
-                *(_against(axis, places) for axis in term.axes), strict=True
-            )
+            against = [_against(axis, places) for axis in term.axes]
+            parts, blocks_by_axis = zip(*against, strict=True)
             own, block = list(map(":".join, product(*parts))), reduce(np.kron, blocks_by_axis)
         labels += own
         sources += [start] * len(own)

@@ -1,11 +1,12 @@
 """`plot_effects`: the figure of a variable selection."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pymc as pm
 
 from pymc_tgs._compat.arviz import Trace, summary_interval
+from pymc_tgs._regression.effects.contrasts import Reference
 from pymc_tgs._regression.effects.switched import switched_coefficients
 from pymc_tgs._regression.effects.table import number, tabulate
 from pymc_tgs._summaries.axes import MAX_ROWS, axes_or_new, label_text, name_rows, plot_pips
@@ -15,7 +16,11 @@ if TYPE_CHECKING:
 
 
 def plot_effects(
-    idata: Trace, model: pm.Model | None = None, *, reference: Any = None, ax: "Axes | None" = None
+    idata: Trace,
+    model: pm.Model | None = None,
+    *,
+    reference: Reference = None,
+    ax: "Axes | None" = None,
 ) -> "Axes":
     """Draw the table of `effects` as a forest plot, beside the inclusion probabilities.
 

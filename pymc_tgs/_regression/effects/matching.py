@@ -19,8 +19,7 @@ from pymc_tgs._regression.models.signature import (
     require_same,
     signatures,
 )
-from pymc_tgs._regression.models.statements import cluster_names
-from pymc_tgs._regression.recognise.slab import COVARIATES
+from pymc_tgs._regression.models.statements import COVARIATES, cluster_names
 from pymc_tgs._regression.tables.labels import listing
 from pymc_tgs._summaries.indicators import active_sets
 from pymc_tgs._summaries.variables import posterior_of

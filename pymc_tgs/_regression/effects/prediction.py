@@ -5,17 +5,19 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 import xarray as xr
 from numpy.random import Generator
+from pytensor.graph.traversal import ancestors
 
 from pymc_tgs._base.arguments import Seed, require_choice
 from pymc_tgs._base.warnings import warn
 from pymc_tgs._compat.arviz import Trace
+from pymc_tgs._compat.pytensor import INTERPRETED
 from pymc_tgs._regression.design.design import Design
-from pymc_tgs._regression.design.passes import take_columns
-from pymc_tgs._regression.effects.coefficients import coefficients, stored
+from pymc_tgs._regression.design.passes import take_columns, take_rows
+from pymc_tgs._regression.effects.coefficients import coefficients, slab_on_draws, stored
 from pymc_tgs._regression.effects.matching import matched
-from pymc_tgs._regression.effects.written import written_coefficients
 from pymc_tgs._regression.formula.reading import FormulaCoding
 from pymc_tgs._regression.models.find import Located, find_regression
 from pymc_tgs._regression.models.statements import cluster_names
@@ -104,10 +106,10 @@ def predict(
 
     idata = matched(idata, regression)
     weight = draw_weights(idata)
-    if regression.slab is None:
-        drawn = coefficients(idata, regression, rng, reuse=True)
-    else:
-        drawn = written_coefficients(idata, regression)
+    drawn = coefficients(idata, regression, rng, reuse=True)
+    if regression.slab is not None:
+        _require_own_matrix(regression)
+        drawn = drawn._replace(others=_written_parameters(idata, regression))
     predictor = drawn.linear_predictor(partial(take_columns, values), values.shape[0], covariates)
     is_new = np.zeros(values.shape[0], bool)
     for clusters, place in zip(design.clusters, places, strict=True):
@@ -129,6 +131,41 @@ def predict(
             mean, draws = data["probability"][1] @ levels, levels[draws]
     data = {"mean": ("row", mean), "draws": (("chain", "draw", "row"), draws), **data}
     return xr.Dataset(data, coords, {"unseen_rows": new.count, "new_cluster_rows": is_new.sum()})
+
+
+def _require_own_matrix(regression: Located) -> None:
+    leaves = (var for var in ancestors([regression.model[regression.name]]) if var.owner is None)
+    matrices = (var for var in leaves if isinstance(var.type, pt.TensorType) and var.ndim == 2)
+    data = [var.eval(mode=INTERPRETED) for var in matrices]
+    own = take_rows(regression.design.values, 0, regression.design.n)
+    alike = [X for given in data for X in (given, given.T) if X.shape == own.shape]
+    if alike and not any(np.array_equal(X, own) for X in alike):
+        raise ValueError(
+            f"The model transforms its matrix before it enters {regression.name!r}, so X might "
+            "mean either. Use pm.set_data and pm.sample_posterior_predictive."
+        )
+
+
+def _written_parameters(idata: Trace, regression: Located) -> dict[str, np.ndarray]:
+    """A textbook model's intercept and its family's parameter, which all rows must share."""
+    slab, sizes = regression.slab, posterior_of(idata).sizes
+    assert slab is not None and slab.named is not None
+    graphs = {"offset": slab.named.predictor}
+    graphs |= dict.fromkeys(regression.family.parameters, slab.named.parameter)
+    found = {}
+    for name, graph in graphs.items():
+        ends = slab_on_draws(pt.stack([graph.min(), graph.max()]), slab, regression.model, idata)
+        low, high = np.transpose(list(ends)).reshape(2, sizes["chain"], sizes["draw"])
+        if not np.allclose(low, high, rtol=1e-9, atol=1e-12):
+            raise ValueError(
+                f"The {name} of {regression.name!r} differs from row to row, so X alone does not "
+                "determine a new row's response. Use pm.set_data and "
+                "pm.sample_posterior_predictive."
+            )
+        found[name] = low
+    # A count's predictor is the log of its mean over the dispersion.
+    found["intercept"] = found.pop("offset") + np.log(found.get("dispersion", 1.0))
+    return found
 
 
 def _refuse_codes(design: Design, table: Any, values: Any, covariates: Any) -> None:

@@ -10,6 +10,7 @@ from scipy import sparse
 
 from pymc_tgs._base.arguments import Seed, require_fraction
 from pymc_tgs._compat.arviz import Interval, Trace, summary_interval
+from pymc_tgs._regression.effects.contrasts import Reference
 from pymc_tgs._regression.effects.switched import Switched, switched_coefficients
 from pymc_tgs._summaries.estimates import interval_bounds
 from pymc_tgs._summaries.inclusion import checked_inclusion
@@ -57,7 +58,7 @@ def effects(
     idata: Trace,
     model: pm.Model | None = None,
     *,
-    reference: Any = None,
+    reference: Reference = None,
     ci_prob: float | None = None,
     random_seed: Seed = None,
 ) -> pd.DataFrame:

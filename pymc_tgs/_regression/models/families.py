@@ -1,6 +1,5 @@
 """The response families: how each reads y, is written as a PyMC model, and predicts."""
 
-from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -45,21 +44,23 @@ class Units(NamedTuple):
     unexplained: float = 1.0  # the spread that the covariates leave
 
 
-class Family(ABC):
-    """In its methods, ``rows`` has the values of those arguments in `by_row` that were given."""
+class Family:
+    """This base stands for any likelihood that is written by hand. It can't be written or predict.
 
-    name: str
+    In the methods, ``rows`` has the values of those arguments in `by_row` that were given.
+    """
+
+    name = "unknown"
     distribution: str | None = None  # as `distribution_of` calls it in a model written by hand
     by_row: tuple[str, ...] = ("offset",)  # the arguments with a value for each row that it takes
     parameters: tuple[str, ...] = ()  # the names of its other parameters in a trace
-    scale: str  # that of the effects. It may have {y}, the response, and {outcome}
+    scale = "difference in the linear predictor of {y}"  # of the effects. It may use {outcome} too
     dtype = "int64"
     has_intercept = True
     has_noise = False  # which a random intercept for each row could not be told from
     has_likelihood = True  # one that is a product over the rows
     labels: str | None = None  # "binary" or "ordered", if y is the position of its value
 
-    @abstractmethod
     def check(self, y: pd.Series, rows: Mapping[str, Any]) -> None:
         """Refuse values that the response can't have. A Series is named as messages call it."""
 
@@ -88,9 +89,9 @@ class Family(ABC):
         """Those of the other parameters, for the user to read."""
         return [model[name].str_repr() for name in self.parameters]
 
-    @abstractmethod
     def given(self, predictor: np.ndarray, rows: Arrays, *parameters: Any) -> Any:
         """The response's distribution, with the methods of a frozen one of SciPy's."""
+        raise NotImplementedError
 
     def draw(self, rng: Generator, *parameters: Any) -> np.ndarray:
         predictor, *others = parameters

@@ -1,9 +1,8 @@
-"""Find the regression inside a model."""
+"""Find a model's regression: a factory's is carried by an op, and any other is in the graph."""
 
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,7 +11,7 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 from scipy.sparse import issparse
 
-from pymc_tgs._base.errors import Unrecognised
+from pymc_tgs._base.errors import Unreadable, Unrecognised
 from pymc_tgs._compat.pymc import MODEL, extract_obs_data, model_in_use, rvs_in_graph
 from pymc_tgs._compat.pytensor import INTERPRETED
 from pymc_tgs._graph.ops import distribution_of, strip
@@ -20,7 +19,7 @@ from pymc_tgs._graph.support import Supports
 from pymc_tgs._graph.target import Snapshot
 from pymc_tgs._regression.design.design import Design
 from pymc_tgs._regression.models.design_ops import DesignProduct, MarginalLogp, first_output_of
-from pymc_tgs._regression.models.families import FAMILIES, PARTIAL
+from pymc_tgs._regression.models.families import FAMILIES, PARTIAL, Family
 from pymc_tgs._regression.models.regression import Regression
 from pymc_tgs._regression.models.statements import earlier_defaults
 from pymc_tgs._regression.recognise.slab import Slab, as_written, find_slab
@@ -34,11 +33,11 @@ class Located(Regression):
     model: pm.Model
     name: str  # of the response
     gamma: Variable
-    variance: Any = None  # the normal family's slab variance, as an expression
+    variance: Variable | None = None  # the normal family's slab variance, as an expression
     slab: Slab | None = None  # for a model that is written by hand
 
     @property
-    def indicator_name(self) -> Any:
+    def indicator_name(self) -> str | None:
         """None if the indicators are an expression, and no variable."""
         gamma = strip(self.gamma)
         return gamma.name if gamma in self.model.free_RVs else None
@@ -60,6 +59,7 @@ class Located(Regression):
 
 
 def regressions_in(model: pm.Model) -> list[Located]:
+    """Those of the factories, also if the model has been added to or changed since."""
     found = []
     for source in [*model.potentials, *model.observed_RVs]:
         for node in (var.owner for var in ancestors([source], model.free_RVs) if var.owner):
@@ -109,12 +109,46 @@ def sampled_model(model: pm.Model | None) -> pm.Model:
     return model
 
 
+def regression_of(snapshot: Snapshot, slab: Slab) -> Located:
+    """The regression that a slab in the graph stands for."""
+    model, name, design = snapshot.model, slab.factors[0], slab.columns.matrix
+    if isinstance(design, Design):
+        for found in regressions_in(model):
+            if found.design is design:
+                return found
+    else:
+        if issparse(design) and np.prod(design.shape) <= max(2**22, 5 * design.nnz):
+            design = design.toarray()
+        design = Design(design, centred=False).grouped(slab.columns.owner)
+    family, y = Family(), np.zeros(0)
+    if slab.named is not None:
+        kind = distribution_of(model[name])
+        family = next((f for f in FAMILIES.values() if kind and f.distribution == kind), family)
+        y = np.asarray(snapshot.facts()[slab.named.y].value, float)
+    rows = {"trials": np.ones(design.n)} if "trials" in family.by_row else {}  # only as a key
+    gamma = model.values_to_rvs[slab.indicators[0]]
+    place = {"model": model, "name": name, "response": name, "gamma": gamma}
+    return Located(design, y, rows, family=family, slab=slab, **place)
+
+
+def written_regressions(model: pm.Model) -> Iterator[Located]:
+    """One for each binary variable that has one, with the effects of its own linear predictor."""
+    snapshot = Snapshot(model, model.initial_point(random_seed=0), None)
+    supports, reals = Supports(snapshot), set(model.value_vars) - set(snapshot.discrete_vars)
+    for var in snapshot.discrete_vars:
+        low, high = supports.guarded(var)
+        if (low == 0).all() and (high == 1).all():
+            with suppress(Unrecognised, Unreadable):
+                slab = find_slab(snapshot, [var], reals, with_terms=False)
+                yield regression_of(snapshot, as_written(snapshot, slab))
+
+
 def find_regression(model: pm.Model | None, by_hand: bool = False) -> Located:
     """With ``by_hand``, it may also be a textbook spike-and-slab that the step recognises."""
     model = sampled_model(model)
     found = regressions_in(model)
     if by_hand and not found:
-        found = _written(model)
+        found = [r for r in written_regressions(model) if r.slab and r.slab.is_textbook]
     if by_hand and len(found) != 1:
         raise ValueError(
             "model must hold one regression, from spike_and_slab, MarginalRegression or a textbook "
@@ -128,37 +162,3 @@ def find_regression(model: pm.Model | None, by_hand: bool = False) -> Located:
             "coefficients already, for pm.sample_posterior_predictive."
         )
     return found[0]
-
-
-def slabs_in(model: pm.Model) -> Iterator[tuple[Snapshot, Slab]]:
-    """The spike-and-slab regression of each binary variable that has one."""
-    snapshot = Snapshot(model, model.initial_point(random_seed=0), None)
-    supports, reals = Supports(snapshot), set(model.value_vars) - set(snapshot.discrete_vars)
-    for var in snapshot.discrete_vars:
-        low, high = supports.guarded(var)
-        if (low == 0).all() and (high == 1).all():
-            with suppress(Unrecognised):
-                yield snapshot, find_slab(snapshot, [var], reals, with_terms=False)
-
-
-def _written(model: pm.Model) -> list[Located]:
-    found = []
-    for snapshot, slab in slabs_in(model):
-        with suppress(Unrecognised):
-            found.append(_as_regression(snapshot, as_written(snapshot, slab)))
-    return found
-
-
-def _as_regression(snapshot: Snapshot, slab: Slab) -> Located:
-    model, name, matrix = snapshot.model, slab.factors[0], slab.columns.matrix
-    has_means = any(prior.mean is not None for prior in slab.normals)
-    is_plain = slab.columns.is_one_product and slab.indicators[0].ndim == 1 and not has_means
-    if slab.named is None or not is_plain:
-        raise Unrecognised
-    design = Design(matrix.toarray() if issparse(matrix) else matrix, centred=False)
-    (family,) = (f for f in FAMILIES.values() if f.distribution == distribution_of(model[name]))
-    # Of these, `predict` asks only which there are.
-    rows = {"trials": np.ones(design.n)} if "trials" in family.by_row else {}
-    y = np.asarray(snapshot.facts()[slab.named.y].value, float)
-    place = {"name": name, "gamma": model.values_to_rvs[slab.indicators[0]], "slab": slab}
-    return Located(design, y, rows, family=family, **place, model=model)

@@ -21,6 +21,10 @@ class Regression(Observations):
     defaults: frozenset[str] = frozenset()  # the arguments that were left out
 
     @property
+    def is_from_factory(self) -> bool:
+        return self.inclusion is not None
+
+    @property
     def is_g_prior(self) -> bool:
         return self.normal is not None and self.normal.g_prior
 

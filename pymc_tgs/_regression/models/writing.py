@@ -13,8 +13,13 @@ from pymc_tgs._regression.models.find import parts_of
 from pymc_tgs._regression.models.regression import Regression
 from pymc_tgs._regression.models.signature import MARK, marks_of
 from pymc_tgs._regression.models.slab_variance import add_variance, require_own
-from pymc_tgs._regression.models.statements import WIDE, cluster_names, state_priors
-from pymc_tgs._regression.recognise.slab import COVARIATES, INTERCEPT
+from pymc_tgs._regression.models.statements import (
+    COVARIATES,
+    INTERCEPT,
+    WIDE,
+    cluster_names,
+    state_priors,
+)
 from pymc_tgs._regression.tables.clusters import Clusters
 from pymc_tgs._summaries.stored_priors import PRIORS, STATEMENT, prior_name
 

@@ -97,7 +97,7 @@ def problem_of(state: SlabState, gram: Any, response: np.ndarray, variance: floa
     return Problem(gram, gram.diagonal, response, ridge, state.log_odds, likelihood)
 
 
-def draw_effects(problem: Problem, x: np.ndarray, rng: Generator) -> np.ndarray:
+def draw_effects(problem: Problem, x: np.ndarray, rng: Generator | None) -> np.ndarray:
     """The active coefficients from their normal conditional, or without ``rng`` their mean."""
     active, effects = problem.active(x), np.zeros(len(problem.diagonal))
     if len(active):

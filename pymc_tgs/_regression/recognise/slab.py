@@ -21,8 +21,6 @@ from pymc_tgs._regression.recognise.named import Named, named_likelihood
 from pymc_tgs._regression.recognise.normal_priors import NormalPrior, Switching, normal_prior
 from pymc_tgs._regression.recognise.switched_columns import Columns, Obstacle, read_columns
 
-INTERCEPT, COVARIATES = "centred_intercept", "standardised_covariate_effects"
-"""The factory's own terms, which no other step needs to move unless there are very many."""
 LINEAR_PART = "(linear part)"
 _FEW_IN_A_ROW, _MANY = 8, 256  # columns. Local terms then cost far less than a Gram matrix
 
@@ -38,6 +36,13 @@ class Slab(NamedTuple):
     linear_part: Variable
     likelihood: list[Variable]  # logps, in terms of that. Empty if `named` stands for them
     named: Named | None  # with the offset in place of the predictor
+
+    @property
+    def is_textbook(self) -> bool:
+        """Whether it is ``X @ (gamma * beta)`` with priors of mean 0, in a named likelihood."""
+        is_centred = all(prior.mean is None for prior in self.normals)
+        is_plain = self.columns.is_one_product and self.indicators[0].ndim == 1
+        return self.named is not None and is_plain and is_centred
 
 
 class Lookalike(Unrecognised):
@@ -95,8 +100,12 @@ def as_written(snapshot: Snapshot, slab: Slab) -> Slab:
     match = _Match(snapshot, slab.indicators, slab.normals, [prior.value for prior in slab.normals])
     try:
         return slab._replace(columns=match.as_written(slab))
-    except Obstacle:
-        raise Lookalike from None
+    except (Obstacle, Unrecognised):
+        raise ValueError(
+            f"The effects of {slab.normals[0].name} can't be read from the model: it does not show "
+            "one linear predictor, with one scale for all rows and responses. Make the effects "
+            "that you mean a pm.Deterministic, and use summary(idata, given=...)."
+        ) from None
 
 
 def _is_proper(prior: NormalPrior) -> bool:
@@ -195,18 +204,11 @@ class _Match:
 
     def _by_name(self, named: Named, switches: Reach, factors: list[str]) -> Slab:
         _, y, predictor, parameter = named
-        region, facts = (
-            Region([predictor, parameter], self._values, switches, self._facts),
-            self._facts,
-        )
-        is_apart = (
-            not depends_on(parameter, [*self._values, *self._indicators]) and facts[y].constant
-        )
-        if (
-            not is_apart
-            or predictor not in region.spread
-            or facts.shape(y) != facts.shape(predictor)
-        ):
+        facts = self._facts
+        region = Region([predictor, parameter], self._values, switches, facts)
+        is_apart = not depends_on(parameter, [*self._values, *self._indicators])
+        is_by_row = facts[y].constant and facts.shape(y) == facts.shape(predictor)
+        if not (is_apart and is_by_row and predictor in region.spread):
             raise Obstacle([])
         columns, shape = self._columns(region, [predictor]), facts.shape(y)
         parts = y, self._offset(predictor), parameter

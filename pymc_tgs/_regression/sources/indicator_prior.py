@@ -7,7 +7,7 @@ import numpy as np
 
 from pymc_tgs._compat.distributions import IndicatorsRV
 from pymc_tgs._graph.cliques import Cliques
-from pymc_tgs._graph.layout import Point
+from pymc_tgs._graph.layout import Point, Space
 from pymc_tgs._graph.target import Target
 from pymc_tgs._graph.terms import uses_only_the_sum
 from pymc_tgs._regression.engine.prior import Prior
@@ -16,7 +16,7 @@ from pymc_tgs._regression.engine.prior import Prior
 class IndicatorPrior(Prior):
     """Terms of one indicator, terms of the number of ones, and a compiled function for the rest."""
 
-    def __init__(self, target: Target, without: Sequence[str]):
+    def __init__(self, target: Target[Space], without: Sequence[str]):
         self.target, space, facts = target, target.layout, target.facts
         single, by_size, general = [], [], []
         rv = target.snapshot.model.values_to_rvs[space.vars[0]]

@@ -1,10 +1,9 @@
 """Draw the variance of a slab, or of random intercepts, inside the step.
 
-NUTS would fit the regression at every leapfrog step, and be 8 times less efficient.
+NUTS would fit the regression at every leapfrog step.
 """
 
 from collections.abc import Callable, Collection
-from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
@@ -14,14 +13,16 @@ from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.traversal import ancestors
 from scipy.special import softmax
 
-from pymc_tgs._chain.source import Source
+from pymc_tgs._chain.source import Memory
 from pymc_tgs._compat.pytensor import INTERPRETED
 from pymc_tgs._graph.layout import Layout, Point
 from pymc_tgs._graph.target import Snapshot, depends_on
 from pymc_tgs._regression.design.design import Design
 from pymc_tgs._regression.engine.mixture import COARSE, GRID, NEGLIGIBLE, SPACING, VariancePrior
+from pymc_tgs._regression.engine.problem import Problem
 from pymc_tgs._regression.models.slab_variance import MIXING, VARIANCE
 from pymc_tgs._regression.models.statements import cluster_names
+from pymc_tgs._regression.sources.regression_source import RegressionSource
 
 _WIDTH, _MOST_STEPS = 2.0, 40  # of the slice sampler, on the unconstrained scale
 _EDGES = np.append(GRID, GRID[-1] + SPACING) - SPACING / 2
@@ -89,42 +90,41 @@ class LearntVariance:
         return chances
 
     def _quantile(self, shares: np.ndarray, share: float) -> Point:
-        return self.point_at(
-            np.interp(np.clip(share, 1e-14, 1 - 1e-14) * shares[-1], shares, _EDGES)
-        )
+        share = np.clip(share, 1e-14, 1 - 1e-14)
+        return self.point_at(np.interp(share * shares[-1], shares, _EDGES))
 
     def _place(self, point: Point) -> int:
         return int(np.clip(round((point[self.var.name] - GRID[0]) / SPACING), 0, len(GRID) - 1))
 
-    def given(self, problem: Any, x: np.ndarray, point: Point) -> Callable:
+    def given(self, problem: Problem, x: np.ndarray, point: Point) -> Callable:
         """The log likelihood for the indicators x, in the regression that is posed at the point."""
         variance = np.interp(point[self.var.name], GRID, self.prior.variance)
         return problem.evidence_curve(problem.active(x), variance)
 
     def move_with_group(
-        self, source: Source, design: Design, point: Point, rng: Generator
+        self, source: RegressionSource[Memory], point: Point, memory: Memory, rng: Generator
     ) -> Point:
         """A Metropolis step that flips a group, with a variance that suits the new model.
 
         The effects of a large factor may be far smaller than the others. Then neither it nor the
         variance could move while the other stays.
         """
-        if design.members is None:
+        if (members := source.design.members) is None:
             return {}
-        rates = (np.square(np.diff(design.members.ends) - 1) / _WIDE_GROUP**2).cumsum()
+        rates = (np.square(np.diff(members.ends) - 1) / _WIDE_GROUP**2).cumsum()
         flipped = np.searchsorted(rates, rng.random() * max(rates[-1], 1.0), "right")
         if flipped == len(rates):
             return {}
         x = source.target.layout.encode(point)
-        other, here = x ^ (np.arange(len(x)) == flipped), source.landscape(point, rng)
-        forth = self._posterior(self.given(here.problem, other, point))
+        other = x ^ (np.arange(len(x)) == flipped)
+        problem, here = source.pose(point, memory, rng)
+        forth = self._posterior(self.given(problem, other, point))
         moved = point | self._quantile(np.append(0.0, forth.cumsum()), rng.random())
-        there = source.landscape(moved, rng)
-        back = self._posterior(self.given(there.problem, x, moved))
+        problem, there = source.pose(moved, memory, rng)
+        back = self._posterior(self.given(problem, x, moved))
         old, new = self._place(point), self._place(moved)
-        gain = (
-            there.logp(other) - here.logp(x) + self.prior.log_mass[new] - self.prior.log_mass[old]
-        )
+        log_prior = self.prior.log_mass
+        gain = there.logp(other) - here.logp(x) + log_prior[new] - log_prior[old]
         if not rng.random() * forth[new] < back[old] * np.exp(min(gain, 700.0)):
             return {}
         moved = there.point_at(other)

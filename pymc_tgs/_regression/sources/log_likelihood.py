@@ -9,6 +9,7 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import toposort
 from scipy.special import expit
 
+from pymc_tgs._base.errors import Unreadable, foreign_ops
 from pymc_tgs._compat.pytensor import substituted
 from pymc_tgs._graph.facts import Facts
 from pymc_tgs._graph.layout import Layout, Point
@@ -56,8 +57,9 @@ def quadratic_form(snapshot: Snapshot, slab: Slab) -> Given | None:
     terms = (t for g in slab.likelihood for t in split_terms(g, facts, snapshot.model.check_bounds))
     if any(facts[term].width > 1 for term in terms):
         return None
-    slope = grad(total, part)
-    graphs = [slope, -grad(slope.sum(), part, disconnected_inputs="ignore")]
+    with foreign_ops():
+        slope = grad(total, part)
+        graphs = [slope, -grad(slope.sum(), part, disconnected_inputs="ignore")]
     zeros = {part: pt.constant(np.zeros(rows))}
     return Given(snapshot, substituted(graphs, zeros), 2 * rows)
 
@@ -103,8 +105,9 @@ class CompiledLikelihood:
         }
         total = substituted([total], views)[0] + given[0]
         try:
-            slope = grad(total, part) + given[0]
-        except Exception as error:
+            with foreign_ops():
+                slope = grad(total, part) + given[0]
+        except Unreadable as error:
             raise Lookalike(f"PyTensor can't differentiate {slab.factors[0]!r}") from error
         made_up = {LINEAR_PART: np.zeros(rows), _GIVEN: self.given.at(snapshot.point)}
         state = Layout([part], made_up)

@@ -3,7 +3,6 @@
 from collections.abc import Collection
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any
 
 import numpy as np
 from numpy.random import Generator
@@ -12,10 +11,12 @@ from pytensor.graph.basic import Variable
 
 from pymc_tgs._base.errors import Unrecognised
 from pymc_tgs._chain.corrections import ControlMemory, CorrectedSource
-from pymc_tgs._chain.source import Draw, Landscape, Settings
+from pymc_tgs._chain.inspector import Landscape, inspector_of
+from pymc_tgs._chain.source import Draw, Settings, Tuning
+from pymc_tgs._graph.evaluate import Evaluator
 from pymc_tgs._graph.layout import Layout, Point, Space, probability_stat
 from pymc_tgs._graph.ops import strip
-from pymc_tgs._graph.target import Target, depends_on
+from pymc_tgs._graph.target import Density, Target, depends_on
 from pymc_tgs._jump.controls import Controls
 from pymc_tgs._jump.modes import Effort, Modes
 from pymc_tgs._jump.pace import Pace
@@ -32,6 +33,7 @@ from pymc_tgs._regression.models.regression import Regression
 from pymc_tgs._regression.models.slab_variance import NAMED
 from pymc_tgs._regression.sources.indicator_prior import IndicatorPrior
 from pymc_tgs._regression.sources.learnt_variance import LearntVariance
+from pymc_tgs._regression.sources.regression_source import RegressionInspector, RegressionSource
 
 # Beyond it lie the closed flips, and perfect fits that the Gram matrix has too few digits for.
 _LARGEST_COMPARED = 1e4
@@ -42,12 +44,14 @@ class MarginalMemory(ScanMemory, ControlMemory):
     pass
 
 
-class MarginalSource(CorrectedSource):
-    tunes_briefly, pilot_draws = True, 4  # its draws are long, and a run may have only 16
-    _variance: Any = None  # a function, unless the variance is a constant
+class MarginalSource(CorrectedSource[MarginalMemory], RegressionSource[MarginalMemory]):
+    pilot_draws = 4  # its draws are long, and a run may have only 16
+    _variance: Evaluator | None = None  # unless the variance is a constant
     _learnt: LearntVariance | None = None
 
-    def __init__(self, target: Target, settings: Settings, allowed: Collection[Variable] = ()):
+    def __init__(
+        self, target: Target[Space], settings: Settings, allowed: Collection[Variable] = ()
+    ):
         self.target, space, snapshot = target, target.layout, target.snapshot
         found = [
             (name, first_output_of(graph, MarginalLogp)) for name, graph in target.factors.items()
@@ -64,36 +68,39 @@ class MarginalSource(CorrectedSource):
         if len(model.design.indicators) != space.size:
             raise Unrecognised
         self._constant_variance = float(target.facts[variance].value)
-        self._learnt, self.likelihoods = (
-            LearntVariance.find(snapshot, variance, name, allowed),
-            [name],
-        )
+        self._learnt = LearntVariance.find(snapshot, variance, name, allowed)
+        self.likelihoods = [name]
         if not target.facts[variance].constant:
             self._variance = snapshot.evaluator([variance], Layout([], {}), 1, not self._learnt)
         self._prepare(model, IndicatorPrior(target, [name]), settings)
 
-    def _prepare(self, model: NormalModel, prior: Any, settings: Settings) -> None:
+    def _prepare(self, model: NormalModel, prior: Prior, settings: Settings) -> None:
         space, design = self.target.layout, model.design
-        self.model, self._prior, self.may_be_tied = model, prior, prior.may_be_tied
+        self.model, self.design, self.prior = model, design, prior
         self.extra_vars = [self._learnt.var] if self._learnt else []
-        self.draws_extras_last = bool(self._learnt and model.g_prior)
+        self._is_mixture = bool(self._learnt and model.g_prior)  # c is integrated out of the flips
         self.gram = Gram.shared(design, settings.cache_bytes)
         attention = settings.attention(space.size, is_regression=True)
         may_anchor = settings.has_default_effort and prior.general is None
-        self._scan = choose_scan(prior, attention, design, self.gram, settings.weighted, may_anchor)
+        self.scan = choose_scan(prior, attention, design, self.gram, settings.weighted, may_anchor)
         self.is_corrected = settings.is_corrected
-        self.expected_rate, self.least_rate = self._scan.expected_rate, attention.floor
-        self.least_tuning = self._scan.least_tuning
-        self.can_weight = self._scan.is_whole and (self.draws_extras_last or not self._learnt)
-        self.default_flips = self._scan.default_flips(2_000_000)
-        self.description = "the compiled regression kernel" + self._scan.description
+        self.tuning = Tuning(
+            self.scan.default_flips(2_000_000),
+            expected_rate=self.scan.expected_rate,
+            least_rate=attention.floor,
+            least_draws=self.scan.least_tuning,
+            is_burn_in=True,
+            awaits_extras=not self._is_mixture,
+        )
+        self.can_weight = self.scan.is_whole and (self._is_mixture or not self._learnt)
+        self.description = "the compiled regression kernel" + self.scan.description
         if prior.general is not None:
             self.description += ", with the compiled logp for the other factors"
-            self.default_flips = int(np.clip(20_000 // space.size, 10, 500))
+            self.tuning.flips = int(np.clip(20_000 // space.size, 10, 500))
         if self.gram.is_whole:
             self.gram.whole()  # now, so that forked chains share it
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict:
         return {name: value for name, value in vars(self).items() if name != "_mixture"}
 
     @cached_property
@@ -102,23 +109,61 @@ class MarginalSource(CorrectedSource):
         return new_mixture(self._learnt.prior, self.model.dof)
 
     def _problem(self, point: Point) -> Problem:
-        if not self.draws_extras_last:
-            return self._given_variance(point)
-        self._prior.update(point)
-        widest = self.model.problem(self.gram, WIDEST, self._prior.log_odds)
+        if not self._is_mixture:
+            return self.given_variance(point)
+        self.prior.update(point)
+        widest = self.model.problem(self.gram, WIDEST, self.prior.log_odds)
         return widest._replace(mixture=self._mixture)
 
-    def _given_variance(self, point: Point) -> Problem:
-        self._prior.update(point)
+    def given_variance(self, point: Point) -> Problem:
+        self.prior.update(point)
         variance = self._variance.at(point)[0] if self._variance else self._constant_variance
-        return self.model.problem(self.gram, float(variance), self._prior.log_odds)
+        return self.model.problem(self.gram, float(variance), self.prior.log_odds)
 
+    def pose(
+        self, point: Point, memory: MarginalMemory, rng: Generator
+    ) -> tuple[Problem, Landscape]:
+        problem, space = self._problem(point), self.target.layout
+        logp = partial(self.scan.logp, problem)
+        return problem, Landscape(logp, lambda x: point | space.decode(x))
+
+    def new_memory(self) -> MarginalMemory:
+        return MarginalMemory()
+
+    def draw(self, point: Point, pace: Pace, memory: MarginalMemory, rng: Generator) -> Draw:
+        space, learnt = self.target.layout, self._learnt
+        if learnt and not self._is_mixture:
+            point = point | learnt.move_with_group(self, point, memory, rng)
+        problem, ledger = self._problem(point), self._ledger(pace, memory, memory.anchors)
+        result = self.scan.draw(problem, space.encode(point), pace, memory, rng, ledger)
+        flips = int(result.progress["flips"][0])
+        stats = self._corrections(memory.controls, ledger, result.weight, flips)
+        stats[probability_stat(space.vars[0].name)] = result.probability.astype(np.float32)
+        draw = Draw.of(space, pace, result.progress, result.x, result.reported, stats)
+        if learnt is None:
+            return draw
+        x = result.reported if pace.weighted else result.x
+        if self._is_mixture:
+            rank, height = problem.height(problem.active(x))
+            new = learnt.point_at(quantile(self._mixture, rank, height, rng.random()))
+        else:
+            new = learnt.draw(point, learnt.given(problem, x, point), rng)
+        return draw._replace(values=draw.values | new, last=draw.last | new)
+
+    def _choose_controls(self, memory: MarginalMemory) -> Controls:
+        positions = np.arange(self.scan.p) if memory.anchors is None else memory.anchors
+        positions = positions[np.isfinite(self.prior.log_odds[positions])]
+        return Controls.among(positions, memory.scores.value[positions])
+
+
+@inspector_of.register(MarginalSource)
+class _MarginalInspector(RegressionInspector[MarginalSource, MarginalMemory]):
     def compare(self, point: Point, rng: Generator) -> list[tuple[Point, float]]:
-        space = self.target.layout
+        space, source = self.space, self.source
         x = space.encode(point)
         active = np.flatnonzero(x)
         chosen = np.union1d(rng.integers(space.size, size=1), rng.permutation(active)[:1])
-        ratios = self._scan.log_ratios(self._given_variance(point), x, chosen)
+        ratios = source.scan.log_ratios(source.given_variance(point), x, chosen)
         return [
             (point | space.decode(x ^ (np.arange(space.size) == j)), ratio)
             for j, ratio in zip(chosen, ratios, strict=True)
@@ -127,58 +172,17 @@ class MarginalSource(CorrectedSource):
 
     def _can_add(self, active: np.ndarray, j: int) -> bool:
         """The kernel notices only after the flip that j makes an older column collinear."""
-        columns = self.model.design.columns_of(np.append(active, j))
-        return not self.model.g_prior or self.model.fit(columns, 1.0).logp > -np.inf
-
-    def landscape(self, point: Point, rng: Generator) -> Landscape:
-        problem, space = self._problem(point), self.target.layout
-        return Landscape(
-            partial(self._scan.logp, problem), lambda x: point | space.decode(x), problem
-        )
+        model = self.source.model
+        columns = model.design.columns_of(np.append(active, j))
+        return not model.g_prior or model.fit(columns, 1.0).logp > -np.inf
 
     def search(self, point: Point, pace: Pace, effort: Effort, rng: Generator) -> Modes:
-        x = self.target.layout.encode(point)
-        return self._scan.search(self._problem(point), x, effort, rng)
-
-    def advantage(self, point: Point, rival: Point, rng: Generator) -> float:
-        logp, space = self.landscape(point, rng).logp, self.target.layout
-        return logp(space.encode(rival)) - logp(space.encode(point))
-
-    def is_oversized(self, point: Point) -> bool:
-        return self._prior.is_oversized(self.target.layout.encode(point))
-
-    def new_memory(self) -> MarginalMemory:
-        return MarginalMemory()
-
-    def draw(self, point: Point, pace: Pace, memory: MarginalMemory, rng: Generator) -> Draw:
-        space, learnt = self.target.layout, self._learnt
-        if learnt and not self.draws_extras_last:
-            point = point | learnt.move_with_group(self, self.model.design, point, rng)
-        problem, ledger = self._problem(point), self._ledger(pace, memory, memory.anchors)
-        result = self._scan.draw(problem, space.encode(point), pace, memory, rng, ledger)
-        stats = self._corrections(memory, ledger, result.weight, result.progress)
-        stats[probability_stat(space.vars[0].name)] = result.probability.astype(np.float32)
-        draw = Draw.of(space, pace, result.progress, result.x, result.reported, stats)
-        if learnt is None:
-            return draw
-        x = result.reported if pace.weighted else result.x
-        if self.draws_extras_last:
-            rank, height = problem.height(problem.active(x))
-            new = learnt.point_at(quantile(self._mixture, rank, height, rng.random()))
-        else:
-            new = learnt.draw(point, learnt.given(problem, x, point), rng)
-        return draw._replace(values=draw.values | new, last=draw.last | new)
-
-    def _choose_controls(self, memory: MarginalMemory) -> Controls:
-        positions = np.arange(self._scan.p) if memory.anchors is None else memory.anchors
-        positions = positions[np.isfinite(self._prior.log_odds[positions])]
-        return Controls.among(positions, memory.scores.value[positions])
+        problem, _ = self.source.pose(point, self.memory, rng)
+        return self.source.scan.search(problem, self.space.encode(point), effort, rng)
 
 
-class _DirectTarget:
-    """As much of a `Target` as the step and the audit use. Its logp is the model's own QR fit."""
-
-    resolution = 1e-8
+class _DirectTarget(Density[Space]):
+    """Its logp is the model's own QR fit."""
 
     def __init__(self, layout: Space, model: NormalModel, variance: float, prior: Prior):
         self.layout, self._model, self._variance, self._prior = layout, model, variance, prior
@@ -212,15 +216,11 @@ class DirectSource(MarginalSource):
     def __init__(self, regression: Regression, value_vars: list, settings: Settings):
         model, inclusion, (var, *mixing) = regression.normal, regression.inclusion, value_vars
         assert model is not None and inclusion is not None
-        variance: Any = regression.slab_variance
-        unit = regression.default_variance
+        variance, unit = regression.slab_variance, regression.default_variance
         if mixing:
-            self._learnt, variance = (
-                LearntVariance(mixing[0], NAMED[variance].tabulated(unit)),
-                None,
-            )
+            self._learnt = LearntVariance(mixing[0], NAMED[variance].tabulated(unit))
         prior, start = inclusion.for_engine(), inclusion.start
-        self._constant_variance = float(variance or unit)
+        self._constant_variance = float(unit if mixing else variance or unit)
         layout = Space({var: (0 * start, 0 * start + 1)}, {var.name: start})
         self.target = _DirectTarget(layout, model, self._constant_variance, prior)
         self._prepare(model, prior, settings)
@@ -229,6 +229,5 @@ class DirectSource(MarginalSource):
 def direct_start(regression: Regression, value_vars: list) -> Point:
     assert regression.inclusion is not None
     gamma, *mixing = value_vars
-    return {gamma.name: regression.inclusion.start} | {
-        v.name: np.zeros((), v.dtype) for v in mixing
-    }
+    start = {var.name: np.zeros((), var.dtype) for var in mixing}
+    return {gamma.name: regression.inclusion.start} | start

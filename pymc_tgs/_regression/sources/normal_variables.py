@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pytensor.tensor as pt
 from numpy.random import Generator
+from pytensor.graph.basic import Variable
 
 from pymc_tgs._graph.layout import Layout, Point
 from pymc_tgs._graph.target import Snapshot
@@ -25,18 +26,15 @@ class Values(NamedTuple):
     covariance: np.ndarray  # of the elements, along the last axis of the slab; or empty
     swapped: np.ndarray  # by indicator: 1 where the wider state is gamma = 0
     prior: SlabPrior
-    tilt: Any  # by indicator: what the slab's mean adds to the log odds
+    tilt: np.ndarray  # by indicator: what the slab's mean adds to the log odds
     flaw: str | None  # why the effects can't be integrated out
 
 
 class Normals:
     def __init__(self, snapshot: Snapshot, slab: Slab, space: Layout):
         columns, point, self._space = slab.columns, snapshot.point, space
-        self._elements, self._owner, self._sd_owner = (
-            columns.elements,
-            columns.owner,
-            columns.sd_owner,
-        )
+        self._elements, self._owner = columns.elements, columns.owner
+        self._sd_owner = columns.sd_owner
         self.layout = Layout([prior.value for prior in slab.normals], point)
         self._p, self._name = len(columns.owner), self.owning(columns.elements[:1])[0].name
         self._correlated = self._find_correlated(slab)
@@ -58,7 +56,7 @@ class Normals:
         )
         self._depth = len(means)
 
-    def owning(self, elements: np.ndarray) -> list[Any]:
+    def owning(self, elements: np.ndarray) -> list[Variable]:
         """The variables that have these elements."""
         is_among = np.bincount(elements, minlength=self.layout.size) > 0
         return [var for var in self.layout.vars if is_among[self.layout.slices[var.name]].any()]

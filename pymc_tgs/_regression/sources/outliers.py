@@ -5,7 +5,7 @@ move leads from one to another. Fits to a few random rows find them, as in least
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.random import Generator
@@ -15,9 +15,8 @@ from scipy.special import digamma, gammaln, logsumexp, softmax
 
 from pymc_tgs._graph.layout import Layout, Point
 from pymc_tgs._graph.target import Snapshot
-from pymc_tgs._regression.models.find import regressions_in
-from pymc_tgs._regression.models.statements import WIDE, cluster_names
-from pymc_tgs._regression.recognise.slab import COVARIATES, INTERCEPT
+from pymc_tgs._regression.models.find import Located
+from pymc_tgs._regression.models.statements import COVARIATES, INTERCEPT, WIDE, cluster_names
 
 _NOISE = "sigma_log__", "nu_log__"
 _MOST_TERMS, _MOST_COLUMNS, _MOST_ROWS = 30, 300, 2000  # that the search looks at
@@ -64,16 +63,13 @@ class _Posterior:
         """
         (n, k), ridge = self.columns.shape, np.diag(1e-6 / self.variances)
         numbers = [v for v in (self.y, *self.columns.T) if len(np.unique(v[:_MOST_ROWS])) > 3]
-        subsets = [
-            np.abs(v - np.median(v)).argsort()[: 3 * n // 4] for v in numbers[: 2 * _MOST_TERMS]
-        ]
+        distances = (np.abs(v - np.median(v)) for v in numbers[: 2 * _MOST_TERMS])
+        subsets = [distance.argsort()[: 3 * n // 4] for distance in distances]
         subsets += list(rng.integers(n, size=(_SUBSETS * (k <= 2 * _MOST_TERMS), k + 1)))
-        betas = np.array(
-            [
-                np.linalg.solve((X := self.columns[rows]).T @ X + ridge, self.y[rows] @ X)
-                for rows in subsets
-            ]
-        ).reshape(len(subsets), k)
+        parts = ((self.columns[rows], self.y[rows]) for rows in subsets)
+        betas = np.reshape(
+            [np.linalg.solve(X.T @ X + ridge, y @ X) for X, y in parts], (len(subsets), k)
+        )
         some = rng.permutation(n)[:_MOST_ROWS]
         spreads = np.median(np.abs(self.y[some] - betas @ self.columns[some].T), axis=1) + 1e-9
         found = [self._reweighted(betas[j], spreads[j], 1.5) for j in spreads.argsort()[:_STARTS]]
@@ -89,9 +85,8 @@ class _Posterior:
 
     def peak(self, x: np.ndarray, start: np.ndarray) -> Peak:
         best = minimize(self.cost, start, jac=True)
-        hessian = approx_fprime(
-            best.x, lambda at: self.cost(at)[1], 1e-6 * min(np.exp(best.x[-2]), 1)
-        )
+        step = 1e-6 * min(np.exp(best.x[-2]), 1)
+        hessian = approx_fprime(best.x, lambda at: self.cost(at)[1], step)
         values, vectors = np.linalg.eigh((hessian + hessian.T) / 2)
         if not values.min() > 0:  # it has found no peak
             return Peak(x, best.x, np.eye(len(values)), -np.inf)
@@ -100,7 +95,8 @@ class _Posterior:
 
 
 class Outliers:
-    def __init__(self, snapshot: Snapshot, regression: Any, log_prior: Callable):
+    def __init__(self, snapshot: Snapshot, regression: Located, log_prior: Callable):
+        assert regression.inclusion is not None
         self._design, self._log_prior = regression.design, log_prior
         self._start, self._units = regression.inclusion.start, regression.family.units(regression)
         self._y = regression.y - regression.rows.get("offset", 0.0)
@@ -115,15 +111,14 @@ class Outliers:
         self._target = snapshot.whole
 
     @classmethod
-    def find(cls, snapshot: Snapshot, log_prior: Callable) -> "Outliers | None":
-        found: list = [r for r in regressions_in(snapshot.model) if r.family.name == "student-t"]
-        is_whole = found and set(_NOISE) <= set(snapshot.point)
-        is_small = (
-            is_whole
-            and len(found[0].design.columns_of(np.flatnonzero(found[0].inclusion.start)))
-            <= _MOST_COLUMNS
-        )
-        return cls(snapshot, found[0], log_prior) if is_small else None
+    def find(
+        cls, snapshot: Snapshot, regression: Located, log_prior: Callable
+    ) -> "Outliers | None":
+        if regression.family.name != "student-t" or regression.inclusion is None:
+            return None
+        forced = regression.design.columns_of(np.flatnonzero(regression.inclusion.start))
+        is_suited = set(_NOISE) <= set(snapshot.point) and len(forced) <= _MOST_COLUMNS
+        return cls(snapshot, regression, log_prior) if is_suited else None
 
     def _columns(self, x: np.ndarray) -> np.ndarray:
         return self._design.columns_of(np.flatnonzero(x))
@@ -140,19 +135,14 @@ class Outliers:
     def search(self, variances: np.ndarray, rng: Generator) -> list[Peak]:
         """The peaks of like mass, given the prior variance of each column's coefficient."""
         design, x = self._design, self._start.astype(np.int64)
-        scores = [v - v.mean() for v in (self._y, stats.rankdata(self._y))]
-        scores = np.square(design.products(np.array([v / np.linalg.norm(v) for v in scores]))).max(
-            0
-        )
+        centred = [v - v.mean() for v in (self._y, stats.rankdata(self._y))]
+        products = design.products(np.array([v / np.linalg.norm(v) for v in centred]))
+        scores = np.square(products).max(axis=0) / np.maximum(design.squares, 1e-300)
         owners = design.by_column(np.arange(len(x)))
-        order = np.argsort(
-            -np.bincount(owners, scores / np.maximum(design.squares, 1e-300)) * self._may_enter
-        )
-        widths = np.bincount(owners)[order]
-        room = min(_MOST_COLUMNS, design.n // 3)
-        x[
-            order[(widths <= room) & ((widths * (widths <= room)).cumsum() <= room)][:_MOST_TERMS]
-        ] = 1
+        order = np.argsort(-np.bincount(owners, scores) * self._may_enter)
+        widths, room = np.bincount(owners)[order], min(_MOST_COLUMNS, design.n // 3)
+        fits = (widths <= room) & ((widths * (widths <= room)).cumsum() <= room)
+        x[order[fits][:_MOST_TERMS]] = 1
         x *= self._may_enter
         fit, full, peaks = self._fit(x, variances), list[Peak](), list[Peak]()
         for start in fit.starts(rng):
@@ -180,9 +170,8 @@ class Outliers:
             if score(best := max(fewer, key=score)) < score(x):
                 break
             x = best
-        found = self._fit(x, variances).peak(
-            x, np.delete(peak.mean, np.flatnonzero(x[owners] == 0))
-        )
+        start = np.delete(peak.mean, np.flatnonzero(x[owners] == 0))
+        found = self._fit(x, variances).peak(x, start)
         return found._replace(log_mass=found.log_mass + self._log_prior(x))
 
     def _in_units(self, peak: Peak) -> Peak:
@@ -206,9 +195,7 @@ class Outliers:
         peak = peaks[rng.choice(len(peaks), p=softmax([peak.log_mass / 2 for peak in peaks]))]
         sds = (f"{cluster_names(c).sd}_log__" for c in self._clusters)  # as the fits had them
         unit = np.asarray(np.log(self._units.unexplained))
-        return self.point_at(point, peak.x, peak.mean) | dict.fromkeys(
-            filter(point.__contains__, sds), unit
-        )
+        return self.point_at(point, peak.x, peak.mean) | {sd: unit for sd in sds if sd in point}
 
     def leap(self, peaks: list[Peak], point: Point, variances: np.ndarray, rng: Generator) -> Point:
         """Independence proposals from around the peaks, if the chain is in one of their models."""
@@ -219,10 +206,8 @@ class Outliers:
         def excess(point: Point) -> float:
             """The logp beyond the proposal's, which draws the excluded effects from their prior."""
             x, slab = point["gamma"], point["slab"]
-            theta, is_out = (
-                np.append(slab[self._columns(x)], self._rest.pack(point)),
-                self._design.by_column(x) == 0,
-            )
+            theta = np.append(slab[self._columns(x)], self._rest.pack(point))
+            is_out = self._design.by_column(x) == 0
             parts = [
                 np.log(share) + _log_density(theta, peak)
                 for share, peak in zip(shares, peaks, strict=True)

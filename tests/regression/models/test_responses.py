@@ -17,10 +17,10 @@ from tests.exact import (
     assert_mean,
     assert_pips,
     importance_sample,
-    path_of,
     run,
     values,
 )
+from tests.paths import Path, path_of
 
 N, RNG = 40, np.random.default_rng(0)
 X = pd.DataFrame(
@@ -133,7 +133,7 @@ def test_against_importance_sampling(family, has_clusters):
         **options,
     )
     step = tgs.TemperedGibbs(model=model)
-    assert "integrated out" in path_of(step)
+    assert Path.COLLAPSED in path_of(step)
     idata = tgs.draw_coefficients(run(model, step, 1000, 300), model)
     pips, means = exact(family, has_clusters)
     assert_pips(idata, pips, floor=SAMPLING_ERROR)

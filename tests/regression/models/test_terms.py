@@ -19,10 +19,10 @@ from tests.exact import (
     assert_pips,
     fixed_prior,
     marginal_logp,
-    path_of,
     run,
     values,
 )
+from tests.paths import Path, path_of
 
 pytestmark = pytest.mark.filterwarnings("ignore:The Monte Carlo error is large")
 LOG_GRID = np.linspace(-14, 22, 181)
@@ -80,7 +80,7 @@ def test_whole_factors_and_groups(births, slab, options):
     )
     assert model.coords["predictor"] == ("race", "ui", "visits", "smoke", "age", "ht")
     step = tgs.TemperedGibbs(model=model, flips_per_draw=100, **options)
-    assert "groups of columns" in path_of(step)
+    assert Path.GROUPS in path_of(step)
     blocks = [
         dummies(X[name], slab == "independent") if name in ("race", "visits", "smoke") else X[name]
         for name in ("race", ["ui"], "visits", "smoke", ["a1", "a2"], ["ht"])
@@ -114,7 +114,7 @@ def test_heredity(heredity):
     y = np.log(looms["breaks"].to_numpy())
     exact = pips([wool, tension, times(wool, tension)], y, 20, log_prior)
     step = tgs.TemperedGibbs(model=model, flips_per_draw=50)
-    assert path_of(step).endswith("groups of columns")
+    assert path_of(step) == Path.REGRESSION | Path.GROUPS
     assert_pips(run(model, step, draws=300, tune=10), exact)
 
 
@@ -191,7 +191,7 @@ def test_a_logistic_formula_with_heredity_and_a_learnt_variance(births, monkeypa
         variances = np.r_[100, np.full(X.shape[1] - 1, c)]
         logp[k, m] += logistic_evidence(X, births["low"].to_numpy(float), variances)
     step = tgs.TemperedGibbs(model=model, flips_per_draw=30)
-    assert "groups of columns" in path_of(step) and len(step.vars) == len(model.value_vars)
+    assert Path.GROUPS in path_of(step) and len(step.vars) == len(model.value_vars)
     assert_pips(run(model, step, tune=30), softmax(logp).sum(axis=1) @ models, largest_error=0.03)
 
 

@@ -13,7 +13,9 @@ from hypothesis import strategies as st
 import pymc_tgs as tgs
 from pymc_tgs._graph.target import Snapshot
 from pymc_tgs._regression.recognise.slab import find_slab
-from tests.exact import INTERPRET, path_of, run
+from pymc_tgs._regression.sources.collapsed import CollapsedSource
+from tests.exact import INTERPRET, run
+from tests.paths import Path, path_of
 
 RNG = np.random.default_rng(0)
 X, CLUSTER = RNG.normal(size=(24, 4)) + 1, np.arange(24) % 6
@@ -128,7 +130,7 @@ def test_recognised(name, log):
     with pm.Model():
         build()
         step = tgs.TemperedGibbs(compile_kwargs=INTERPRET)
-    assert "integrated out" in path_of(step), log.text
+    assert Path.COLLAPSED in path_of(step), log.text
     assert {var.name for var in step._sources[0].extra_vars} == {"beta", *others.split()}
 
 
@@ -142,7 +144,8 @@ def test_scalar_indicators_jump_together():
 def test_regressions_that_do_not_fit_together_take_turns():
     with tgs.spike_and_slab(X, y > 0, family="bernoulli"):
         pm.Normal("other", X @ (gamma(name="g") * beta()), observed=y)
-        assert path_of(tgs.TemperedGibbs(compile_kwargs=INTERPRET)).count("integrated out") == 2
+        sources = tgs.TemperedGibbs(compile_kwargs=INTERPRET)._sources
+    assert [type(source) for source in sources] == [CollapsedSource] * 2
 
 
 def test_a_predictor_that_reaches_no_row_follows_its_prior():
@@ -175,7 +178,7 @@ OBSTACLES = {
 def test_the_log_says_what_stood_in_the_way(reason, log):
     with pm.Model():
         poisson(OBSTACLES[reason]())
-        assert "integrated out" not in path_of(tgs.TemperedGibbs(compile_kwargs=INTERPRET))
+        assert Path.COLLAPSED not in path_of(tgs.TemperedGibbs(compile_kwargs=INTERPRET))
     assert reason in log.text
 
 
@@ -201,7 +204,7 @@ def test_target_accept_has_a_step_to_go_to(has_intercept):
     with pm.Model() as model:
         poisson(product() + (pm.Normal("a") if has_intercept else 0))
     step = tgs.TemperedGibbs(model=model, flips_per_draw=5, compile_kwargs=INTERPRET)
-    assert "integrated out" in path_of(step)
+    assert Path.COLLAPSED in path_of(step)
     assert "tree_depth" in run(model, step, 5, 5, 1, target_accept=0.9)["sample_stats"]
 
 

@@ -11,17 +11,8 @@ from scipy.special import expit, logsumexp, softmax
 
 import pymc_tgs as tgs
 from pymc_tgs._regression.engine import windows as window_scan
-from tests.exact import (
-    INTERPRET,
-    Z,
-    all_models,
-    assert_mean,
-    assert_pips,
-    fixed_prior,
-    path_of,
-    run,
-    values,
-)
+from tests.exact import INTERPRET, Z, all_models, assert_mean, assert_pips, fixed_prior, run, values
+from tests.paths import Path, path_of
 
 FAMILIES = ["bernoulli", "binomial", "negative-binomial"]
 N = 30
@@ -82,7 +73,7 @@ def test_against_quadrature(family, windows, monkeypatch):
     step = tgs.TemperedGibbs(
         model=model, **({"flips_per_draw": 40, "cache_bytes": 0} if windows else {})
     )
-    assert "surrogate" in path_of(step) and ("windows" in path_of(step)) == windows
+    assert Path.SURROGATE in path_of(step) and (Path.WINDOWS in path_of(step)) == windows
     idata = tgs.draw_coefficients(run(model, step, 1000, 200), model)
     assert_pips(idata, softmax(evidence) @ models, floor=5e-4)
     assert_mean(idata, values(idata, "beta"), mean[2:])
@@ -116,8 +107,9 @@ def test_simulation_based_calibration(family, monkeypatch):
                 "y", TRIALS if family == "binomial" else 1, logit_p=predictor, observed=data
             )
     step, start = tgs.TemperedGibbs(model=model, rng=3), model.initial_point()
-    assert "surrogate" in path_of(step)
-    monkeypatch.setattr("pymc_tgs._chain.watch.audit", lambda *_: None)  # it would see y change
+    assert Path.SURROGATE in path_of(step)
+    # The audit would see y change.
+    monkeypatch.setattr("pymc_tgs._chain.inspector.Inspector.audit", lambda *_: None)
     for _ in range(150):
         truth = rng.integers(2, size=3) * rng.normal(0, 0.5, 3)
         counts = response(family, design @ truth + OFFSET, 2.5).rvs(random_state=rng)

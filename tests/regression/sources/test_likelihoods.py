@@ -9,9 +9,10 @@ import pymc_tgs as tgs
 from pymc_tgs._regression.engine import windows
 from pymc_tgs._regression.quadratic import curvature, surrogate, unswitched
 from pymc_tgs._regression.sources import collapsed
-from tests.exact import assert_mean, path_of, run, values
+from tests.exact import assert_mean, run, values
 from tests.generated.partner import partner_of
 from tests.generated.regression import EFFECTS, LIKELIHOODS, TERMS, build
+from tests.paths import Path, path_of
 
 SAMPLING_ERROR = 0.002  # of the reference
 UNSEEN = 0.0125  # a probability that 800 independent draws miss once in 20,000 runs
@@ -20,7 +21,7 @@ UNSEEN = 0.0125  # a probability that 800 independent draws miss once in 20,000 
 def check(likelihood, effects="product", other_terms="intercept", **options):
     case = build(likelihood, effects, other_terms, np.random.default_rng(3), 2**14)
     step = tgs.TemperedGibbs(model=case.model, **options)
-    assert "integrated out" in path_of(step) and "s" not in [var.name for var in step.vars]
+    assert Path.COLLAPSED in path_of(step) and "s" not in [var.name for var in step.vars]
     idata = run(case.model, [step, partner_of(step, case)], 400, 40)
 
     def exact(series):
@@ -53,13 +54,13 @@ OTHERS = [name for name in LIKELIHOODS if name not in QUADRATIC]
 @pytest.mark.slow_after(1)
 @pytest.mark.parametrize("parts", list(zip(cycle(QUADRATIC), EFFECTS, cycle(TERMS))), ids=", ".join)
 def test_quadratic_likelihoods(parts):
-    assert ("surrogate" in check(*parts)) == ("covariance" in parts)
+    assert (Path.SURROGATE in check(*parts)) == ("covariance" in parts)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("parts", list(zip(OTHERS, cycle(EFFECTS), cycle(TERMS))), ids=", ".join)
 def test_other_likelihoods(parts):
-    assert "surrogate" in check(*parts)
+    assert Path.SURROGATE in check(*parts)
 
 
 @pytest.mark.slow
@@ -75,7 +76,7 @@ def test_the_means_of_large_problems(likelihood, monkeypatch):
     monkeypatch.setattr(unswitched, "_is_dense", lambda among: False)
     monkeypatch.setattr(windows, "WINDOW", 1)
     monkeypatch.setattr(windows, "ANCHORS", 1)
-    assert "windows" in check(likelihood, "product", "centred random intercepts", cache_bytes=0)
+    assert Path.WINDOWS in check(likelihood, "product", "centred random intercepts", cache_bytes=0)
 
 
 @pytest.mark.slow

@@ -26,17 +26,17 @@ from tests.exact import (
     independent,
     is_close,
     marginal_logp,
-    path_of,
     run,
     values,
 )
+from tests.paths import Path, path_of
 
 X, y = correlated_data()
 
 
 def kernel_run(model, draws=300, **kwargs):
     step = tgs.TemperedGibbs(model=model, **({"flips_per_draw": 200} | kwargs))
-    assert "regression kernel" in path_of(step)
+    assert Path.REGRESSION in path_of(step)
     return run(model, step, draws)
 
 
@@ -190,7 +190,7 @@ def test_us_crime():
 def assert_kernel_matches_logp(model, flips):
     step = tgs.TemperedGibbs(model=model, flips_per_draw=flips, rng=1)
     step.step(model.initial_point())
-    walker, logp = step._sources[0]._scan._blocks["whole"].walker, model.compile_logp(**INTERPRET)
+    walker, logp = step._sources[0].scan._blocks["whole"].walker, model.compile_logp(**INTERPRET)
     x = walker.x.astype(np.int8)
     plain = np.array([logp({"gamma": x ^ flip}) for flip in np.eye(len(x), dtype=np.int8)])
     plain -= logp({"gamma": x})

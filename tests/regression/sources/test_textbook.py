@@ -17,10 +17,10 @@ from tests.exact import (
     assert_mean,
     assert_pips,
     correlated_data,
-    path_of,
     run,
     values,
 )
+from tests.paths import Path, path_of
 
 X, y = correlated_data(n=15, p=5)
 X, y = X - 2, y - 3
@@ -41,7 +41,7 @@ def exact(variances, noise, response=y, design=X):
 
 def collapsed_step(model, **kwargs):
     step = tgs.TemperedGibbs(model=model, **({"flips_per_draw": 30} | kwargs))
-    assert "integrated out" in path_of(step)
+    assert Path.COLLAPSED in path_of(step)
     return step
 
 

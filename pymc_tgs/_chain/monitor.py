@@ -9,12 +9,11 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.random import Generator
 
-from pymc_tgs._chain.audit import audit
 from pymc_tgs._chain.held import LARGEST_SWITCH, NEGLIGIBLE, Rival, rivals
+from pymc_tgs._chain.inspector import Inspector
 from pymc_tgs._chain.leaps import Leap, find_leaps
-from pymc_tgs._chain.source import Source
 from pymc_tgs._chain.ties import trapped
-from pymc_tgs._graph.layout import Point
+from pymc_tgs._graph.layout import Point, Space
 from pymc_tgs._jump.modes import Effort
 from pymc_tgs._jump.pace import Pace
 from pymc_tgs._summaries.alarms import ALARMS, Alarm
@@ -29,7 +28,7 @@ _FAR_BELOW = 25.0  # in logp
 
 
 @dataclass
-class Watch:
+class Monitor:
     start_is_given: bool = False
     tuned: int = 0
     flips: int = 0  # while tuning
@@ -56,64 +55,68 @@ class Watch:
         )
 
     def after_tuning_draw(
-        self, source: Source, point: Point, flips: int, pace: Pace, rng: Generator
+        self, inspector: Inspector, point: Point, flips: int, pace: Pace, rng: Generator
     ) -> Point | None:
         """New values, if a search has moved the chain."""
         self.tuned += 1
         self.flips += flips
         if not self.start_is_given:
-            others = self._follow_switches(source, point, pace, self.tuned - _SEARCHES[0])
+            others = self._follow_switches(inspector, point, pace, self.tuned - _SEARCHES[0])
             if others and (best := max(others, key=lambda rival: rival.gain)).gain > NEGLIGIBLE:
                 return best.point
         if self.tuned not in _SEARCHES:
             return None
-        modes = source.search(point, pace, Effort(self.tuned, self.flips), rng)
+        modes = inspector.search(point, pace, Effort(self.tuned, self.flips), rng)
         if modes is None:
             return None
-        landscape, home, moved = source.landscape(point, rng), modes.states[0], None
+        landscape, home, moved = inspector.landscape(point, rng), modes.states[0], None
         if modes.chosen:
             found = landscape.point_at(modes.states[modes.chosen])
             if self.start_is_given:
-                self.challenge(source, point, found, rng)
+                self.challenge(inspector, point, found, rng)
             else:
                 home = modes.states[modes.chosen]
-                moved = {var.name: found[var.name] for var in source.vars}
+                moved = {var.name: found[var.name] for var in inspector.source.vars}
         # The modes known so far are judged again, as the chain may have found better ones.
         known = [end for leap in self.leaps for end in (leap.near, leap.far)]
-        self.leaps = find_leaps(source, landscape, home, [*known, *modes.states], rng)
+        self.leaps = find_leaps(inspector, landscape, home, [*known, *modes.states], rng)
         return moved
 
-    def challenge(self, source: Source, point: Point, rival: Point, rng: Generator) -> None:
+    def challenge(self, inspector: Inspector, point: Point, rival: Point, rng: Generator) -> None:
         """Remember a state if it is far better than the chain's."""
-        if source.advantage(point, rival, rng) > _FAR_BELOW:
-            self.rival = {var.name: rival[var.name] for var in source.vars}
+        if inspector.advantage(point, rival, rng) > _FAR_BELOW:
+            self.rival = {var.name: rival[var.name] for var in inspector.source.vars}
 
-    def after_kept_draw(self, source: Source, point: Point, pace: Pace, rng: Generator) -> None:
+    def after_kept_draw(
+        self, inspector: Inspector, point: Point, pace: Pace, rng: Generator
+    ) -> None:
         self.kept += 1
-        self.stalled |= source.is_stalled()
+        self.stalled |= inspector.is_stalled()
         is_due = self.kept in _AUDITS or self.kept % _BETWEEN_AUDITS == 0
         if self.rival is not None and (is_due or self.kept < _SETTLED):
             # The rival runs too: an orderly state is high at first, and then comes down.
             rival, self.rival = point | self.rival, None
-            rival |= source.trial(rival, pace, rng).values
-            self.challenge(source, point, rival, rng)
-        if source.can_stick(pace):
-            self._follow_still(source, point, is_due)
-        if found := self._follow_switches(source, point, pace, self.kept):
+            rival |= inspector.trial(rival, pace, rng).values
+            self.challenge(inspector, point, rival, rng)
+        if inspector.can_stick(pace):
+            self._follow_still(inspector, point, is_due)
+        if found := self._follow_switches(inspector, point, pace, self.kept):
             self.held = [rival.coordinate for rival in found]
         if is_due or self.kept == 1:
-            self.oversized = source.is_oversized(point)
+            self.oversized = inspector.is_oversized(point)
         if is_due:
-            audit(source, point, self.kept)
+            inspector.audit(point, self.kept)
             for alarm in Alarm if self.kept > _SETTLED else ():
                 if self.alarms & alarm & ~self.logged:
                     _log.warning(ALARMS[alarm])
                     self.logged |= alarm
 
-    def _follow_switches(self, source: Source, point: Point, pace: Pace, count: int) -> list[Rival]:
+    def _follow_switches(
+        self, inspector: Inspector, point: Point, pace: Pace, count: int
+    ) -> list[Rival]:
         """The rivals of those that have not moved in so many draws, when it is time to look."""
-        space, found = source.target.layout, []
-        if count == 1 and source.has_plain_integers:
+        space, found = inspector.target.layout, []
+        if count == 1 and isinstance(space, Space) and not inspector.likelihoods:
             is_small = {name: np.array(point[name].size <= LARGEST_SWITCH) for name in space.slices}
             self.switches = np.where(space.pack(is_small), space.pack(point), np.nan)
         if self.switches is None:
@@ -121,24 +124,23 @@ class Watch:
         still = self.switches == space.pack(point)
         self.switches[~still], self.held = np.nan, [i for i in self.held if still[i]]
         if count == _STILL_DRAWS and still.any():
-            found = rivals(
-                source, point, still, pace, np.random.default_rng(self.tuned + self.kept)
-            )
+            rng = np.random.default_rng(self.tuned + self.kept)
+            found = rivals(inspector, point, still, pace, rng)
         if not still.any() or (count >= _STILL_DRAWS and not (found or self.held)):
             self.switches = None
         return found
 
-    def _follow_still(self, source: Source, point: Point, is_due: bool) -> None:
+    def _follow_still(self, inspector: Inspector, point: Point, is_due: bool) -> None:
         if self.kept == 1:
-            self.first = source.target.layout.pack(point)
+            self.first = inspector.target.layout.pack(point)
             self.still = np.ones(len(self.first), bool)
         if self.still is None:
             return
-        self.still &= source.target.layout.pack(point) == self.first
+        self.still &= inspector.target.layout.pack(point) == self.first
         self.trapped = [i for i in self.trapped if self.still[i]]
         if is_due:
-            if (still := source.suspects(self.still)).any():
+            if (still := inspector.suspects(self.still)).any():
                 rng = np.random.default_rng(self.kept)
-                self.trapped = trapped(source.target, source.likelihoods, point, still, rng)
+                self.trapped = trapped(inspector, point, still, rng)
             if not self.trapped:
                 self.first = self.still = None
