@@ -23,23 +23,23 @@ class Law(Protocol):
 
     name: str
 
-    def logp(self, value: Variable, *parameters: Any) -> Variable: ...
+    def logp(self, value: Variable, *parameters: Variable) -> Variable: ...
 
-    def draw(self, rng: Generator, *parameters: Any) -> np.ndarray: ...
+    def draw(self, rng: Generator, *parameters: np.ndarray) -> np.ndarray: ...
 
-    def support_point(self, first: Variable) -> Any: ...
+    def support_point(self, first: Variable) -> Variable | np.ndarray: ...
 
 
 class LawRV(RandomVariable):
     __props__ = (*RandomVariable.__props__, "law")
 
-    def __init__(self, law: Law, **props: Any):
+    def __init__(self, law: Law, **props: object):
         super().__init__(**props)
         self.law, title = law, law.name.title().replace("-", "")
         self._print_name = title, rf"\operatorname{{{title}}}"
 
     @classmethod
-    def of(cls, law: Law, signature: str, dtype: str, *parameters: Any) -> Variable:
+    def of(cls, law: Law, signature: str, dtype: str, *parameters: Variable) -> Variable:
         op = cls(law, name=law.name.replace("-", "_"), signature=signature, dtype=dtype)
         return op.make_node(pytensor.shared(np.random.default_rng()), None, *parameters).outputs[1]
 
@@ -56,14 +56,14 @@ class IndicatorsRV(LawRV, BernoulliRV):
 
 @_logprob.register(LawRV)
 def _logp(
-    op: LawRV, values: list, rng: Generator, size: Any, *parameters: Any, **_: Any
+    op: LawRV, values: list, rng: Variable, size: Variable, *parameters: Variable, **_: object
 ) -> Variable:
     return op.law.logp(*values, *parameters)
 
 
 @_support_point.register(LawRV)
 def _start(
-    op: LawRV, rv: Variable, rng: Generator, size: Any, first: Any, *others: Any
+    op: LawRV, rv: Variable, rng: Variable, size: Variable, first: Variable, *others: Variable
 ) -> Variable:
     return pt.as_tensor(op.law.support_point(first))
 
@@ -72,7 +72,7 @@ class _SeededDraw(PythonOp):
     def __init__(self, law: Law):
         self.law = law
 
-    def make_node(self, *inputs: Any) -> Apply:
+    def make_node(self, *inputs: Variable) -> Apply:
         return self.apply(inputs, None)
 
     def compute(self, *inputs: np.ndarray) -> np.ndarray:
@@ -81,7 +81,7 @@ class _SeededDraw(PythonOp):
 
 
 @node_rewriter([LawRV])
-def _draw_from_seed(graph: Any, node: Apply) -> list[Variable]:
+def _draw_from_seed(graph: object, node: Apply) -> list[Variable]:
     """numba would warn of a Python draw, and would take the indicators for independent ones."""
     (rng, size, first, *others), op = node.inputs, node.op
     if not rv_size_is_none(size):

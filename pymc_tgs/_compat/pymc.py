@@ -14,6 +14,8 @@ from pymc.sampling.mcmc import assign_step_methods, instantiate_steppers
 from pymc.step_methods.compound import BlockedStep, CompoundStep, StepMethodState
 from pymc.step_methods.state import dataclass_state
 from pymc.util import get_random_generator, is_transformed_name
+from pytensor.graph.basic import Variable
+from pytensor.graph.op import Op
 from rich.progress import TextColumn
 from rich.table import Column
 
@@ -75,7 +77,7 @@ def start_chain(step: CompoundStep, rng: Generator, tune: int, draws: int) -> No
         step.set_rng(rng)
 
 
-def starting_points(model: pm.Model, initvals: Any, chains: int) -> list[dict]:
+def starting_points(model: pm.Model, initvals: dict | list[dict], chains: int) -> list[dict]:
     makers = make_initial_point_fns_per_chain(
         model=model, overrides=initvals, jitter_rvs=set(), chains=chains
     )
@@ -87,18 +89,18 @@ def op_class(distribution: str) -> type:
     return getattr(pm, distribution).rv_type
 
 
-def is_markov_chain(op: Any) -> bool:
+def is_markov_chain(op: Op) -> bool:
     """Whether it is that of pymc-extras, which is loaded already if a model uses it."""
     extras = sys.modules.get("pymc_extras.distributions.timeseries")
     return type(op) is getattr(extras, "DiscreteMarkovChainRV", None)
 
 
-def has_derived_logp(op: Any) -> bool:
+def has_derived_logp(op: Op) -> bool:
     """Whether it is a CustomDist whose logp PyMC derives from the graph of its ``dist``."""
     return isinstance(op, CustomSymbolicDistRV) and op.inline_logprob
 
 
-def limited_parts(rv: Any) -> tuple[Any, Any, Any]:
+def limited_parts(rv: Variable) -> tuple[Variable, Variable, Variable]:
     """The base distribution and the two limits of a Censored or Truncated variable."""
     op, (*base, lower, upper) = rv.owner.op, rv.owner.inputs
     if isinstance(op, pm.Censored.rv_type):

@@ -1,7 +1,7 @@
 """PyTensor's internals, and the differences between PyTensor 2 and 3."""
 
 import threading
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import reduce
 from typing import Any
 
@@ -9,6 +9,7 @@ import numpy as np
 import pytensor
 import pytensor.scalar as ps
 import pytensor.tensor as pt
+from pytensor.compile import Function
 from pytensor.compile.builders import OpFromGraph
 from pytensor.compile.mode import Mode, get_mode
 from pytensor.compile.ops import TypeCastingOp, ViewOp
@@ -68,11 +69,13 @@ def without_numba() -> Mode:
     return Mode("cvm", "fast_run") if pytensor.config.cxx else INTERPRETED
 
 
-def uses_numba(mode: Any) -> bool:
+def uses_numba(mode: Mode | str | None) -> bool:
     return isinstance(get_mode(mode).linker, NumbaLinker)
 
 
-def compile_logp(inputs: list, output: Any, mode: Any, check_bounds: bool, options: dict) -> Any:
+def compile_logp(
+    inputs: list, output: Variable, mode: Mode | str | None, check_bounds: bool, options: dict
+) -> Callable:
     """A function in which a failed check of parameters gives -inf, as in PyMC's own logp."""
     checks = "check_parameter_to_ninf_switch" if check_bounds else "remove_check_parameter"
     # That rewrite multiplies out sums, and its time doubles with each level of a recursion.
@@ -83,16 +86,16 @@ def compile_logp(inputs: list, output: Any, mode: Any, check_bounds: bool, optio
         return pytensor.function(inputs, output, **options)
 
 
-def jitted(function: Any) -> Any:
+def jitted(function: Function) -> Callable:
     return function.vm.jit_fn
 
 
-def rewritten(function: Any) -> tuple[list[Variable], Variable]:
+def rewritten(function: Function) -> tuple[list[Variable], Variable]:
     """The inputs and the output of the graph that a function runs."""
     return function.maker.fgraph.inputs, function.maker.fgraph.outputs[0]
 
 
-def jitted_scalar(op: Any, dtypes: Sequence[str]) -> Any:
+def jitted_scalar(op: Op, dtypes: Sequence[str]) -> Callable:
     """PyTensor's own numba code for a scalar op on these dtypes."""
     node = op.make_node(*(ps.get_scalar_type(dtype)() for dtype in dtypes))
     return numba_funcify_ensure_cache(op, node=node)[0]
@@ -152,7 +155,7 @@ def substituted(graphs: Sequence[Variable], new: Mapping[Variable, Variable]) ->
     return [known.get(graph, graph) for graph in graphs]
 
 
-def inner_graph(op: Any) -> tuple[list[Variable], list[Variable]]:
+def inner_graph(op: Op) -> tuple[list[Variable], list[Variable]]:
     """The inputs and outputs of the graph that an op holds. PyTensor 3 keeps it frozen."""
     graph = op.fgraph.unfreeze() if hasattr(op.fgraph, "unfreeze") else op.fgraph
     return list(graph.inputs), list(graph.outputs)
@@ -200,7 +203,7 @@ def is_whole_slice(index: Variable) -> bool:
     return is_slice and all(getattr(part, "data", 0) is None for part in index.owner.inputs)
 
 
-def takes_axis_as_input(op: Any) -> bool:
+def takes_axis_as_input(op: Op) -> bool:
     """Whether it is the older Join, whose first input is its axis. The newer has ``op.axis``."""
     return isinstance(op, Join) and not hasattr(op, "axis")
 
@@ -220,14 +223,14 @@ class PythonOp(Op):
     def gradient(self, inputs: Sequence[Variable], outer: Variable) -> list[Variable]:
         raise NotImplementedError
 
-    def apply(self, inputs: Sequence[Any], length: int | None) -> Apply:
+    def apply(self, inputs: Sequence[Variable], length: int | None) -> Apply:
         output = pt.tensor(shape=(length,), dtype="float64")
         return Apply(self, [pt.as_tensor(value) for value in inputs], [output])
 
-    def perform(self, node: Apply, inputs: Sequence[Any], outputs: list) -> None:
+    def perform(self, node: Apply, inputs: Sequence[np.ndarray], outputs: list) -> None:
         outputs[0][0] = self.compute(*inputs)
 
-    def _pullback(self, inputs: Any, outputs: Any, outer: Any) -> list[Variable]:
+    def _pullback(self, inputs: list, outputs: list, outer: list) -> list[Variable]:
         return self.gradient(inputs, outer[0])
 
     # PyTensor 3 renamed this method, and warns about the old name.
@@ -235,5 +238,5 @@ class PythonOp(Op):
 
 
 @numba_funcify.register(PythonOp)
-def _call_from_numba(op: PythonOp, **kwargs: Any) -> Any:
+def _call_from_numba(op: PythonOp, **kwargs: object) -> Callable:
     return call_python(op.compute)

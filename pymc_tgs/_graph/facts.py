@@ -6,10 +6,10 @@ shapes and constants, and nothing else.
 """
 
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
+from numpy.typing import ArrayLike
 from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.traversal import toposort
 from pytensor.raise_op import CheckAndRaise
@@ -17,18 +17,7 @@ from pytensor.raise_op import CheckAndRaise
 from pymc_tgs._compat.pytensor import OpFromGraph, inner_graph, run
 from pymc_tgs._graph import rules
 from pymc_tgs._graph.ops import SHAPES, op_of, shape_follows
-
-
-class Fact(NamedTuple):
-    value: Any
-    constant: bool  # the same at every point
-    fixed_shape: bool
-    uses: sp.csr_array | None  # elements × coordinates; a single row stands for every element
-
-    @property
-    def width(self) -> int:
-        """The largest number of coordinates that one element depends on."""
-        return 0 if self.uses is None else int(np.diff(self.uses.indptr).max(initial=0))
+from pymc_tgs._graph.rules import Fact
 
 
 class Facts:
@@ -50,7 +39,7 @@ class Facts:
                 self._known.update(zip(node.outputs, self._derive(node), strict=True))
         return self._known[var]
 
-    def vary(self, var: Variable, example: Any) -> None:
+    def vary(self, var: Variable, example: ArrayLike) -> None:
         """Add a variable that is no coordinate, and no constant either."""
         self._known[var] = Fact(np.asarray(example), False, True, None)
 

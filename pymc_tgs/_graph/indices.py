@@ -2,11 +2,11 @@
 
 from collections.abc import Sequence
 from itertools import chain
-from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Apply, Variable
+from pytensor.graph.op import Op
 from pytensor.graph.traversal import toposort
 
 from pymc_tgs._compat.pytensor import IfElse, integer_indices
@@ -43,7 +43,7 @@ def guard_indices(snapshot: Snapshot, supports: Supports) -> None:
 def hides_an_index(snapshot: Snapshot, vars: Sequence[Variable]) -> bool:
     """Whether ``vars`` may reach an index inside a scan or an OpFromGraph, which has no guard."""
 
-    def has_index(op: Any) -> bool:
+    def has_index(op: Op) -> bool:
         inner = toposort(getattr(op, "inner_outputs", []))
         return any(has_index(node.op) or isinstance(node.op, UNCHECKED) for node in inner)
 

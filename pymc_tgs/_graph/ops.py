@@ -6,12 +6,12 @@ not listed is unknown, which costs speed and never the answer.
 
 import re
 from itertools import chain
-from typing import Any
 
 import numpy as np
 import pytensor.scalar as ps
 import pytensor.tensor as pt
 from pytensor.graph.basic import Apply, Variable
+from pytensor.graph.op import Op
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor import basic, subtensor
 from pytensor.tensor.blockwise import Blockwise
@@ -79,22 +79,22 @@ def distribution_of(var: Variable) -> str | None:
     return name and re.sub(r"\B(?=[A-Z])", "_", name).lower()  # "negative_binomial"
 
 
-def _if_built_in(op: Any) -> Any:
+def _if_built_in(op: Op) -> Op | None:
     return op if type(op).__module__.split(".")[0] in ("pytensor", "pymc") else None
 
 
-def op_of(node: Apply | None) -> Any:
+def op_of(node: Apply | None) -> Op | None:
     """The node's op, or None for a user's own, which may compute anything whatever its base."""
     return None if node is None else _if_built_in(node.op)
 
 
-def core_op(node: Apply) -> Any:
+def core_op(node: Apply) -> Op:
     """The op, or the one that it repeats over leading axes."""
     op = op_of(node)
     return _if_built_in(op.core_op) if isinstance(op, Blockwise) else op
 
 
-def scalar_op(var: Variable) -> Any:
+def scalar_op(var: Variable) -> Op | None:
     """The scalar op of an elementwise variable, or None."""
     op = op_of(var.owner)
     return _if_built_in(op.scalar_op) if isinstance(op, Elemwise) else None
@@ -121,14 +121,14 @@ def core_axes(node: Apply, values: list) -> list[list[int]] | None:
     return cores
 
 
-def is_linear(op: Any) -> bool:
+def is_linear(op: Op) -> bool:
     """Whether it is linear in its real inputs, and so is its gradient's account of it."""
     if isinstance(op, ViewOp):
         return type(op) is ViewOp  # the subclasses, such as zero_grad, falsify the gradient
     return op.mode == "add" if isinstance(op, CumOp) else isinstance(op, _LINEAR)
 
 
-def multiplies_elements(op: Any) -> bool:
+def multiplies_elements(op: Op) -> bool:
     return op.mode == "mul" if isinstance(op, CumOp) else isinstance(op, Prod)
 
 

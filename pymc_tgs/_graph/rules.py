@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from math import prod
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
@@ -12,6 +12,7 @@ from pytensor.tensor import basic
 from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.shape import Reshape
 
+from pymc_tgs._base.errors import foreign_ops
 from pymc_tgs._compat.pytensor import integer_indices, numpy_index, takes_axis_as_input
 from pymc_tgs._graph.ops import (
     GATHERS,
@@ -33,6 +34,18 @@ class _TooDense(Exception):
     pass
 
 
+class Fact(NamedTuple):
+    value: Any
+    constant: bool  # the same at every point
+    fixed_shape: bool
+    uses: sp.csr_array | None  # elements × coordinates; a single row stands for every element
+
+    @property
+    def width(self) -> int:
+        """The largest number of coordinates that one element depends on."""
+        return 0 if self.uses is None else int(np.diff(self.uses.indptr).max(initial=0))
+
+
 def lump(parts: Sequence[Uses | None]) -> Uses:
     """One row with every coordinate that any part uses."""
     given = [part for part in parts if part is not None]
@@ -43,7 +56,7 @@ def lump(parts: Sequence[Uses | None]) -> Uses:
 
 
 def propagate(
-    node: Apply, inputs: Sequence[Any], index: int, out_shape: tuple[int, ...]
+    node: Apply, inputs: Sequence[Fact], index: int, out_shape: tuple[int, ...]
 ) -> Uses | None:
     """What each element of one output depends on, or None where no rule applies."""
     op = op_of(node)
@@ -64,7 +77,7 @@ def propagate(
         return None
 
 
-def _ids(fact: Any) -> np.ndarray:
+def _ids(fact: Fact) -> np.ndarray:
     return np.arange(np.size(fact.value)).reshape(np.shape(fact.value))
 
 
@@ -106,7 +119,7 @@ def _collect(uses: Uses | None, sources: np.ndarray, sinks: np.ndarray, rows: in
     return sp.csr_array(links, shape=(rows, uses.shape[0])) @ uses
 
 
-def _reduce(fact: Any, axes: Any) -> tuple[np.ndarray, Uses | None]:
+def _reduce(fact: Fact, axes: int | Sequence[int] | None) -> tuple[np.ndarray, Uses | None]:
     """Merge along axes. Returns the new rows' ids, with the axes kept, and their uses."""
     ids = _ids(fact)
     axes = range(ids.ndim) if axes is None else [int(a) % ids.ndim for a in np.ravel(axes)]
@@ -115,7 +128,7 @@ def _reduce(fact: Any, axes: Any) -> tuple[np.ndarray, Uses | None]:
     return sinks, _collect(fact.uses, ids, np.broadcast_to(sinks, ids.shape), sinks.size)
 
 
-def _batched(inputs: Sequence[Any], cores: list, out_shape: tuple[int, ...]) -> Uses:
+def _batched(inputs: Sequence[Fact], cores: list, out_shape: tuple[int, ...]) -> Uses:
     """An op mixes elements along its core axes, and keeps them apart along the batch axes."""
     parts = []
     for fact, axes in zip(inputs, cores, strict=True):
@@ -128,7 +141,7 @@ def _batched(inputs: Sequence[Any], cores: list, out_shape: tuple[int, ...]) -> 
     return _union(parts)
 
 
-def _product(left: Any, right: Any) -> Uses:
+def _product(left: Fact, right: Fact) -> Uses:
     rows, columns = left.value.shape[0], right.value.shape[1]
     out = np.arange(rows * columns).reshape(rows, columns)
     parts = []
@@ -150,11 +163,12 @@ def _product(left: Any, right: Any) -> Uses:
 def rearranged(node: Apply, values: Sequence[Any], index: int = 0) -> np.ndarray:
     """Run an op that only moves elements on arrays of ids, whatever its dtypes."""
     outs: list[Any] = [[None] for _ in node.outputs]
-    node.op.perform(node, list(values), outs)
+    with foreign_ops():
+        node.op.perform(node, list(values), outs)
     return np.asarray(outs[index][0])
 
 
-def _gather(node: Apply, inputs: Sequence[Any]) -> Uses:
+def _gather(node: Apply, inputs: Sequence[Fact]) -> Uses:
     """Indexing. An index that varies may pick anything along its axis."""
     varying = {k: axis for k, axis in integer_indices(node).items() if not inputs[k].constant}
     ids, uses = _reduce(inputs[0], list(varying.values()))
@@ -172,7 +186,7 @@ def _gather(node: Apply, inputs: Sequence[Any]) -> Uses:
     return _union(parts)
 
 
-def _scatter(node: Apply, inputs: Sequence[Any]) -> Uses | None:
+def _scatter(node: Apply, inputs: Sequence[Fact]) -> Uses | None:
     target, update, *indices = inputs
     if not all(fact.constant for fact in indices):
         return None
@@ -181,7 +195,7 @@ def _scatter(node: Apply, inputs: Sequence[Any]) -> Uses | None:
     return _union([target.uses, _collect(update.uses, sources, sinks, target.value.size)])
 
 
-def _rearrange(node: Apply, inputs: Sequence[Any], index: int) -> Uses | None:
+def _rearrange(node: Apply, inputs: Sequence[Fact], index: int) -> Uses | None:
     op = op_of(node)
     if isinstance(op, (*IDENTITIES, Reshape)):
         return inputs[0].uses

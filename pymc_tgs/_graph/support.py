@@ -26,9 +26,9 @@ from pymc_tgs._compat.pytensor import (
     written_out,
 )
 from pymc_tgs._compat.scan_op import Loop, Output, loop_of
-from pymc_tgs._graph.facts import Fact
 from pymc_tgs._graph.layout import Bounds, Layout
 from pymc_tgs._graph.ops import GATHERS, REARRANGEMENTS, distribution_of, op_of, scalar_op, strip
+from pymc_tgs._graph.rules import Fact
 from pymc_tgs._graph.target import Snapshot, depends_on
 from pymc_tgs._jump.cells import LARGEST
 

@@ -4,14 +4,16 @@ numba takes about a second for each pass of such a loop, and more the longer the
 graph is unrolled into a list of scalar instructions, and only their few kinds are compiled.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import reduce
 from typing import Any
 
 import numpy as np
 import pytensor.scalar as ps
 import pytensor.tensor as pt
+from numpy.typing import ArrayLike
 from pytensor.graph.basic import Apply, Variable
+from pytensor.graph.op import Op
 from pytensor.graph.traversal import toposort
 from pytensor.tensor import basic
 from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
@@ -51,14 +53,14 @@ class Unrolled:
                 self._places[node.outputs[0]] = np.reshape(self._unroll(node), np.shape(fact.value))
         self._result = self._places_of(output)
 
-    def jitted(self) -> Any:
+    def jitted(self) -> Callable:
         """A function from the two inputs to a tuple of the output."""
         kinds = [(jitted_scalar(op, dtypes), dtypes) for op, dtypes in self._kinds]
         width = max(map(len, self._program))
         program = np.array([line + [0] * (width - len(line)) for line in self._program], np.int32)
         return interpreter(kinds, program, np.array(self._registers), self._result)
 
-    def _hold(self, value: Any) -> np.ndarray:
+    def _hold(self, value: ArrayLike) -> np.ndarray:
         first = len(self._registers)
         self._registers.extend(np.ravel(value).astype(float))
         return np.arange(first, len(self._registers)).reshape(np.shape(value))
@@ -68,7 +70,7 @@ class Unrolled:
             self._places[var] = self._hold(self._facts[var].value)
         return self._places[var]
 
-    def _emit(self, op: Any, dtypes: Sequence[str], *arguments: np.ndarray) -> np.ndarray:
+    def _emit(self, op: Op, dtypes: Sequence[str], *arguments: np.ndarray) -> np.ndarray:
         """Apply a scalar op to each element."""
         arguments = np.broadcast_arrays(*arguments)
         result = self._hold(np.zeros(arguments[0].shape))
@@ -78,17 +80,21 @@ class Unrolled:
             raise NotImplementedError
         return result
 
-    def _fold(self, op: Any, dtype: str, parts: Sequence[np.ndarray]) -> np.ndarray:
+    def _fold(self, op: Op, dtype: str, parts: Sequence[np.ndarray]) -> np.ndarray:
         return reduce(lambda left, right: self._emit(op, [dtype, dtype], left, right), parts)
 
-    def _reduce(self, op: Any, dtype: str, places: np.ndarray, axis: Any) -> np.ndarray:
+    def _reduce(
+        self, op: Op, dtype: str, places: np.ndarray, axis: int | tuple[int, ...] | None
+    ) -> np.ndarray:
         """The result keeps those axes, with the length 1."""
         axes = tuple(range(places.ndim) if axis is None else np.ravel(axis))
         moved = np.moveaxis(places, axes, range(len(axes)))
         total = self._fold(op, dtype, list(moved.reshape(-1, *moved.shape[len(axes) :])))
         return np.expand_dims(total, axes)
 
-    def _log_softmax(self, dtype: str, places: np.ndarray, axis: Any) -> np.ndarray:
+    def _log_softmax(
+        self, dtype: str, places: np.ndarray, axis: int | tuple[int, ...] | None
+    ) -> np.ndarray:
         largest = self._reduce(pt.maximum.scalar_op, dtype, places, axis)
         shifted = self._fold(ps.sub, dtype, [places, largest])
         total = self._reduce(ps.add, dtype, self._emit(ps.exp, [dtype], shifted), axis)

@@ -103,7 +103,7 @@ class Plan:
             self._dense = partial(NAMED[untouched.slab_variance].values, untouched.default_variance)
         self._inputs = [var.name for var in inputs]
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict:
         return self.__dict__ | {"model": None}  # a chain does not need it, and it is slow to copy
 
     def _dense_values(self, point: Point) -> dict[str, np.ndarray]:
@@ -179,7 +179,7 @@ class Plan:
         draws = ("chain", "draw")
         slots, active = (*draws, f"{self.name}_slot"), f"{self.name}_active"
         positions = stack_padded([record.active for record in records], -1)
-        arrays: dict[str, Any] = {active: (slots, positions, {"sparse_of": self.name})}
+        arrays: dict[str, tuple] = {active: (slots, positions, {"sparse_of": self.name})}
         if self._scale is not None:
             effects = stack_padded([record.effects for record in records], 0.0)
             arrays["beta_active"] = (slots, effects, {"sparse_of": "beta", "positions": active})

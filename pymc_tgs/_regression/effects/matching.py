@@ -7,6 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from pymc_tgs._compat.arviz import Trace, get_group, group_names, with_groups
+from pymc_tgs._regression.design.design import Design
 from pymc_tgs._regression.models.find import Located
 from pymc_tgs._regression.models.signature import (
     CHOICES,
@@ -57,7 +58,7 @@ def matched(idata: Trace, regression: Located) -> Trace:
     return _taken(idata, orders)
 
 
-def _order(group: Any, dim: str, labels: Any) -> np.ndarray:
+def _order(group: xr.Dataset | xr.DataArray, dim: str, labels: tuple) -> np.ndarray:
     """Where each of the model's labels is in the trace. A file may turn numbers into text."""
     ours, theirs = pd.Index(labels), group.get_index(dim) if dim in group.dims else pd.Index([])
     if ours.dtype.kind != theirs.dtype.kind:
@@ -117,7 +118,7 @@ def _recoded(idata: Trace, regression: Located, orders: dict[str, np.ndarray]) -
         ("slab", design, "coefficient"),
         (COVARIATES, design.covariates, "covariate"),
     ):
-        if name in posterior:
+        if name in posterior and part is not None:
             values = posterior[name].values
             values = values[..., places[:-1]] if "predictor" in posterior[name].dims else values
             posterior[name] = posterior[name].dims, _in_our_coding(values, part, orders[dim])
@@ -147,7 +148,7 @@ def _recoded(idata: Trace, regression: Located, orders: dict[str, np.ndarray]) -
     return with_groups(idata, **groups)
 
 
-def _in_our_coding(coded: np.ndarray, design: Any, order: np.ndarray) -> np.ndarray:
+def _in_our_coding(coded: np.ndarray, design: Design, order: np.ndarray) -> np.ndarray:
     """Coefficients of the trace's coded columns. ``order`` is of those that users see."""
     if design.grouping is None:
         return coded[..., order]

@@ -4,10 +4,12 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
 from numpy.random import Generator
+from numpy.typing import ArrayLike
 from pytensor.graph.traversal import ancestors
 
 from pymc_tgs._base.arguments import Seed, require_choice
@@ -36,9 +38,9 @@ def predict(
     X: Any,
     model: pm.Model | None = None,
     *,
-    offset: Any = None,
-    trials: Any = None,
-    weights: Any = None,
+    offset: ArrayLike | None = None,
+    trials: ArrayLike | None = None,
+    weights: ArrayLike | None = None,
     unseen: str = "error",
     check_data: bool = True,
     random_seed: Seed = None,
@@ -176,7 +178,9 @@ def _refuse_codes(design: Design, table: Any, values: Any, covariates: Any) -> N
         refuse_codes(covariates, design.covariates.names, "X_new", design.covariates.values)
 
 
-def _read_rows(given: dict, regression: Located, X: Any, count: int, index: Any) -> dict:
+def _read_rows(
+    given: dict, regression: Located, X: Any, count: int, index: pd.Index | None
+) -> dict:
     rows = {}
     for name, values in given.items():
         applies = name in (regression.family.by_row if name == "weights" else regression.rows)

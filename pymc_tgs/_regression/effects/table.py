@@ -1,7 +1,6 @@
 """`effects`: the table of a variable selection."""
 
 from html import escape
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -50,7 +49,7 @@ def number(value: float) -> str:
     return f"{value:.0f}" if 1e3 <= abs(value) < 1e7 else f"{value:.3g}"
 
 
-def _probability(value: Any) -> str:
+def _probability(value: float) -> str:
     return f"{value:.3f}" if isinstance(value, float) else str(value)
 
 

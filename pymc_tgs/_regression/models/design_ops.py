@@ -3,7 +3,7 @@
 They also carry the `Regression`: a frozen or cloned model shares only its ops with the original.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -25,18 +25,19 @@ class MarginalLogp(PythonOp):
     unless X or y is a model variable such as ``pm.Data``.
     """
 
-    def __init__(self, regression: Regression, response_name: str, read: Any = None):
+    def __init__(self, regression: Regression, response_name: str, read: Callable | None = None):
         self.response_name, self._read = response_name, read
         self.factory_parts: list = []  # what the model was made of when a factory returned it
         self._data: tuple[list[np.ndarray], Regression] = ([], regression)
         self._last: tuple[Any, np.ndarray] = (None, np.zeros(2))
 
-    def make_node(self, *inputs: Any) -> Apply:
+    def make_node(self, *inputs: Variable) -> Apply:
         return self.apply(inputs, 2)
 
     def regression(self, data: Sequence[np.ndarray] = ()) -> Regression:
         known, regression = self._data
         if len(known) != len(data) or not all(map(np.array_equal, known, data)):
+            assert self._read is not None
             regression = self._read(*data)
             self._data = [np.array(value) for value in data], regression
         return regression
@@ -65,7 +66,7 @@ class DesignProduct(PythonOp, FixedProduct):
     def __init__(self, design: Design, regression: Regression | None = None):
         self.fixed_matrix, self.regression = design, regression
 
-    def make_node(self, coefficients: Any) -> Apply:
+    def make_node(self, coefficients: Variable) -> Apply:
         return self.apply([coefficients], self.fixed_matrix.n)
 
     def compute(self, *inputs: np.ndarray) -> np.ndarray:
@@ -79,7 +80,7 @@ class _TransposedProduct(PythonOp):
     def __init__(self, design: Design):
         self.design = design
 
-    def make_node(self, vector: Any) -> Apply:
+    def make_node(self, vector: Variable) -> Apply:
         return self.apply([vector], self.design.p)
 
     def compute(self, *inputs: np.ndarray) -> np.ndarray:

@@ -4,15 +4,17 @@ import inspect
 from functools import partial
 from typing import Any
 
+import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from numpy.typing import ArrayLike
 from pytensor.graph.basic import Variable
 
 from pymc_tgs._base.arguments import require_choice
 from pymc_tgs._regression.formula.reading import read_formula
 from pymc_tgs._regression.models.design_ops import MarginalLogp
 from pymc_tgs._regression.models.families import marginal_name
-from pymc_tgs._regression.models.keywords import BY_ROW, Arguments
+from pymc_tgs._regression.models.keywords import BY_ROW, Arguments, ColumnNames
 from pymc_tgs._regression.models.regression import Regression
 from pymc_tgs._regression.models.slab_variance import VARIANCE, add_variance
 from pymc_tgs._regression.models.writing import write_model
@@ -29,17 +31,17 @@ def spike_and_slab(
     slab: str | None = None,
     slab_variance: Any = None,
     prior_inclusion: Any = None,
-    always: Any = None,
+    always: ColumnNames = None,
     intercept: bool = True,
     standardize: bool | None = None,
-    weights: Any = None,
-    trials: Any = None,
-    offset: Any = None,
+    weights: ArrayLike | None = None,
+    trials: ArrayLike | None = None,
+    offset: ArrayLike | None = None,
     factors: str | None = None,
     groups: Any = None,
-    event: Any = None,
-    covariates: Any = None,
-    random_intercepts: Any = None,
+    event: ArrayLike | None = None,
+    covariates: ColumnNames = None,
+    random_intercepts: ColumnNames = None,
     check_data: bool = True,
 ) -> pm.Model:
     """Build a regression in which each predictor is either included or left out.
@@ -189,14 +191,14 @@ def spike_and_slab_from_formula(
 
 def MarginalRegression(
     name: str,
-    gamma: Any,
+    gamma: Variable,
     X: Any,
     *,
     observed: Any,
     slab: str | None = None,
     slab_variance: Any = None,
     intercept: bool = True,
-    weights: Any = None,
+    weights: ArrayLike | None = None,
     standardize: bool | None = None,
     factors: str | None = None,
     groups: Any = None,
@@ -255,6 +257,6 @@ def MarginalRegression(
     return pm.Potential(marginal_name(name), op(gamma, variance, *data.values())[0])
 
 
-def _read(arguments: Arguments, fixed: dict, names: list[str], *values: Any) -> Regression:
+def _read(arguments: Arguments, fixed: dict, names: list[str], *values: np.ndarray) -> Regression:
     given = fixed | dict(zip(names, values, strict=True))
     return arguments.read_likelihood(arguments.read_design(given["X"]), given["y"])

@@ -2,16 +2,18 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 from numpy.random import Generator
+from numpy.typing import ArrayLike
 from pytensor.graph.basic import Variable
 from scipy import stats
 from scipy.special import expit, log_expit
+from scipy.stats.distributions import rv_frozen
 
 from pymc_tgs._compat.distributions import LawRV
 from pymc_tgs._regression.design.adjusted import orthonormal
@@ -61,7 +63,7 @@ class Family:
     has_likelihood = True  # one that is a product over the rows
     labels: str | None = None  # "binary" or "ordered", if y is the position of its value
 
-    def check(self, y: pd.Series, rows: Mapping[str, Any]) -> None:
+    def check(self, y: pd.Series, rows: Mapping[str, pd.Series]) -> None:
         """Refuse values that the response can't have. A Series is named as messages call it."""
 
     def units(self, data: Observations) -> Units:
@@ -77,7 +79,7 @@ class Family:
     def write_parameters(self, data: Observations) -> list[Variable]:
         return []
 
-    def logp(self, value: Variable, *parameters: Any) -> Variable:
+    def logp(self, value: Variable, *parameters: Variable) -> Variable:
         """Given the predictor and the other parameters.
 
         PyMC's own take a mean or a probability, which rounds away states that a posterior may well
@@ -89,18 +91,18 @@ class Family:
         """Those of the other parameters, for the user to read."""
         return [model[name].str_repr() for name in self.parameters]
 
-    def given(self, predictor: np.ndarray, rows: Arrays, *parameters: Any) -> Any:
-        """The response's distribution, with the methods of a frozen one of SciPy's."""
+    def given(self, predictor: np.ndarray, rows: Arrays, *parameters: np.ndarray) -> rv_frozen:
+        """The response's distribution: a frozen one of SciPy's, or one with the same methods."""
         raise NotImplementedError
 
-    def draw(self, rng: Generator, *parameters: Any) -> np.ndarray:
+    def draw(self, rng: Generator, *parameters: np.ndarray) -> np.ndarray:
         predictor, *others = parameters
         return self.given(predictor, {}, *others).rvs(np.shape(predictor), random_state=rng)
 
-    def support_point(self, first: Variable) -> Any:
+    def support_point(self, first: Variable) -> Variable | np.ndarray:
         return pt.ones_like(first)
 
-    def at_draws(self, predictor: np.ndarray, rows: Arrays, draws: Arrays) -> Any:
+    def at_draws(self, predictor: np.ndarray, rows: Arrays, draws: Arrays) -> rv_frozen:
         """`given` by (chain, draw, row), for a predictor that lacks the offset."""
         parameters = (draws[name][:, :, None] for name in self.parameters)
         return self.given(predictor + rows.get("offset", 0.0), rows, *parameters)
@@ -112,7 +114,7 @@ class Family:
         """The draws of the intercept and the other parameters, as a user wants them."""
         return {k: v for k, v in draws.items() if self.has_intercept or k != "intercept"}
 
-    def _require(self, is_fine: Any, values: pd.Series, rule: str, cure: str = "") -> None:
+    def _require(self, is_fine: ArrayLike, values: pd.Series, rule: str, cure: str = "") -> None:
         if (bad := ~np.asarray(is_fine)).any():
             row = bad.argmax()
             raise ValueError(
@@ -141,7 +143,7 @@ class _Location(Family):
 
     dtype, has_noise, scale = "float64", True, "difference in {y}"
 
-    def check(self, y: pd.Series, rows: Mapping[str, Any]) -> None:
+    def check(self, y: pd.Series, rows: Mapping[str, pd.Series]) -> None:
         self._require_variation(y)
 
     def units(self, data: Observations) -> Units:
@@ -174,7 +176,7 @@ class Normal(_Location):
         sigma = self._write_sigma(data) / np.sqrt(data.rows.get("weights", 1.0))
         pm.Normal("y", predictor, sigma, observed=data.y)
 
-    def given(self, predictor: np.ndarray, rows: Arrays, *parameters: Any) -> Any:
+    def given(self, predictor: np.ndarray, rows: Arrays, *parameters: np.ndarray) -> rv_frozen:
         return stats.norm(predictor, parameters[0] / np.sqrt(rows.get("weights", 1.0)))
 
 
@@ -187,12 +189,12 @@ class StudentT(_Location):
     def priors(self, model: pm.Model) -> list[str]:
         return [model["sigma"].str_repr(), "nu ~ Gamma(2, 0.1)"]  # PyMC would not print the rate
 
-    def logp(self, value: Variable, *parameters: Any) -> Variable:
+    def logp(self, value: Variable, *parameters: Variable) -> Variable:
         predictor, sigma, nu = parameters
         scale = pt.gammaln((nu + 1) / 2) - pt.gammaln(nu / 2) - pt.log(np.pi * nu * sigma**2) / 2
         return scale - (nu + 1) / 2 * pt.log1p((value - predictor) ** 2 / (nu * sigma**2))
 
-    def given(self, predictor: np.ndarray, rows: Arrays, *parameters: Any) -> Any:
+    def given(self, predictor: np.ndarray, rows: Arrays, *parameters: np.ndarray) -> rv_frozen:
         return stats.t(parameters[1], predictor, parameters[0])
 
     def mean(self, predictor: np.ndarray, rows: Arrays, draws: Arrays) -> np.ndarray:
@@ -203,14 +205,14 @@ class Bernoulli(Family):
     name = distribution = "bernoulli"
     labels, scale = "binary", "log odds ratio of {y} = {outcome!r}"
 
-    def check(self, y: pd.Series, rows: Mapping[str, Any]) -> None:
+    def check(self, y: pd.Series, rows: Mapping[str, pd.Series]) -> None:
         cure = " Pass Booleans such as y == y.max(), or use family='binomial' for counts."
         self._require((y == 0) | (y == 1), y, "0 or 1", cure)
 
     def write(self, predictor: Variable, data: Observations) -> None:
         pm.Bernoulli("y", logit_p=predictor, observed=data.y.astype(np.int64))
 
-    def given(self, predictor: np.ndarray, rows: Arrays, *parameters: Any) -> Any:
+    def given(self, predictor: np.ndarray, rows: Arrays, *parameters: np.ndarray) -> rv_frozen:
         return stats.binom(1, expit(predictor))
 
 
@@ -218,7 +220,7 @@ class Binomial(Family):
     name = distribution = "binomial"
     by_row, scale = ("trials", "offset"), "log odds ratio of a success in {y}"
 
-    def check(self, y: pd.Series, rows: Mapping[str, Any]) -> None:
+    def check(self, y: pd.Series, rows: Mapping[str, pd.Series]) -> None:
         if "trials" not in rows:
             raise ValueError("family='binomial' needs trials: a number, or one for each row.")
         trials = pd.Series(rows["trials"], y.index, name=getattr(rows["trials"], "name", "trials"))
@@ -230,22 +232,22 @@ class Binomial(Family):
         trials = data.rows["trials"].astype(np.int64)
         pm.Binomial("y", trials, logit_p=predictor, observed=data.y.astype(np.int64))
 
-    def given(self, predictor: np.ndarray, rows: Arrays, *parameters: Any) -> Any:
+    def given(self, predictor: np.ndarray, rows: Arrays, *parameters: np.ndarray) -> rv_frozen:
         return stats.binom(rows["trials"].astype(np.int64), expit(predictor))
 
 
 class Poisson(Family):
     name, scale = "poisson", "log rate ratio of {y}"
 
-    def check(self, y: pd.Series, rows: Mapping[str, Any]) -> None:
+    def check(self, y: pd.Series, rows: Mapping[str, pd.Series]) -> None:
         self._require_counts(y)
 
-    def logp(self, value: Variable, *parameters: Any) -> Variable:
+    def logp(self, value: Variable, *parameters: Variable) -> Variable:
         (predictor,) = parameters
         constant = pt.switch(value < 0, -np.inf, -pt.gammaln(value + 1))
         return value * predictor - pt.exp(predictor) + constant
 
-    def given(self, predictor: np.ndarray, rows: Arrays, *parameters: Any) -> Any:
+    def given(self, predictor: np.ndarray, rows: Arrays, *parameters: np.ndarray) -> rv_frozen:
         return stats.poisson(np.exp(np.minimum(predictor, _LARGEST_LOG_COUNT)))
 
 
@@ -255,14 +257,14 @@ class NegativeBinomial(Poisson):
     def write_parameters(self, data: Observations) -> list[Variable]:
         return [pm.LogNormal("dispersion", 1.0, 1.5)]
 
-    def logp(self, value: Variable, *parameters: Any) -> Variable:
+    def logp(self, value: Variable, *parameters: Variable) -> Variable:
         predictor, dispersion = parameters
         log_odds = predictor - pt.log(dispersion)
         ways = pt.gammaln(value + dispersion) - pt.gammaln(dispersion) - pt.gammaln(value + 1)
         logp = ways - value * pt.softplus(-log_odds) - dispersion * pt.softplus(log_odds)
         return pt.switch(value < 0, -np.inf, logp)
 
-    def given(self, predictor: np.ndarray, rows: Arrays, *parameters: Any) -> Any:
+    def given(self, predictor: np.ndarray, rows: Arrays, *parameters: np.ndarray) -> rv_frozen:
         log_odds = np.minimum(predictor, _LARGEST_LOG_COUNT) - np.log(parameters[0])
         return stats.nbinom(parameters[0], expit(-log_odds))
 
@@ -271,7 +273,7 @@ class Gamma(Family):
     name, parameters, dtype = "gamma", ("shape",), "float64"
     scale = "log ratio of the mean of {y}"
 
-    def check(self, y: pd.Series, rows: Mapping[str, Any]) -> None:
+    def check(self, y: pd.Series, rows: Mapping[str, pd.Series]) -> None:
         self._require(y > 0, y, "positive", " Drop those rows, or model the zeros apart.")
         self._require_variation(y)
 
@@ -281,14 +283,14 @@ class Gamma(Family):
     def write_parameters(self, data: Observations) -> list[Variable]:
         return [pm.LogNormal("shape", 1.0, 2.0)]
 
-    def logp(self, value: Variable, *parameters: Any) -> Variable:
+    def logp(self, value: Variable, *parameters: Variable) -> Variable:
         predictor, shape = parameters
         log_value = pt.log(value)
         constant = shape * pt.log(shape) - pt.gammaln(shape) - log_value
         excess = log_value - predictor
         return shape * (excess - pt.exp(excess)) + pt.switch(value > 0, constant, -np.inf)
 
-    def given(self, predictor: np.ndarray, rows: Arrays, *parameters: Any) -> Any:
+    def given(self, predictor: np.ndarray, rows: Arrays, *parameters: np.ndarray) -> rv_frozen:
         return stats.gamma(parameters[0], scale=np.exp(predictor.clip(-600, 600)) / parameters[0])
 
 
@@ -299,7 +301,7 @@ class Ordinal(Family):
     has_intercept, labels, scale = False, "ordered", "log odds ratio of a higher {y}"
     _SCALE = 2.5  # of the cutpoints' prior
 
-    def check(self, y: pd.Series, rows: Mapping[str, Any]) -> None:
+    def check(self, y: pd.Series, rows: Mapping[str, pd.Series]) -> None:
         self._require_variation(y)
         if y.nunique() > _MOST_LEVELS:
             raise ValueError(
@@ -318,7 +320,7 @@ class Ordinal(Family):
         cutpoints = self._SCALE * (pt.log(below) - pt.log(above))
         return [pm.Deterministic(self.parameters[0], cutpoints, dims="cutpoint")]
 
-    def logp(self, value: Variable, *parameters: Any) -> Variable:
+    def logp(self, value: Variable, *parameters: Variable) -> Variable:
         predictor, cutpoints = parameters
         ends = pt.concatenate([np.array([-_FAR]), cutpoints.ravel(), np.array([_FAR])])
         low, high = ends[value], ends[value + 1]
@@ -328,7 +330,7 @@ class Ordinal(Family):
     def priors(self, model: pm.Model) -> list[str]:
         return [f"centred_cutpoints ~ Logistic(0, {self._SCALE}), sorted"]
 
-    def given(self, predictor: np.ndarray, rows: Arrays, *parameters: Any) -> Any:
+    def given(self, predictor: np.ndarray, rows: Arrays, *parameters: np.ndarray) -> rv_frozen:
         return _Levels(parameters[0] - predictor[..., None])
 
     def reported(self, draws: Arrays) -> dict[str, np.ndarray]:
@@ -360,7 +362,7 @@ class Cox(Family):
     name, by_row, scale = "cox", ("event", "offset"), "log hazard ratio"
     has_intercept = has_likelihood = False
 
-    def check(self, y: pd.Series, rows: Mapping[str, Any]) -> None:
+    def check(self, y: pd.Series, rows: Mapping[str, pd.Series]) -> None:
         if "event" not in rows:
             raise ValueError(
                 "family='cox' needs event: True for a time of an event, and False for a censored "
@@ -394,7 +396,7 @@ class Cox(Family):
         sums = pt.concatenate([np.array([1e-300]), pt.exp(risk)]).cumsum()
         pm.Potential(PARTIAL, risk[events] - pt.log((1 - gone) * sums[end] + gone * sums[start]))
 
-    def given(self, predictor: np.ndarray, rows: Arrays, *parameters: Any) -> Any:
+    def given(self, predictor: np.ndarray, rows: Arrays, *parameters: np.ndarray) -> rv_frozen:
         return _Certain(np.exp(predictor))
 
 

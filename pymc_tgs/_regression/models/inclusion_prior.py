@@ -35,7 +35,7 @@ class HeredityLogp(PythonOp):
     def __init__(self, heredity: Heredity):
         self.heredity = heredity
 
-    def make_node(self, gamma: Any) -> Apply:
+    def make_node(self, gamma: Variable) -> Apply:
         return self.apply([gamma], 1)
 
     def compute(self, *inputs: np.ndarray) -> np.ndarray:
@@ -55,7 +55,7 @@ class InclusionPrior:
     start: np.ndarray  # the smallest model that it allows
 
     @classmethod
-    def read(cls, design: Design, prior: Any, always: Any) -> "InclusionPrior":
+    def read(cls, design: Design, prior: Any, always: object) -> "InclusionPrior":
         forced, size = design.coding.positions(always, "always"), len(design.indicators)
         shapes = _beta_shapes(prior) if isinstance(prior, Variable) else None
         if prior is None:  # five predictors are expected, or half of them
@@ -101,12 +101,12 @@ class InclusionPrior:
         gamma = IndicatorsRV.of(self, "(p)->(p)", "int8", self.probability)
         return pm.modelcontext(None).register_rv(gamma, "gamma", dims=("predictor",))
 
-    def logp(self, value: Variable, *parameters: Any) -> Variable:
+    def logp(self, value: Variable, *parameters: Variable) -> Variable:
         """Under heredity it lacks a constant."""
         logp = pm.logp(pm.Bernoulli.dist(*parameters), value).sum(-1) + self.of_sizes(value.sum(-1))
         return logp + HeredityLogp(self.heredity)(value)[0] if self.heredity else logp
 
-    def draw(self, rng: Generator, *parameters: Any) -> np.ndarray:
+    def draw(self, rng: Generator, *parameters: np.ndarray) -> np.ndarray:
         return np.apply_along_axis(lambda _: parent_states(self).draw(rng), -1, *parameters)
 
     def support_point(self, first: Variable) -> np.ndarray:

@@ -1,5 +1,6 @@
 """Read the keywords of `spike_and_slab` and its data into a `Regression`."""
 
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from numbers import Real
@@ -8,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pymc as pm
+from numpy.typing import ArrayLike
 
 from pymc_tgs._base.arguments import require_choice
 from pymc_tgs._base.warnings import warn
@@ -26,6 +28,7 @@ from pymc_tgs._regression.tables.response import has_two_values, read_response, 
 from pymc_tgs._regression.tables.rows import read_rows
 from pymc_tgs._regression.tables.suspicions import refuse_codes, refuse_totals
 
+ColumnNames = Hashable | Sequence[Hashable]  # or their positions
 BY_ROW = ("weights", "trials", "offset", "event")
 _COUNTS = (
     " But if they count how often each row occurred, do not drop them or change the family: repeat "
@@ -43,17 +46,17 @@ class Arguments:
     slab: str | None = None
     slab_variance: Any = None
     prior_inclusion: Any = None
-    always: Any = None
+    always: ColumnNames = None
     intercept: bool = True
     standardize: bool | None = None
-    weights: Any = None
-    trials: Any = None
-    offset: Any = None
+    weights: ArrayLike | None = None
+    trials: ArrayLike | None = None
+    offset: ArrayLike | None = None
     factors: str | None = None
     groups: Any = None
-    event: Any = None
-    covariates: Any = None
-    random_intercepts: Any = None
+    event: ArrayLike | None = None
+    covariates: ColumnNames = None
+    random_intercepts: ColumnNames = None
     check_data: bool = True
     is_family_given: bool = field(default=True, repr=False)  # or implied by y
 
@@ -138,7 +141,9 @@ class Arguments:
             design = with_full_rank_groups(design, design.coding.positions(self.always, "always"))
         return scaled_design(design, self.slab_variance, self.is_g_prior)
 
-    def read_likelihood(self, design: Design, y: Any, offset: Any = None) -> Regression:
+    def read_likelihood(
+        self, design: Design, y: Any, offset: ArrayLike | None = None
+    ) -> Regression:
         """All but the prior on the indicators. ``offset`` is a formula's, for any family."""
         given = {name: getattr(self, name) for name in BY_ROW}
         given |= {} if offset is None else {"offset": offset}
@@ -209,7 +214,7 @@ class Arguments:
             warn_of_shrinkage(normal, forced, float(variance))
         return replace(regression, inclusion=inclusion)
 
-    def read(self, design: Design, y: Any, offset: Any = None) -> Regression:
+    def read(self, design: Design, y: Any, offset: ArrayLike | None = None) -> Regression:
         return self.with_inclusion(self.read_likelihood(design, y, offset))
 
 

@@ -1,5 +1,6 @@
 """The one description of a regression, whether it comes from a factory or from a graph."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,7 +18,7 @@ class Regression(Observations):
     inclusion: InclusionPrior | None = None  # None if the user has written that prior
     normal: NormalModel | None = None  # if the coefficients and the noise are integrated out
     response: str = "y"  # its name in the user's table
-    outcome: Any = None  # the value of a binary response that counts as 1
+    outcome: Hashable = None  # the value of a binary response that counts as 1
     defaults: frozenset[str] = frozenset()  # the arguments that were left out
 
     @property

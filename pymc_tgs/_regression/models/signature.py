@@ -5,7 +5,7 @@ of a factory's data, as its *mark*. Rounding of the data hardly changes them, an
 order of the rows. The marks also ignore that of columns and levels.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from itertools import chain, repeat
 from typing import Any
@@ -13,6 +13,7 @@ from zlib import crc32
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy.special import logit
 
 from pymc_tgs._compat.arviz import Trace, get_group
@@ -39,7 +40,7 @@ _CHOICES = (
 _BY_COLUMN = ("prior_inclusion", "always", _SCALES, _UNITS, "factors or groups", "covariates")
 
 
-def _mixed(values: Any) -> float:
+def _mixed(values: ArrayLike) -> float:
     """One number that changes with any of them."""
     values = np.ravel(values)
     return float(
@@ -106,7 +107,7 @@ def _of_choices(regression: Regression) -> np.ndarray:
     return np.array([marks.get(name, 0) for name in _CHOICES], float)
 
 
-def require_same(regression: Located, idata: Trace, is_reordered: Any = False) -> None:
+def require_same(regression: Located, idata: Trace, is_reordered: bool | np.bool = False) -> None:
     """Refuse a trace that was sampled with other data or other priors than the model has.
 
     If its columns are in another order, the caller has compared what belongs to each of them.
@@ -135,7 +136,7 @@ def require_same(regression: Located, idata: Trace, is_reordered: Any = False) -
         raise ValueError(f"idata's model and this one {differ}. {cure}")
 
 
-def _stored_choices(idata: Trace) -> Any:
+def _stored_choices(idata: Trace) -> Sequence[float]:
     if (choices := read_stat(idata, CHOICES)) is not None:
         return choices[0, 0]
     return getattr(get_group(idata, "sample_stats"), "attrs", {}).get(CHOICES, ())  # of `sample`
@@ -155,7 +156,7 @@ def cure_for(idata: Trace) -> str:
     return cure + f" Its priors were: {'; '.join(statements[:2])}." * bool(statements)
 
 
-def _differing(regression: Located, stored: Any) -> list[str]:
+def _differing(regression: Located, stored: Sequence[float]) -> list[str]:
     def differing(regression: Located) -> list[str]:
         pairs = zip(_CHOICES, chain(stored, repeat(0)), _of_choices(regression), strict=False)
         return [name for name, theirs, ours in pairs if not abs(theirs - ours) < 1e-5]
@@ -170,7 +171,7 @@ def _doubtful(regression: Located, idata: Trace) -> list[str]:
     """Without a signature: what the trace contradicts, or can't confirm of a changed default."""
     model, variables = regression.model, stored_variables(idata)
     learnt = [(name in variables) != (name in model.named_vars) for name in (VARIANCE, MIXING)]
-    found: dict[str, Any] = {"slab_variance": any(learnt)}
+    found: dict[str, object] = {"slab_variance": any(learnt)}
     found["family"] = regression.inclusion and not (
         regression.normal or {"slab", "beta"} & set(variables)
     )

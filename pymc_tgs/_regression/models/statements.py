@@ -1,6 +1,6 @@
 """A factory's priors in words, and the names of its variables."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pymc as pm
@@ -47,7 +47,7 @@ def state_priors(regression: Regression, model: pm.Model) -> list[str]:
 def earlier_defaults(regression: Regression) -> str:
     """For an error about a trace: how to spell out the defaults that it may have been made with."""
     design, inclusion = regression.design, regression.inclusion
-    values: dict[str, Any] = {"family": "'normal'"} if regression.outcome is not None else {}
+    values: dict[str, object] = {"family": "'normal'"} if regression.outcome is not None else {}
     if isinstance(getattr(design.coding, "whole", design.coding), FormulaCoding):
         values |= {"slab_variance": "'hyper-g/n'", "prior_inclusion": "pm.Beta.dist(1, 1)"}
         values["standardize"] = True

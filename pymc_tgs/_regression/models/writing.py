@@ -1,11 +1,11 @@
 """Write a `Regression` as a PyMC model."""
 
 import logging
-from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pytensor.graph.basic import Variable
 
 from pymc_tgs._regression.models.design_ops import DesignProduct, MarginalLogp
 from pymc_tgs._regression.models.families import marginal_name
@@ -52,7 +52,9 @@ def write_model(regression: Regression, is_quiet: bool = False) -> pm.Model:
     return model
 
 
-def _linear_predictor(model: pm.Model, regression: Regression, gamma: Any, variance: Any) -> Any:
+def _linear_predictor(
+    model: pm.Model, regression: Regression, gamma: Variable, variance: Variable
+) -> Variable:
     design, dim, units = regression.design, "predictor", regression.family.units(regression)
     if design.members is not None:
         model.add_coord(dim := "column", design.names)
@@ -68,7 +70,7 @@ def _linear_predictor(model: pm.Model, regression: Regression, gamma: Any, varia
     return predictor + regression.rows["offset"] if "offset" in regression.rows else predictor
 
 
-def _random_intercepts(model: pm.Model, clusters: Clusters, scale: float) -> Any:
+def _random_intercepts(model: pm.Model, clusters: Clusters, scale: float) -> Variable:
     names = cluster_names(clusters)
     model.add_coord(names.dim, clusters.labels)
     sd, standard = pm.HalfNormal(names.sd, 2.5 * scale), pm.Normal(names.standard, dims=names.dim)

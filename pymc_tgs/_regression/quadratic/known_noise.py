@@ -1,11 +1,9 @@
 """A log likelihood that is itself a quadratic in each row, as the normal one is.
 
-It needs no Metropolis step, so the conditionals are exact, and Rao-Blackwellisation makes the PIPs
-some 30 times as efficient.
+It needs no Metropolis step, so the conditionals are exact, and the PIPs can be their means.
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from numpy.random import Generator
@@ -70,7 +68,7 @@ class NormalResponse:
         return result, state_at(result.x)
 
     def pose(
-        self, state: SlabState, memory: Any, rng: Generator
+        self, state: SlabState, memory: ScanMemory, rng: Generator
     ) -> tuple[Problem, Callable, Callable]:
         """The regression, and for any indicators what their logp lacks and a whole new state."""
         slope, weights = state.given.reshape(2, -1)

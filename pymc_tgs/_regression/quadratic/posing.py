@@ -8,6 +8,7 @@ from numpy.random import Generator
 from scipy.linalg.lapack import dpotrf, dtrtrs
 
 from pymc_tgs._base.errors import BeyondPrecision
+from pymc_tgs._regression.design.gram import Gram
 from pymc_tgs._regression.engine.likelihoods import KnownNoise
 from pymc_tgs._regression.engine.problem import Problem
 from pymc_tgs._regression.quadratic.unswitched import Shear, Terms
@@ -86,7 +87,7 @@ def pose(
     return Posed(problem, shear, rest, sd * shear.root, noise, variance * gap)
 
 
-def problem_of(state: SlabState, gram: Any, response: np.ndarray, variance: float) -> Problem:
+def problem_of(state: SlabState, gram: Gram, response: np.ndarray, variance: float) -> Problem:
     ridge, likelihood = variance / state.prior.variance, KnownNoise(float(variance))
     response = response + ridge * state.prior.mean
     if not np.isfinite(response.sum() + gram.diagonal.sum()):

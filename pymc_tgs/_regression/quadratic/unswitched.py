@@ -34,7 +34,7 @@ class Products(NamedTuple):
 
     gram: Gram
     cross: np.ndarray  # XᵀWZ
-    among: Any  # ZᵀWZ, dense or sparse
+    among: np.ndarray | sp.sparray  # ZᵀWZ, dense or sparse
 
     @classmethod
     def of(cls, gram: Gram, terms: Terms) -> "Products":
@@ -53,7 +53,7 @@ class Products(NamedTuple):
         return cls(gram, cross.T, among.toarray() if _is_dense(among) else among.tocsr())
 
 
-def _is_dense(among: Any) -> bool:
+def _is_dense(among: sp.sparray) -> bool:
     return among.shape[0] <= _MOST_DENSE or among.nnz > among.shape[0] ** 2 // 20
 
 
@@ -130,12 +130,19 @@ class _Adjusted(Gram):
         return np.subtract(self._plain.whole(), out, out=out)
 
     def rows(
-        self, positions: list[int], columns: np.ndarray, start: int, stop: int, is_kept: Any = None
+        self,
+        positions: list[int],
+        columns: np.ndarray,
+        start: int,
+        stop: int,
+        is_kept: list[bool] | None = None,
     ) -> list:
         rows = self._plain.rows(positions, columns, start, stop, is_kept)
         parts = np.dot(self._shear[positions], self._cross[start:stop].T)
         return [row - part for row, part in zip(rows, parts, strict=True)]
 
-    def fresh_rows(self, positions: np.ndarray, columns: Any, start: int, stop: int) -> np.ndarray:
+    def fresh_rows(
+        self, positions: np.ndarray, columns: np.ndarray, start: int, stop: int
+    ) -> np.ndarray:
         rows = self._plain.fresh_rows(positions, columns, start, stop)
         return rows - np.dot(self._shear[positions], self._cross[start:stop].T)

@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from math import prod, sqrt
-from typing import Any
+from types import UnionType
 
 import numpy as np
 import pymc as pm
@@ -103,6 +103,6 @@ def _multiple(node: Apply, users: dict, facts: Facts, family: str | None) -> flo
     return 1.0
 
 
-def _only_use(var: Variable, users: dict, kind: Any) -> Any:
+def _only_use(var: Variable, users: dict, kind: type | UnionType) -> list[Variable] | None:
     outs = [node.outputs[0] for node in users[var]]
     return outs if len(outs) == 1 and isinstance(ops.scalar_op(outs[0]), kind) else None

@@ -92,7 +92,7 @@ class _Reader:
         elements = self._links(var)[1]
         return elements.min() >= 0 and np.bincount(elements).max() == 1
 
-    def _normal_of(self, element: Any) -> NormalPrior:
+    def _normal_of(self, element: int | np.integer) -> NormalPrior:
         return self._normals[int(np.searchsorted(self._element_ends, element, "right"))]
 
     def read(self, predictors: list[Variable], keeps_scales: bool) -> Columns:
