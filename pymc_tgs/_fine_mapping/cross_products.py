@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from pymc_tgs._regression.design.design import Design
 from pymc_tgs._regression.engine.normal_model import NormalModel
@@ -13,7 +14,7 @@ from pymc_tgs._regression.tables.predictors import Predictors
 
 
 class Triangle:
-    """A symmetric matrix in a quarter of its memory."""
+    """A symmetric matrix in a quarter of its memory: one triangle, in single precision."""
 
     def __init__(self, matrix: np.ndarray):
         self._entries = np.empty(len(matrix) * (len(matrix) + 1) // 2, np.float32)
@@ -26,9 +27,9 @@ class Triangle:
 
 
 class SummaryDesign(Design):
-    """It has XᵀX and no rows. ``ld`` is as it was given, and so may differ from XᵀX."""
+    """A design with XᵀX and no rows. ``ld`` is as it was given, and so may differ from XᵀX."""
 
-    diagnostics: Any
+    diagnostics: pd.DataFrame  # the table of `ld_diagnostics`
 
     def __init__(self, gram: np.ndarray, ld: Triangle, coding: Coding, n: float, rank: int):
         blank = np.zeros((1, len(gram)))

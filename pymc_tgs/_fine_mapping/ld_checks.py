@@ -8,9 +8,13 @@ from pymc_tgs._fine_mapping.summary_statistics import SummaryStatistics
 from pymc_tgs._regression.tables.labels import listing
 
 _MOST_NEGATIVE = 0.05  # of the LD matrix's trace, in its negative eigenvalues
-# A panel of B people gives a mismatch of these times (20 + explained) / B, if it matches the study.
+# A panel of B people from the study's population has a mismatch of misfit × (20 + explained) / B.
 _USUAL_MISFIT, _RARE_MISFIT = 0.15, 1.0
 _BESIDE_OUTLIERS = 3.0  # times as much is allowed, as they inflate its estimate
+SQUARED_LD_MESSAGE = (
+    "ld has no negative entry, and looks like r² or |r|. Pass signed correlations r, as PLINK's "
+    "--r gives."
+)
 
 
 def effective_size(fitted: Fitted, ld_size: float) -> float:
@@ -46,7 +50,7 @@ def require_fit(data: SummaryStatistics, fitted: Fitted, ld_size: float, r_squar
     """Refuse statistics that are further from their LD than the model can allow for."""
     if fitted.mismatch == 0 and r_squared > 1.05:
         cure = "Check n, and give the panel's size as ld_size if ld is not the study's own."
-        if data.scales is not None:
+        if data.are_products:
             cure = "Compute xtx, xty and yty from the same centred data."
         raise ValueError(
             f"Together the statistics imply R² = {r_squared:.3g}, which is above 1. {cure}"
@@ -69,28 +73,27 @@ def require_fit(data: SummaryStatistics, fitted: Fitted, ld_size: float, r_squar
         )
 
 
-def outliers(fitted: Fitted, table: pd.DataFrame) -> list[str]:
-    notes = []
-    if fitted.is_outlier.any():
-        worst = table[table["outlier"]].sort_values("surprise", key=np.abs, ascending=False)
-        shown = [
-            f"{name!r} (z = {row.z:.1f}, expected {row.expected_z:.1f}{', flipped?' * row.flipped})"
-            for name, row in zip(worst.index.tolist()[:10], worst.itertuples(), strict=False)
-        ]
-        notes.append(
-            f"Some variants contradict their neighbours in ld: {', '.join(shown)}"
-            f"{', ...' * (len(worst) > 10)}. Check them for a flipped allele or another sample "
-            "size, and correct them. pymc_tgs.ld_diagnostics(model) has them all."
-        )
-    return notes
+def outlier_notes(table: pd.DataFrame) -> list[str]:
+    if not table["outlier"].any():
+        return []
+    worst = table[table["outlier"]].sort_values("surprise", key=np.abs, ascending=False)
+    shown = [
+        f"{name!r} (z = {row.z:.1f}, expected {row.expected_z:.1f}{', flipped?' * row.flipped})"
+        for name, row in zip(worst.index.tolist()[:10], worst.itertuples(), strict=False)
+    ]
+    return [
+        f"Some variants contradict their neighbours in ld: {', '.join(shown)}"
+        f"{', ...' * (len(worst) > 10)}. Check them for a flipped allele or another sample "
+        "size, and correct them. pymc_tgs.ld_diagnostics(model) has them all."
+    ]
 
 
 def refuse_squared_ld(data: SummaryStatistics) -> bool:
-    """Real LD has negative entries. A formula's may not, but then it falls off smoothly.
+    """Real LD has negative entries. Simulated LD may have none, but then it falls off smoothly.
 
     Returns whether close variants have scores of opposite signs, as r² would give too.
     """
-    if data.scales is not None or data.ld.min() < 0:
+    if data.are_products or data.ld.min() < 0:
         return False
     rows = np.unique(np.linspace(0, len(data.usable) - 1, 200).astype(int))
     sample, z = data.ld[np.ix_(data.usable[rows], data.usable)], data.r * np.sqrt(data.n)
@@ -99,11 +102,5 @@ def refuse_squared_ld(data: SummaryStatistics) -> bool:
     steps = np.diff(sample, axis=1)[np.arange(len(data.usable) - 1) >= rows[:, None]]
     is_rough = len(rows) >= 20 and (steps > 0).mean() > 0.2 and (sample < 0.02).mean() > 0.05
     if is_rough:
-        raise ValueError(SQUARED)
+        raise ValueError(SQUARED_LD_MESSAGE)
     return bool((signs < 0).sum() > max(4, len(signs) / 4))
-
-
-SQUARED = (
-    "ld has no negative entry, and looks like r² or |r|. Pass signed correlations r, as PLINK's "
-    "--r gives."
-)

@@ -17,22 +17,24 @@ _LEAST_VARIANCE = 1e-10  # so that a direction with neither variance nor signal 
 _LEAST_NORM = 1e-7  # of what a variant adds to others, so that a twin explains nothing
 _EVIDENCE = 6.0  # the gain in log likelihood that a mismatch must bring; chance gives 1 in 4,000
 _MISMATCHES = np.geomspace(1e-9, 1e3, 121)
-_SPREADS = np.append(0.0, np.geomspace(1e-3, 1e4, 22))
-_FAINT = 1e-3
+_SPREADS = np.append(0.0, np.geomspace(1e-3, 1e4, 22))  # variances of effects too small to find
+_FAINT = 1e-3  # a variance of the scores that is too small to matter
 _MOST_EFFECTS = 30
-_CLEAR, _POSSIBLE = 25.0, 14.0  # the gains in z² that make a variant count as such an effect
-_OUTLYING = 6.0  # standard deviations
-_INFLATED = 80.0  # the gain in z² that an error must bring if it makes a score larger
-_HARMLESS = 0.02  # the least variance that one variant is judged by: smaller errors do no harm
+_CLEAR, _POSSIBLE = 25.0, 14.0  # in z², for a variant to count as an effect
+_OUTLYING_SDS = 6.0  # standard deviations
+_INFLATION_GAIN = 80.0  # in z², for an error that makes a score larger
+_HARMLESS = 0.02  # smaller errors do no harm, so no variant is judged by a smaller variance
 # An outlier is off by this share of its score. Wald statistics of strong effects are off by less.
 _GROSS = 0.4
 _GROSS_IN_PANEL = 4.0  # and by this much, as a panel may miss the few people who part two variants
 # A panel's errors are heavy-tailed and shared by neighbours, so they get more room than they fill.
 _PANEL_ROOM = 5.0
-_ROUNDED = 1e-4  # the largest mismatch that rounding gives, with two decimals
+_MOST_FROM_ROUNDING = 1e-4  # the largest mismatch that rounding gives, with two decimals
 
 
 class Fitted(NamedTuple):
+    """The errors that were found. The arrays have an entry for each variant."""
+
     mismatch: float
     widespread: float  # the mismatch that is left without the three worst scores
     explained: float  # by the few clear effects, in z²
@@ -54,7 +56,7 @@ class _Selection(NamedTuple):
 
 
 class Spectrum:
-    """The scores and the LD on the eigenvectors. It overwrites ``ld``."""
+    """The scores and the LD in the basis of the eigenvectors of R + D. It overwrites ``ld``."""
 
     def __init__(self, z: np.ndarray, ld: np.ndarray, extra: np.ndarray):
         ld[np.diag_indices_from(ld)] += extra
@@ -63,17 +65,17 @@ class Spectrum:
         # Rounding spreads zero eigenvalues evenly about zero, so as many small ones are false too.
         precision = np.finfo(float).eps * values[-1] * (4 + np.sqrt(len(z)))
         self.rounding = -1.25 * values[0] if values[0] < -precision else 0.0
-        self.is_real = values > max(-1.25 * values[0], precision)
+        self.is_nonzero = values > max(-1.25 * values[0], precision)
         self.variances = np.maximum(values, 0) + _LEAST_VARIANCE
         self.scores = self.vectors @ z
         self.columns = self.vectors * values[:, None]  # what a unit effect adds to the scores
         if extra.any():
             self.columns -= self.vectors * extra
-        self.columns[~self.is_real] = 0.0
+        self.columns[~self.is_nonzero] = 0.0
 
     def regression(self, errors: np.ndarray, total: float) -> tuple[np.ndarray, ...]:
         """X, y and W, with y = W z, XᵀX = R A⁻¹ R and XᵀW = R A⁻¹, for A = R + D + errors."""
-        first = len(self.z) - self.is_real.sum()  # the eigenvalues ascend
+        first = len(self.z) - self.is_nonzero.sum()  # the eigenvalues ascend
         values = self.values[first:]
         if np.ptp(errors) == 0:
             scale = (values[:, None] + errors[0]) ** -0.5
@@ -95,7 +97,7 @@ class Spectrum:
 
         Cross-products are taken as exact whenever they can be.
         """
-        # It must show both in the scores and in what is left: either alone can mimic it.
+        # A mismatch must show both in the scores and in the residual: either alone can mimic one.
         mismatch = 0.0
         for _ in range(3 if self._likeliest_mismatch(self.scores) else 0):
             before = mismatch
@@ -125,25 +127,22 @@ class Spectrum:
         errors = np.full(len(gap), mismatch)
         if has_panel and mismatch:
             # The error is in a variant's LD with the effects, so an effect's own score has none.
-            errors *= _PANEL_ROOM * (1 - 0.95 * self._suspicion(judged, panel_size, is_outlier))
+            errors *= _PANEL_ROOM * (1 - 0.95 * self._causal_fit(judged, panel_size, is_outlier))
         errors += own_errors
         if not has_panel and (errors.any() or is_shifted.any()):
             # Errors flip or shrink a score. One that stands out is likelier to be of real effects.
             is_shrunk = np.abs(self.z) < np.abs(expected)
-            cost = is_shifted @ np.select(
-                [is_flipped, is_shrunk], [_CLEAR, _OUTLYING**2], _INFLATED
-            )
+            costs = np.select([is_flipped, is_shrunk], [_CLEAR, _OUTLYING_SDS**2], _INFLATION_GAIN)
             error = errors.max() + is_shifted.any()
-            rounding = self._mere_rounding(found, cost, error, are_products)
+            rounding = self._as_rounding(found, is_shifted @ costs, error, are_products)
             if rounding is not None:
                 mismatch, errors[:] = rounding, rounding
                 is_shifted, is_outlier, is_flipped = np.zeros((3, len(gap)), bool)
         flags = is_shifted, is_outlier, is_flipped
-        return Fitted(
-            mismatch, min(mismatch, rest), found.explained, expected, surprise, *flags, errors
-        )
+        widespread = min(mismatch, rest)
+        return Fitted(mismatch, widespread, found.explained, expected, surprise, *flags, errors)
 
-    def _mere_rounding(
+    def _as_rounding(
         self, rival: _Selection, cost: float, error: float, is_trusted: bool
     ) -> float | None:
         """The mismatch, if effects that cancel explain the scores better than errors do.
@@ -151,9 +150,9 @@ class Spectrum:
         One at a time such effects show nothing, so `_select` takes them for errors. That ``rival``
         pays ``cost`` for its shifts, in z², and finds errors of up to the variance ``error``.
         """
-        void = self.scores[~self.is_real]  # which no effect can explain
-        least = float(np.mean(void**2)) if len(void) else 0.0
-        if least > _ROUNDED or error < 4 * least:
+        unexplainable = self.scores[~self.is_nonzero]  # no effect reaches the null space
+        least = float(np.mean(unexplainable**2)) if len(unexplainable) else 0.0
+        if least > _MOST_FROM_ROUNDING or error < 4 * least:
             return None
         if is_trusted:
             return least if least > _MISMATCHES[0] else 0.0
@@ -162,7 +161,7 @@ class Spectrum:
         other = self._log_likelihoods(rival.residual).max()
         other -= (_POSSIBLE * len(rival.effects) + cost) / 2
         mismatch = self._likeliest_mismatch(residual)
-        return mismatch if mismatch <= _ROUNDED and own > other else None
+        return mismatch if mismatch <= _MOST_FROM_ROUNDING and own > other else None
 
     def _select_in_pairs(self, mismatch: float) -> tuple[np.ndarray, int]:
         """What a forward selection of effects, singly or in pairs, leaves, and their number."""
@@ -196,7 +195,7 @@ class Spectrum:
         left -= fitted @ np.linalg.lstsq(fitted, left)[0]
         return -left @ (self.scores * scale), left @ left
 
-    def _suspicion(self, mismatch: float, panel_size: float, is_outlier: np.ndarray) -> np.ndarray:
+    def _causal_fit(self, mismatch: float, panel_size: float, is_outlier: np.ndarray) -> np.ndarray:
         """From 0 to 1, how well each variant's own score suits it to be one of the effects."""
         found = self._select(mismatch, panel_size, _MOST_EFFECTS, _POSSIBLE)
         ld, sizes = self.columns[:, list(found.effects)].T @ self.vectors, [*found.effects.values()]
@@ -243,17 +242,15 @@ class Spectrum:
         while len(chosen) < _MOST_EFFECTS:
             gains = dots**2 / np.maximum(norms, ridge) / (1 + explained / panel_size)
             # With few neighbours an effect and a shift look alike, and then it is an effect.
-            margins = np.append(gains[:p] - least_gain, (gains[p:] - _OUTLYING**2) / 2)
+            margins = np.append(gains[:p] - least_gain, (gains[p:] - _OUTLYING_SDS**2) / 2)
             margins[chosen] = -np.inf
             if (chosen >= p).sum() == most_shifts:
                 margins[p:] = -np.inf
             if margins[j := margins.argmax()] <= 0:
                 break
             pivot = np.sqrt(max(norms[j], ridge))
-            row, along = (
-                (products(kinds[j // p][:, j % p]) - basis[:, j] @ basis) / pivot,
-                dots[j] / pivot,
-            )
+            row = (products(kinds[j // p][:, j % p]) - basis[:, j] @ basis) / pivot
+            along = dots[j] / pivot
             norms, dots = norms - row**2, dots - along * row
             basis, chosen = np.vstack([basis, row]), np.append(chosen, j)
             explained += along**2 * (j < p)

@@ -13,9 +13,9 @@ import numpy as np
 
 from pymc_tgs._fine_mapping.mismatch import Fitted, Spectrum
 
-LARGEST_BLOCK = 400  # each costs its size cubed. A variant has fewer close proxies
+LARGEST_BLOCK = 400  # a block costs its size cubed, and no variant has this many close proxies
 _LEAST_ERROR = 3e-4  # a variance, far above that of z-scores with two decimals
-_CLEARLY_BENT = 4.0  # standard errors
+_CLEAR_SHORTFALL = 4.0  # standard errors
 
 
 class Smoothed(NamedTuple):
@@ -23,7 +23,7 @@ class Smoothed(NamedTuple):
 
     response: np.ndarray
     fitted: Fitted  # its mismatch, and what the effects explain, are means over the blocks
-    rank: int  # at most
+    rank: int  # an upper bound on that of the Gram matrix
     most_explained: float  # by all the variants of one block, or by the strongest of all blocks
 
 
@@ -49,9 +49,15 @@ def neighbourhoods(ld: np.ndarray, variants: np.ndarray) -> list[np.ndarray]:
 
 
 def smooth(
-    z: np.ndarray, ld: np.ndarray, extra: np.ndarray, usable: np.ndarray, panel_size: float,
-    total: float, check: Callable[[Spectrum, np.ndarray], None], are_products: bool = False,
-) -> Smoothed:  # fmt: skip
+    z: np.ndarray,
+    ld: np.ndarray,
+    extra: np.ndarray,
+    usable: np.ndarray,
+    panel_size: float,
+    total: float,
+    check: Callable[[Spectrum, np.ndarray], None],
+    are_products: bool = False,
+) -> Smoothed:
     """Overwrite ``ld`` with the Gram matrix. ``check`` sees each block's spectrum and variants.
 
     ``extra`` is the variance that a smaller sample adds to a score, and ``total`` is yᵀy.
@@ -61,15 +67,26 @@ def smooth(
     for spectrum, block in zip(spectra, blocks, strict=True):
         check(spectrum, block)
 
+    def fit_block(spectrum: Spectrum, block: np.ndarray, z: np.ndarray) -> Fitted:
+        spectrum.rescore(z[block])
+        fitted = spectrum.fit(panel_size, are_products)
+        is_unexpected = fitted.mismatch > _LEAST_ERROR and panel_size == np.inf
+        if not (fitted.is_shifted.any() or is_unexpected):
+            return fitted
+        # What looks like an error may be the LD with an effect in another block.
+        wider = np.append(block, np.setdiff1d(list(_strongest_effects(ld, z)), block)).astype(int)
+        if len(wider) == len(block):
+            return fitted
+        spectrum = Spectrum(z[wider], ld[np.ix_(wider, wider)], extra[wider])
+        mismatch, widespread, _, *vectors = spectrum.fit(panel_size, are_products)
+        own = (vector[: len(block)] for vector in vectors)
+        return Fitted(mismatch, widespread, fitted.explained, *own)
+
     def fit(z: np.ndarray) -> list[Fitted]:
-        pairs = zip(spectra, blocks, strict=True)
-        return [
-            _fit(spectrum, block, z, ld, extra, panel_size, are_products)
-            for spectrum, block in pairs
-        ]
+        return [fit_block(*pair, z) for pair in zip(spectra, blocks, strict=True)]
 
     fits = fit(z)
-    added = z**3 * (_bend(spectra, fits) if panel_size == np.inf else 0.0)
+    added = z**3 * (_cubic_shortfall(spectra, fits) if panel_size == np.inf else 0.0)
     fitted = _joined(fit(z + added) if added.any() else fits, blocks, len(z))
     fitted.expected[:] -= added
     for block in blocks:  # the true shortfall varies with the allele's frequency
@@ -91,32 +108,12 @@ def smooth(
     if len(smoothers) > 1:
         _smooth_between(ld, blocks, smoothers)
     if len(blocks) > 1:
-        most_explained = max(most_explained, sum(_strongest(ld, response).values()))
-    rank = sum(int(spectrum.is_real.sum()) for spectrum in spectra)
+        most_explained = max(most_explained, sum(_strongest_effects(ld, response).values()))
+    rank = sum(int(spectrum.is_nonzero.sum()) for spectrum in spectra)
     return Smoothed(response, fitted, rank, most_explained)
 
 
-def _fit(
-    spectrum: Spectrum, block: np.ndarray, z: np.ndarray, ld: np.ndarray, extra: np.ndarray,
-    panel_size: float, are_products: bool,
-) -> Fitted:  # fmt: skip
-    """The errors of one block, whose spectrum takes on these scores."""
-    spectrum.rescore(z[block])
-    fitted = spectrum.fit(panel_size, are_products)
-    if not (fitted.is_shifted.any() or (fitted.mismatch > _LEAST_ERROR and panel_size == np.inf)):
-        return fitted
-    # What looks like an error may be the LD with an effect in another block.
-    wider = np.append(block, np.setdiff1d(list(_strongest(ld, z)), block)).astype(int)
-    if len(wider) == len(block):
-        return fitted
-    spectrum = Spectrum(z[wider], ld[np.ix_(wider, wider)], extra[wider])
-    mismatch, widespread, _, *vectors = spectrum.fit(panel_size, are_products)
-    return Fitted(
-        mismatch, widespread, fitted.explained, *(vector[: len(block)] for vector in vectors)
-    )
-
-
-def _bend(spectra: list[Spectrum], fits: list[Fitted]) -> float:
+def _cubic_shortfall(spectra: list[Spectrum], fits: list[Fitted]) -> float:
     """The multiple of z³ by which the scores fall short, if the LD clearly shows one.
 
     Wald statistics of a logistic regression do, and so do any whose n was given too small. The
@@ -125,7 +122,7 @@ def _bend(spectra: list[Spectrum], fits: list[Fitted]) -> float:
     pairs = [(spectrum, fit) for spectrum, fit in zip(spectra, fits, strict=True) if fit.mismatch]
     evidence = [s.evidence_of(s.z**3 * ~fit.is_outlier, fit.mismatch) for s, fit in pairs]
     score, information = np.sum([(0.0, 0.0), *evidence], axis=0)
-    if score <= _CLEARLY_BENT * np.sqrt(information):
+    if score <= _CLEAR_SHORTFALL * np.sqrt(information):
         return 0.0
     return min(score / information, 0.5 / max(np.square(s.z).max() for s in spectra))
 
@@ -142,7 +139,7 @@ def _smooth_between(ld: np.ndarray, blocks: list[np.ndarray], smoothers: list) -
         ld[block] = rows
 
 
-def _strongest(gram: np.ndarray, response: np.ndarray) -> dict[int, float]:
+def _strongest_effects(gram: np.ndarray, response: np.ndarray) -> dict[int, float]:
     """A forward selection among all blocks, with the gains in z². It passes over close proxies."""
     norms, dots, rows, gains = gram.diagonal(), response, np.zeros((0, len(gram))), {}
     for _ in range(30):

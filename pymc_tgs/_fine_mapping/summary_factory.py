@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pymc as pm
+from numpy.typing import ArrayLike
 
 from pymc_tgs._base.blas import one_blas_thread
 from pymc_tgs._base.warnings import warn
@@ -29,19 +30,19 @@ _log = logging.getLogger("pymc.tgs")
 
 def spike_and_slab_from_summary(
     *,
-    n: Any,
-    z: Any = None,
-    beta: Any = None,
-    se: Any = None,
-    ld: Any = None,
+    n: ArrayLike,
+    z: ArrayLike | None = None,
+    beta: ArrayLike | None = None,
+    se: ArrayLike | None = None,
+    ld: ArrayLike | None = None,
     ld_size: float | str | None = None,
-    xtx: Any = None,
-    xty: Any = None,
+    xtx: ArrayLike | None = None,
+    xty: ArrayLike | None = None,
     yty: float | None = None,
     slab: str | None = None,
-    slab_variance: Any = None,
-    prior_inclusion: Any = None,
-    always: Any = None,
+    slab_variance: object = None,
+    prior_inclusion: object = None,
+    always: object = None,
 ) -> pm.Model:
     """Build the normal `spike_and_slab` model, with an intercept, from summary statistics.
 
@@ -93,18 +94,18 @@ def summary_regression(
     *,
     ld_size: float | str | None = None,
     slab: str | None = None,
-    slab_variance: Any = None,
-    prior_inclusion: Any = None,
-    always: Any = None,
+    slab_variance: object = None,
+    prior_inclusion: object = None,
+    always: object = None,
     **statistics: Any,
 ) -> Regression:
-    """That of `spike_and_slab_from_summary`, with its warnings left in the diagnostics."""
+    """The regression of `spike_and_slab_from_summary`. Its warnings wait in the diagnostics."""
     arguments = Arguments(
         slab=slab, slab_variance=slab_variance, prior_inclusion=prior_inclusion, always=always
     )
     data = read_summary_statistics(**statistics)
     normal = _normal_model(data, _panel_size(ld_size, data), arguments.is_g_prior)
-    if data.scales is not None and not arguments.is_g_prior:
+    if data.are_products and not arguments.is_g_prior:
         _log.warning("The independent slab applies in the units of xtx, so those units matter.")
     design = scaled_design(normal.design, slab_variance, arguments.is_g_prior)
     normal = replace(normal, design=design)
@@ -119,13 +120,12 @@ def summary_regression(
     return arguments.with_inclusion(regression)
 
 
-def _panel_size(ld_size: Any, data: SummaryStatistics) -> float:
-    """It is infinite for the study's own LD."""
+def _panel_size(ld_size: object, data: SummaryStatistics) -> float:
+    """The number of people that the LD is from, or infinity if it is the study's own."""
     if isinstance(ld_size, Real) and 3 <= float(ld_size) < np.inf:
         return float(ld_size)
-    if (isinstance(ld_size, str) and ld_size == "study") or (
-        ld_size is None and data.scales is not None
-    ):
+    is_study = isinstance(ld_size, str) and ld_size == "study"
+    if is_study or (ld_size is None and data.are_products):
         return np.inf
     raise ValueError(
         f"ld_size must say where ld is from, and is {ld_size!r}. Pass the number of people in the "
@@ -163,27 +163,25 @@ def ld_diagnostics(model: pm.Model | None = None) -> pd.DataFrame:
 
 
 def _normal_model(data: SummaryStatistics, ld_size: float, g_prior: bool) -> SummaryModel:
-    """It overwrites ``data.ld``."""
+    """Check the statistics against their LD, and make cross-products. Overwrites ``data.ld``."""
     names, n, gram = data.coding.names, float(data.n.max()), data.ld
     has_opposite_signs = ld_checks.refuse_squared_ld(data)
     ld = Triangle(data.ld)
 
     def check(spectrum: Spectrum, block: np.ndarray) -> None:
-        argument = "ld" if data.scales is None else "xtx"
+        argument = "xtx" if data.are_products else "ld"
         ld_checks.require_nearly_definite(spectrum, names[block], argument)
 
     # On the scale of the largest n, a score from fewer people has the same mean and more noise.
     z, extra = np.sqrt(n - 1) * data.r, n / data.n - 1
     with one_blas_thread():
-        smoothed = smooth(
-            z, gram, extra, data.usable, ld_size, n - 1, check, data.scales is not None
-        )
+        smoothed = smooth(z, gram, extra, data.usable, ld_size, n - 1, check, data.are_products)
     response, fitted, rank, explained = smoothed
     if has_opposite_signs and fitted.errors.max() > 0.01:  # or else effects cancel
-        raise ValueError(ld_checks.SQUARED)
+        raise ValueError(ld_checks.SQUARED_LD_MESSAGE)
     table = ld_checks.diagnostics(data, fitted)
     ld_checks.require_fit(data, fitted, ld_size, explained / (n - 1))
-    notes = data.notes + ld_checks.outliers(fitted, table)
+    notes = data.notes + ld_checks.outlier_notes(table)
     table.attrs = {"mismatch": fitted.mismatch, "warnings": notes}
 
     # Into the data's units. Without any, y has unit variance, as the columns have.

@@ -6,21 +6,21 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from pymc_tgs._regression.tables.coding import Coding
-from pymc_tgs._regression.tables.containers import is_numeric, native, unwrap
+from pymc_tgs._regression.tables.containers import as_frame, dense, is_numeric, native, unwrap
 from pymc_tgs._regression.tables.labels import (
     coordinate,
+    describe,
     listing,
     plain_labels,
     quote,
     require_unique,
 )
-from pymc_tgs._regression.tables.matrix import as_frame, describe
 from pymc_tgs._regression.tables.rows import as_series, read_numbers
 
 _ROUNDING = 0.011  # between two entries that should be equal, if both have two decimals
+_VECTORS: tuple[str, ...] = ("xty", "z", "beta", "se")
 _STRIP = 512  # rows or columns
 _STRONG = 5.0  # a z-score that chance hardly gives, even among thousands of variants
 
@@ -37,8 +37,13 @@ class SummaryStatistics:
     scales: np.ndarray | None  # from xtx and yty: the root of each sum of squares, y's last
     notes: list[str]  # what the user must be warned of
 
+    @property
+    def are_products(self) -> bool:
+        """Whether they came as xtx, xty and yty."""
+        return self.scales is not None
 
-def read_summary_statistics(*, n: Any, **given: Any) -> SummaryStatistics:
+
+def read_summary_statistics(*, n: Any, **given: object) -> SummaryStatistics:
     """``given`` holds xtx, xty and yty; or ld, with z or with beta and se."""
     given = {name: value for name, value in given.items() if value is not None}
     if set(given) not in ({"xtx", "xty", "yty"}, {"z", "ld"}, {"beta", "se", "ld"}):
@@ -47,9 +52,7 @@ def read_summary_statistics(*, n: Any, **given: Any) -> SummaryStatistics:
             f"Got {', '.join(given) if given else 'none of them'}."
         )
     matrix_name, notes = "ld" if "ld" in given else "xtx", list[str]()
-    vectors: dict[str, Any] = {
-        name: given[name] for name in ("xty", "z", "beta", "se") if name in given
-    }
+    vectors = {name: given[name] for name in _VECTORS if name in given}
     if matrix_name == "ld" and np.ndim(n) == 1 and len(n) > 1:
         vectors["n"] = n
     matrix, columns, labels = _align(given[matrix_name], matrix_name, vectors, notes)
@@ -68,7 +71,7 @@ def read_summary_statistics(*, n: Any, **given: Any) -> SummaryStatistics:
     blank = np.delete(np.arange(len(r)), usable)
     if scales is None:
         _refuse_lost_signals(z[blank], names[blank])
-    matrix[blank], matrix[:, blank], r[blank] = 0.0, 0.0, 0.0
+    matrix[blank] = matrix[:, blank] = r[blank] = 0.0
     matrix[blank, blank], sizes[blank] = 1.0, sizes[usable].max()
     _check_correlations(matrix, names, matrix_name)
     return SummaryStatistics(Coding(names, labels), usable, matrix, r, sizes, scales, notes)
@@ -79,14 +82,14 @@ def _refuse(bad: np.ndarray, names: pd.Index, message: str) -> None:
         raise ValueError(message.format(listing(names[bad])))
 
 
-def _scalar(value: Any) -> float:
+def _scalar(value: object) -> float:
     """Return one real number as a float, and NaN for anything else."""
     array = np.asarray(value, dtype=object)
     item = array.item() if array.size == 1 else None
     return float(item) if isinstance(item, numbers.Real) and not isinstance(item, bool) else np.nan
 
 
-def _read_sample_size(n: Any) -> float:
+def _read_sample_size(n: object) -> float:
     if not 3 <= _scalar(n) < np.inf:
         raise ValueError(
             f"n must be the sample size: a number of at least 3 or, with ld, one for each variant, "
@@ -95,7 +98,7 @@ def _read_sample_size(n: Any) -> float:
     return _scalar(n)
 
 
-def _read_yty(yty: Any) -> float:
+def _read_yty(yty: object) -> float:
     total = _scalar(yty)
     if not 0 < total < np.inf:
         raise ValueError(f"yty must be one positive number, the centred yᵀy, not {yty!r}.")
@@ -111,22 +114,21 @@ def _given_labels(axis: pd.Index, argument: str) -> pd.Index | None:
     return labels
 
 
-def _read_matrix(matrix: Any, argument: str) -> tuple[pd.DataFrame, np.ndarray, pd.Index | None]:
+def _read_matrix(matrix: object, argument: str) -> tuple[pd.DataFrame, np.ndarray, pd.Index | None]:
     """Return it uncopied, with the row that belongs to each column, and their labels."""
     table = unwrap(matrix, argument)
     if table.ndim != 2 or table.shape[0] != table.shape[1] or table.shape[0] == 0:
         raise ValueError(f"{argument} must be a square matrix, but has shape {table.shape}.")
     if not isinstance(table, pd.DataFrame):
-        table = table.toarray() if sparse.issparse(table) else table
+        table = dense(table)
         if is_numeric(table):  # transposed if need be, so that its columns are quick to read
             table = pd.DataFrame(native(table.T if table.flags.c_contiguous else table), copy=False)
         else:
             table = as_frame(table)
     for label in (label for label, dtype in table.dtypes.items() if dtype.kind not in "biuf"):
         if pd.to_numeric(table[label], errors="coerce").count() < table[label].count():
-            raise ValueError(
-                f"{describe(label, argument)} holds text. Convert it with pd.to_numeric."
-            )
+            column = describe(label, argument)
+            raise ValueError(f"{column} holds text. Convert it with pd.to_numeric.")
     labels, rows = _given_labels(table.columns, argument), _given_labels(table.index, argument)
     if labels is None or rows is None:
         return table, np.arange(len(table)), rows if labels is None else labels
@@ -136,7 +138,7 @@ def _read_matrix(matrix: Any, argument: str) -> tuple[pd.DataFrame, np.ndarray, 
     return table, order, labels
 
 
-def _copy(table: pd.DataFrame, rows: np.ndarray, is_kept: np.ndarray) -> np.ndarray:
+def _copy_kept(table: pd.DataFrame, rows: np.ndarray, is_kept: np.ndarray) -> np.ndarray:
     """The kept part, transposed, as float64. By strips, so that there is never a second copy."""
     out, rows = np.empty((is_kept.sum(), is_kept.sum())), rows[is_kept]
     in_order = np.array_equal(rows, np.arange(len(table)))
@@ -148,7 +150,7 @@ def _copy(table: pd.DataFrame, rows: np.ndarray, is_kept: np.ndarray) -> np.ndar
     return out
 
 
-def _read_vector(vector: Any, argument: str) -> tuple[np.ndarray, pd.Index | None]:
+def _read_vector(vector: object, argument: str) -> tuple[np.ndarray, pd.Index | None]:
     """Return its numbers, with NaN where they are missing, and its labels."""
     column = as_series(vector, argument)
     values, known = np.full(len(column), np.nan), column.notna().to_numpy()
@@ -158,7 +160,7 @@ def _read_vector(vector: Any, argument: str) -> tuple[np.ndarray, pd.Index | Non
 
 
 def _align(
-    matrix: Any, matrix_name: str, vectors: dict[str, Any], notes: list[str]
+    matrix: object, matrix_name: str, vectors: dict[str, object], notes: list[str]
 ) -> tuple[np.ndarray, dict[str, np.ndarray], pd.Index | None]:
     """Put everything in the matrix's order. Whatever has no labels goes by position."""
     values, rows, own = _read_matrix(matrix, matrix_name)
@@ -198,7 +200,7 @@ def _align(
     if own is not None and not shared.all():
         own = own[shared]
     columns = {name: column[shared] for name, column in columns.items()}
-    return _copy(values, rows, shared), columns, own
+    return _copy_kept(values, rows, shared), columns, own
 
 
 def _z_scores(beta: np.ndarray, se: np.ndarray, names: pd.Index) -> np.ndarray:
@@ -269,7 +271,7 @@ def _refuse_unmatched_signals(read: dict[str, tuple], labels: pd.Index, known: p
 
 
 def _refuse_lost_signals(z: np.ndarray, names: pd.Index) -> None:
-    """If any of these variants, which the model can't use, is clearly associated."""
+    """Refuse if any of these variants, which the model can't use, is clearly associated."""
     strong = np.flatnonzero(np.abs(z) > _STRONG)
     if len(strong):
         strong = strong[np.argsort(-np.abs(z[strong]))]
@@ -288,7 +290,7 @@ def _is_last_left(matrix: np.ndarray) -> np.ndarray:
 
 
 def _check_correlations(matrix: np.ndarray, names: pd.Index, argument: str) -> None:
-    """Make it exactly symmetric, in place."""
+    """Refuse all but a correlation matrix, and make it exactly symmetric in place."""
     _refuse(
         ~np.isfinite(matrix.sum(axis=1)),
         names,

@@ -18,8 +18,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_tgs._regression.formula.arithmetic import (
+from pymc_tgs._regression.formula.functions import (
     InDoublePrecision,
+    parse_expression,
     refuse_bare_comparisons,
     widened,
 )
@@ -27,7 +28,7 @@ from pymc_tgs._regression.tables.labels import listing
 
 _TOKEN = re.compile(r"""'(?:\\.|[^'])*'|"(?:\\.|[^"])*"|`[^`]*`|[\w.]+|\^""")
 _ALIAS = re.compile(r"\bcolumn__\d+__")
-_SYNTAX = ("C", "I", "Q")  # which are always the formula's own
+_SYNTAX = ("C", "I", "Q")  # functions that no name of the caller's can hide
 _LOOKUPS = ("map", "replace", "isin")  # methods whose argument is a table of values, not of rows
 
 
@@ -36,16 +37,18 @@ class Names:
 
     def __init__(self, frame: pd.DataFrame, has_index: bool, callers: Mapping, transforms: Mapping):
         self._frame, self._has_index = frame, has_index
-        # A caller's C = 1.0 may be an argument, but must not hide the function.
+        # A caller's C = 1.0 is renamed C__: it may be an argument, but must not hide the function.
         hidden = {k for k in transforms if k in callers and (k in _SYNTAX or _is_value(callers[k]))}
         self._callers = {k + "__" * (k in hidden): value for k, value in callers.items()}
         self._context = {**transforms, **self._callers}
         self.name_of = {f"column__{j}__": name for j, name in enumerate(frame.columns)}
         self.alias_of = {name: alias for alias, name in self.name_of.items()}
-        self.outside: dict[str, Any] = {}  # by alias: the caller's values, in the table's order
-        self.constants: dict[str, Any] = {}  # whatever else the code needs of the caller
-        dtypes = {self.plain(name): str(dtype).lower() for name, dtype in frame.dtypes.items()}
-        self._single = {k: dtype for k, dtype in dtypes.items() if dtype in ("float16", "float32")}
+        self.outside: dict[str, object] = {}  # by alias: the caller's values, in the table's order
+        self.constants: dict[str, object] = {}  # whatever else the code needs of the caller
+        self._low_precision: dict[str, str] = {}  # by the parser's name: the dtype
+        for name, dtype in frame.dtypes.items():
+            if str(dtype).lower() in ("float16", "float32"):
+                self._low_precision[self.parser_name(name)] = str(dtype).lower()
         self._written: dict[str, str] = {}  # how the formula spells an alias
 
     def for_parser(self, formula: str) -> str:
@@ -56,19 +59,15 @@ class Names:
             if token == "^":
                 return "**"
             name = token.strip("`")
-            is_bare_number = token == name and re.fullmatch(r"[\d.]+", name)
-            if (
-                name not in self.alias_of
-                or is_bare_number
-                or (token == name and keyword.iskeyword(name))
-            ):
+            is_syntax = re.fullmatch(r"[\d.]+", token) or keyword.iskeyword(token)
+            if name not in self.alias_of or is_syntax:
                 return token
-            self._written.setdefault(self.plain(name), token)
-            return self.plain(name)
+            self._written.setdefault(self.parser_name(name), token)
+            return self.parser_name(name)
 
         return _TOKEN.sub(replace, formula)
 
-    def plain(self, name: str) -> str:
+    def parser_name(self, name: str) -> str:
         """What the parser knows a column as."""
         is_safe = name.isascii() and name.isidentifier() and not keyword.iskeyword(name)
         return name if is_safe and self._module(name) is None else self.alias_of[name]
@@ -82,24 +81,21 @@ class Names:
         return name if name in self._frame else None
 
     def columns_in(self, code: str) -> list[str]:
-        """Those whose names the parser's code has, other than as a function's."""
-        found = (
-            match[0] for match in _TOKEN.finditer(code) if not code[match.end() :].startswith("(")
-        )
+        """The columns that the parser's code names. A name that is called is a function's."""
+        found = (m[0] for m in _TOKEN.finditer(code) if not code.startswith("(", m.end()))
         names = (self.column(part) for token in found for part in (token, token.partition(".")[0]))
         return [name for name in dict.fromkeys(names) if name is not None]
 
     def is_known(self, name: str) -> bool:
         """Whether it is a column, or a value of the caller's."""
         first = name.partition(".")[0]
-        return bool(self.columns_in(name)) or (
-            first in self._callers and _is_value(self._callers[first])
-        )
+        is_callers = first in self._callers and _is_value(self._callers[first])
+        return is_callers or bool(self.columns_in(name))
 
-    def listed(self, code: str) -> str:
+    def column_listing(self, code: str) -> str:
         """The columns, for an error about the code. Those like a name in it come first."""
         columns = {name.casefold(): name for name in self._frame}
-        words = [word.strip("`").casefold() for word in _TOKEN.findall(self.label(code))]
+        words = [word.strip("`").casefold() for word in _TOKEN.findall(self.as_written(code))]
         near = [columns[key] for word in words for key in get_close_matches(word, columns, 1)]
         return f"The columns are {listing(dict.fromkeys([*near, *self._frame]), 20)}"
 
@@ -107,7 +103,7 @@ class Names:
         value = self._context.get(name)
         return value if isinstance(value, ModuleType) else None
 
-    def label(self, code: str) -> str:
+    def as_written(self, code: str) -> str:
         """The parser's code as the user wrote it."""
         return _TOKEN.sub(lambda match: self._spelled(match[0]), code)
 
@@ -117,24 +113,36 @@ class Names:
 
     def for_evaluation(self, code: str) -> str:
         """The code with aliases, and with summaries such as ``x.mean()`` at training values."""
-        tree = ast.parse(code.strip(), mode="eval").body
+        tree = parse_expression(code)
         parts = list(ast.walk(tree))
         bound = {part.arg for part in parts if isinstance(part, ast.arg)}
         for part in parts:
             if isinstance(part, ast.comprehension):
                 bound |= {name.id for name in ast.walk(part.target) if isinstance(name, ast.Name)}
-        refuse_bare_comparisons(tree, self.label(code))
-        tree = InDoublePrecision(self._context, self._single).visit(tree)
+        refuse_bare_comparisons(tree, self.as_written(code))
+        tree = InDoublePrecision(self._context, self._low_precision).visit(tree)
         return ast.unparse(self._rewrite(tree, bound, may_align=True))
 
     def number(self, code: str) -> float | None:
         """The code's value, if it is one number for all rows."""
         aliased = self.for_evaluation(code)
-        with suppress(Exception):  # its evaluation as a variable will say why
-            return None if aliases_in(aliased) else float(eval(aliased, self._values(aliased)))
+        if not aliases_in(aliased):
+            with suppress(TypeError, ValueError, OverflowError):  # it is not one number
+                return float(self._try_evaluate(aliased))
         return None
 
-    def _rewrite(self, node: Any, bound: set[str], may_align: bool, is_called: bool = False) -> Any:
+    def _try_evaluate(self, code: str) -> Any:
+        """The code's value, or None if it fails. Its evaluation as a variable will say why."""
+        # The code may call the user's functions, which may raise anything.
+        with suppress(Exception):
+            rows = {alias: self.rows(alias) for alias in aliases_in(code)}
+            return eval(code, {**self._context, **self.constants, **rows})
+        return None
+
+    def _rewrite(
+        self, node: ast.AST, bound: set[str], may_align: bool, is_called: bool = False
+    ) -> ast.AST:
+        """Replace columns and the caller's row values by aliases, and summaries by constants."""
         if alias := self._column(node, bound, is_called):
             return ast.Name(alias)
         if isinstance(node, ast.Name) and not is_called and f"{node.id}__" in self._callers:
@@ -147,16 +155,16 @@ class Names:
                 is_function = hasattr(self._module(value.id), node.attr)  # as in np.log
             options = bound, may_align and not self._is_lookup(node, field), is_function
             if isinstance(value, list):
-                value[:] = [
-                    self._rewrite(v, *options) if isinstance(v, ast.AST) else v for v in value
-                ]
+                for k, part in enumerate(value):
+                    if isinstance(part, ast.AST):
+                        value[k] = self._rewrite(part, *options)
             elif isinstance(value, ast.AST):
                 setattr(node, field, self._rewrite(value, *options))
         if is_called or not isinstance(node, ast.Name | ast.Attribute | ast.Subscript | ast.Call):
             return node
-        code, value = ast.unparse(node), None
-        with suppress(Exception), np.errstate(all="ignore"):  # the evaluation proper will say why
-            value = eval(code, self._values(code))
+        code = ast.unparse(node)
+        with np.errstate(all="ignore"):
+            value = self._try_evaluate(code)
         if aliases_in(code) and isinstance(value, Number | np.generic | pd.Timestamp):
             name = f"summary__{len(self.constants)}__"
             self.constants[name] = value
@@ -167,7 +175,7 @@ class Names:
             return ast.Name(alias)
         return node
 
-    def _column(self, node: Any, bound: set[str], is_called: bool) -> str | None:
+    def _column(self, node: ast.AST, bound: set[str], is_called: bool) -> str | None:
         if isinstance(node, ast.Call) and ast.unparse(node.func) == "Q" and node.args:
             return self.alias_of.get(getattr(node.args[0], "value", ""))
         if not isinstance(node, ast.Name) or is_called or node.id in bound:
@@ -176,22 +184,19 @@ class Names:
             return node.id
         return self.alias_of.get(unicodedata.normalize("NFKC", node.id))
 
-    def _is_lookup(self, node: Any, field: str) -> bool:
+    def _is_lookup(self, node: ast.AST, field: str) -> bool:
         """Whether that part of the node is looked up by the values of a column."""
         if isinstance(node, ast.Subscript) and field == "value":
             keys = (part.id for part in ast.walk(node.slice) if isinstance(part, ast.Name))
             return any(key in self.alias_of or key in self.name_of for key in keys)
         return field == "args" and getattr(getattr(node, "func", None), "attr", "") in _LOOKUPS
 
-    def _values(self, code: str) -> dict[str, Any]:
-        return {**self._context, **self.constants, **{a: self.rows(a) for a in aliases_in(code)}}
-
     def rows(self, alias: str) -> Any:
         if alias in self.outside:
             return self.outside[alias]
         return widened(self._frame[self.name_of[alias]].reset_index(drop=True))
 
-    def _aligned(self, value: Any, name: str) -> Any:
+    def _aligned(self, value: Any, name: str) -> object:
         """The value in the order of the table's rows, or None if it does not go with them."""
         index = self._frame.index
         if isinstance(value, pd.Series | pd.DataFrame):
@@ -212,7 +217,7 @@ class Names:
         return value if is_sequence and len(value) == len(index) else None
 
 
-def _is_value(value: Any) -> bool:
+def _is_value(value: object) -> bool:
     return not (callable(value) or isinstance(value, ModuleType))
 
 

@@ -3,27 +3,32 @@
 import ast
 import re
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import permutations
-from typing import Any, TypeGuard
+from typing import Any, Self, TypeGuard
 
 import cloudpickle
 import numpy as np
 import pandas as pd
 
-from pymc_tgs._regression.formula.arithmetic import widened
 from pymc_tgs._regression.formula.expressions import Names, aliases_in
-from pymc_tgs._regression.formula.functions import transforms
-from pymc_tgs._regression.tables.columns import read_column, refuse_disguised, require_finite
-from pymc_tgs._regression.tables.labels import listing, quote
+from pymc_tgs._regression.formula.functions import parse_expression, transforms, widened
+from pymc_tgs._regression.tables.columns import (
+    no_longer_numbers,
+    read_column,
+    refuse_disguised,
+    refuse_lookalikes,
+    require_finite,
+    respelt,
+)
+from pymc_tgs._regression.tables.containers import is_numeric
+from pymc_tgs._regression.tables.labels import describe, listing, quote
 from pymc_tgs._regression.tables.levels import Unseen, check_levels, level_codes, read_levels
-from pymc_tgs._regression.tables.matrix import describe
 from pymc_tgs._regression.tables.predictors import refuse_integer_identifiers
-from pymc_tgs._regression.tables.spellings import refuse_lookalikes, respelt
 
-_RESPELLS = re.compile(r"\.(str|map|replace|apply)\b")  # code that may well put spellings right
+_EDITS_TEXT = re.compile(r"\.(str|map|replace|apply)\b")  # such code may mend the spellings
 
 
 @dataclass(eq=False)
@@ -34,34 +39,38 @@ class FormulaVariable:
     names: dict[str, str]  # by alias: the column, or the caller's value, that it reads
     training: dict[str, Any]  # by alias: those values
     code: str | None = None  # None for a column as it is
-    constants: Any = None
+    constants: dict[str, object] = field(default_factory=dict)  # the caller's other values
     spec: Any = None  # formulaic's, with the state of the code's transforms
     levels: pd.Index | None = None
-    columns: Any = None  # the labels of its numbers
-    first: int = 0  # where formulaic has the level that comes first here
+    columns: list[str] = field(default_factory=list)  # the labels of its numbers
+    reference: int = 0  # the position, among formulaic's levels, of the one that is put first
 
     @classmethod
-    def read(cls, code: str, is_python: bool, names: Names, index: pd.Index) -> tuple[Any, Any]:
+    def read(
+        cls, code: str, is_python: bool, names: Names, index: pd.Index
+    ) -> tuple[Self, np.ndarray]:
         """The variable, and its training values."""
         is_name = all(part.isidentifier() for part in code.split("."))
         bare, reference = _without_contrasts(code, names) if is_python else (code, None)
         aliased = names.for_evaluation(bare) if is_python or is_name else code
         aliases = aliases_in(aliased)
-        label = names.label(code) if is_python or not aliases else names.name_of[aliases[0]]
+        label = names.as_written(code) if is_python or not aliases else names.name_of[aliases[0]]
         variable = cls(label, {a: names.name_of[a] for a in aliases}, {})
-        rows: Any
         for alias in aliases:
             what = variable._what(alias, "data")
             variable.training[alias] = rows = _checked(names.rows(alias), index, what)
-            if isinstance(rows, pd.Series) and rows.dtype == object and not _RESPELLS.search(code):
+            is_text = isinstance(rows, pd.Series) and rows.dtype == object
+            if is_text and not _EDITS_TEXT.search(code):
                 refuse_lookalikes(rows, rows.unique(), what)
-        rows = variable.training.get(aliased)
-        if is_python or np.ndim(rows) != 1:
+        if is_python or aliased not in aliases or np.ndim(variable.training[aliased]) != 1:
             variable.code, variable.constants = aliased, names.constants
             variable._check_uses(index)
-            values = variable._fit(index, lambda: names.listed(code))
-            return variable, values if reference is None else variable._lead_with(reference, values)
-        column, what = pd.Series(rows).set_axis(index), variable._what(aliased, "data")
+            values = variable._fit(index, lambda: names.column_listing(code))
+            if reference is not None:
+                values = variable._put_level_first(reference, values)
+            return variable, values
+        column = pd.Series(variable.training[aliased]).set_axis(index)
+        what = variable._what(aliased, "data")
         values = read_column(column, what)
         if isinstance(values, pd.Categorical):
             values = read_levels(column, values, what)
@@ -72,7 +81,7 @@ class FormulaVariable:
         return variable, values[:, None]
 
     def __reduce__(self) -> tuple:
-        """The caller's functions and modules are beyond the pickle that a process pool uses."""
+        """A process pool's plain pickle can't handle the caller's functions and modules."""
         return _restore, (cloudpickle.dumps(vars(self)),)
 
     def _what(self, alias: str, argument: str) -> str:
@@ -101,17 +110,14 @@ class FormulaVariable:
             if is_labelled and not isinstance(other.value, str):
                 refuse_disguised(column, values, what)
             is_equality = isinstance(node.ops[0], ast.Eq | ast.NotEq)
-            if (
-                is_equality
-                and (is_labelled or isinstance(other.value, str))
-                and not (column == other.value).any()
-            ):
+            has_text = is_labelled or isinstance(other.value, str)
+            if is_equality and has_text and not (column == other.value).any():
                 raise ValueError(
                     f"{what} is never {other.value!r}, with which the formula compares it. Its "
                     f"values are {listing(column.unique(), 10)}."
                 )
 
-    def _fit(self, index: pd.Index, listed: Callable[[], str]) -> np.ndarray:
+    def _fit(self, index: pd.Index, column_listing: Callable[[], str]) -> np.ndarray:
         from formulaic import SimpleFormula
         from formulaic.parser.types import Factor, Term
 
@@ -119,9 +125,8 @@ class FormulaVariable:
         try:
             matrix = self._matrix(self.training, len(index))
         except ValueError as error:
-            raise ValueError(
-                f"{error} {listed()}. A name with spaces goes in `backticks`."
-            ) from None
+            hint = "A name with spaces goes in `backticks`."
+            raise ValueError(f"{error} {column_listing()}. {hint}") from None
         self.spec = matrix.model_spec
         for state in self.spec.factor_contrasts.values():
             self.levels = pd.Index(state.levels)
@@ -133,21 +138,22 @@ class FormulaVariable:
             check_levels(pd.Categorical.from_codes(values, self.levels), what)
         return values
 
-    def _lead_with(self, reference: Any, codes: np.ndarray) -> np.ndarray:
-        levels: Any = self.levels
+    def _put_level_first(self, reference: Hashable, codes: np.ndarray) -> np.ndarray:
+        levels = pd.Index(self.levels)
         if reference not in levels:
             raise ValueError(
                 f"{self.label!r} in the formula has no level {quote(reference)}. Its levels are "
                 f"{listing(levels, 10)}."
             )
-        self.first = levels.get_loc(reference)
-        self.levels = levels.delete(self.first).insert(0, levels[self.first])
+        self.reference = levels.get_loc(reference)
+        self.levels = levels.delete(self.reference).insert(0, levels[self.reference])
         return self._reordered(codes)
 
     def _reordered(self, codes: np.ndarray) -> np.ndarray:
-        return np.where(codes == self.first, 0, codes + ((codes >= 0) & (codes < self.first)))
+        is_before = (codes >= 0) & (codes < self.reference)
+        return np.where(codes == self.reference, 0, codes + is_before)
 
-    def _matrix(self, inputs: dict[str, Any], rows: int) -> Any:
+    def _matrix(self, inputs: dict[str, object], rows: int) -> Any:
         """Its columns, with one for every level of a categorical."""
         from formulaic.errors import FormulaicError
 
@@ -179,19 +185,16 @@ class FormulaVariable:
         column, found = pd.Series(self.training[alias]), []
         for value in column.sort_values().iloc[[0, -1]]:
             changed = column.where(column.index < len(column) - 1, value)
-            found.append(
-                np.asarray(self._matrix(self.training | {alias: changed}, len(column)))[-1]
-            )
+            matrix = self._matrix(self.training | {alias: changed}, len(column))
+            found.append(np.asarray(matrix)[-1])
         return not np.array_equal(*found)
 
     def apply(self, frame: pd.DataFrame, is_training: bool, unseen: Unseen | None) -> np.ndarray:
-        """Its values on new rows. Those that are the training rows may lack the caller's values."""
-        inputs = {
-            alias: self._new_input(alias, frame[name], unseen)
-            if name in frame
-            else self.training[alias]
-            for alias, name in self.names.items()
-        }
+        """Its values on new rows. The caller's values are reused if the frame lacks them."""
+        inputs = dict(self.training)
+        for alias, name in self.names.items():
+            if name in frame:
+                inputs[alias] = self._new_input(alias, frame[name], unseen)
         if self.code is None:
             ((alias, rows),) = inputs.items()
             if self.levels is None:
@@ -199,7 +202,7 @@ class FormulaVariable:
             column = pd.Series(rows).set_axis(frame.index)
             return level_codes(column, self.levels, self._what(alias, "X_new"), unseen)
         if not is_training:
-            self._require_rows_apart(inputs, len(frame))
+            self._require_independent_rows(inputs, len(frame))
         values = self._values(np.asarray(self._matrix(inputs, len(frame)), float), frame.index)
         if self.levels is not None and (is_new := values < 0).any():
             if unseen is None:
@@ -216,11 +219,8 @@ class FormulaVariable:
         if self.levels is not None and self.code in (None, f"C({alias})"):
             level_codes(column, self.levels, what, unseen and Unseen())  # for its clearer errors
         new = _checked(column, column.index, what).reset_index(drop=True)
-        if old.dtype.kind in "biuf" and new.dtype.kind not in "biuf":
-            raise ValueError(
-                f"{what} holds text or categories, but held numbers when the model was built. "
-                "Convert it with pd.to_numeric."
-            )
+        if is_numeric(old) and not is_numeric(new):
+            raise no_longer_numbers(what)
         if old.dtype.kind == new.dtype.kind == "O":
             new = pd.Series(respelt(column, old.unique()), dtype=object)
         if isinstance(old.dtype, pd.CategoricalDtype):  # so that a level keeps its code and rank
@@ -229,17 +229,16 @@ class FormulaVariable:
             return new.astype(object).astype(pd.CategoricalDtype(every, old.cat.ordered))
         return new.astype(object) if isinstance(new.dtype, pd.CategoricalDtype) else new
 
-    def _require_rows_apart(self, inputs: dict[str, Any], count: int) -> None:
+    def _require_independent_rows(self, inputs: dict[str, pd.Series], count: int) -> None:
         """Refuse code whose value in a row depends on the rows beside it."""
         if not inputs:
             return
         both = {}
         for alias, new in inputs.items():
             old = pd.Series(self.training[alias])
-            is_categorical = isinstance(new.dtype, pd.CategoricalDtype)
-            both[alias] = pd.concat(
-                [old.astype(new.dtype) if is_categorical else old, new], ignore_index=True
-            )
+            if isinstance(new.dtype, pd.CategoricalDtype):
+                old = old.astype(new.dtype)
+            both[alias] = pd.concat([old, new], ignore_index=True)
         together = np.asarray(self._matrix(both, len(old) + count), float)
         apart = np.vstack([self._matrix(self.training, len(old)), self._matrix(inputs, count)])
         slack = 1e-9 * np.abs(apart[: len(old)]).max(axis=0)
@@ -268,7 +267,8 @@ class RowSum:
                 )
             self._variables.append(variable)
             total += values[:, 0]
-        self.values = pd.Series(total + self._constant, index, name=names.label(" + ".join(codes)))
+        label = names.as_written(" + ".join(codes))
+        self.values = pd.Series(total + self._constant, index, name=label)
         self.inputs = {alias: name for v in self._variables for alias, name in v.names.items()}
 
     def apply(self, frame: pd.DataFrame) -> np.ndarray | None:
@@ -280,35 +280,32 @@ class RowSum:
 
 
 def _is_factor(node: ast.AST) -> TypeGuard[ast.Call]:
-    return (
-        isinstance(node, ast.Call) and ast.unparse(node.func) in ("C", "factor") and bool(node.args)
-    )
+    if not isinstance(node, ast.Call):
+        return False
+    return ast.unparse(node.func) in ("C", "factor") and bool(node.args)
 
 
-def _without_contrasts(code: str, names: Names) -> tuple[str, Any]:
+def _without_contrasts(code: str, names: Names) -> tuple[str, Hashable]:
     """The code of C(x, contr.treatment(level)) with no contrasts, and that level."""
-    call = ast.parse(code.strip(), mode="eval").body
+    call = parse_expression(code)
     if not _is_factor(call):
         return code, None
-    given = [
-        *call.args[1:],
-        *(keyword.value for keyword in call.keywords if keyword.arg != "levels"),
-    ]
+    given = call.args[1:] + [k.value for k in call.keywords if k.arg != "levels"]
     call.args, call.keywords = call.args[:1], [k for k in call.keywords if k.arg == "levels"]
     if not given:
         return code, None
-    function, (contrasts, *others) = getattr(given[0], "func", given[0]), given
-    arguments = [
-        *getattr(contrasts, "args", ()),
-        *(k.value for k in getattr(contrasts, "keywords", ())),
-    ]
-    if ast.unparse(function) in ("contr.treatment", "Treatment") and not others:
+    function, arguments = given[0], []
+    if isinstance(function, ast.Call):
+        arguments = function.args + [k.value for k in function.keywords]
+        function = function.func
+    if ast.unparse(function) in ("contr.treatment", "Treatment") and len(given) == 1:
         with suppress(ValueError):
             return ast.unparse(call), next(map(ast.literal_eval, arguments), None)
     raise ValueError(
-        f"{names.label(code)!r} in the formula has contrasts or options that are not supported. "
-        "C takes only levels=[...] and contr.treatment('level'). A whole factor's inclusion does "
-        "not depend on contrasts, and effects(reference='mean') gives those that sum to 0."
+        f"{names.as_written(code)!r} in the formula has contrasts or options that are not "
+        "supported. C takes only levels=[...] and contr.treatment('level'). A whole factor's "
+        "inclusion does not depend on contrasts, and effects(reference='mean') gives those that "
+        "sum to 0."
     )
 
 
@@ -316,7 +313,7 @@ def _restore(state: bytes) -> FormulaVariable:
     return FormulaVariable(**cloudpickle.loads(state))
 
 
-def _checked(rows: Any, index: pd.Index, what: str) -> Any:
+def _checked(rows: object, index: pd.Index, what: str) -> Any:
     """An input as the code gets it, with nothing missing. Text stays text."""
     if not isinstance(rows, pd.Series) or rows.dtype.kind in "mM":  # code may make numbers of dates
         return rows

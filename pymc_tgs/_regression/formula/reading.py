@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from functools import reduce
 from importlib.util import find_spec
 from itertools import chain, product
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -19,16 +19,19 @@ from pymc_tgs._regression.formula.expressions import Names
 from pymc_tgs._regression.formula.formula_variables import FormulaVariable, RowSum
 from pymc_tgs._regression.formula.functions import transforms
 from pymc_tgs._regression.formula.specials import split_specials
-from pymc_tgs._regression.formula.term_coding import Variables, nesting_of, recipes_of, terms_of
+from pymc_tgs._regression.formula.term_coding import Recipe, nesting_of, recipes_of, terms_of
 from pymc_tgs._regression.tables.clusters import Clusters
+from pymc_tgs._regression.tables.coding import Lookup
 from pymc_tgs._regression.tables.columns import refuse_missing
 from pymc_tgs._regression.tables.containers import row_index, unwrap
 from pymc_tgs._regression.tables.grouping import Grouping
 from pymc_tgs._regression.tables.labels import coordinate, listing, plain_label, require_unique
 from pymc_tgs._regression.tables.levels import Unseen, with_average
-from pymc_tgs._regression.tables.lookup import Lookup
 from pymc_tgs._regression.tables.predictors import Predictors
 from pymc_tgs._regression.tables.suspicions import refuse_codes, refuse_totals
+
+if TYPE_CHECKING:
+    from formulaic.parser.types import Factor
 
 
 class FormulaData(NamedTuple):
@@ -42,13 +45,13 @@ class FormulaData(NamedTuple):
 @dataclass(frozen=True, eq=False, kw_only=True)
 class FormulaCoding(Lookup):
     variables: dict[str, FormulaVariable]
-    recipes: dict[str, Variables]
+    recipes: dict[str, Recipe]
     shares: dict[str, np.ndarray]  # of each level, for the variables that have levels
     index: pd.Index  # of the training rows
     outside: set[str]  # the names of the caller's values
     by_row: dict[str, RowSum]
 
-    def rows_of(self, argument: str, X_new: Any) -> np.ndarray | None:
+    def rows_of(self, argument: str, X_new: object) -> np.ndarray | None:
         total = self.by_row.get(argument)
         return None if total is None else total.apply(_as_table(X_new, "X_new"))
 
@@ -56,13 +59,14 @@ class FormulaCoding(Lookup):
         spans: dict[str | int, range] = {name: range(j, j + 1) for j, name in enumerate(self.names)}
         start = 0
         for name, recipe in self.recipes.items():
-            widths = (
-                len(self.variables[v].columns) if b is None else b.shape[1] for v, b in recipe
-            )
-            spans[name] = range(start, start := start + int(np.prod(list(widths))))
+            width = 1
+            for variable, basis in recipe:
+                width *= len(self.variables[variable].columns) if basis is None else basis.shape[1]
+            spans[name] = range(start, start + width)
+            start += width
         return spans
 
-    def apply(self, X_new: Any, unseen: Unseen | None = None) -> np.ndarray:
+    def apply(self, X_new: object, unseen: Unseen | None = None) -> np.ndarray:
         frame, variables = _as_table(X_new, "X_new"), self.variables
         inputs = {
             v.names[alias]: rows for v in variables.values() for alias, rows in v.training.items()
@@ -73,12 +77,11 @@ class FormulaCoding(Lookup):
         optional = self.outside if is_training else ()
         if lacking := [name for name in inputs if name not in frame and name not in optional]:
             raise ValueError(f"X_new lacks the columns {listing(lacking)}, which the formula uses.")
-        return self.code(
-            {name: v.apply(frame, is_training, unseen) for name, v in variables.items()}
-        )
+        values = {name: v.apply(frame, is_training, unseen) for name, v in variables.items()}
+        return self.code(values)
 
-    def refuse_codes(self, X_new: Any) -> None:
-        """In the columns as they are given, which transforms would disguise."""
+    def refuse_codes(self, X_new: object) -> None:
+        """Look for missing-value codes in the raw columns, as transforms would disguise them."""
         frame = _as_table(X_new, "X_new")
         for variable in self.variables.values():
             for alias, name in variable.names.items():
@@ -98,22 +101,31 @@ class FormulaCoding(Lookup):
             return (left[:, :, None] * right[:, None, :]).reshape(len(left), -1)
 
         matrix = np.hstack([reduce(times, (coded(*v) for v in r)) for r in self.recipes.values()])
-        return np.asfortranarray(self.turned(matrix))
+        return np.asfortranarray(self.rotate(matrix))
 
 
 def read_formula(
-    formula: str, data: Any, context: Mapping[str, Any], *,
-    heredity: str, factors: str, intercept: bool, reserved: Collection[str],
-    covariates: list, random_intercepts: list, check_data: bool,
-) -> FormulaData:  # fmt: skip
+    formula: str,
+    data: object,
+    context: Mapping[str, object],
+    *,
+    heredity: str,
+    factors: str,
+    intercept: bool,
+    reserved: Collection[str],
+    covariates: list,
+    random_intercepts: list,
+    check_data: bool,
+) -> FormulaData:
     """``context`` has the caller's names, and ``reserved`` the columns that ``.`` leaves out."""
     frame = _as_table(data, "data")
-    _require_formulaic()
+    if find_spec("formulaic") is None:
+        raise ImportError("Formulas need formulaic: pip install 'pymc-tgs[formula]'")
     if not isinstance(formula, str):
         raise TypeError(f"formula must be a string such as 'y ~ a * b', not {formula!r:.60}.")
     names = Names(frame, row_index(data) is not None, context, transforms())
     with _parsing(names):
-        specials = split_specials(names.for_parser(formula), names.is_function, names.label)
+        specials = split_specials(names.for_parser(formula), names.is_function, names.as_written)
     response, every_term = _parse(specials.rest, names, list(frame))
     codes = [factor.expr for term in (response, *every_term) for factor in term.factors]
     _refuse_unknown(specials.rest, codes, names)
@@ -131,7 +143,7 @@ def read_formula(
     taken.update(name for total in by_row.values() for name in total.inputs.values())
     unused = [name for name in frame if name not in taken]
     terms = _parse(specials.rest, names, unused)[1]
-    if added := _unwritten(covariates, terms, names):
+    if added := _covariates_to_add(covariates, terms, names):
         terms = _parse(" + ".join([specials.rest, *added]), names, unused)[1]
     has_intercept = intercept and any(str(term) == "1" for term in terms)
     terms = [term for term in terms if str(term) != "1"]
@@ -141,28 +153,27 @@ def read_formula(
     variables, values, label_of = {}, {}, {}
     in_event = list(by_row["event"].inputs) if "event" in by_row else []
     for parsed in dict.fromkeys(parsed for term in terms for parsed in term.factors):
-        variable, found = _read_variable(parsed, names, frame)
+        variable, found = FormulaVariable.read(parsed.expr, _is_python(parsed), names, frame.index)
         label = label_of[parsed] = variable.label
         variables[label], values[label] = variable, found
         for inputs in (in_response, in_event):
-            _refuse_response(variable, inputs)
+            _refuse_response_as_predictor(variable, inputs)
     if check_data:
-        _check_inputs(variables.values(), in_response + in_event, names, frame.index)
-    labels = [":".join(label_of[parsed] for parsed in term.factors) for term in terms]
+        in_terms = [alias for variable in variables.values() for alias in variable.names]
+        _check_inputs(in_response + in_event + in_terms, names, frame.index)
+    members = [[label_of[parsed] for parsed in term.factors] for term in terms]
+    labels = list(map(":".join, members))
     require_unique(pd.Index(labels), "The formula", " for its terms")
-    named = {
-        label: [label_of[parsed] for parsed in term.factors]
-        for label, term in zip(labels, terms, strict=True)
-    }
+    named = dict(zip(labels, members, strict=True))
     levels = {name: v.levels for name, v in variables.items() if v.levels is not None}
     recipes = recipes_of(named, levels, has_intercept, factors)
     every = [term for name, r in recipes.items() for term in terms_of(name, r, variables, factors)]
     nesting = nesting_of(named, every, is_strong=heredity != "weak")
-    is_ruled = heredity != "off" and nesting.parents.nnz > 0
+    has_heredity = heredity != "off" and nesting.parents.nnz > 0
     coding = FormulaCoding(
         coordinate(name for term in every for name in term.coded_names),
         pd.Index(labels, dtype=object),
-        grouping=Grouping.of(every, nesting, is_ruled),
+        grouping=Grouping.of(every, nesting, has_heredity),
         variables=variables,
         recipes=recipes,
         shares={k: np.bincount(values[k], minlength=len(v)) / len(y) for k, v in levels.items()},
@@ -185,27 +196,26 @@ def _refuse_unknown(formula: str, codes: list[str], names: Names) -> None:
         name = token.token
         if token.kind is token.Kind.NAME and name not in (*codes, ".") and not names.is_known(name):
             raise ValueError(
-                f"The formula removes {name!r}, which is no column. {names.listed(name)}."
+                f"The formula removes {name!r}, which is no column. {names.column_listing(name)}."
             )
 
 
-def _unwritten(covariates: list, terms: list, names: Names) -> list[str]:
+def _covariates_to_add(covariates: list, terms: list, names: Names) -> list[str]:
     """The covariates that are columns and no terms, as the parser knows them."""
     written = [str(term) for term in terms if len(term.factors) == 1]
     columns = [name for name in covariates if isinstance(name, str) and name in names.alias_of]
-    found = [name for name in columns if names.plain(name) not in written]
+    found = [name for name in columns if names.parser_name(name) not in written]
+    known = set(map(names.parser_name, names.alias_of))
     for name, term in product(found, written):
-        if set(re.findall(r"\w+", term)) & set(map(names.plain, names.alias_of)) == {
-            names.plain(name)
-        }:
+        if known.intersection(re.findall(r"\w+", term)) == {names.parser_name(name)}:
             raise ValueError(
-                f"covariates names {name!r}, which the formula has as {names.label(term)!r}. Name "
-                "that term, or write the column itself into the formula."
+                f"covariates names {name!r}, which the formula has as {names.as_written(term)!r}. "
+                "Name that term, or write the column itself into the formula."
             )
     return [names.for_parser(f"`{name}`") for name in found]
 
 
-def _as_table(data: Any, argument: str) -> pd.DataFrame:
+def _as_table(data: object, argument: str) -> pd.DataFrame:
     frame = unwrap(data, argument)
     frame = frame.to_frame().T if isinstance(frame, pd.Series) else frame
     if not isinstance(frame, pd.DataFrame):
@@ -217,11 +227,6 @@ def _as_table(data: Any, argument: str) -> pd.DataFrame:
     return frame
 
 
-def _require_formulaic() -> None:
-    if find_spec("formulaic") is None:
-        raise ImportError("Formulas need formulaic: pip install 'pymc-tgs[formula]'")
-
-
 @contextmanager
 def _parsing(names: Names) -> Iterator[None]:
     from formulaic.errors import FormulaicError
@@ -230,17 +235,18 @@ def _parsing(names: Names) -> Iterator[None]:
         yield
     except (FormulaicError, SyntaxError) as error:
         raise ValueError(
-            f"formula can't be read: {names.label(str(error)).rstrip('.')}. Its calls are Python: "
-            "write ~b for !b, x % 2 for x %% 2, x.isin([...]) for %in% and C(x) for as.factor(x)."
+            f"formula can't be read: {names.as_written(str(error)).rstrip('.')}. Its calls are "
+            "Python: write ~b for !b, x % 2 for x %% 2, x.isin([...]) for %in% and C(x) for "
+            "as.factor(x)."
         ) from None
 
 
-def _parse(formula: str, names: Names, for_the_dot: list[str]) -> tuple[Any, list]:
-    """The response's term, and the others."""
+def _parse(formula: str, names: Names, dot_columns: list[str]) -> tuple[Any, list]:
+    """The response's term, and the others. A ``.`` stands for ``dot_columns``."""
     import formulaic
 
     with _parsing(names):
-        known = {"__formulaic_variables_available__": list(map(names.plain, for_the_dot))}
+        known = {"__formulaic_variables_available__": list(map(names.parser_name, dot_columns))}
         parsed = formulaic.Formula.from_spec(formula, context=known)
     left: Any = getattr(parsed, "lhs", None)
     right: Any = getattr(parsed, "rhs", None)
@@ -248,18 +254,16 @@ def _parse(formula: str, names: Names, for_the_dot: list[str]) -> tuple[Any, lis
     if not is_simple or [len(term.factors) for term in left] != [1]:
         raise ValueError(
             f"formula must have one response and one set of terms, as 'y ~ a * b' has. "
-            f"{names.label(formula)!r} does not."
+            f"{names.as_written(formula)!r} does not."
         )
     return left[0], list(right)
 
 
-def _read_variable(parsed: Any, names: Names, frame: pd.DataFrame) -> tuple[FormulaVariable, Any]:
-    return FormulaVariable.read(
-        parsed.expr, parsed.eval_method.value == "python", names, frame.index
-    )
+def _is_python(parsed: "Factor") -> bool:
+    return parsed.eval_method.value == "python"
 
 
-def _response(parsed: Any, names: Names, frame: pd.DataFrame) -> tuple[pd.Series, list[str]]:
+def _response(parsed: "Factor", names: Names, frame: pd.DataFrame) -> tuple[pd.Series, list[str]]:
     """Its values, and the aliases of what it is computed from."""
     alias = names.alias_of.get(parsed.expr, parsed.expr)
     if alias not in names.name_of and parsed.expr.isidentifier():
@@ -267,14 +271,14 @@ def _response(parsed: Any, names: Names, frame: pd.DataFrame) -> tuple[pd.Series
     if alias in names.name_of and np.ndim(names.rows(alias)) == 1:
         column = pd.Series(names.rows(alias), name=names.name_of[alias])
         return column.set_axis(frame.index), [alias]
-    variable, values = _read_variable(parsed, names, frame)
+    variable, values = FormulaVariable.read(parsed.expr, _is_python(parsed), names, frame.index)
     if variable.levels is not None or values.shape[1] != 1:
         width = len(variable.columns)
         raise ValueError(f"The response {variable.label!r} must be one column, not {width}.")
     return pd.Series(values[:, 0], frame.index, name=variable.label), list(variable.names)
 
 
-def _refuse_response(variable: FormulaVariable, in_response: list[str]) -> None:
+def _refuse_response_as_predictor(variable: FormulaVariable, in_response: list[str]) -> None:
     """A part of the response may be a predictor, as in ``I(after - before) ~ before``."""
     alias, *others = in_response or [""]
     if not others and alias in variable.names and variable.uses_its_own_row_of(alias):
@@ -284,9 +288,8 @@ def _refuse_response(variable: FormulaVariable, in_response: list[str]) -> None:
         )
 
 
-def _check_inputs(variables: Any, in_response: list[str], names: Names, index: pd.Index) -> None:
+def _check_inputs(aliases: list[str], names: Names, index: pd.Index) -> None:
     """Look at the columns as they were given, which transforms would disguise."""
-    aliases = dict.fromkeys([*in_response, *(a for variable in variables for a in variable.names)])
     numbers = {
         names.name_of[alias]: rows.to_numpy(float, na_value=np.nan)
         for alias in aliases

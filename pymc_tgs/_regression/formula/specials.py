@@ -8,7 +8,7 @@ from itertools import accumulate
 
 _PIECE = re.compile(r"""'(?:\\.|[^'])*'|"(?:\\.|[^"])*"|`[^`]*`|.""", re.S)
 _CALL = re.compile(r"([\w.]+)\s*\((.*)\)", re.S)
-_SLOPES = """Write that model by hand, and TemperedGibbs() will still be fast:
+_SLOPES_ADVICE = """Write that model by hand, and TemperedGibbs() will still be fast:
 
     with pm.Model():
         gamma = pm.Bernoulli("gamma", 0.2, shape=X.shape[1])
@@ -32,53 +32,53 @@ _UNSUPPORTED = {
 
 @dataclass
 class Specials:
-    """Pieces of Python code, from a formula that `Names.for_parser` has been through."""
+    """Offsets, trials, events and random intercepts, as code in the spelling of the parser."""
 
     rest: str = ""  # the formula without them
     family: str | None = None  # that its response implies
-    rows: dict[str, list[str]] = field(default_factory=dict)  # each is the sum of its pieces
+    rows: dict[str, list[str]] = field(default_factory=dict)  # by argument: the code to add up
     groupings: list[tuple[str, ...]] = field(default_factory=list)
 
 
-def split_specials(formula: str, is_own: Callable[[str], bool], label: Callable) -> Specials:
-    """``is_own`` tells the names of the caller's functions, which keep their meaning."""
+def split_specials(formula: str, is_defined: Callable, spell: Callable) -> Specials:
+    """Functions that the caller has defined keep their meaning. ``spell`` is for messages."""
     found, sides = Specials(formula), [text for _, text in _split(formula, "~")]
     if len(sides) != 2:
         return found
-    response, kept = _response(sides[0].strip(), found, is_own, label), []
+    response, kept = _response(sides[0].strip(), found, is_defined, spell), []
     for sign, written in _split(sides[1], "+-"):
         name, inside = _call(text := written.strip())
-        if name in _UNSUPPORTED and not is_own(name):
-            raise ValueError(f"{label(text)} in the formula {_UNSUPPORTED[name]}")
-        if name == "offset" and not is_own(name):
+        if name in _UNSUPPORTED and not is_defined(name):
+            raise ValueError(f"{spell(text)} in the formula {_UNSUPPORTED[name]}")
+        if name == "offset" and not is_defined(name):
             if sign == "-":  # R would add it all the same
                 raise ValueError(
-                    f"The formula subtracts {label(text)}. Write + offset(-({label(inside)})) to "
+                    f"The formula subtracts {spell(text)}. Write + offset(-({spell(inside)})) to "
                     "subtract its value, or leave it out."
                 )
             found.rows.setdefault("offset", []).append(inside)
         elif name == "" and sign != "-" and len(parts := list(_split(inside, "|"))) > 1:
-            found.groupings += _groupings(parts[0][1], parts[-1][1], label(text))
+            found.groupings += _groupings(parts[0][1], parts[-1][1], spell(text))
         elif len(list(_split(text, "|"))) > 1:
             raise ValueError(
                 "A random intercept goes in parentheses, as in 'y ~ x + (1 | group)'. The formula "
-                f"has {label(text)!r}."
+                f"has {spell(text)!r}."
             )
         else:
-            _refuse_power(text, label)
+            _refuse_power(text, spell)
             kept.append(sign + written)
     found.rest = f"{response} ~ {''.join(kept).strip().removeprefix('+') or 1}"
     return found
 
 
-def _refuse_power(text: str, label: Callable) -> None:
+def _refuse_power(text: str, spell: Callable) -> None:
     """Outside a call, a power crosses terms. Of one variable it would be that variable."""
     for _, part in _split(text.replace("**", "^"), ":*/"):
         (_, base), *exponents = _split(part, "^")
         name, inside = _call(base.strip())
         is_sum = name == "" and (len(list(_split(inside, "+*/"))) > 1 or "." in inside.split())
         if exponents and not is_sum and base.strip() != ".":
-            power = label(part.strip()).replace("^", "**")
+            power = spell(part.strip()).replace("^", "**")
             raise ValueError(f"{power} in the formula is no power. Write I({power}) for that.")
 
 
@@ -103,14 +103,15 @@ def _call(text: str) -> tuple[str | None, str]:
     return (match[1][1:], match[2]) if min(depths, default=0) >= 0 else (None, text)
 
 
-def _response(text: str, found: Specials, is_own: Callable, label: Callable) -> str:
+def _response(text: str, found: Specials, is_defined: Callable, spell: Callable) -> str:
     name, _ = _call(text)
     if len(list(_split(text, "|"))) > 1:
         raise ValueError(
-            f"The response {label(text)!r} is not supported. Write cbind(successes, failures) or "
+            f"The response {spell(text)!r} is not supported. Write cbind(successes, failures) or "
             "Surv(time, event), or pass weights=."
         )
-    if name not in ("Surv", "cbind") and (name not in ("p", "prop", "proportion") or is_own(name)):
+    is_proportion = name in ("p", "prop", "proportion") and not is_defined(name)
+    if name not in ("Surv", "cbind") and not is_proportion:
         is_one_piece = name or re.fullmatch(r"[\w.]*|`[^`]*`|\{[^{}]*\}", text)
         return text if is_one_piece else f"{{{text}}}"  # as in R, the left side is arithmetic
     call = ast.parse(text, mode="eval").body
@@ -121,13 +122,13 @@ def _response(text: str, found: Specials, is_own: Callable, label: Callable) -> 
     if name == "Surv":
         if keywords or len(codes) not in (1, 2):
             raise ValueError(
-                f"{label(text)} is not supported: only right censoring is, as Surv(time, event). "
+                f"{spell(text)} is not supported: only right censoring is, as Surv(time, event). "
                 "Write any other likelihood by hand, under which TemperedGibbs() is still fast."
             )
         found.family, found.rows["event"] = "cox", codes[1:] or ["1"]
     elif keywords or len(codes) != 2:
         raise ValueError(
-            f"{label(text)} is not supported. Write cbind(successes, failures) for a binomial "
+            f"{spell(text)} is not supported. Write cbind(successes, failures) for a binomial "
             "response. Several responses go to sample_many, or into a model written by hand."
         )
     else:
@@ -140,13 +141,14 @@ def _groupings(effects: str, grouping: str, text: str) -> list[tuple[str, ...]]:
     if effects.strip() != "1":
         raise ValueError(
             f"{text} in the formula has a random slope, and only random intercepts such as "
-            f"(1 | group) are supported. {_SLOPES}"
+            f"(1 | group) are supported. {_SLOPES_ADVICE}"
         )
     levels = []
     for _, level in _split(grouping, "/"):
-        calls = (_call(part.strip()) for _, part in _split(level, ":"))
-        levels.append(tuple(
-            inside.strip() if name in (None, "", "C", "factor") else f"{name}({inside})"
-            for name, inside in calls
-        ))  # fmt: skip
+        levels.append(tuple(_column_name(part) for _, part in _split(level, ":")))
     return list(accumulate(levels))
+
+
+def _column_name(text: str) -> str:
+    name, inside = _call(text.strip())
+    return inside.strip() if name in (None, "", "C", "factor") else f"{name}({inside})"

@@ -13,15 +13,15 @@ from pymc_tgs._regression.tables.levels import level_basis
 from pymc_tgs._regression.tables.predictors import factor_terms
 
 # A term's variables, each with the basis of its levels, or None if it is numeric.
-Variables = list[tuple[str, np.ndarray | None]]
+Recipe = list[tuple[str, np.ndarray | None]]
 
 
 def recipes_of(
     terms: dict[str, list[str]], levels: dict[str, pd.Index], has_intercept: bool, factors: str
-) -> dict[str, Variables]:
+) -> dict[str, Recipe]:
     """As in R, a factor loses a column if the rest of its term is in an earlier one."""
     earlier: list[set[str]] = [set()] if has_intercept else []
-    recipes: dict[str, Variables] = {}
+    recipes: dict[str, Recipe] = {}
     for name, variables in terms.items():
         if factors != "whole" and len(variables) > 1 and not levels.keys().isdisjoint(variables):
             raise ValueError(
@@ -41,7 +41,7 @@ def recipes_of(
     return recipes
 
 
-def terms_of(name: str, recipe: Variables, variables: dict, factors: str) -> list[Term]:
+def terms_of(name: str, recipe: Recipe, variables: dict, factors: str) -> list[Term]:
     if factors != "whole" and recipe[0][1] is not None:
         return factor_terms(name, variables[name].levels, factors)
     axes, reports = [], []

@@ -1,20 +1,18 @@
 """The groupings of the rows whose levels get random intercepts."""
 
 import re
+from collections.abc import Hashable
 from dataclasses import dataclass
-from functools import reduce
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from pymc_tgs._regression.tables.columns import read_column
-from pymc_tgs._regression.tables.containers import unwrap
-from pymc_tgs._regression.tables.labels import listing, plain_label, plain_labels, quote
+from pymc_tgs._regression.tables.columns import read_column, refuse_lookalikes, respelt
+from pymc_tgs._regression.tables.containers import as_frame, unwrap
+from pymc_tgs._regression.tables.labels import describe, listing, plain_label, plain_labels, quote
 from pymc_tgs._regression.tables.levels import Unseen, level_codes
-from pymc_tgs._regression.tables.matrix import as_frame, describe
-from pymc_tgs._regression.tables.spellings import refuse_lookalikes, respelt
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,7 +23,7 @@ class Clusters:
     column_levels: list[pd.Index]
     combinations: pd.MultiIndex  # by cluster: its position among the levels of each column
     codes: np.ndarray  # by row: its cluster
-    among: pd.Index  # all the columns of the table that it was read from
+    table_columns: pd.Index  # all the columns of the table that it was read from
 
     @classmethod
     def read(cls, frame: pd.DataFrame, columns: tuple, argument: str) -> "Clusters":
@@ -47,7 +45,7 @@ class Clusters:
 
     @property
     def key(self) -> str:
-        """The name as a part of a variable's, which netCDF restricts."""
+        """The name without the characters that netCDF forbids in a variable's name."""
         return re.sub(r"[\W_]+", "_", self.name).strip("_") or "cluster"
 
     @property
@@ -56,8 +54,9 @@ class Clusters:
             known[self.combinations.get_level_values(k)].tolist()
             for k, known in enumerate(self.column_levels)
         ]
-        joined = reduce(lambda left, right: list(map("{}:{}".format, left, right)), parts)
-        return plain_labels(joined).tolist()
+        if len(parts) == 1:
+            return plain_labels(parts[0]).tolist()
+        return [":".join(map(format, levels)) for levels in zip(*parts, strict=True)]
 
     def place(self, frame: pd.DataFrame) -> np.ndarray:
         """The cluster of each new row. Those that the model has not met come after its own."""
@@ -73,7 +72,7 @@ class Clusters:
         return places
 
 
-def as_labelled(X: Any, argument: str) -> pd.DataFrame:
+def as_labelled(X: object, argument: str) -> pd.DataFrame:
     """X as a frame. The columns of an array are named by their positions."""
     data = unwrap(X, argument)
     if isinstance(data, pd.Series):
@@ -84,22 +83,22 @@ def as_labelled(X: Any, argument: str) -> pd.DataFrame:
     return data if isinstance(data, pd.DataFrame) else as_frame(np.atleast_2d(data))
 
 
-def new_rows(X_new: Any, clusters: tuple[Clusters, ...]) -> Any:
+def new_rows(X_new: object, clusters: tuple[Clusters, ...]) -> Any:
     """If there are clusters, a frame. An array's columns are those of the training table."""
     if not clusters:
         return X_new
-    frame, among = as_labelled(X_new, "X_new"), clusters[0].among
+    frame, expected = as_labelled(X_new, "X_new"), clusters[0].table_columns
     if not isinstance(frame.columns, pd.RangeIndex):
         return frame
-    if frame.shape[1] != len(among):
+    if frame.shape[1] != len(expected):
         raise ValueError(
-            f"X_new has {frame.shape[1]} columns, but the model expects {len(among)}, with that of "
-            f"the clusters. Columns without names are matched by position."
+            f"X_new has {frame.shape[1]} columns, but the model expects {len(expected)}, with that "
+            "of the clusters. Columns without names are matched by position."
         )
-    return frame.set_axis(among, axis=1)
+    return frame.set_axis(expected, axis=1)
 
 
-def _column(frame: pd.DataFrame, name: Any, argument: str) -> pd.Series:
+def _column(frame: pd.DataFrame, name: Hashable, argument: str) -> pd.Series:
     places = np.flatnonzero(plain_labels(frame.columns) == plain_label(name))
     if len(places) != 1:
         cure = f"Its columns are {listing(frame.columns, 10)}"

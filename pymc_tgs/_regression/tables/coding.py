@@ -1,4 +1,4 @@
-"""The map from a user's columns to the model's predictors."""
+"""The map from a user's columns to the model's predictors, for new rows and for arguments."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -9,18 +9,151 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from pymc_tgs._regression.tables.containers import canonical_sparse, is_numeric, native, unwrap
-from pymc_tgs._regression.tables.labels import listing, plain_labels, quote, require_unique
-from pymc_tgs._regression.tables.levels import Unseen, level_basis, level_codes, with_average
-from pymc_tgs._regression.tables.lookup import Lookup
-from pymc_tgs._regression.tables.matrix import (
+from pymc_tgs._regression.tables.columns import no_longer_numbers
+from pymc_tgs._regression.tables.containers import (
+    Matrix,
     as_frame,
-    column_starts,
+    canonical_sparse,
+    dense,
+    is_numeric,
+    library,
+    native,
+    unwrap,
+)
+from pymc_tgs._regression.tables.grouping import Grouping
+from pymc_tgs._regression.tables.labels import (
+    as_list,
     describe,
+    is_integer,
+    listing,
+    plain_label,
+    plain_labels,
+    quote,
+    require_unique,
+)
+from pymc_tgs._regression.tables.levels import Unseen, level_basis, level_codes, with_average
+from pymc_tgs._regression.tables.matrix import (
+    column_starts,
     require_finite_matrix,
     split_table,
-    with_dummies,
+    with_factors,
 )
+
+
+@dataclass(frozen=True, eq=False)
+class Lookup:
+    """The names of a design's columns, and of the indicators that switch them."""
+
+    names: pd.Index  # one label for each coded column
+    columns: pd.Index | None = None  # the original columns' labels, if X had any
+    grouping: Grouping | None = field(default=None, kw_only=True)  # None: one indicator a column
+    # Rotates the coded columns so that those made redundant by an interaction's empty cells are 0.
+    rotation: sparse.csr_array | None = field(default=None, kw_only=True)
+
+    def rotate(self, matrix: Matrix) -> Matrix:
+        return matrix if self.rotation is None else np.asfortranarray(matrix @ self.rotation)
+
+    @property
+    def indicators(self) -> pd.Index:
+        return self.names if self.grouping is None else self.grouping.names
+
+    def spans(self) -> Mapping[str | int, Sequence[int]]:
+        """The coded columns that each label of the user's stands for."""
+        raise NotImplementedError
+
+    def rows_of(self, argument: str, X_new: object) -> np.ndarray | None:
+        """The new rows' offset or trials, if a formula says how to compute them from X_new."""
+        return None
+
+    @cached_property
+    def _indicators_by_label(self) -> Mapping[str | int, Sequence[int]]:
+        """The indicators that each label stands for."""
+        if self.grouping is None:
+            return self.spans()
+        owner = self.grouping.owner
+        found = {label: sorted(set(owner[list(span)])) for label, span in self.spans().items()}
+        own = {name: [k] for k, name in enumerate(self.indicators) if isinstance(name, str)}
+        return found | own
+
+    def positions(self, columns: object, argument: str) -> np.ndarray:
+        """Resolve names, positions or a Boolean mask to sorted, distinct positions."""
+        if isinstance(columns, pd.Series) and columns.dtype.kind == "b":
+            return np.flatnonzero(self.per_column(columns, argument))
+        keys = self._as_keys(columns)
+        if keys and all(isinstance(key, bool | np.bool_) for key in keys):
+            return np.flatnonzero(self.per_column(keys, argument))
+        found = self._resolve(keys, argument)
+        return np.unique(np.array([j for group in found for j in group], dtype=np.intp))
+
+    def per_column(self, values: Any, argument: str) -> np.ndarray:
+        """Expand a number, a sequence or a mapping by name to one float for each indicator."""
+        p = len(self.indicators)
+        if isinstance(values, Mapping) or self._is_labelled(values):
+            keys, given = list(values.keys()), [value for _, value in values.items()]
+            result, counts = np.zeros(p), np.zeros(p, dtype=int)
+            groups = self._resolve(keys, argument)
+            for group, number in zip(groups, _floats(given, argument), strict=True):
+                result[list(group)] = number
+                counts[list(group)] += 1
+            self._refuse_any(counts == 0, f"{argument} has no value")
+            self._refuse_any(counts > 1, f"{argument} has more than one value")
+        else:
+            result = _floats(values, argument)
+            if result.shape not in ((), (p,)):
+                raise ValueError(
+                    f"{argument} has shape {result.shape}, but needs one value for each of the "
+                    f"{p} predictors ({listing(self.indicators)})."
+                )
+            result = np.full(p, result)
+        self._refuse_any(np.isnan(result), f"{argument} is missing (NaN)")
+        return result
+
+    def _refuse_any(self, is_bad: np.ndarray, problem: str) -> None:
+        if is_bad.any():
+            raise ValueError(f"{problem} for {listing(self.indicators[is_bad])}.")
+
+    def _as_keys(self, columns: Any) -> list:
+        is_tuple = isinstance(columns, tuple) and len(columns) > 1
+        if is_tuple and plain_label(columns) in self._indicators_by_label:
+            # A MultiIndex label, unless its parts are themselves columns.
+            several = all(plain_label(part) in self._indicators_by_label for part in columns)
+            return list(columns) if several else [columns]
+        if library(columns) == "numpy" and columns.ndim == 0:
+            return [columns.item()]
+        return as_list(columns)
+
+    def _resolve(self, keys: list, argument: str) -> list[Sequence[int]]:
+        p = len(self.indicators)
+        groups = [self._indicators_by_label.get(plain_label(key)) for key in keys]
+        by_label = any(is_integer(k) and g is not None for k, g in zip(keys, groups, strict=True))
+        found = []
+        for key, group in zip(keys, groups, strict=True):
+            # Once one integer is a label, reading another as a position would be a guess.
+            if group is None and is_integer(key) and not by_label:
+                if not -p <= key < p:
+                    raise ValueError(f"{argument} has position {key}, but X has {p} predictors.")
+                group = range(int(key) % p, int(key) % p + 1)
+            if group is None:
+                raise ValueError(
+                    f"{argument} names {quote(key)}, which is not a column of X. "
+                    f"The predictors are {listing(self.indicators, 10)}."
+                )
+            found.append(group)
+        return found
+
+    def _is_labelled(self, values: object) -> bool:
+        if not isinstance(values, pd.Series):
+            return False
+        return self.columns is not None or not values.index.equals(pd.RangeIndex(len(values)))
+
+
+def _floats(values: object, argument: str) -> np.ndarray:
+    try:
+        if np.asarray(values).dtype.kind in "biufO":
+            return np.array(values, dtype=np.float64)
+    except (TypeError, ValueError):
+        pass
+    raise ValueError(f"{argument} must hold real numbers, with none missing.")
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,16 +165,16 @@ class Coding(Lookup):
     shares: Mapping[int, np.ndarray] = field(default_factory=dict)
     factors: str = "whole"
 
-    def apply(self, X_new: Any, unseen: Unseen | None = None) -> Any:
+    def apply(self, X_new: object, unseen: Unseen | None = None) -> Any:
         """Code new rows exactly as the training rows were."""
         data = self._as_rows(unwrap(X_new, "X_new"))
         if data.shape[0] == 0:
             raise ValueError("X_new has no rows.")
         if isinstance(data, pd.DataFrame):
             return self._code(self._select(data), unseen)
-        if self.levels and self.factors == "whole":  # its coded columns are no user's to give
+        if self.levels and self.factors == "whole":  # no user could give the coded contrasts
             self._require_width(data, self._n_original)
-            return self._code(as_frame(data.toarray() if sparse.issparse(data) else data), unseen)
+            return self._code(as_frame(dense(data)), unseen)
         if sparse.issparse(data):
             values = canonical_sparse(data, "X_new")
         elif is_numeric(data) and not self._holds_numeric_levels(data):
@@ -93,9 +226,9 @@ class Coding(Lookup):
         """Whether a numeric array holds the original columns rather than the coded ones."""
         if not self.levels or array.shape[1] != self._n_original:
             return False
-        return all(known.dtype.kind in "biuf" for known in self.levels.values())
+        return all(map(is_numeric, self.levels.values()))
 
-    def _require_width(self, data: Any, width: int) -> None:
+    def _require_width(self, data: Matrix | pd.DataFrame, width: int) -> None:
         if data.shape[1] != width:
             raise ValueError(
                 f"X_new has {data.shape[1]} columns, but the model expects {width}. "
@@ -119,7 +252,7 @@ class Coding(Lookup):
             )
         return frame.iloc[:, wanted[order]]
 
-    def _code(self, frame: pd.DataFrame, unseen: Unseen | None) -> Any:
+    def _code(self, frame: pd.DataFrame, unseen: Unseen | None) -> Matrix:
         codes = {
             j: level_codes(frame.iloc[:, j], known, describe(self._label(j), "X_new"), unseen)
             for j, known in self.levels.items()
@@ -127,45 +260,28 @@ class Coding(Lookup):
         bases = {j: with_average(basis, self.shares[j]) for j, basis in self.bases.items()}
         numeric = np.delete(np.arange(frame.shape[1]), list(codes))
         if not len(numeric):
-            return with_dummies(np.empty((len(frame), 0)), codes, bases)
+            return with_factors(np.empty((len(frame), 0)), codes, bases)
         numbers, labelled = split_table(frame.iloc[:, numeric] if codes else frame, "X_new")
         if labelled:
-            what = describe(self._label(int(numeric[min(labelled)])), "X_new")
-            raise ValueError(
-                f"{what} holds text or categories, but held numbers when the model was built. "
-                "Convert it with pd.to_numeric."
-            )
-        return with_dummies(numbers, codes, bases)
+            raise no_longer_numbers(describe(self._label(int(numeric[min(labelled)])), "X_new"))
+        return with_factors(numbers, codes, bases)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class ColumnSubset(Lookup):
-    """Names and positions keep the meaning that they have in the whole."""
+    """Some columns of another coding. Users' names and positions still refer to the whole."""
 
-    whole: Any
+    whole: Any  # a `Coding` or a `FormulaCoding`
     is_kept: np.ndarray  # by indicator of the whole
     kept_columns: np.ndarray
 
-    @classmethod
-    def of(cls, whole: Any, is_kept: np.ndarray) -> "ColumnSubset":
-        grouping = whole.grouping
-        columns = np.flatnonzero(is_kept if grouping is None else is_kept[grouping.owner])
-        return cls(
-            whole.names[columns],
-            whole.columns,
-            grouping=grouping and grouping.among(is_kept),
-            whole=whole,
-            is_kept=is_kept,
-            kept_columns=columns,
-        )
+    def apply(self, X_new: object, unseen: Unseen | None = None) -> Any:
+        return self.rotate(self.whole.apply(X_new, unseen)[:, self.kept_columns])
 
-    def apply(self, X_new: Any, unseen: Unseen | None = None) -> Any:
-        return self.turned(self.whole.apply(X_new, unseen)[:, self.kept_columns])
-
-    def rows_of(self, argument: str, X_new: Any) -> np.ndarray | None:
+    def rows_of(self, argument: str, X_new: object) -> np.ndarray | None:
         return self.whole.rows_of(argument, X_new)
 
-    def _as_keys(self, columns: Any) -> list:
+    def _as_keys(self, columns: object) -> list:
         return self.whole._as_keys(columns)
 
     def _resolve(self, keys: list, argument: str) -> list[Sequence[int]]:

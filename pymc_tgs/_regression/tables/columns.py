@@ -1,31 +1,27 @@
-"""Decide whether one column holds numbers or labels, and refuse what is neither."""
+"""Read one column as numbers or as labels in one spelling, and refuse what is neither."""
 
 import datetime
 import numbers
 import re
+import unicodedata
+from collections.abc import Iterable
 from decimal import Decimal
 from itertools import islice
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pymc_tgs._regression.tables.labels import listing, quote
-from pymc_tgs._regression.tables.spellings import respelt
 
 _NUMBER = re.compile(r"\s*[-+−]?[$€£]?\s?[.,]?\d[\d.,' \u00a0]*([eE][-+]?\d+)?\s?[%€]?\s*")
 _DATE = re.compile(
     r"\s*(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/]\d\d?[-/]\d{2,4}|\d\d?\.\d\d?\.\d{4})([T ]\d.*)?\s*"
 )
 _MOST_NAMED = 30
-_TIME_TYPES = (
-    datetime.date,
-    datetime.time,
-    datetime.timedelta,
-    np.datetime64,
-    np.timedelta64,
-    pd.Period,
-)
+_TIME_TYPES = datetime.date | datetime.time | datetime.timedelta | pd.Period
+_OUTER_SPACE = re.compile(r"^[\s\u200b\ufeff]+|[\s\u200b\ufeff]+$")
+# Punctuation between digits or as a sign tells levels apart: 1.5 and 15, A- and A.
+_MEANINGFUL_PUNCTUATION = re.compile(r"((?<=\d)\s*[^\w\s]\s*(?=\d)|^[-.](?=\d)|-$|[#*%]+$)")
 
 
 def read_column(column: pd.Series, what: str) -> np.ndarray | pd.Categorical:
@@ -75,9 +71,16 @@ def refuse_rows(bad: np.ndarray, index: pd.Index, what: str, cause: str) -> None
         )
 
 
+def no_longer_numbers(what: str) -> ValueError:
+    return ValueError(
+        f"{what} holds text or categories, but held numbers when the model was built. "
+        "Convert it with pd.to_numeric."
+    )
+
+
 def _kind(cls: type) -> str:
     # Times come first because NumPy's timedelta is an integer.
-    if issubclass(cls, _TIME_TYPES):
+    if issubclass(cls, _TIME_TYPES | np.datetime64 | np.timedelta64):
         return "time"
     if issubclass(cls, numbers.Real | Decimal | np.bool_):
         return "number"
@@ -95,7 +98,7 @@ def _refuse_kinds(kinds: set[str], column: pd.Series, what: str) -> None:
     if "complex" in kinds:
         raise ValueError(f"{what} holds complex numbers. Pass real and imaginary parts apart.")
     if kinds == {"number", "text"}:
-        example = _worst_cell(column[[isinstance(value, str) for value in column]])
+        example = _least_numeric_cell(column[[isinstance(value, str) for value in column]])
         raise ValueError(
             f"{what} mixes numbers with text, such as {example}. Correct that and convert it with "
             "pd.to_numeric, or with .astype('category') if the values are labels."
@@ -115,20 +118,20 @@ def refuse_disguised(column: pd.Series, labels: pd.Categorical, what: str) -> No
     """Refuse text that is mostly numbers or dates, unless it is declared categorical."""
     if isinstance(column.dtype, pd.CategoricalDtype):
         return
-    if example := _mostly(_DATE, labels):
+    if example := _example_if_most_match(_DATE, labels):
         raise ValueError(
             f"{what} holds dates as text, such as {quote(example)}. Convert them to numbers, "
             "such as days since a start date, or use .astype('category') if they are labels."
         )
-    if _mostly(_NUMBER, labels):
+    if _example_if_most_match(_NUMBER, labels):
         raise ValueError(
-            f"{what} holds numbers as text, such as {_worst_cell(column)}. Convert it with "
+            f"{what} holds numbers as text, such as {_least_numeric_cell(column)}. Convert it with "
             "pd.to_numeric (read decimal commas with read_csv(decimal=',')), or with "
             ".astype('category') if the values are labels."
         )
 
 
-def _worst_cell(text: pd.Series) -> str:
+def _least_numeric_cell(text: pd.Series) -> str:
     """Quote the first cell that is least like a number: the one that made the column text."""
     text = text.astype(object)
     unreadable = pd.to_numeric(text, errors="coerce").isna().to_numpy()
@@ -137,9 +140,59 @@ def _worst_cell(text: pd.Series) -> str:
     return f"{quote(text.iloc[row])} in row {quote(text.index[row])}"
 
 
-def _mostly(pattern: re.Pattern, labels: pd.Categorical) -> Any:
+def _example_if_most_match(pattern: re.Pattern, labels: pd.Categorical) -> str | None:
     """Return a matching level if half of the rows or levels match: a few may be "n/a" or "?"."""
     matches = np.array([pattern.fullmatch(level) is not None for level in labels.categories])
     if matches[labels.codes].mean() >= 0.5 or matches.mean() > 0.5:
         return labels.categories[matches.argmax()]
     return None
+
+
+def respelt(values: pd.Series, known: Iterable = ()) -> np.ndarray:
+    """Give one spelling to labels that differ only by surrounding spaces or Unicode form.
+
+    It is that of a ``known`` level, if there is one.
+    """
+    codes, distinct = pd.factorize(np.asarray(values, object))
+    exact = dict.fromkeys(known)
+    labels = {_normal_form(level): level for level in reversed(exact) if isinstance(level, str)}
+    texts = [text for text in distinct if isinstance(text, str) and text not in exact]
+    for tidy in sorted(unicodedata.normalize("NFC", _OUTER_SPACE.sub("", text)) for text in texts):
+        labels.setdefault(_normal_form(tidy), tidy)
+    changed = {text: labels[_normal_form(text)] for text in texts}
+    spellings = pd.Index([changed.get(v, v) for v in distinct], object, tupleize_cols=False)
+    return spellings.to_numpy()[codes]
+
+
+def _normal_form(text: str) -> str:
+    return unicodedata.normalize("NFKC", _OUTER_SPACE.sub("", text))
+
+
+def refuse_lookalikes(column: pd.Series, levels: Iterable, what: str, known: Iterable = ()) -> None:
+    """Refuse a pair like "New York" and "new york", unless declared categorical or ``known``."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return
+    first = {_bare_spelling(level): level for level in known if isinstance(level, str)}
+    found = [
+        f"{first[key]!r} and {level!r}"
+        for level in levels
+        if isinstance(level, str) and (key := _bare_spelling(level))
+        if first.setdefault(key, level) != level
+    ]
+    if found:
+        raise ValueError(
+            f"{what} has levels that differ only by case, inner spaces or punctuation: "
+            f"{'; '.join(found[:5])}{'; ...' * (len(found) > 5)}. If they mean the same, spell "
+            "them alike, as .str.lower() does. If not, convert it with .astype('category')."
+        )
+
+
+def _bare_spelling(level: str) -> str:
+    """The level without case, spaces, or punctuation that carries no meaning."""
+    parts = _MEANINGFUL_PUNCTUATION.split(_normal_form(level).casefold())
+    return "".join(
+        character
+        for number, part in enumerate(parts)
+        for character in part
+        if unicodedata.category(character)[0] not in ("ZC" if number % 2 else "PZC")
+    )

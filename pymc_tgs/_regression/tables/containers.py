@@ -1,7 +1,7 @@
 """Reduce every supported container to a pandas object, a NumPy array or a sparse matrix."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -9,8 +9,10 @@ from scipy import sparse
 
 from pymc_tgs._regression.tables.labels import quote
 
+Matrix: TypeAlias = np.ndarray | sparse.sparray | sparse.spmatrix
 
-def library(data: Any) -> str:
+
+def library(data: object) -> str:
     """Name the package that defines a container, so that it need not be imported."""
     return type(data).__module__.partition(".")[0]
 
@@ -26,10 +28,10 @@ def row_index(data: Any) -> pd.Index | None:
 
 def require_same_rows(one: pd.Index, other: pd.Index, first: str, second: str) -> None:
     """Rows are paired by position, so labels that say otherwise are ambiguous."""
-    # Index.equals also tells dtypes apart, such as nullable from plain integers.
-    for row, (ours, theirs) in enumerate(
-        () if one.equals(other) else zip(one, other, strict=False)
-    ):
+    if one.equals(other):
+        return
+    # The labels may still agree: `equals` also tells nullable integers from plain ones.
+    for row, (ours, theirs) in enumerate(zip(one, other, strict=False)):
         if ours is not theirs and (ours is pd.NA or theirs is pd.NA or ours != theirs):
             raise ValueError(
                 f"{first} and {second} have different indexes: row {row} is {quote(ours)} in "
@@ -64,8 +66,17 @@ def unwrap(data: Any, argument: str) -> Any:
     return pd.DataFrame(array) if array.dtype.names and array.ndim == 1 else array
 
 
-def is_numeric(array: Any) -> bool:
+def is_numeric(array: Matrix | pd.Series | pd.Index) -> bool:
     return array.dtype.kind in "biuf"
+
+
+def dense(matrix: Matrix) -> np.ndarray:
+    return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
+
+
+def as_frame(array: np.ndarray) -> pd.DataFrame:
+    """Wrap an array that is not plainly numeric, so that each column is judged on its own."""
+    return pd.DataFrame(array, dtype=object if array.dtype.kind in "OUST" else None)
 
 
 def native(array: np.ndarray) -> np.ndarray:
@@ -77,7 +88,7 @@ def native(array: np.ndarray) -> np.ndarray:
     return array if array.dtype.isnative else array.astype(array.dtype.newbyteorder("="))
 
 
-def canonical_sparse(matrix: Any, argument: str) -> Any:
+def canonical_sparse(matrix: sparse.sparray, argument: str) -> sparse.sparray:
     """Return CSR or CSC with sorted indices and no repeated entries."""
     if not is_numeric(matrix):
         raise ValueError(f"{argument} holds complex numbers. Pass real and imaginary parts apart.")
@@ -91,7 +102,7 @@ def canonical_sparse(matrix: Any, argument: str) -> Any:
     return matrix
 
 
-def _from_list(data: Any, argument: str) -> Any:
+def _from_list(data: list | tuple, argument: str) -> pd.DataFrame | np.ndarray:
     if data and all(isinstance(row, Mapping) for row in data):
         return pd.DataFrame(list(data))
     try:
@@ -140,7 +151,7 @@ def _polars_column(column: Any) -> pd.Series:
     return pd.Series(_polars_values(column), name=column.name or None)
 
 
-def _polars_values(column: Any) -> Any:
+def _polars_values(column: Any) -> np.ndarray | pd.Categorical | pd.Series:
     if _has_numpy_dtype(column.dtype):
         return column.to_numpy()
     kind = type(column.dtype).__name__

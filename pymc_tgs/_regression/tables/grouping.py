@@ -1,6 +1,6 @@
 """Indicators that each switch several columns: whole factors, groups, and a formula's terms."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -16,7 +16,7 @@ class Axis(NamedTuple):
 
     name: str
     labels: list[str]  # its parts of the coefficients' labels
-    levels: pd.Index | None = None  # if their effects sum to 0
+    levels: pd.Index | None = None  # only for a factor whose effects sum to 0
 
 
 class Term(NamedTuple):
@@ -24,9 +24,9 @@ class Term(NamedTuple):
 
     name: str | int
     shown: list  # the labels of the coefficients that users see
-    report: np.ndarray  # those coefficients from the coded ones; its columns are orthonormal
+    report: np.ndarray  # orthonormal columns that map coded coefficients to the shown ones
     has_levels: bool = False
-    axes: tuple[Axis, ...] = ()  # of `shown`, if it has levels
+    axes: tuple[Axis, ...] = ()  # `shown` runs over the product of their labels
 
     @classmethod
     def plain(cls, name: str | int) -> "Term":
@@ -69,19 +69,19 @@ class Grouping:
     names: pd.Index  # of the indicators
     owner: np.ndarray  # by coded column: its indicator
     pool: np.ndarray  # by coded column: those with the same number are standardised alike
-    shown: pd.Index  # as in `Term`, for all of them
+    shown: pd.Index  # this and `report` join those of all the terms
     report: sparse.csr_array
     nesting: Heredity | None = None  # for a formula: which terms are made of which
-    is_ruled: bool = False  # whether the prior obeys it
+    has_heredity: bool = False  # whether the prior on models obeys `nesting`
     factor_terms: tuple[Term, ...] = ()  # those of the whole design that have levels
 
     @property
     def heredity(self) -> Heredity | None:
-        return self.nesting if self.is_ruled else None
+        return self.nesting if self.has_heredity else None
 
     @classmethod
     def of(
-        cls, terms: Sequence[Term], nesting: Heredity | None = None, is_ruled: bool = False
+        cls, terms: Sequence[Term], nesting: Heredity | None = None, has_heredity: bool = False
     ) -> "Grouping":
         owner = np.repeat(np.arange(len(terms)), [term.report.shape[1] for term in terms])
         is_pooled = np.array([term.has_levels for term in terms])[owner]
@@ -90,23 +90,14 @@ class Grouping:
         shown = coordinate(label for term in terms for label in term.shown)
         for labels in (names, shown):
             require_unique(labels, "X", " after coding")
-        report = sparse.csr_array(
-            sparse.block_diag([sparse.coo_array(term.report) for term in terms])
-        )
+        blocks = [sparse.coo_array(term.report) for term in terms]
+        report = sparse.csr_array(sparse.block_diag(blocks))
         report.eliminate_zeros()
-        return cls(
-            names,
-            owner,
-            pool,
-            shown,
-            report,
-            nesting,
-            is_ruled,
-            tuple(term for term in terms if term.has_levels),
-        )
+        factor_terms = tuple(term for term in terms if term.has_levels)
+        return cls(names, owner, pool, shown, report, nesting, has_heredity, factor_terms)
 
     @classmethod
-    def apart(cls, names: pd.Index) -> "Grouping":
+    def one_per_column(cls, names: pd.Index) -> "Grouping":
         every = np.arange(len(names))
         return cls(names, every, every, names, sparse.eye_array(len(names), format="csr"))
 
@@ -115,7 +106,7 @@ class Grouping:
         """The indicator of each coefficient that users see."""
         return self.owner[self.report.indices[self.report.indptr[:-1]]]
 
-    def among(self, is_kept: np.ndarray) -> "Grouping":
+    def subset(self, is_kept: np.ndarray) -> "Grouping":
         """Some of the indicators. The others count as included."""
         columns, shown, nesting = is_kept[self.owner], is_kept[self.shown_owner], self.nesting
         if nesting is not None:
@@ -131,11 +122,11 @@ class Grouping:
             self.shown[shown],
             self.report[shown][:, columns],
             nesting,
-            self.is_ruled and nesting is not None and nesting.parents.nnz > 0,
+            self.has_heredity and nesting is not None and nesting.parents.nnz > 0,
             self.factor_terms,
         )
 
-    def tied(self, groups: Any, positions: Callable[[Any, str], np.ndarray]) -> "Grouping":
+    def merged(self, groups: object, positions: Callable[[object, str], np.ndarray]) -> "Grouping":
         """Merge indicators. ``positions`` resolves names. A group takes its first one's place."""
         first, names = np.arange(len(self.names)), self.names.tolist()
         is_taken = np.zeros(len(first), bool)
@@ -148,7 +139,8 @@ class Grouping:
                     f"groups has {listing(self.names[members[is_taken[members]]])} in more than "
                     "one group. A column can have only one indicator: merge those groups."
                 )
-            is_taken[members], first[members], names[members[0]] = True, members[0], name
+            is_taken[members] = True
+            first[members], names[members[0]] = members[0], name
         kept, merged = np.unique(first, return_inverse=True)
         labels = pd.Index([str(names[k]) for k in kept], dtype=object)
         if is_taken.all():
@@ -157,12 +149,13 @@ class Grouping:
         heredity = self.nesting
         if heredity is not None:
             child, parent = (merged[side] for side in heredity.parents.nonzero())
-            if self.is_ruled and not heredity.is_strong and np.bincount(merged)[child].max() > 1:
+            is_weak = self.has_heredity and not heredity.is_strong
+            if is_weak and np.bincount(merged)[child].max() > 1:
                 raise ValueError("groups can't hold an interaction under heredity='weak'.")
             links = np.zeros((len(kept), len(kept)), np.int64)
             links[child, parent] = child != parent
             heredity = heredity._replace(parents=sparse.csr_array(links))
-            for k in range(len(kept) if self.is_ruled else 0):
+            for k in range(len(kept) if self.has_heredity else 0):
                 if heredity.with_ancestors(links[k] > 0)[k]:
                     raise ValueError(
                         f"Under heredity, the group {quote(labels[k])} needs a term that needs it "
@@ -171,7 +164,7 @@ class Grouping:
         return replace(self, names=labels, owner=merged[self.owner], nesting=heredity)
 
 
-def _members(groups: Any, count: int) -> Mapping[Any, Any]:
+def _members(groups: Any, count: int) -> Mapping[Hashable, object]:
     """Each group's name and columns, from any of the ways to write them."""
     if isinstance(groups, Mapping):
         return groups
@@ -190,7 +183,7 @@ def _members(groups: Any, count: int) -> Mapping[Any, Any]:
             f"groups has {len(groups)} labels for {count} predictors. Give one for each, or a dict "
             "from each group's name to its columns."
         )
-    found: dict[Any, list] = {}
+    found: dict[Hashable, list] = {}
     for column, label in groups.dropna().items():
         found.setdefault(label, []).append(column)
     return found

@@ -2,20 +2,24 @@
 
 from collections.abc import Hashable, Iterable
 from itertools import islice
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 import pandas as pd
 
 
-def quote(value: Any) -> str:
+def quote(value: object) -> str:
     return repr(value.item() if isinstance(value, np.generic) else value)
 
 
-def listing(values: Iterable[Any], limit: int = 5) -> str:
+def listing(values: Iterable[object], limit: int = 5) -> str:
     """Quote the first few values."""
     shown = [quote(value) for value in islice(values, limit + 1)]
     return ", ".join(shown[:limit]) + (", ..." if len(shown) > limit else "")
+
+
+def describe(label: Hashable, argument: str) -> str:
+    return f"Column {quote(label)} of {argument}"
 
 
 def as_list(names: Any) -> list:
@@ -23,25 +27,22 @@ def as_list(names: Any) -> list:
     return [] if names is None else list(names) if pd.api.types.is_list_like(names) else [names]
 
 
-def named(argument: str, values: Any) -> str:
+def named(argument: str, values: object) -> str:
     """An argument for a message, with the name of its column if it has another."""
     name = getattr(values, "name", None)
-    return (
-        f"{argument} ({name!r})"
-        if isinstance(name, str) and name not in ("", argument)
-        else argument
-    )
+    has_own_name = isinstance(name, str) and name not in ("", argument)
+    return f"{argument} ({name!r})" if has_own_name else argument
 
 
-def is_integer(value: Any) -> bool:
+def is_integer(value: object) -> TypeGuard[int | np.integer]:
     return isinstance(value, int | np.integer) and not isinstance(value, bool)
 
 
-def plain_label(label: Hashable) -> str | int:
+def plain_label(label: object) -> str | int:
     """Return a string or an integer, which are what netCDF can store."""
     if isinstance(label, tuple):
         return "_".join(str(part) for part in label if part != "")
-    return int(label) if is_integer(label) else str(label)  # type: ignore[call-overload]
+    return int(label) if is_integer(label) else str(label)
 
 
 def plain_labels(labels: Iterable[Hashable]) -> pd.Index:

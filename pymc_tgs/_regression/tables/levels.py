@@ -6,9 +6,8 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import helmert
 
-from pymc_tgs._regression.tables.columns import refuse_disguised
+from pymc_tgs._regression.tables.columns import refuse_disguised, refuse_lookalikes, respelt
 from pymc_tgs._regression.tables.labels import listing, quote
-from pymc_tgs._regression.tables.spellings import refuse_lookalikes, respelt
 
 FACTORS = ("whole", "levels", "contrasts")
 # In a handful of rows, distinct values are no evidence of an identifier.
@@ -53,7 +52,7 @@ def with_average(basis: np.ndarray, shares: np.ndarray) -> np.ndarray:
 
 @dataclass
 class Unseen:
-    """The rows whose level the model has not met, by column, if they are to be averaged."""
+    """Collects, by column, the rows with levels that the model has not met, to average them."""
 
     rows: dict[str, np.ndarray] = field(default_factory=dict)
 
@@ -63,7 +62,7 @@ class Unseen:
 
 
 def level_codes(column: pd.Series, known: pd.Index, what: str, unseen: Unseen | None) -> np.ndarray:
-    """The position of each value among the known levels, or -1 if ``unseen`` notes it."""
+    """The position of each value among the known levels, or -1 if ``unseen`` collects it."""
     if (missing := column.isna().to_numpy()).any():
         raise ValueError(
             f"{what} has missing values (at {listing(column.index[missing])}). "

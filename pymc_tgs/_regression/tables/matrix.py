@@ -1,31 +1,25 @@
 """Check the columns of a table and lay them out as one numeric matrix."""
 
-from collections.abc import Hashable, Mapping
-from typing import Any
+from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from pymc_tgs._regression.tables.columns import read_column, refuse_missing, require_finite
-from pymc_tgs._regression.tables.containers import canonical_sparse, is_numeric, native
-from pymc_tgs._regression.tables.labels import quote
+from pymc_tgs._regression.tables.containers import Matrix, canonical_sparse, native
+from pymc_tgs._regression.tables.labels import describe
 
 
-def describe(label: Hashable, argument: str) -> str:
-    return f"Column {quote(label)} of {argument}"
-
-
-def split_table(frame: pd.DataFrame, argument: str) -> tuple[Any, dict[int, pd.Categorical]]:
+def split_table(frame: pd.DataFrame, argument: str) -> tuple[Matrix, dict[int, pd.Categorical]]:
     """Return the numeric columns as one matrix, and the others by their position."""
     try:
-        return _split(frame, argument)
-    except ValueError as error:  # a wide frame is searched only now
+        return _split_columns(frame, argument)
+    except ValueError as error:  # counting missing values is slow, so it waits for an error
         refuse_missing(frame, argument)
         raise error from None
 
 
-def _split(frame: pd.DataFrame, argument: str) -> tuple[Any, dict[int, pd.Categorical]]:
+def _split_columns(frame: pd.DataFrame, argument: str) -> tuple[Matrix, dict[int, pd.Categorical]]:
     dtypes = frame.dtypes.tolist()
     first = dtypes[0]
     if len(set(dtypes)) == 1 and first.kind in "biuf":
@@ -54,17 +48,12 @@ def _split(frame: pd.DataFrame, argument: str) -> tuple[Any, dict[int, pd.Catego
     return np.delete(numbers, list(labelled), axis=1) if labelled else numbers, labelled
 
 
-def as_frame(array: np.ndarray) -> pd.DataFrame:
-    """Wrap an array that is not plainly numeric, so that each column is judged on its own."""
-    return pd.DataFrame(array, dtype=object if array.dtype.kind in "OUST" else None)
-
-
 def require_finite_matrix(
-    values: Any, argument: str, index: pd.Index | None = None, labels: pd.Index | None = None
+    values: Matrix, argument: str, index: pd.Index | None = None, labels: pd.Index | None = None
 ) -> None:
-    if not is_numeric(values) or values.dtype.kind != "f":
+    if values.dtype.kind != "f":
         return
-    if sparse.issparse(values):
+    if not isinstance(values, np.ndarray):
         if np.isfinite(values.data).all():
             return
         entries = values.tocoo()
@@ -89,9 +78,9 @@ def column_starts(n_columns: int, bases: Mapping[int, np.ndarray]) -> np.ndarray
     return np.concatenate([[0], np.cumsum(widths)])
 
 
-def with_dummies(
-    numbers: Any, codes: Mapping[int, np.ndarray], bases: Mapping[int, np.ndarray]
-) -> Any:
+def with_factors(
+    numbers: Matrix, codes: Mapping[int, np.ndarray], bases: Mapping[int, np.ndarray]
+) -> Matrix:
     """Put the rows of each categorical's basis where the column stood among the numeric ones."""
     if not bases:
         return numbers

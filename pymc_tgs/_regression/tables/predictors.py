@@ -12,6 +12,7 @@ from pymc_tgs._base.arguments import require_choice
 from pymc_tgs._regression.tables.clusters import Clusters, as_labelled
 from pymc_tgs._regression.tables.coding import Coding, ColumnSubset
 from pymc_tgs._regression.tables.containers import (
+    as_frame,
     canonical_sparse,
     is_numeric,
     native,
@@ -22,6 +23,7 @@ from pymc_tgs._regression.tables.grouping import Axis, Grouping, Term
 from pymc_tgs._regression.tables.labels import (
     as_list,
     coordinate,
+    describe,
     listing,
     plain_labels,
     require_unique,
@@ -32,13 +34,7 @@ from pymc_tgs._regression.tables.levels import (
     level_basis,
     read_levels,
 )
-from pymc_tgs._regression.tables.matrix import (
-    as_frame,
-    describe,
-    require_finite_matrix,
-    split_table,
-    with_dummies,
-)
+from pymc_tgs._regression.tables.matrix import require_finite_matrix, split_table, with_factors
 
 # "patient_id" and "PassengerId" match; "lipid" and "price_index" do not.
 _IDENTIFIER = re.compile(
@@ -59,18 +55,29 @@ class Predictors:
     covariates: "Predictors | None" = None  # columns that are set apart from these
     clusters: tuple[Clusters, ...] = ()
 
-    def part(self, is_kept: np.ndarray) -> "Predictors":
-        coding = ColumnSubset.of(self.coding, is_kept)
-        return replace(
-            self, values=self.values[:, coding.kept_columns], names=coding.names, coding=coding
+    def subset(self, is_kept: np.ndarray) -> "Predictors":
+        """The columns of some of the indicators."""
+        whole, grouping = self.coding, self.coding.grouping
+        columns = np.flatnonzero(is_kept if grouping is None else is_kept[grouping.owner])
+        coding = ColumnSubset(
+            whole.names[columns],
+            whole.columns,
+            grouping=grouping and grouping.subset(is_kept),
+            whole=whole,
+            is_kept=is_kept,
+            kept_columns=columns,
         )
+        return replace(self, values=self.values[:, columns], names=coding.names, coding=coding)
 
 
 def read_predictors(
-    X: Any, factors: str = "whole", groups: Any = None, covariates: Any = None,
-    random_intercepts: Any = None,
-) -> Predictors:  # fmt: skip
-    """Check X, code its categorical columns, tie the ``groups``, and set the others apart."""
+    X: object,
+    factors: str = "whole",
+    groups: Any = None,
+    covariates: object = None,
+    random_intercepts: object = None,
+) -> Predictors:
+    """Check X, code its factors, merge ``groups``, set covariates and clusters apart."""
     require_choice(factors, "factors", FACTORS)
     if isinstance(X, Predictors):  # a formula has found its own clusters
         found = X
@@ -78,18 +85,18 @@ def read_predictors(
         frame = as_labelled(X, "X")
         clusters = tuple(Clusters.read(frame, (name,), "X") for name in dict.fromkeys(names))
         is_other = ~plain_labels(frame.columns).isin(plain_labels(names))
-        found = _read(frame.iloc[:, is_other], factors)
+        found = _read_container(frame.iloc[:, is_other], factors)
         found = replace(found, index=row_index(X), clusters=clusters)
     else:
-        found = _read(X, factors)
+        found = _read_container(X, factors)
     if not (groups is None or (hasattr(groups, "__len__") and len(groups) == 0)):
-        grouping = found.coding.grouping or Grouping.apart(found.names)
-        grouping = grouping.tied(groups, found.coding.positions)
+        grouping = found.coding.grouping or Grouping.one_per_column(found.names)
+        grouping = grouping.merged(groups, found.coding.positions)
         found = replace(found, coding=replace(found.coding, grouping=grouping))
-    return _without(found, found.coding.positions(covariates, "covariates"))
+    return _set_covariates_apart(found, found.coding.positions(covariates, "covariates"))
 
 
-def _without(predictors: Predictors, covariates: np.ndarray) -> Predictors:
+def _set_covariates_apart(predictors: Predictors, covariates: np.ndarray) -> Predictors:
     if not len(covariates):
         return predictors
     names, grouping = predictors.coding.indicators, predictors.coding.grouping
@@ -102,10 +109,10 @@ def _without(predictors: Predictors, covariates: np.ndarray) -> Predictors:
             f"covariates has an interaction without {listing(lacking)}, which heredity forbids. "
             "Add them to covariates, or pass heredity='off'."
         )
-    return replace(predictors.part(~is_covariate), covariates=predictors.part(is_covariate))
+    return replace(predictors.subset(~is_covariate), covariates=predictors.subset(is_covariate))
 
 
-def _read(X: Any, factors: str) -> Predictors:
+def _read_container(X: object, factors: str) -> Predictors:
     """Read any container.
 
     Numeric arrays and sparse matrices may be too large to copy or scan, so they are passed
@@ -155,32 +162,22 @@ def _read_table(
 
     grouping, names = None, coordinate(columns) if named else pd.RangeIndex(len(columns))
     if levels:
-        terms = [
-            term
-            for j, label in enumerate(columns)
-            for term in (
-                factor_terms(label, levels[j], factors) if j in levels else [Term.plain(label)]
-            )
-        ]
+        terms = []
+        for j, label in enumerate(columns):
+            terms += factor_terms(label, levels[j], factors) if j in levels else [Term.plain(label)]
         names = coordinate(name for term in terms for name in term.coded_names)
         grouping = Grouping.of(terms) if factors == "whole" else None
     require_unique(names, "X", " after coding")
     coding = Coding(names, columns if named else None, levels, shares, factors, grouping=grouping)
-    return Predictors(with_dummies(numbers, codes, coding.bases), names, index, coding)
+    return Predictors(with_factors(numbers, codes, coding.bases), names, index, coding)
 
 
-def factor_terms(label: Any, levels: pd.Index, factors: str) -> list[Term]:
+def factor_terms(label: str | int, levels: pd.Index, factors: str) -> list[Term]:
+    """One term for a whole factor, or else one for each of its dummy columns."""
     shown = [f"{label}[{level}]" for level in levels]
     if factors == "whole":
-        return [
-            Term(
-                label,
-                shown,
-                level_basis(len(levels), factors),
-                True,
-                (Axis(str(label), shown, levels),),
-            )
-        ]
+        axis = Axis(str(label), shown, levels)
+        return [Term(label, shown, level_basis(len(levels), factors), True, (axis,))]
     return list(map(Term.plain, shown[factors == "contrasts" :]))
 
 

@@ -1,20 +1,18 @@
 """Read the response."""
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from pymc_tgs._regression.tables.coding import Coding
-from pymc_tgs._regression.tables.columns import read_column, refuse_disguised
+from pymc_tgs._regression.tables.columns import read_column, refuse_disguised, refuse_lookalikes
+from pymc_tgs._regression.tables.containers import Matrix, dense
 from pymc_tgs._regression.tables.labels import listing, named, plain_label, quote
 from pymc_tgs._regression.tables.predictors import Predictors
 from pymc_tgs._regression.tables.rows import aligned_series, as_series
-from pymc_tgs._regression.tables.spellings import refuse_lookalikes
 from pymc_tgs._regression.tables.suspicions import refuse_codes
 
 _log = logging.getLogger("pymc.tgs")
@@ -29,15 +27,18 @@ class Response:
     name: str
 
 
-def has_two_values(y: Any) -> bool:
+def has_two_values(y: object) -> bool:
     column = as_series(y, "y")
     return len(pd.unique(read_column(column, named("y", column)))) == 2 < len(column)
 
 
 def read_response(
-    y: Any, predictors: Predictors, check: Callable[[pd.Series], None], kind: str | None = None,
+    y: object,
+    predictors: Predictors,
+    check: Callable[[pd.Series], None],
+    kind: str | None = None,
     check_data: bool = True,
-) -> Response:  # fmt: skip
+) -> Response:
     """Check y against X. ``check`` and ``kind`` are its family's `check` and `labels`."""
     column = aligned_series(y, predictors.values.shape[0], predictors.index, "y")
     what = named("y", column)
@@ -56,9 +57,8 @@ def read_response(
         refuse_leak(values, column.name, part, check_data)
     if labels is None and (is_binary or kind == "ordered"):
         values, labels = positions.astype(np.float64), tuple(levels.tolist())
-        labels = (
-            tuple(column.iloc[[values.argmin(), values.argmax()]].tolist()) if is_binary else labels
-        )
+        if is_binary:  # as the user wrote them, since `levels` are floats
+            labels = tuple(column.iloc[[values.argmin(), values.argmax()]].tolist())
     if labels is not None and kind != "ordered" and labels != (0, 1):
         _log.info("y is coded as 1 for %s and 0 for %s.", quote(labels[1]), quote(labels[0]))
     return Response(values, labels, column.name if isinstance(column.name, str) else "y")
@@ -74,7 +74,7 @@ def _code_order(labels: pd.Categorical, what: str) -> tuple[np.ndarray, tuple]:
     return labels.codes.astype(np.float64), tuple(labels.categories.tolist())
 
 
-def _code_labels(labels: pd.Categorical) -> tuple[np.ndarray, tuple[Any, Any]]:
+def _code_labels(labels: pd.Categorical) -> tuple[np.ndarray, tuple]:
     # Two declared categories say which is 1 even if only one of them occurs.
     if len(labels.categories) > 2:
         labels = labels.remove_unused_categories()
@@ -90,11 +90,11 @@ def _code_labels(labels: pd.Categorical) -> tuple[np.ndarray, tuple[Any, Any]]:
             f"labels. Convert it to numbers, or to Booleans such as y == {quote(levels[-1])}. For "
             "ordered labels, use family='ordinal'."
         )
-    return labels.codes.astype(np.float64), (levels[0], levels[1])
+    return labels.codes.astype(np.float64), tuple(levels)
 
 
 def refuse_leak(
-    y: np.ndarray, name: Any, predictors: Predictors, check_data: bool, what: str = "y"
+    y: np.ndarray, name: Hashable, predictors: Predictors, check_data: bool, what: str = "y"
 ) -> None:
     columns = predictors.coding.columns
     label = None if name is None else plain_label(name)
@@ -104,15 +104,15 @@ def refuse_leak(
             f"The response {label!r} is also a column of X. Remove it with "
             f"X.drop(columns={name!r}), or rename {what} if they are different quantities."
         )
-    for j in _columns_equal_to(y, predictors.values) if check_data else ():
+    if check_data and len(equal := _columns_equal_to(y, predictors.values)):
         raise ValueError(
-            f"Column {quote(predictors.names[j])} of X is identical to {what}: the response seems "
-            "to be among the predictors. Drop that column. If it is so by chance, pass "
+            f"Column {quote(predictors.names[equal[0]])} of X is identical to {what}: the response "
+            "seems to be among the predictors. Drop that column. If it is so by chance, pass "
             "check_data=False."
         )
 
 
-def _columns_equal_to(y: np.ndarray, X: Any) -> np.ndarray:
+def _columns_equal_to(y: np.ndarray, X: Matrix) -> np.ndarray:
     """Filter the columns a few rows at a time, so that hardly any of X is read."""
     if y.min() == y.max():
         return np.array([], dtype=np.intp)
@@ -121,14 +121,10 @@ def _columns_equal_to(y: np.ndarray, X: Any) -> np.ndarray:
             y = y.astype(X.dtype)
     # The extreme rows go first: rare events and rare variants agree on most of the others.
     extremes = [y.argmax(), y.argmin()]
-    candidates = np.flatnonzero((_dense(X[extremes]) == y[extremes, None]).all(axis=0))
+    candidates = np.flatnonzero((dense(X[extremes]) == y[extremes, None]).all(axis=0))
     start = 0
     while len(candidates) and start < len(y):
         rows = slice(start, start + max(4, 2**16 // len(candidates)))
-        candidates = candidates[(_dense(X[rows, candidates]) == y[rows, None]).all(axis=0)]
+        candidates = candidates[(dense(X[rows, candidates]) == y[rows, None]).all(axis=0)]
         start = rows.stop
     return candidates
-
-
-def _dense(part: Any) -> np.ndarray:
-    return part.toarray() if sparse.issparse(part) else part

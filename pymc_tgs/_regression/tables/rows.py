@@ -1,18 +1,20 @@
 """Read an argument that has one value for each row of X."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from pymc_tgs._regression.tables.columns import read_column, refuse_disguised
-from pymc_tgs._regression.tables.containers import require_same_rows, row_index, unwrap
+from pymc_tgs._regression.tables.containers import (
+    as_frame,
+    dense,
+    require_same_rows,
+    row_index,
+    unwrap,
+)
 from pymc_tgs._regression.tables.labels import listing, named
-from pymc_tgs._regression.tables.matrix import as_frame
 
 
-def read_rows(values: Any, n_rows: int, index: pd.Index | None, argument: str) -> np.ndarray:
+def read_rows(values: object, n_rows: int, index: pd.Index | None, argument: str) -> np.ndarray:
     """Return weights, an offset or trials as fresh, finite float64. A scalar is broadcast."""
     if np.isscalar(values) or getattr(values, "ndim", None) == 0:
         number = read_numbers(as_series([np.asarray(values)[()]], argument), argument)
@@ -31,7 +33,7 @@ def read_numbers(column: pd.Series, argument: str) -> np.ndarray:
     return values
 
 
-def as_series(values: Any, argument: str) -> pd.Series:
+def as_series(values: object, argument: str) -> pd.Series:
     """Accept any container of a single column."""
     data = unwrap(values, argument)
     if data.ndim != 1 and data.shape[1:] != (1,):
@@ -41,13 +43,13 @@ def as_series(values: Any, argument: str) -> pd.Series:
         return data
     if isinstance(data, pd.DataFrame):
         return data.iloc[:, 0]
-    array = data.toarray() if sparse.issparse(data) else data
+    array = dense(data)
     if not array.dtype.isnative:
         array = array.astype(array.dtype.newbyteorder("="))
     return as_frame(array.reshape(-1, 1)).iloc[:, 0].rename(None)
 
 
-def aligned_series(values: Any, n_rows: int, index: pd.Index | None, argument: str) -> pd.Series:
+def aligned_series(values: object, n_rows: int, index: pd.Index | None, argument: str) -> pd.Series:
     """Return a single column whose rows are those of X, in the same order."""
     column = as_series(values, argument)
     if len(column) != n_rows:
