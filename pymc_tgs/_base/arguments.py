@@ -9,8 +9,8 @@ import numpy as np
 Seed = int | Sequence[int] | np.random.SeedSequence | np.random.Generator | None
 
 
-def require_count(value: Any, argument: str, least: int = 1) -> None:
-    if isinstance(value, bool) or not isinstance(value, Integral) or value < least:
+def require_count(value: object, argument: str, least: int = 1) -> None:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise ValueError(f"{argument} must be an integer of at least {least}, not {value!r}.")
 
 
@@ -21,11 +21,10 @@ def require_positive(value: Any, argument: str, or_zero: bool = False) -> None:
         raise ValueError(f"{argument} must be {kind} finite number, not {value!r}.")
 
 
-def require_choice(value: Any, argument: str, choices: Sequence[str]) -> None:
+def require_choice(value: object, argument: str, choices: Sequence[str]) -> None:
     if not isinstance(value, str) or value not in choices:
-        raise ValueError(
-            f"{argument} must be one of {', '.join(map(repr, choices))}, not {value!r}."
-        )
+        listed = ", ".join(map(repr, choices))
+        raise ValueError(f"{argument} must be one of {listed}, not {value!r}.")
 
 
 def require_fraction(value: float, argument: str, *, closed: bool = False) -> None:

@@ -23,7 +23,7 @@ def one_blas_thread() -> Iterator[None]:
         if _users == 1:
             _limit.enter_context(_controller.limit(limits=1, user_api="blas"))
     try:
-        with _controller.limit(limits=1, user_api="blas"):  # where it is by thread
+        with _controller.limit(limits=1, user_api="blas"):  # some BLAS limit each thread apart
             yield
     finally:
         with _lock:

@@ -6,21 +6,25 @@ import logging
 import pickle
 import sys
 import uuid
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from functools import cache, wraps
 from pathlib import Path
 from types import CodeType, FunctionType, ModuleType
-from typing import Any
+from typing import Any, NamedTuple
 
 import numba
 import numpy as np
 from llvmlite import ir
 from numba import NumbaWarning as NumbaWarning
+from numba.core.base import BaseContext
 from numba.core.caching import FunctionCache
-from numba.core.codegen import JITCodeLibrary
-from numba.core.compiler import Compiler
+from numba.core.codegen import Codegen, JITCodeLibrary
+from numba.core.compiler import Compiler, CompileResult
+from numba.core.dispatcher import Dispatcher
 from numba.core.serialize import dumps
+from numba.core.types import Type
+from numba.core.typing import Signature
 from numba.extending import intrinsic, overload, register_jitable
 
 # Kernels never allocate, so reference counting (which costs more than a flip) is switched off.
@@ -31,7 +35,7 @@ _OWN_SOURCE = Path(__file__).read_bytes()
 _PLAIN_DATA = (int, float, str, tuple, np.generic, np.ndarray, type(None))
 
 
-def _ingredients(value: Any, names: tuple[str, ...], types: set, seen: set) -> Iterator[Any]:
+def _ingredients(value: object, names: tuple[str, ...], types: set, seen: set) -> Iterator[object]:
     """The code and constants that compiling ``value`` reads, in whatever file they are.
 
     ``names`` are those in the code that refers to it, and ``types`` the arguments' NamedTuples.
@@ -53,14 +57,14 @@ def _ingredients(value: Any, names: tuple[str, ...], types: set, seen: set) -> I
             yield from _ingredients(part, code.co_names, types, seen)
 
 
-def _named_tuples(kinds: Any) -> Iterator[Any]:
+def _named_tuples(kinds: Iterable[Type]) -> Iterator[type[NamedTuple]]:
     for kind in kinds:
         if isinstance(kind, numba.types.BaseNamedTuple):
             yield kind.instance_class
             yield from _named_tuples(kind.types)
 
 
-def _digest(*parts: Any) -> str:
+def _digest(*parts: object) -> str:
     return hashlib.sha256(repr(parts).encode()).hexdigest()[:20]
 
 
@@ -75,18 +79,17 @@ class _KernelCache(FunctionCache):
         super().__init__(function)
         self._fastmath = sorted(fastmath)
 
-    def _locate(self, signature: Any, codegen: Any) -> tuple[Path, str]:
+    def _locate(self, signature: tuple, codegen: Codegen) -> tuple[Path, str]:
         """The file, and the fingerprint that it must start with."""
         types = list(_named_tuples(signature))
         name = _digest(signature, codegen.magic_tuple(), numba.__version__)
         code = list(_ingredients(self._py_func, (), set(types), set()))
         fingerprint = _digest(code, [cls._fields for cls in types], self._fastmath, _OWN_SOURCE)
         stem = f"{self._py_func.__module__}.{self._py_func.__name__}"
-        return Path(
-            self.cache_path, f"{stem}.{sys.implementation.cache_tag}.{name}.nbc"
-        ), fingerprint
+        path = Path(self.cache_path, f"{stem}.{sys.implementation.cache_tag}.{name}.nbc")
+        return path, fingerprint
 
-    def load_overload(self, signature: Any, context: Any) -> Any:
+    def load_overload(self, signature: tuple, context: BaseContext) -> CompileResult | None:
         context.refresh()
         path, fingerprint = self._locate(signature, context.codegen())
         with suppress(OSError, EOFError, pickle.UnpicklingError), path.open("rb") as file:
@@ -94,7 +97,7 @@ class _KernelCache(FunctionCache):
                 return self._impl.rebuild(context, pickle.load(file))
         return None
 
-    def save_overload(self, signature: Any, compiled: Any) -> None:
+    def save_overload(self, signature: tuple, compiled: CompileResult) -> None:
         if not self._impl.check_cachable(compiled):
             return
         path, fingerprint = self._locate(signature, compiled.codegen)
@@ -112,7 +115,7 @@ def _announce() -> None:
 
 
 class _KernelCompiler(Compiler):
-    def compile_extra(self, function: Callable) -> Any:
+    def compile_extra(self, function: Callable) -> CompileResult:
         _announce()
         # The compiler makes so many objects that collecting them would only slow it down.
         was_collecting = gc.isenabled()
@@ -124,31 +127,27 @@ class _KernelCompiler(Compiler):
                 gc.enable()
 
 
-def _cached(function: Callable, fastmath: set[str]) -> Any:
+def kernel(function: Callable, fastmath: set[str] = _STRICT) -> Dispatcher:
+    """Compile a function that Python calls, and cache it on disk."""
     dispatcher = numba.njit(fastmath=fastmath, pipeline_class=_KernelCompiler, **_OPTIONS)(function)
     with suppress(RuntimeError):  # no writable cache directory
         dispatcher._cache = _KernelCache(function, fastmath)
     return dispatcher
 
 
-def kernel(function: Callable) -> Any:
-    """Compile a function that Python calls, and cache it on disk."""
-    return _cached(function, _STRICT)
-
-
-def summing_kernel(function: Callable) -> Any:
+def summing_kernel(function: Callable) -> Dispatcher:
     """Like `kernel`, with sums taken in any order so that they vectorise."""
-    return _cached(function, _ANY_ORDER)
+    return kernel(function, _ANY_ORDER)
 
 
-class _Part(JITCodeLibrary):
+class _InlinedCode(JITCodeLibrary):
     """Code that runs only inside a kernel, and is optimised and made into machine code only there.
 
-    Left to itself, numba does both again at every level of the calls, which doubles the wait.
+    Left to itself, numba does both again at every level of the calls, which slows compilation.
     """
 
     def _optimize_final_module(self) -> None:
-        if not any(isinstance(called, _Part) for called in self._linking_libraries):
+        if not any(isinstance(called, _InlinedCode) for called in self._linking_libraries):
             super()._optimize_final_module()
 
     def _finalize_final_module(self) -> None:
@@ -160,21 +159,21 @@ class _Part(JITCodeLibrary):
         super()._finalize_final_module()
 
 
-class _PartCompiler(Compiler):
-    def __init__(self, typing_context: Any, context: Any, library: Any, *rest: Any):
-        super().__init__(typing_context, context, _Part(context.codegen(), "part"), *rest)
+class _InlineCompiler(Compiler):
+    def __init__(self, typing: object, context: BaseContext, library: object, *rest: object):
+        super().__init__(typing, context, _InlinedCode(context.codegen(), "part"), *rest)
 
 
-_INLINE = {"forceinline": True, "fastmath": _STRICT, "pipeline_class": _PartCompiler, **_OPTIONS}
-_INLINE |= {"no_cpython_wrapper": True}
+_INLINE = {**_OPTIONS, "fastmath": _STRICT, "pipeline_class": _InlineCompiler}
+_INLINE |= {"forceinline": True, "no_cpython_wrapper": True}
 
 
-def inline(function: Callable) -> Any:
+def inline(function: Callable) -> Dispatcher:
     """Compile a function that only kernels call."""
     return numba.njit(**_INLINE)(function)
 
 
-def portable(function: Callable) -> Any:
+def portable(function: Callable) -> Callable:
     """Leave a function as Python, and let kernels call it too."""
     return register_jitable(**_INLINE)(function)
 
@@ -186,14 +185,14 @@ def operation(stub: Callable) -> Any:
     """
     implementations: dict[type, Callable] = {}
 
-    def dispatch(*arguments: Any) -> Any:
+    def dispatch(*arguments: object) -> object:
         return implementations[type(arguments[0])](*arguments)
 
     def register(cls: type) -> Callable:
         return lambda function: implementations.setdefault(cls, function)
 
     @overload(dispatch, strict=False, jit_options=_INLINE)
-    def select(*arguments: Any) -> Callable:
+    def select(*arguments: Type) -> Callable:
         return implementations[arguments[0].instance_class]
 
     vars(dispatch).update(register=register, implementations=implementations)
@@ -206,13 +205,15 @@ def scalars(**fields: type) -> np.ndarray:
 
 
 @intrinsic
-def call_address(typing_context: Any, address: Any, first: Any, second: Any, third: Any) -> Any:
+def call_address(typing_context: object, address: Type, a: Type, b: Type, c: Type) -> tuple:
     """Call the C function ``void f(double*, double*, double*)`` on three contiguous arrays.
 
     An address is plain data, so one cached kernel serves the logp of every model.
     """
 
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: list
+    ) -> ir.Value:
         pointers = [
             context.make_array(kind)(context, builder, value).data
             for kind, value in zip(signature.args[1:], values[1:], strict=True)
@@ -221,19 +222,19 @@ def call_address(typing_context: Any, address: Any, first: Any, second: Any, thi
         builder.call(builder.inttoptr(values[0], prototype.as_pointer()), pointers)
         return context.get_dummy_value()
 
-    return numba.void(address, first, second, third), generate
+    return numba.void(address, a, b, c), generate
 
 
-def c_function(inner: Any, state_size: int, context_size: int, size: int) -> Any:
-    """A jitted ``(state, context) -> (result,)`` for `call_address`. A failure leaves ``out``."""
+def c_function(inner: Dispatcher, state_size: int, context_size: int, size: int) -> Any:
+    """Wrap a jitted ``(state, context) -> (result,)`` as a C function for `call_address`."""
     pointer = numba.types.CPointer(numba.float64)
 
-    def entry(state: Any, context: Any, out: Any) -> None:
+    def entry(state: np.ndarray, context: np.ndarray, out: np.ndarray) -> None:
+        state_array = numba.carray(state, (state_size,))
+        context_array = numba.carray(context, (context_size,))
         try:
-            (result,) = inner(
-                numba.carray(state, (state_size,)), numba.carray(context, (context_size,))
-            )
-        except Exception:
+            (result,) = inner(state_array, context_array)
+        except Exception:  # numba can catch no narrower class. The caller finds `out` unchanged
             return
         for k in range(min(size, len(result))):
             out[k] = result[k]
@@ -252,8 +253,7 @@ def interpreter(kinds: list, program: np.ndarray, registers: np.ndarray, result:
         casts = (f"np.{np.dtype(dtype).type.__name__}" for dtype in dtypes)
         arguments = ", ".join(f"{cast}(r[line[{a}]])" for a, cast in enumerate(casts, 2))
         source.append(f"    if line[0] == {k}: return np.float64(kind_{k}({arguments}))")
-    names: dict[str, Any] = {f"kind_{k}": function for k, (function, _) in enumerate(kinds)}
-    names["np"] = np
+    names = {"np": np} | {f"kind_{k}": function for k, (function, _) in enumerate(kinds)}
     exec("\n".join([*source, "    return np.nan"]), names)
     step = numba.njit(names["step"], inline="always")
 
@@ -270,13 +270,13 @@ def interpreter(kinds: list, program: np.ndarray, registers: np.ndarray, result:
     return numba.njit(run)
 
 
-def call_python(function: Callable) -> Any:
+def call_python(function: Callable) -> Dispatcher:
     """A jitted function that hands its arrays to Python, and gets a float64 vector back."""
 
     def compute(inputs: tuple) -> np.ndarray:
         return function(*inputs)
 
-    def call(*inputs: Any) -> np.ndarray:
+    def call(*inputs: np.ndarray) -> np.ndarray:
         with numba.objmode(out="float64[::1]"):
             out = compute(inputs)
         return out

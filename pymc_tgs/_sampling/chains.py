@@ -1,30 +1,65 @@
 """Run chains in rounds, in threads or on any executor."""
 
+import io
 import logging
+import pickle
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_EXCEPTION, Executor, ThreadPoolExecutor, wait
 from typing import Any
 
+import cloudpickle
 import numpy as np
 from numpy.random import Generator
 
 from pymc_tgs._base.blas import one_blas_thread
 from pymc_tgs._compat.dask import share
 from pymc_tgs._compat.pymc import start_chain
+from pymc_tgs._compat.pytensor import COMPILING
+from pymc_tgs._regression.design.design import Design
 from pymc_tgs._regression.design.gram import Gram
 from pymc_tgs._sampling.plan import Plan
 from pymc_tgs._sampling.record import Record, stack_batches, stack_corrections
-from pymc_tgs._sampling.transport import Designs, pack, unpack
 from pymc_tgs._summaries.alarms import Alarm
-from pymc_tgs._summaries.batches import batch_estimates
+from pymc_tgs._summaries.estimates import batch_estimates
 
+Designs = dict[str, Design]
 _log = logging.getLogger("pymc.tgs")
-# Fewer draws, or fewer flips in a chain, give an error estimate too rough to stop on.
-_FIRST_CHECK, _FEWEST_FLIPS, _ENOUGH_ALONE = 16, 8000, 64
+_FIRST_CHECK = 16  # draws
+# With fewer flips and also fewer draws in a chain, the error estimate is too rough to stop on.
+_ENOUGH_FLIPS, _ENOUGH_DRAWS = 8000, 64
 SHORTEST_DRAW = 625  # flips on average, which nearly always let a run stop at its first check
-# Draws. Another variable moves only once in each, and what it does to a PIP is often skewed.
-_ENOUGH_WITH_OTHERS = 200
+# Other variables move only once a draw, and their effect on a PIP is often skewed.
+_ENOUGH_DRAWS_WITH_OTHERS = 200
+
+
+def pack(value: object, only: Designs | None = None) -> tuple[bytes, Designs]:
+    """Pickle a value without its designs, which are large. They are returned by their tokens.
+
+    If ``only`` is given, any other designs go into the pickle.
+    """
+    designs: Designs = {}
+
+    class Pickler(cloudpickle.Pickler):
+        def persistent_id(self, part: object) -> str | None:
+            if not isinstance(part, Design) or (only is not None and part.token not in only):
+                return None
+            designs[part.token] = part
+            return part.token
+
+    buffer = io.BytesIO()
+    with COMPILING:
+        Pickler(buffer).dump(value)
+    return buffer.getvalue(), designs
+
+
+def unpack(payload: bytes, designs: Designs) -> Any:
+    class Unpickler(pickle.Unpickler):
+        def persistent_load(self, token: str) -> Design:
+            return designs[token]
+
+    with COMPILING:
+        return Unpickler(io.BytesIO(payload)).load()
 
 
 class Chain:
@@ -74,8 +109,11 @@ def run_chains(
     """Records of equal length. Without an executor the chains take turns in this thread."""
     payload, designs = pack(plan)
     chains = [Chain(unpack(payload, designs), k, rng, tune, draws) for k, rng in enumerate(rngs)]
-    local = executor is None or isinstance(executor, ThreadPoolExecutor)
-    runner = (_Threads if local else _Remote)(chains, executor, report, tune)
+    runner: _Threads | _Remote
+    if executor is None or isinstance(executor, ThreadPoolExecutor):
+        runner = _Threads(chains, executor, report, tune)
+    else:
+        runner = _Remote(chains, executor, report, tune)
     try:
         for end in _round_ends(draws):
             runner.advance(end)
@@ -86,12 +124,10 @@ def run_chains(
                 break
         else:
             if target_mcse is not None and (error := _largest_error(runner.records)) > target_mcse:
-                _log.warning(
-                    "After %d draws the largest MCSE is %.2g, above target_mcse. Raise draws.",
-                    *(draws, error),
-                )
+                message = "After %d draws the largest MCSE is %.2g, above target_mcse. Raise draws."
+                _log.warning(message, draws, error)
     except KeyboardInterrupt:
-        if executor is None or not runner.settle():
+        if executor is None or not runner.stop_early():
             raise
         _log.warning("Interrupted: keeping %d draws of each chain.", len(runner.records[0].active))
     return runner.records
@@ -102,9 +138,9 @@ def _may_stop(records: list[Record], draws: int, has_only_jumps: bool) -> bool:
     if any(record.stats["alarms"][-1] & ~Alarm.OVERSIZED for record in records):
         return False
     if not has_only_jumps:
-        return draws >= _ENOUGH_WITH_OTHERS
+        return draws >= _ENOUGH_DRAWS_WITH_OTHERS
     flips = min(sum(record.stats["n_flips"]) for record in records)
-    return flips >= _FEWEST_FLIPS or draws >= _ENOUGH_ALONE
+    return flips >= _ENOUGH_FLIPS or draws >= _ENOUGH_DRAWS
 
 
 def _largest_error(records: list[Record]) -> float:
@@ -115,7 +151,7 @@ def _largest_error(records: list[Record]) -> float:
 
 
 class _Threads:
-    def __init__(self, chains: list[Chain], executor: Any, report: Callable, tune: int):
+    def __init__(self, chains: list[Chain], executor: Executor | None, report: Callable, tune: int):
         self._chains, self._executor, self._report, self._tune = chains, executor, report, tune
         # Ctrl-C inside `submit` leaves a task running with no future to wait for, so each chain
         # is guarded by a lock instead.
@@ -148,7 +184,7 @@ class _Threads:
         for chain in self._chains:
             chain.limit = limit
 
-    def settle(self) -> bool:
+    def stop_early(self) -> bool:
         """Let the chains that lag catch up, and say whether there are draws to keep."""
         try:
             self._limit(-self._tune)
@@ -162,7 +198,7 @@ class _Threads:
 
 
 class _Remote:
-    def __init__(self, chains: list[Chain], executor: Any, report: Callable, tune: int):
+    def __init__(self, chains: list[Chain], executor: Executor, report: Callable, tune: int):
         self._executor, self._report, self._tune = executor, report, tune
         packed = [pack(chain) for chain in chains]
         self._payloads = [payload for payload, _ in packed]
@@ -173,12 +209,12 @@ class _Remote:
     def advance(self, end: int) -> None:
         submit = self._executor.submit
         self._futures = [submit(_advance_packed, p, self._designs, end) for p in self._payloads]
-        self._payloads, self.records = map(
-            list, zip(*(f.result() for f in self._futures), strict=True)
-        )
+        results = [future.result() for future in self._futures]
+        self._payloads = [payload for payload, _ in results]
+        self.records = [record for _, record in results]
         self._report(len(self.records) * (self._tune + end))
 
-    def settle(self) -> bool:
+    def stop_early(self) -> bool:
         for future in self._futures:
             future.cancel()
         return bool(self.records)

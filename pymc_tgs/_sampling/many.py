@@ -3,7 +3,7 @@
 import hashlib
 import logging
 from collections.abc import Hashable, Iterator, Mapping
-from concurrent.futures import FIRST_COMPLETED, Future, wait
+from concurrent.futures import FIRST_COMPLETED, CancelledError, Executor, Future, wait
 from functools import cache, partial
 from itertools import islice
 from numbers import Real
@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy.random import SeedSequence
 
 from pymc_tgs._base.warnings import warn
 from pymc_tgs._compat.arviz import Trace
@@ -23,8 +24,8 @@ from pymc_tgs._regression.design.design import Design
 from pymc_tgs._regression.design.gram import Gram
 from pymc_tgs._regression.models.keywords import Arguments
 from pymc_tgs._regression.models.writing import write_model
+from pymc_tgs._sampling.chains import pack, unpack
 from pymc_tgs._sampling.single import Run, executor_or_threads, progress_bar
-from pymc_tgs._sampling.transport import pack, unpack
 
 _log = logging.getLogger("pymc.tgs")
 _QUEUED = 64  # tasks submitted ahead, besides two for each Dask thread
@@ -37,13 +38,13 @@ class Result(NamedTuple):
 
 
 class _Designs:
-    """X as each family reads it. The responses may imply two."""
+    """The design of X for each family, since binary and other responses may be mixed."""
 
-    def __init__(self, X: Any, arguments: Arguments):
+    def __init__(self, X: object, arguments: Arguments):
         self._X, self._arguments = X, arguments
         self._read = {arguments.family or "normal": arguments.read_design(X)}  # errors show at once
 
-    def of(self, y: Any) -> Design:
+    def of(self, y: object) -> Design:
         arguments = self._arguments.for_response(y)
         if (family := str(arguments.family)) not in self._read:
             self._read[family] = arguments.read_design(self._X)
@@ -51,8 +52,8 @@ class _Designs:
 
 
 def sample_many(
-    data: Any,
-    X: Any = None,
+    data: Mapping | pd.DataFrame | np.ndarray,
+    X: object = None,
     *,
     model_kwargs: Mapping[str, Any] | None = None,
     draws: int = 1000,
@@ -60,9 +61,9 @@ def sample_many(
     chains: int = 2,
     random_seed: int | None = None,
     progressbar: bool = True,
-    executor: Any = None,
+    executor: object = None,
     target_mcse: float | None = None,
-    **step_kwargs: Any,
+    **step_kwargs: object,
 ) -> Iterator[Result]:
     """Run `sample` on many data sets, and yield each result as it finishes.
 
@@ -96,12 +97,12 @@ def sample_many(
     """
     run, options = Run(draws, tune, chains, target_mcse, step_kwargs), dict(model_kwargs or {})
     tasks = _as_mapping(data, X is not None)
-    executor = None if executor is None else as_executor(executor)
+    pool = None if executor is None else as_executor(executor)
     designs = None if X is None else _Designs(X, Arguments(**options))
     if isinstance(random_seed, np.random.Generator):
         random_seed = int(random_seed.integers(2**63))
-    entropy = np.random.SeedSequence(random_seed).entropy
-    return _results(tasks, designs, options, run, entropy, executor, progressbar)
+    root = SeedSequence(random_seed)
+    return _results(tasks, designs, options, run, root, pool, progressbar)
 
 
 def _as_mapping(data: Any, has_design: bool) -> Mapping:
@@ -120,7 +121,13 @@ def _as_mapping(data: Any, has_design: bool) -> Mapping:
 
 
 def _results(
-    tasks: Mapping, designs: Any, options: dict, run: Run, entropy: Any, executor: Any, show: bool
+    tasks: Mapping,
+    designs: _Designs | None,
+    options: dict,
+    run: Run,
+    root: SeedSequence,
+    executor: Executor | None,
+    show: bool,
 ) -> Iterator[Result]:
     waiting, finished = enumerate(tasks), 0
     running: dict[Future, Hashable] = {}
@@ -132,10 +139,9 @@ def _results(
                 for position, key in islice(waiting, queued - len(running)):
                     try:
                         task = tasks[key]
-                        payload = pack((task, options, run, _seed(entropy, key, position)))
-                        future = pool.submit(
-                            _run_task, *payload, shared(designs and designs.of(task))
-                        )
+                        payload = pack((task, options, run, _seed(root, key, position)))
+                        design = shared(designs.of(task) if designs else None)
+                        future = pool.submit(_run_task, *payload, design)
                     except Exception as error:  # such as a broken pool, or data that won't pickle
                         future = Future()
                         future.set_exception(error)
@@ -150,12 +156,12 @@ def _results(
             Gram.keep_warm(False)
 
 
-def _spelling(key: Hashable, position: int) -> str:
+def _stable_text(key: Hashable, position: int) -> str:
     """The same text for equal keys, in every process and version of NumPy."""
     if isinstance(key, np.generic):
         key = key.item()
     if isinstance(key, tuple | frozenset):
-        parts = [_spelling(part, position) for part in key]
+        parts = [_stable_text(part, position) for part in key]
         return f"({', '.join(parts if isinstance(key, tuple) else sorted(parts))})"
     if isinstance(key, Real) and float(key).is_integer():
         return str(int(key))  # type: ignore[call-overload]
@@ -165,29 +171,30 @@ def _spelling(key: Hashable, position: int) -> str:
     return f"task {position}" if " at 0x" in text else text  # an address differs from run to run
 
 
-def _seed(entropy: Any, key: Hashable, position: int) -> np.random.SeedSequence:
-    digest = hashlib.sha256(_spelling(key, position).encode()).digest()
-    return np.random.SeedSequence(entropy, spawn_key=np.frombuffer(digest, "<u4").tolist())
+def _seed(root: SeedSequence, key: Hashable, position: int) -> SeedSequence:
+    digest = hashlib.sha256(_stable_text(key, position).encode()).digest()
+    return SeedSequence(root.entropy, spawn_key=np.frombuffer(digest, "<u4").tolist())
 
 
 def _result(key: Hashable, future: Future) -> Result:
-    try:
-        idata = future.result()
-    except Exception as error:
+    error = CancelledError() if future.cancelled() else future.exception()
+    if isinstance(error, Exception):
         _log.warning("Task %r failed: %s", key, error)
         return Result(key, None, error)
+    idata = future.result()  # which passes on a worker's KeyboardInterrupt or SystemExit
     # A warning in a worker would be lost, and would not say which task it is about.
     for note in idata["inclusion"].attrs.get("warnings", "").splitlines():
         warn(f"Task {key!r}: {note}")
     return Result(key, idata, None)
 
 
-def _run_task(payload: bytes, designs: dict, design: Any) -> Trace:
+def _run_task(payload: bytes, designs: dict, design: Design | None) -> Trace:
     task, options, run, seed = unpack(payload, designs)
     notes = []
     with COMPILING:
         if design is not None or (isinstance(task, tuple) and len(task) == 2):
-            arguments = Arguments(**options).for_response(y := task if design else task[1])
+            y = task if design else task[1]
+            arguments = Arguments(**options).for_response(y)
             design = design or arguments.read_design(task[0])
             task = write_model(arguments.read(design, y), is_quiet=True)
         elif isinstance(task, Mapping):

@@ -10,7 +10,7 @@ MOST_BATCHES = 32
 
 
 class Batches:
-    """When the batches run out, neighbours are merged. So there are 16 to 32 after any start."""
+    """Weighted means of consecutive draws. At `MOST_BATCHES`, neighbours are merged in pairs."""
 
     def __init__(self) -> None:
         self.means: list[np.ndarray] = []
@@ -50,9 +50,13 @@ class Record:
         self.corrected = np.zeros(0, np.int64)  # the few predictors that have corrections
 
     def add(
-        self, active: np.ndarray, probability: np.ndarray, correction: np.ndarray | None,
-        values: Mapping[str, Any], stats: Mapping[str, Any],
-    ) -> None:  # fmt: skip
+        self,
+        active: np.ndarray,
+        probability: np.ndarray,
+        correction: np.ndarray | None,
+        values: Mapping[str, np.ndarray],
+        stats: Mapping[str, Any],
+    ) -> None:
         self.probabilities.add(probability, stats["log_weight"])
         correction = np.zeros(0, np.float32) if correction is None else self._compact(correction)
         self.corrections.add(correction, stats["log_weight"])

@@ -5,7 +5,6 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -21,6 +20,11 @@ from pymc_tgs._regression.design.gram import Gram
 from pymc_tgs._sampling.chains import SHORTEST_DRAW, run_chains
 from pymc_tgs._sampling.plan import Plan
 
+_STEP_KEYWORDS = {
+    *("vars", "variant", "explore", "flips_per_draw", "weighted", "compile_kwargs"),
+    *("cache_bytes", "fast_paths"),
+}
+
 
 @dataclass(frozen=True)
 class Run:
@@ -30,7 +34,7 @@ class Run:
     tune: int | None
     chains: int
     target_mcse: float | None
-    step_kwargs: dict[str, Any]
+    step_kwargs: dict[str, object]
 
     def __post_init__(self) -> None:
         require_count(self.draws, "draws")
@@ -46,7 +50,7 @@ class Run:
             )
 
     def __call__(
-        self, model: pm.Model, seed: Any, initvals: Any, executor: Executor | None, show: bool
+        self, model: pm.Model, seed: Seed, initvals: object, executor: Executor | None, show: bool
     ) -> Trace:
         with COMPILING:
             plan = Plan(model, initvals, self.chains, self.step_kwargs)
@@ -57,7 +61,7 @@ class Run:
         tune = 200 if len(plan.step.methods) == 1 else 1000
         if plan.has_only_jumps and self.target_mcse is not None and plan.size <= 384:
             # Such a run often stops at its first check, and its first search covers every column.
-            # Doing no more than those need makes a locus three times as fast.
+            # Longer tuning or longer draws would be wasted on it.
             tune = 8
             plan.step.methods[0]._limit_flips(SHORTEST_DRAW)
         tune = tune if self.tune is None else self.tune
@@ -65,12 +69,6 @@ class Run:
         with progress_bar(self.chains * (tune + self.draws), show) as report:
             records = run_chains(plan, rngs, tune, self.draws, self.target_mcse, executor, report)
         return plan.container(records)
-
-
-_STEP_KEYWORDS = {
-    *("vars", "variant", "explore", "flips_per_draw", "weighted", "compile_kwargs"),
-    *("cache_bytes", "fast_paths"),
-}
 
 
 @contextmanager
@@ -85,7 +83,7 @@ def progress_bar(total: int, show: bool) -> Iterator[Callable[[int], None]]:
 
 
 @contextmanager
-def executor_or_threads(executor: Any, cores: int | None = None) -> Iterator[Executor]:
+def executor_or_threads(executor: object, cores: int | None = None) -> Iterator[Executor]:
     if executor is not None:
         if cores is not None:
             raise ValueError("Pass cores or executor, not both: an executor has its own workers.")
@@ -110,10 +108,10 @@ def sample(
     cores: int | None = None,
     random_seed: Seed = None,
     progressbar: bool = True,
-    executor: Any = None,
+    executor: object = None,
     target_mcse: float | None = None,
     initvals: dict | Sequence[dict | None] | None = None,
-    **step_kwargs: Any,
+    **step_kwargs: object,
 ) -> Trace:
     """Sample a variable selection model, storing only the predictors that each draw includes.
 

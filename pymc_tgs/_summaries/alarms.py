@@ -10,7 +10,7 @@ from pymc_tgs._base.warnings import warn
 from pymc_tgs._compat.arviz import MIN_DRAWS, Trace
 from pymc_tgs._summaries.estimates import R_HAT_LIMIT
 from pymc_tgs._summaries.variables import read_stat
-from pymc_tgs._summaries.weights import weighty_draws
+from pymc_tgs._summaries.weights import kish_size
 
 # Two standard errors are then 0.05.
 PROBABILITY_MCSE_LIMIT = 0.025
@@ -19,9 +19,9 @@ NEGLIGIBLE_MCSE = 0.01
 # The error is then a tenth of the posterior standard deviation.
 ESS_LIMIT = 100
 # A coefficient that is in the model less often than this is left to its indicator's warnings.
-RARE = 0.05
-WEIGHTY_DRAWS_LIMIT = 10
-NAMED = 3
+RARE_SHARE = 0.05
+FEWEST_EFFECTIVE_DRAWS = 10
+MOST_NAMED = 3
 
 
 class Alarm(IntEnum):
@@ -72,16 +72,20 @@ def relay_alarms(idata: Trace) -> None:
             f"NUTS diverged in {diverged.sum()} of {diverged.size} draws, so the estimates may be "
             "biased. Raise target_accept, or write a hierarchical prior in its non-centred form."
         )
+    for alarm in _final_alarms(idata):
+        warn(ALARMS[alarm])
+
+
+def _final_alarms(idata: Trace) -> list[Alarm]:
     stat = read_stat(idata, "alarms")
-    for alarm in Alarm if stat is not None else ():
-        if (stat[:, -1].astype(int) & alarm).any():  # type: ignore[index]
-            warn(ALARMS[alarm])
+    if stat is None:
+        return []
+    return [alarm for alarm in Alarm if (stat[:, -1].astype(int) & alarm).any()]
 
 
-def without_false_zeros(idata: Trace, mcse: np.ndarray) -> np.ndarray:
+def unknown_if_stuck(idata: Trace, mcse: np.ndarray) -> np.ndarray:
     """If a chain is stuck, the error of a value that never moved is unknown."""
-    stat, stuck = read_stat(idata, "alarms"), sum(Alarm) - Alarm.OVERSIZED
-    is_stuck = stat is not None and (stat[:, -1].astype(int) & stuck).any()
+    is_stuck = any(alarm != Alarm.OVERSIZED for alarm in _final_alarms(idata))
     return np.where(is_stuck & (mcse < 1e-7), np.nan, mcse)
 
 
@@ -96,7 +100,7 @@ def judge_means(
     ess: np.ndarray, r_hat: np.ndarray, share: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Do the same for quantities that are in the model for a `share` of the posterior mass."""
-    return (r_hat > R_HAT_LIMIT) & (share >= RARE), (ess < ESS_LIMIT) & (share >= RARE)
+    return (r_hat > R_HAT_LIMIT) & (share >= RARE_SHARE), (ess < ESS_LIMIT) & (share >= RARE_SHARE)
 
 
 def warn_about(
@@ -115,28 +119,26 @@ def warn_about(
     def worst(flagged: np.ndarray) -> str:
         rows = np.flatnonzero(flagged)
         rows = rows[np.argsort(-severity[rows], kind="stable")]
-        named = [f"{labels[i]} (mcse {mcse[i]:.2g}, r_hat {r_hat[i]:.2f})" for i in rows[:NAMED]]
-        return ", ".join(named) + (f" and {len(rows) - NAMED} more" if len(rows) > NAMED else "")
+        first, others = rows[:MOST_NAMED], rows[MOST_NAMED:]
+        named = ", ".join(f"{labels[i]} (mcse {mcse[i]:.2g}, r_hat {r_hat[i]:.2f})" for i in first)
+        return f"{named} and {len(others)} more" if len(others) else named
 
-    messages = []
-    draws, carrying = weights.shape[1], weighty_draws(weights).min()
+    draws, carrying = weights.shape[1], kish_size(weights).min()
     if draws < MIN_DRAWS or too_short:
-        messages.append("The run is too short to estimate its Monte Carlo error. Take more draws.")
-    elif carrying < min(WEIGHTY_DRAWS_LIMIT, draws / 2):
-        messages.append(
+        warn("The run is too short to estimate its Monte Carlo error. Take more draws.")
+    elif carrying < min(FEWEST_EFFECTIVE_DRAWS, draws / 2):
+        warn(
             f"About {carrying:.0f} of the {draws} draws of a chain carry nearly all its weight, "
             "so the estimates and their errors are unreliable. Raise tune, draws or flips_per_draw."
         )
     if disagree.any():
         who = "chains" if len(weights) > 1 else "two halves of the chain"
-        messages.append(
+        warn(
             f"The {who} disagree about {worst(disagree)}. Do not rely on these estimates: "
             "sample again with more tune and draws, or a larger flips_per_draw."
         )
     if (imprecise := imprecise & ~disagree).any():
-        messages.append(
+        warn(
             f"The Monte Carlo error is large for {worst(imprecise)}. "
             "Four times as many draws will halve it; a larger flips_per_draw may also help."
         )
-    for message in messages:
-        warn(message)

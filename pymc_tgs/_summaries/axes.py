@@ -1,7 +1,7 @@
 """What the plots share. Matplotlib is imported only when one is drawn."""
 
 from collections.abc import Hashable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -40,13 +40,13 @@ def label_text(label: Hashable) -> str:
     return text.replace("$", r"\$")  # Matplotlib would read $...$ as mathematics.
 
 
-def error_bars(pip: Any, mcse: Any) -> np.ndarray:
+def error_bars(pip: np.ndarray, mcse: np.ndarray) -> np.ndarray:
     """Two standard errors either way, as far as 0 and 1."""
     return np.minimum(2 * np.nan_to_num(mcse), [pip, 1 - pip])
 
 
-def plot_pips(ax: "Axes", pip: Any, mcse: Any, prior: Any) -> None:
-    """One row for each. ``prior`` is NaN where it is unknown."""
+def plot_pips(ax: "Axes", pip: np.ndarray, mcse: np.ndarray, prior: np.ndarray) -> None:
+    """Plot each probability in a row of its own. ``prior`` is NaN where it is unknown."""
     rows = np.arange(len(pip))
     ax.errorbar(pip, rows, xerr=error_bars(pip, mcse), fmt="o", color="0.2", markersize=4)
     if np.isfinite(prior).any():

@@ -1,10 +1,9 @@
 """Credible sets: small groups of correlated predictors that hold an effect."""
 
 import textwrap
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,12 +13,12 @@ from pymc_tgs._base.arguments import require_fraction
 from pymc_tgs._compat.arviz import Trace
 from pymc_tgs._summaries.inclusion import inclusion_table
 from pymc_tgs._summaries.indicators import read_indicator
-from pymc_tgs._summaries.weights import draw_weights, weighty_draws
+from pymc_tgs._summaries.weights import draw_weights, kish_size
 
 # These two bound the correlation matrix, at 72 MB.
 MAX_CANDIDATES = 3000
 MIN_PIP = 1e-4
-# Fewer draws than this can't tell a stand-in for a set from a separate effect.
+# Fewer draws than this can't tell a proxy of a set's effect from a separate effect.
 MIN_EVIDENCE = 5
 # With a min_purity near 0, every candidate would otherwise start a long search in vain.
 MAX_FAILURES = 100
@@ -45,11 +44,8 @@ class _SetTable(pd.DataFrame):
         if self.empty or "predictors" not in self:
             return super().__repr__()
         header, *rows = self.drop(columns="predictors").round(3).to_string().splitlines()
-        names = (", ".join(map(str, members)) for members in self["predictors"])
-        lists = (
-            textwrap.wrap(text, 50, break_on_hyphens=False, break_long_words=False)
-            for text in names
-        )
+        wrapper = textwrap.TextWrapper(50, break_on_hyphens=False, break_long_words=False)
+        lists = (wrapper.wrap(", ".join(map(str, members))) for members in self["predictors"])
         gap = "\n" + " " * (len(header) + 2)
         lines = (f"{row}  {gap.join(parts)}" for row, parts in zip(rows, lists, strict=True))
         return "\n".join([f"{header}  predictors", *lines])
@@ -66,12 +62,12 @@ def find_credible_sets(
     coverage: float = 0.95,
     min_purity: float = 0.5,
     var_name: str | None = None,
-    forced: Any = (),
+    forced: Iterable[int] = (),
 ) -> pd.DataFrame:
     """The table of `credible_sets`.
 
     ``correlation`` is called at most once, with ascending positions, for their correlation matrix.
-    ``forced`` has the positions of those in every model, which says nothing of their effects.
+    ``forced`` has the positions of predictors that are always in the model, and so join no set.
     """
     require_fraction(coverage, "coverage")
     require_fraction(min_purity, "min_purity", closed=True)
@@ -88,7 +84,7 @@ def find_credible_sets(
         correlation=_absolute_correlation(correlation, pool),
         draws=[included.indices[a:b] for a, b in pairwise(included.indptr.tolist())],
         weights=weights.ravel(),
-        enough_mass=MIN_EVIDENCE / weighty_draws(weights).sum(),
+        enough_mass=MIN_EVIDENCE / kish_size(weights).sum(),
     )
     labels = variable.labels()
     rows = []
@@ -165,7 +161,7 @@ def _grow(
             continue
         draws = candidates.draws[other]
         mass, gain = candidates.weights[draws].sum(), uncovered[draws].sum()
-        # A stand-in appears when the set is absent. A separate effect appears regardless,
+        # A proxy appears when the set is absent. A separate effect appears regardless,
         # and so shares about mass * seen with the set.
         if single_effect and mass >= candidates.enough_mass and mass - gain > mass * seen / 2:
             continue

@@ -1,12 +1,18 @@
-"""Weighted estimates for one scalar quantity, from its (chain, draw) values."""
+"""Weighted estimates and their errors: of one quantity, or of very many probabilities at once."""
 
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from pymc_tgs._compat import arviz
+from pymc_tgs._summaries.weights import normalise
 
 R_HAT_LIMIT = 1.05
+# Numbers in each temporary array: small enough to stay in the processor's cache.
+CHUNK = 2**17
+# On the scale of the indicator R-hat has little noise, so its limit can be strict.
+BATCH_R_HAT_LIMIT = 1.01
 
 
 class Estimate(NamedTuple):
@@ -89,3 +95,88 @@ def interval_bounds(
     with np.errstate(invalid="ignore"):  # The draws may be infinite.
         start = np.argmin(values[ends] - values[: len(ends)])
     return values[start], values[ends[start]]
+
+
+def batch_estimates(
+    values: np.ndarray, log_weight: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Estimate probabilities from their weighted means in consecutive batches of draws.
+
+    `values` is (chain, batch, p), and `log_weight` the log of each batch's summed weight. A batch
+    at -inf is ignored. Returns the mean, mcse and split R-hat of each 0/1 indicator. With one
+    batch R-hat is NaN, and mcse comes from the spread of the chains, if there are several.
+    """
+    if values.ndim != 3 or values.shape[:2] != np.shape(log_weight) or not values.shape[1]:
+        raise ValueError(
+            "values must have shape (chain, batch, p) and log_weight (chain, batch), with at "
+            f"least one batch. Got {values.shape} and {np.shape(log_weight)}."
+        )
+    weights = normalise(log_weight) * len(values)
+    results = np.empty((3, values.shape[2]))
+    step = max(CHUNK // weights.size, 1)
+    for start in range(0, values.shape[2], step):
+        part = slice(start, start + step)
+        results[:, part] = _estimate_chunk(values[:, :, part].astype(float), weights)
+    return results[0], results[1], results[2]
+
+
+def to_batches(
+    values: np.ndarray | sparse.sparray, weights: np.ndarray, count: int = 32
+) -> tuple[np.ndarray, np.ndarray]:
+    """Reduce a dense or sparse row for each draw to the arguments of `batch_estimates`."""
+    chains, draws = weights.shape
+    count = min(count, draws)
+    edges = np.arange(count + 1) * draws // count
+    totals = np.add.reduceat(weights, edges[:-1], axis=1)
+    means = np.zeros((chains, count, values.shape[-1]))
+    values = sparse.csr_array(values) if sparse.issparse(values) else values
+    for chain, batch in zip(*np.nonzero(totals), strict=True):
+        rows = edges[batch] + np.flatnonzero(weights[chain, edges[batch] : edges[batch + 1]])
+        block = values[chain * draws + rows].astype(float)
+        shares = weights[chain, rows] / totals[chain, batch]
+        origin = 0.0 if sparse.issparse(block) else block[0]  # so that a constant is exact
+        means[chain, batch] = origin + shares @ (block - origin)
+    with np.errstate(divide="ignore"):
+        return means, np.log(totals)
+
+
+def _estimate_chunk(values: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Overwrite `values`. Here `weights` sum to 1 in each chain."""
+    chains = len(weights)
+    counts = (weights > 0).sum(axis=1)
+    # Measured from one of the batches, a constant is exactly 0.
+    origin = values[0, weights[0].argmax()].copy()
+    values -= origin
+    values[weights == 0] = 0
+    chain_means = (weights[:, None, :] @ values)[:, 0]
+    mean = np.clip(origin + chain_means.mean(axis=0), 0, 1)
+    unknown = np.full_like(mean, np.nan)
+    between = chain_means.var(axis=0, ddof=1) / chains if chains > 1 else unknown
+    if counts.min() < 2:
+        return mean, np.sqrt(between), unknown
+
+    r_hat = _indicator_r_hat(values, weights, origin)
+    values -= chain_means[:, None]
+    values *= (weights * np.sqrt(counts / (counts - 1))[:, None])[:, :, None]
+    squares = np.einsum("cbp,cbp->p", values, values)
+    # Batches shorter than the chain's memory are correlated: inflate as for an AR(1) series.
+    lagged = np.einsum("cbp,cbp->p", values[:, 1:], values[:, :-1])
+    rho = np.clip(lagged / np.maximum(squares, np.finfo(float).tiny), 0, 1)
+    variance = squares / chains**2 * (1 + rho) / np.maximum(1 - rho, 2 / counts.max())
+    # Add the spread of the chains where it is more than their own errors explain.
+    variance = np.where(between > 4 * variance, between, variance)
+    return mean, np.sqrt(variance), r_hat
+
+
+def _indicator_r_hat(offsets: np.ndarray, weights: np.ndarray, origin: np.ndarray) -> np.ndarray:
+    # Batch means have lost the variance within a chain, but for an indicator it is m (1 − m).
+    rank = np.cumsum(weights > 0, axis=1)
+    first = rank <= rank[:, -1:] // 2
+    halves = np.stack([weights * first, weights * ~first], axis=1)
+    halves /= halves.sum(axis=2, keepdims=True)
+    shifts = (halves @ offsets).reshape(-1, len(origin))
+    means = np.clip(origin + shifts, 0, 1)
+    within = (means * (1 - means)).mean(axis=0)
+    between = shifts.var(axis=0, ddof=1)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.where(between > 1e-14, np.sqrt(1 + between / within), 1.0)

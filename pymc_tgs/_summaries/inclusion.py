@@ -5,13 +5,22 @@ import pandas as pd
 
 from pymc_tgs._compat.arviz import MIN_DRAWS, Trace
 from pymc_tgs._summaries import alarms
-from pymc_tgs._summaries.batches import BATCH_R_HAT_LIMIT, batch_estimates, to_batches
-from pymc_tgs._summaries.estimates import R_HAT_LIMIT, estimate
-from pymc_tgs._summaries.indicators import draw_probabilities, read_probable, stored_batches
+from pymc_tgs._summaries.estimates import (
+    BATCH_R_HAT_LIMIT,
+    R_HAT_LIMIT,
+    batch_estimates,
+    estimate,
+    to_batches,
+)
+from pymc_tgs._summaries.indicators import (
+    draw_probabilities,
+    read_for_probabilities,
+    stored_batches,
+)
 from pymc_tgs._summaries.variables import TraceVariable, inclusion_of, stat_arrays
 from pymc_tgs._summaries.weights import draw_weights
 
-# ArviZ takes half a millisecond for each series, so it gets only those with the largest errors.
+# ArviZ's diagnostics are slow, so they refine only the estimates with the largest errors.
 MAX_REFINED = 100
 MAX_REFINED_IN_FORMAT_1 = 1000  # whose summaries must stay as they were
 # Below this, the variation is the rounding of float32.
@@ -47,7 +56,7 @@ def inclusion_probabilities(idata: Trace, var_name: str | None = None) -> pd.Dat
     --------
     >>> tgs.inclusion_probabilities(idata).nlargest(10, "pip")  # doctest: +SKIP
     """
-    return checked_inclusion(idata, read_probable(idata, var_name))
+    return checked_inclusion(idata, read_for_probabilities(idata, var_name))
 
 
 def checked_inclusion(idata: Trace, variable: TraceVariable) -> pd.DataFrame:
@@ -68,7 +77,7 @@ def checked_inclusion(idata: Trace, variable: TraceVariable) -> pd.DataFrame:
         severity=mcse,
         too_short=bool(np.isnan(mcse).any()),
     )
-    return table.assign(mcse=alarms.without_false_zeros(idata, mcse))
+    return table.assign(mcse=alarms.unknown_if_stuck(idata, mcse))
 
 
 def inclusion_table(idata: Trace, variable: TraceVariable) -> pd.DataFrame:
@@ -76,16 +85,13 @@ def inclusion_table(idata: Trace, variable: TraceVariable) -> pd.DataFrame:
     if (batches := stored_batches(idata, variable)) is not None:
         pip, mcse, r_hat = batch_estimates(*batches)
     else:
-        is_corrected = f"{variable.name}_correction" in stat_arrays(idata)
-        pip, mcse, r_hat = _dense_estimates(
-            draw_probabilities(idata, variable), draw_weights(idata), is_corrected
-        )
+        pip, mcse, r_hat = _dense_estimates(idata, variable)
     return pd.DataFrame({"pip": pip, "mcse": mcse, "r_hat": r_hat}, index=variable.labels())
 
 
-def _dense_estimates(
-    values: np.ndarray, weights: np.ndarray, is_corrected: bool
-) -> tuple[np.ndarray, ...]:
+def _dense_estimates(idata: Trace, variable: TraceVariable) -> tuple[np.ndarray, ...]:
+    values, weights = draw_probabilities(idata, variable), draw_weights(idata)
+    is_corrected = f"{variable.name}_correction" in stat_arrays(idata)
     pip, mcse, r_hat = batch_estimates(*to_batches(values.reshape(weights.size, -1), weights))
     if weights.shape[1] < MIN_DRAWS:
         return pip, np.full_like(pip, np.nan), np.full_like(pip, np.nan)

@@ -5,7 +5,7 @@ import pandas as pd
 from scipy import sparse
 
 from pymc_tgs._compat.arviz import Trace
-from pymc_tgs._summaries.batches import to_batches
+from pymc_tgs._summaries.estimates import to_batches
 from pymc_tgs._summaries.variables import (
     TraceVariable,
     has_all_draws,
@@ -21,9 +21,8 @@ def read_indicator(
     idata: Trace, var_name: str | None = None, argument: str = "var_name"
 ) -> TraceVariable:
     """Read the named binary variable, or the obvious one."""
-    variable = read_variable(
-        idata, _default_name(idata) if var_name is None else var_name, argument
-    )
+    name = _default_name(idata) if var_name is None else var_name
+    variable = read_variable(idata, name, argument)
     if not variable.is_binary():
         raise ValueError(
             f"{argument}: {variable.name!r} takes values other than 0 and 1. Name a binary "
@@ -33,8 +32,8 @@ def read_indicator(
     return variable
 
 
-def read_probable(idata: Trace, var_name: str | None) -> TraceVariable:
-    """Read a binary variable for its probabilities, which outlast draws that were not stored."""
+def read_for_probabilities(idata: Trace, var_name: str | None) -> TraceVariable:
+    """Read a binary variable or, if its draws were not stored, the stat with its probabilities."""
     stored, stats = stored_variables(idata), stat_arrays(idata)
     unstored = {
         name: arrays[0].transpose("chain", "draw", ...)
@@ -44,17 +43,14 @@ def read_probable(idata: Trace, var_name: str | None) -> TraceVariable:
     }
     has_own = inclusion_of(idata) or any(f"{name}_probability" in stats for name in stored)
     if var_name is None and unstored and not has_own:
-        var_name = _obvious(list(unstored))
+        var_name = _choose_indicator(list(unstored))
     if not isinstance(var_name, str) or var_name not in unstored:
         return read_indicator(idata, var_name)
     array = unstored[var_name]
-    axes = [
-        pd.RangeIndex(size, name=f"{var_name}_dim_{k}") for k, size in enumerate(array.shape[2:])
-    ]
-    chains, draws = array.shape[:2]
-    return TraceVariable(
-        var_name, axes, (chains, draws), array.to_numpy().reshape(chains * draws, -1)
-    )
+    chains, draws, *shape = array.shape
+    axes = [pd.RangeIndex(size, name=f"{var_name}_dim_{k}") for k, size in enumerate(shape)]
+    values = array.to_numpy().reshape(chains * draws, -1)
+    return TraceVariable(var_name, axes, (chains, draws), values)
 
 
 def active_sets(idata: Trace, var_name: str | None = None) -> tuple[np.ndarray, pd.Index]:
@@ -121,15 +117,12 @@ def _default_name(idata: Trace) -> str:
     stats, inclusion = stat_arrays(idata), inclusion_of(idata) or ()
     names = [name for name in arrays if name in inclusion or f"{name}_probability" in stats]
     if not names:
-        names = [
-            name
-            for name, array in arrays.items()
-            if array.dtype.kind in "biu" and read_variable(idata, name).is_binary()
-        ]
-    return _obvious(names)
+        integers = [name for name, array in arrays.items() if array.dtype.kind in "biu"]
+        names = [name for name in integers if read_variable(idata, name).is_binary()]
+    return _choose_indicator(names)
 
 
-def _obvious(names: list[str]) -> str:
+def _choose_indicator(names: list[str]) -> str:
     if "gamma" in names:
         return "gamma"
     if not names:

@@ -22,8 +22,8 @@ from pymc_tgs._summaries.axes import (
 from pymc_tgs._summaries.inclusion import inclusion_table
 from pymc_tgs._summaries.indicators import (
     draw_probabilities,
+    read_for_probabilities,
     read_indicator,
-    read_probable,
     stored_batches,
 )
 from pymc_tgs._summaries.stored_priors import FROM_SUMMARY, stated_priors, stored_prior
@@ -34,9 +34,9 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 MAX_NAMED = 80
-LEADERS = 5
+DEFAULT_RUNNING = 5
 SIGNS = {1: ("C0", "positive"), -1: ("C1", "negative"), 0: ("0.55", "no single sign")}
-MOST_RANKED = 200  # predictors. More are seen best all at once, in their order
+MOST_RANKED = 200  # more predictors than this are shown in their own order
 VARIANT = re.compile(r"(?i)rs\d+|(chr)?(\d\d?|X|Y)[:_]\d{3,}|snp")
 
 
@@ -71,9 +71,10 @@ def plot_inclusion(
     -------
     matplotlib.axes.Axes
     """
-    variable = read_probable(idata, var_name)
+    variable = read_for_probabilities(idata, var_name)
     table, prior = inclusion_table(idata, variable), stored_prior(idata, variable)
-    table["prior"], count = np.nan if prior is None else prior, len(table)
+    table["prior"] = np.nan if prior is None else prior
+    count = len(table)
     sets = _set_positions(credible_sets, table.index)
     if credible_sets is None and count <= MOST_RANKED and not _has_order(idata, table.index):
         table = table.nlargest(MAX_ROWS, "pip")
@@ -88,7 +89,7 @@ def plot_inclusion(
         _manhattan(ax, table.index, pip, error_bars(pip, mcse))
         if np.isfinite(prior).any():
             ax.plot(prior, "-", color="C3", linewidth=1, drawstyle="steps-mid", label="prior")
-            ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+            _legend(ax)
     rings = []
     for index, (name, members) in enumerate(sets):
         points = (pip[members], members) if as_rows else (members, pip[members])
@@ -97,9 +98,7 @@ def plot_inclusion(
     if rings:
         # The colours repeat after ten sets.
         marks = [line for line in ax.lines if line.get_label() == "prior"]
-        ax.legend(
-            handles=marks + rings[:10], loc="upper left", bbox_to_anchor=(1, 1), frameon=False
-        )
+        _legend(ax, handles=marks + rings[:10])
     return ax
 
 
@@ -129,11 +128,11 @@ def plot_running(
     -------
     matplotlib.axes.Axes
     """
-    variable = read_probable(idata, var_name)
+    variable = read_for_probabilities(idata, var_name)
     labels = variable.labels()
     if predictors is None:
         table = inclusion_table(idata, variable)
-        chosen = np.lexsort((-table["pip"], -table["mcse"].fillna(0)))[:LEADERS]
+        chosen = np.lexsort((-table["pip"], -table["mcse"].fillna(0)))[:DEFAULT_RUNNING]
     else:
         chosen = _positions(predictors, labels, "predictors")
     if (batches := stored_batches(idata, variable)) is not None:
@@ -151,7 +150,7 @@ def plot_running(
             running = sums / np.cumsum(weights, axis=1)
         handles.append(ax.plot(steps, running.T, color=f"C{index}", lw=1, marker=marker)[0])
     names = [label_text(label) for label in labels[chosen]]
-    ax.legend(handles, names, loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+    _legend(ax, handles, names)
     ax.set(xlabel=unit, ylabel=PIP_LABEL, ylim=PIP_LIMITS)
     return ax
 
@@ -194,16 +193,10 @@ def plot_models(
     for sign, (colour, name) in SIGNS.items():
         row, model = np.nonzero(included[rows] & (signs == sign))
         if len(row):
-            ax.barh(
-                row,
-                probability[model],
-                0.9,
-                edges[model],
-                color=colour if signs.any() else "C0",
-                label=name,
-            )
+            colour = colour if signs.any() else "C0"
+            ax.barh(row, probability[model], 0.9, edges[model], color=colour, label=name)
     if signs.any():
-        ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False, title="coefficient")
+        _legend(ax, title="coefficient")
     for edge in edges[1:-1]:
         ax.axvline(edge, color="0.85", linewidth=0.6)
     name_rows(ax, variable.labels()[used[rows]])
@@ -215,6 +208,10 @@ def plot_models(
     elif not len(used):
         ax.text(0.5, 0.5, "Only the empty model", ha="center", transform=ax.transAxes)
     return ax
+
+
+def _legend(ax: "Axes", *entries: list, **options: object) -> None:
+    ax.legend(*entries, loc="upper left", bbox_to_anchor=(1, 1), frameon=False, **options)
 
 
 def _has_order(idata: Trace, labels: pd.Index) -> bool:
@@ -229,9 +226,8 @@ def _manhattan(ax: "Axes", labels: pd.Index, pip: np.ndarray, bars: np.ndarray) 
     visible = np.flatnonzero(bars.max(axis=0) > 0.002)
     ax.errorbar(visible, pip[visible], yerr=bars[:, visible], fmt="none", color="0.5", lw=1)
     ranked = np.argsort(-pip, kind="stable")[:MAX_NAMED]
-    named = np.sort(
-        ranked[(pip[ranked] >= 0.5) | ((pip[ranked] >= 0.1) & (np.arange(len(ranked)) < 10))]
-    )
+    least_pip = np.where(np.arange(len(ranked)) < 10, 0.1, 0.5)
+    named = np.sort(ranked[pip[ranked] >= least_pip])
     # The names stand above the plot, as near to their points as they can without touching.
     gap = len(pip) / max(len(named), 50)
     steps = gap * np.arange(len(named))

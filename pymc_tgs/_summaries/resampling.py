@@ -21,10 +21,7 @@ _DENSE_BYTES = 2**28
 
 
 def resample(
-    idata: Trace,
-    draws: int | None = None,
-    *,
-    random_seed: int | np.random.Generator | None = None,
+    idata: Trace, draws: int | None = None, *, random_seed: int | Generator | None = None
 ) -> Trace:
     """Return equally weighted draws, for the rest of ArviZ and PyMC.
 
@@ -52,7 +49,7 @@ def resample(
     --------
     >>> az.plot_trace(tgs.resample(idata, random_seed=1))  # doctest: +SKIP
     """
-    inclusion_of(idata)  # A newer format must not be read as this one.
+    inclusion = inclusion_of(idata)  # first, as it refuses a newer format
     weights = draw_weights(idata)
     if draws is None:
         draws = weights.shape[1]
@@ -64,9 +61,8 @@ def resample(
     for name in group_names(idata):
         group = get_group(idata, name)
         # Prior draws have these dimensions too, but the weights do not belong to them.
-        unweighted = name.startswith("warmup") or (
-            "prior" in name.split("_") and name != "log_prior"
-        )
+        is_prior = "prior" in name.split("_") and name != "log_prior"
+        unweighted = is_prior or name.startswith("warmup")
         if group is None or unweighted or not {"chain", "draw"} <= set(group.dims):
             continue
         if (shape := (group.sizes["chain"], group.sizes["draw"])) != weights.shape:
@@ -77,7 +73,7 @@ def resample(
         groups[name] = _take(group, picks)
     for stat in stat_arrays(idata).get("log_weight", ()):
         groups["sample_stats"][stat.name] = xr.zeros_like(groups["sample_stats"][stat.name])
-    if (inclusion := inclusion_of(idata)) is not None:
+    if inclusion is not None:
         groups["inclusion"] = inclusion.assign_attrs(draws=draws if has_all_draws(idata) else 0)
         groups["posterior"] = _dense(with_groups(idata, **groups))
     return with_groups(idata, **groups)
@@ -101,24 +97,21 @@ def _dense(idata: Trace) -> xr.Dataset:
     for variable, dtype in zip(variables, dtypes, strict=True):
         (axis,) = variable.axes
         values = sparse.csr_array(variable.draws, dtype=dtype).toarray()
-        posterior[variable.name] = (
-            ("chain", "draw", axis.name),
-            values.reshape(*variable.sample_shape, -1),
-        )
+        values = values.reshape(*variable.sample_shape, -1)
+        posterior[variable.name] = ("chain", "draw", axis.name), values
         posterior = posterior.assign_coords({axis.name: axis.to_numpy()})
     return posterior
 
 
 def systematic_picks(weights: np.ndarray, count: int, rng: Generator) -> np.ndarray:
     """Return the (chain, count) draws that resampling keeps, in order."""
-    return np.stack([_systematic(chain, count, rng) for chain in weights])
-
-
-def _systematic(weights: np.ndarray, count: int, rng: Generator) -> np.ndarray:
-    allowed = np.flatnonzero(weights)
-    edges = np.cumsum(weights[allowed])
-    points = (rng.random() + np.arange(count)) * (edges[-1] / count)
-    return allowed[np.searchsorted(edges[:-1], points, side="right")]
+    picks = []
+    for chain in weights:
+        allowed = np.flatnonzero(chain)
+        edges = np.cumsum(chain[allowed])
+        points = (rng.random() + np.arange(count)) * (edges[-1] / count)
+        picks.append(allowed[np.searchsorted(edges[:-1], points, side="right")])
+    return np.stack(picks)
 
 
 def _take(group: xr.Dataset, picks: np.ndarray) -> xr.Dataset:

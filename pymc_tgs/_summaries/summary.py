@@ -83,7 +83,7 @@ def summary(
         imprecise=imprecise,
         severity=-table["ess"].to_numpy(),
     )
-    table["mcse_mean"] = alarms.without_false_zeros(idata, table["mcse_mean"].to_numpy())
+    table["mcse_mean"] = alarms.unknown_if_stuck(idata, table["mcse_mean"].to_numpy())
     return table if round_to is None else table.round(round_to)
 
 
@@ -93,11 +93,8 @@ def _select(
     if var_names is None:
         variables = [read_variable(idata, name) for name in stored_variables(idata)]
         if indicator is not None:
-            variables = [
-                variable
-                for variable in variables
-                if variable.is_switched_by(indicator) and variable.name != indicator.name
-            ]
+            others = [variable for variable in variables if variable.name != indicator.name]
+            variables = [variable for variable in others if variable.is_switched_by(indicator)]
             if not variables:
                 raise ValueError(
                     f"given: no other variable has the shape of {indicator.name!r}. "

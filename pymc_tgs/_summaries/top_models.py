@@ -40,14 +40,8 @@ def top_models(idata: Trace, n: int = 10, var_name: str | None = None) -> pd.Dat
     models, probability, mcse = rank_models(idata, variable, n)
     relay_alarms(idata)
     labels = variable.labels()
-    return pd.DataFrame(
-        {
-            "predictors": [tuple(labels[model]) for model in models],
-            "size": [len(model) for model in models],
-            "probability": probability,
-            "mcse": mcse,
-        }
-    )
+    table = pd.DataFrame({"predictors": [tuple(labels[model]) for model in models]})
+    return table.assign(size=list(map(len, models)), probability=probability, mcse=mcse)
 
 
 def rank_models(

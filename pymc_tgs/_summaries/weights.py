@@ -37,6 +37,6 @@ def normalise(log_weight: np.ndarray) -> np.ndarray:
     return weights / (len(weights) * weights.sum(axis=1, keepdims=True))
 
 
-def weighty_draws(weights: np.ndarray) -> np.ndarray:
+def kish_size(weights: np.ndarray) -> np.ndarray:
     """Count the draws that carry each chain's weight, by Kish's formula. This is not an ESS."""
     return weights.sum(axis=1) ** 2 / (weights**2).sum(axis=1)
