@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_tgs._regression.tables.coding import Coding
+from pymc_tgs._regression.tables.columns import as_series, read_numbers
 from pymc_tgs._regression.tables.containers import as_frame, dense, is_numeric, native, unwrap
 from pymc_tgs._regression.tables.labels import (
     coordinate,
@@ -17,7 +18,6 @@ from pymc_tgs._regression.tables.labels import (
     quote,
     require_unique,
 )
-from pymc_tgs._regression.tables.rows import as_series, read_numbers
 
 _ROUNDING = 0.011  # between two entries that should be equal, if both have two decimals
 _VECTORS: tuple[str, ...] = ("xty", "z", "beta", "se")

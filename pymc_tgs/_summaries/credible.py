@@ -11,9 +11,9 @@ from scipy import sparse
 
 from pymc_tgs._base.arguments import require_fraction
 from pymc_tgs._compat.arviz import Trace
+from pymc_tgs._summaries.estimates import draw_weights, kish_size
 from pymc_tgs._summaries.inclusion import inclusion_table
-from pymc_tgs._summaries.indicators import read_indicator
-from pymc_tgs._summaries.weights import draw_weights, kish_size
+from pymc_tgs._summaries.variables import read_indicator
 
 # These two bound the correlation matrix, at 72 MB.
 MAX_CANDIDATES = 3000

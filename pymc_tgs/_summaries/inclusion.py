@@ -9,16 +9,17 @@ from pymc_tgs._summaries.estimates import (
     BATCH_R_HAT_LIMIT,
     R_HAT_LIMIT,
     batch_estimates,
+    draw_weights,
     estimate,
     to_batches,
 )
-from pymc_tgs._summaries.indicators import (
-    draw_probabilities,
+from pymc_tgs._summaries.variables import (
+    TraceVariable,
+    has_all_draws,
+    inclusion_of,
     read_for_probabilities,
-    stored_batches,
+    stat_arrays,
 )
-from pymc_tgs._summaries.variables import TraceVariable, inclusion_of, stat_arrays
-from pymc_tgs._summaries.weights import draw_weights
 
 # ArviZ's diagnostics are slow, so they refine only the estimates with the largest errors.
 MAX_REFINED = 100
@@ -102,3 +103,39 @@ def _dense_estimates(idata: Trace, variable: TraceVariable) -> tuple[np.ndarray,
         result = estimate(series, weights, may_be_antithetic=not is_corrected)
         mcse[position], r_hat[position] = result.mcse, result.r_hat
     return pip, mcse, r_hat
+
+
+def stored_batches(idata: Trace, variable: TraceVariable) -> tuple[np.ndarray, np.ndarray] | None:
+    """Return a sparse trace's (chain, batch, element) means and (chain, batch) log weights."""
+    group = inclusion_of(idata)
+    if group is None or variable.name not in group:
+        return None
+    if not has_all_draws(idata):  # then only the draws that are left count
+        return to_batches(variable.draws, draw_weights(idata))
+    group = group.transpose("chain", "batch", ...)
+    means = group[variable.name].to_numpy()
+    if f"{variable.name}_correction" in group:
+        means = means.copy()
+        means[:, :, group["corrected"].to_numpy()] += group[f"{variable.name}_correction"].values
+    return means, group["log_weight"].to_numpy()
+
+
+def draw_probabilities(idata: Trace, variable: TraceVariable) -> np.ndarray:
+    """Return a dense trace's (chain, draw, element) estimates, or else its draws.
+
+    With their control variates, single estimates may lie outside [0, 1].
+    """
+    shape = (*variable.sample_shape, variable.size)
+    stats = stat_arrays(idata).get(f"{variable.name}_probability")
+    if stats is None:
+        return variable.draws.reshape(shape)
+    values = stats[0].transpose("chain", "draw", ...).to_numpy()
+    for correction in stat_arrays(idata).get(f"{variable.name}_correction", [])[:1]:
+        if correction.size == values.size:
+            values = values + correction.transpose("chain", "draw", ...).to_numpy()
+    if values.size != np.prod(shape):
+        raise ValueError(
+            f"idata holds different parts of {variable.name!r} in posterior and in sample_stats. "
+            "Pass the whole trace, and select rows from the result."
+        )
+    return values.reshape(shape)

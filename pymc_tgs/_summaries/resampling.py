@@ -8,6 +8,7 @@ from scipy import sparse
 from pymc_tgs._base.arguments import require_count
 from pymc_tgs._base.warnings import warn
 from pymc_tgs._compat.arviz import Trace, get_group, group_names, with_groups
+from pymc_tgs._summaries.estimates import draw_weights
 from pymc_tgs._summaries.variables import (
     has_all_draws,
     inclusion_of,
@@ -15,7 +16,6 @@ from pymc_tgs._summaries.variables import (
     read_variable,
     stat_arrays,
 )
-from pymc_tgs._summaries.weights import draw_weights
 
 _DENSE_BYTES = 2**28
 

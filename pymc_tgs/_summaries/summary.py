@@ -9,10 +9,13 @@ import pandas as pd
 from pymc_tgs._base.arguments import require_fraction
 from pymc_tgs._compat.arviz import Interval, Trace, summary_interval
 from pymc_tgs._summaries import alarms
-from pymc_tgs._summaries.estimates import estimate, interval_bounds
-from pymc_tgs._summaries.indicators import read_indicator
-from pymc_tgs._summaries.variables import TraceVariable, read_variable, stored_variables
-from pymc_tgs._summaries.weights import draw_weights
+from pymc_tgs._summaries.estimates import draw_weights, estimate, interval_bounds
+from pymc_tgs._summaries.variables import (
+    TraceVariable,
+    read_indicator,
+    read_variable,
+    stored_variables,
+)
 
 
 def summary(

@@ -7,11 +7,15 @@ from scipy.special import logit
 from pymc_tgs._base.arguments import require_count
 from pymc_tgs._compat.arviz import Trace
 from pymc_tgs._summaries.alarms import relay_alarms
-from pymc_tgs._summaries.estimates import estimate
+from pymc_tgs._summaries.estimates import draw_weights, estimate
 from pymc_tgs._summaries.inclusion import inclusion_table
-from pymc_tgs._summaries.indicators import read_indicator, sorted_positions
-from pymc_tgs._summaries.variables import TraceVariable, read_variable, stored_variables
-from pymc_tgs._summaries.weights import draw_weights
+from pymc_tgs._summaries.variables import (
+    TraceVariable,
+    read_indicator,
+    read_variable,
+    sorted_positions,
+    stored_variables,
+)
 
 
 def top_models(idata: Trace, n: int = 10, var_name: str | None = None) -> pd.DataFrame:

@@ -5,9 +5,8 @@ import xarray as xr
 
 from pymc_tgs import inclusion_probabilities, resample, summary, top_models
 from pymc_tgs._compat.arviz import make_container
-from pymc_tgs._summaries.estimates import batch_estimates, to_batches
-from pymc_tgs._summaries.indicators import active_sets
-from pymc_tgs._summaries.weights import normalise
+from pymc_tgs._summaries.estimates import batch_estimates, normalise, to_batches
+from pymc_tgs._summaries.variables import active_sets
 from tests.summaries.traces import (
     NAMES,
     PIP,

@@ -9,8 +9,7 @@ from scipy import stats
 
 from pymc_tgs import summary
 from pymc_tgs._compat.arviz import Interval, get_group, make_container, with_groups
-from pymc_tgs._summaries.estimates import estimate, interval_bounds
-from pymc_tgs._summaries.weights import draw_weights, normalise
+from pymc_tgs._summaries.estimates import draw_weights, estimate, interval_bounds, normalise
 from tests.summaries.traces import EFFECT, PIP, SAMPLE, both_formats, dense, sparse, strict, tilted
 
 pytestmark = strict

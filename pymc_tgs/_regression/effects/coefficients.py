@@ -20,8 +20,7 @@ from pymc_tgs._regression.design.passes import take_columns
 from pymc_tgs._regression.models.find import Located
 from pymc_tgs._regression.models.signature import COLUMNS
 from pymc_tgs._regression.recognise.slab import COVARIATES, INTERCEPT
-from pymc_tgs._summaries.indicators import active_sets
-from pymc_tgs._summaries.variables import posterior_of, read_variable, stored_variables
+from pymc_tgs._summaries.variables import active_sets, posterior_of, read_variable, stored_variables
 
 BETA_COVARIATE = "beta_covariate"
 

@@ -8,7 +8,7 @@ import pymc as pm
 from pymc_tgs._compat.arviz import Trace, summary_interval
 from pymc_tgs._regression.effects.switched import switched_coefficients
 from pymc_tgs._regression.effects.table import number, tabulate
-from pymc_tgs._summaries.axes import MAX_ROWS, axes_or_new, label_text, name_rows, plot_pips
+from pymc_tgs._summaries.plots import MAX_ROWS, axes_or_new, label_text, name_rows, plot_pips
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -22,8 +22,7 @@ from pymc_tgs._regression.models.signature import (
 from pymc_tgs._regression.models.statements import cluster_names
 from pymc_tgs._regression.recognise.slab import COVARIATES
 from pymc_tgs._regression.tables.labels import listing
-from pymc_tgs._summaries.indicators import active_sets
-from pymc_tgs._summaries.variables import posterior_of
+from pymc_tgs._summaries.variables import active_sets, posterior_of
 
 
 def matched(idata: Trace, regression: Located) -> Trace:

@@ -20,13 +20,13 @@ from pymc_tgs._regression.formula.reading import FormulaCoding
 from pymc_tgs._regression.models.find import Located, find_regression
 from pymc_tgs._regression.models.statements import cluster_names
 from pymc_tgs._regression.tables.clusters import Clusters, new_rows
+from pymc_tgs._regression.tables.columns import read_rows
 from pymc_tgs._regression.tables.containers import row_index
 from pymc_tgs._regression.tables.levels import Unseen
-from pymc_tgs._regression.tables.rows import read_rows
 from pymc_tgs._regression.tables.suspicions import refuse_codes
+from pymc_tgs._summaries.estimates import draw_weights
 from pymc_tgs._summaries.resampling import systematic_picks
 from pymc_tgs._summaries.variables import posterior_of
-from pymc_tgs._summaries.weights import draw_weights
 
 
 def predict(

@@ -6,8 +6,8 @@ from scipy import sparse
 
 from pymc_tgs._regression.models.keywords import Arguments
 from pymc_tgs._regression.tables import response
+from pymc_tgs._regression.tables.columns import read_rows
 from pymc_tgs._regression.tables.predictors import read_predictors
-from pymc_tgs._regression.tables.rows import read_rows
 
 X = pd.DataFrame({"a": [0.1, 0.2, 0.7, 0.4], "b": [1, 0, 0, 0]})
 PREDICTORS = read_predictors(X)
