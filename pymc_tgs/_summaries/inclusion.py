@@ -5,13 +5,23 @@ import pandas as pd
 
 from pymc_tgs._compat.arviz import MIN_DRAWS, Trace
 from pymc_tgs._summaries import alarms
-from pymc_tgs._summaries.batches import BATCH_R_HAT_LIMIT, batch_estimates, to_batches
-from pymc_tgs._summaries.estimates import R_HAT_LIMIT, estimate
-from pymc_tgs._summaries.indicators import draw_probabilities, read_probable, stored_batches
-from pymc_tgs._summaries.variables import TraceVariable, inclusion_of, stat_arrays
-from pymc_tgs._summaries.weights import draw_weights
+from pymc_tgs._summaries.estimates import (
+    BATCH_R_HAT_LIMIT,
+    R_HAT_LIMIT,
+    batch_estimates,
+    draw_weights,
+    estimate,
+    to_batches,
+)
+from pymc_tgs._summaries.variables import (
+    TraceVariable,
+    has_all_draws,
+    inclusion_of,
+    read_for_probabilities,
+    stat_arrays,
+)
 
-# ArviZ takes half a millisecond for each series, so it gets only those with the largest errors.
+# ArviZ's diagnostics are slow, so they refine only the estimates with the largest errors.
 MAX_REFINED = 100
 MAX_REFINED_IN_FORMAT_1 = 1000  # whose summaries must stay as they were
 # Below this, the variation is the rounding of float32.
@@ -47,7 +57,7 @@ def inclusion_probabilities(idata: Trace, var_name: str | None = None) -> pd.Dat
     --------
     >>> tgs.inclusion_probabilities(idata).nlargest(10, "pip")  # doctest: +SKIP
     """
-    return checked_inclusion(idata, read_probable(idata, var_name))
+    return checked_inclusion(idata, read_for_probabilities(idata, var_name))
 
 
 def checked_inclusion(idata: Trace, variable: TraceVariable) -> pd.DataFrame:
@@ -68,7 +78,7 @@ def checked_inclusion(idata: Trace, variable: TraceVariable) -> pd.DataFrame:
         severity=mcse,
         too_short=bool(np.isnan(mcse).any()),
     )
-    return table.assign(mcse=alarms.without_false_zeros(idata, mcse))
+    return table.assign(mcse=alarms.unknown_if_stuck(idata, mcse))
 
 
 def inclusion_table(idata: Trace, variable: TraceVariable) -> pd.DataFrame:
@@ -76,16 +86,13 @@ def inclusion_table(idata: Trace, variable: TraceVariable) -> pd.DataFrame:
     if (batches := stored_batches(idata, variable)) is not None:
         pip, mcse, r_hat = batch_estimates(*batches)
     else:
-        is_corrected = f"{variable.name}_correction" in stat_arrays(idata)
-        pip, mcse, r_hat = _dense_estimates(
-            draw_probabilities(idata, variable), draw_weights(idata), is_corrected
-        )
+        pip, mcse, r_hat = _dense_estimates(idata, variable)
     return pd.DataFrame({"pip": pip, "mcse": mcse, "r_hat": r_hat}, index=variable.labels())
 
 
-def _dense_estimates(
-    values: np.ndarray, weights: np.ndarray, is_corrected: bool
-) -> tuple[np.ndarray, ...]:
+def _dense_estimates(idata: Trace, variable: TraceVariable) -> tuple[np.ndarray, ...]:
+    values, weights = draw_probabilities(idata, variable), draw_weights(idata)
+    is_corrected = f"{variable.name}_correction" in stat_arrays(idata)
     pip, mcse, r_hat = batch_estimates(*to_batches(values.reshape(weights.size, -1), weights))
     if weights.shape[1] < MIN_DRAWS:
         return pip, np.full_like(pip, np.nan), np.full_like(pip, np.nan)
@@ -96,3 +103,39 @@ def _dense_estimates(
         result = estimate(series, weights, may_be_antithetic=not is_corrected)
         mcse[position], r_hat[position] = result.mcse, result.r_hat
     return pip, mcse, r_hat
+
+
+def stored_batches(idata: Trace, variable: TraceVariable) -> tuple[np.ndarray, np.ndarray] | None:
+    """Return a sparse trace's (chain, batch, element) means and (chain, batch) log weights."""
+    group = inclusion_of(idata)
+    if group is None or variable.name not in group:
+        return None
+    if not has_all_draws(idata):  # then only the draws that are left count
+        return to_batches(variable.draws, draw_weights(idata))
+    group = group.transpose("chain", "batch", ...)
+    means = group[variable.name].to_numpy()
+    if f"{variable.name}_correction" in group:
+        means = means.copy()
+        means[:, :, group["corrected"].to_numpy()] += group[f"{variable.name}_correction"].values
+    return means, group["log_weight"].to_numpy()
+
+
+def draw_probabilities(idata: Trace, variable: TraceVariable) -> np.ndarray:
+    """Return a dense trace's (chain, draw, element) estimates, or else its draws.
+
+    With their control variates, single estimates may lie outside [0, 1].
+    """
+    shape = (*variable.sample_shape, variable.size)
+    stats = stat_arrays(idata).get(f"{variable.name}_probability")
+    if stats is None:
+        return variable.draws.reshape(shape)
+    values = stats[0].transpose("chain", "draw", ...).to_numpy()
+    for correction in stat_arrays(idata).get(f"{variable.name}_correction", [])[:1]:
+        if correction.size == values.size:
+            values = values + correction.transpose("chain", "draw", ...).to_numpy()
+    if values.size != np.prod(shape):
+        raise ValueError(
+            f"idata holds different parts of {variable.name!r} in posterior and in sample_stats. "
+            "Pass the whole trace, and select rows from the result."
+        )
+    return values.reshape(shape)

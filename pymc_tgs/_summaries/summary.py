@@ -9,10 +9,13 @@ import pandas as pd
 from pymc_tgs._base.arguments import require_fraction
 from pymc_tgs._compat.arviz import Interval, Trace, summary_interval
 from pymc_tgs._summaries import alarms
-from pymc_tgs._summaries.estimates import estimate, interval_bounds
-from pymc_tgs._summaries.indicators import read_indicator
-from pymc_tgs._summaries.variables import TraceVariable, read_variable, stored_variables
-from pymc_tgs._summaries.weights import draw_weights
+from pymc_tgs._summaries.estimates import draw_weights, estimate, interval_bounds
+from pymc_tgs._summaries.variables import (
+    TraceVariable,
+    read_indicator,
+    read_variable,
+    stored_variables,
+)
 
 
 def summary(
@@ -83,7 +86,7 @@ def summary(
         imprecise=imprecise,
         severity=-table["ess"].to_numpy(),
     )
-    table["mcse_mean"] = alarms.without_false_zeros(idata, table["mcse_mean"].to_numpy())
+    table["mcse_mean"] = alarms.unknown_if_stuck(idata, table["mcse_mean"].to_numpy())
     return table if round_to is None else table.round(round_to)
 
 
@@ -93,11 +96,8 @@ def _select(
     if var_names is None:
         variables = [read_variable(idata, name) for name in stored_variables(idata)]
         if indicator is not None:
-            variables = [
-                variable
-                for variable in variables
-                if variable.is_switched_by(indicator) and variable.name != indicator.name
-            ]
+            others = [variable for variable in variables if variable.name != indicator.name]
+            variables = [variable for variable in others if variable.is_switched_by(indicator)]
             if not variables:
                 raise ValueError(
                     f"given: no other variable has the shape of {indicator.name!r}. "

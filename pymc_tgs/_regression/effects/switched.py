@@ -27,8 +27,8 @@ from pymc_tgs._regression.models.find import (
     written_regressions,
 )
 from pymc_tgs._regression.models.inclusion_prior import InclusionPrior
+from pymc_tgs._summaries.estimates import draw_weights
 from pymc_tgs._summaries.variables import TraceVariable, read_variable
-from pymc_tgs._summaries.weights import draw_weights
 
 _PRIOR_DRAWS = 4000
 _MOST_PRIOR_VALUES = 10**8  # drawn in all
