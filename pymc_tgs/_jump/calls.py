@@ -1,14 +1,19 @@
-"""Call a compiled logp from a kernel. A state at which it is NaN, or raises, has no mass."""
+"""Call a compiled logp from a kernel. A state at which it is NaN, or raises, has no mass.
+
+A kernel can't warn of such a state. So it copies the first one into an array, the *witness*, which
+Python inspects after the draw.
+"""
 
 import numpy as np
 
 from pymc_tgs._base.kernels import call_address, inline
+from pymc_tgs._jump.elementary import copy
 
 _UNTOUCHED = -1.2345678e307  # no logp takes this value
 
 
 def new_witness(size: int) -> np.ndarray:
-    """Room for the first state at which a logp was undefined. It holds NaN while there is none."""
+    """It holds NaN until a state is noted in it."""
     return np.full(max(size, 1), np.nan)
 
 
@@ -23,8 +28,7 @@ def call(address: int, state: np.ndarray, context: np.ndarray, out: np.ndarray) 
 @inline
 def note(witness: np.ndarray, state: np.ndarray) -> None:
     if np.isnan(witness[0]):
-        for i in range(len(state)):
-            witness[i] = state[i]
+        copy(state, witness)
 
 
 @inline

@@ -4,7 +4,7 @@ The integers are cut into *cells* of that many points, with a random stride and 
 ignores the state, so an unweighted draw inside the state's cell leaves the posterior invariant.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,8 +14,8 @@ LARGEST = 2**62 - 2**10
 """No value goes beyond it, so that no difference overflows."""
 
 _WIDEST = 58.0  # log2 of a stride
-_EXPLORING = 0.12  # the share of cuts with a stride of any size, and
-_FINEST = 0.03  # of those with the stride 1, which connects all values
+_EXPLORING = 0.12  # the share of cuts with a stride of any size
+_FINEST = 0.03  # the share with the stride 1, which connects all values
 
 
 class Cells(NamedTuple):
@@ -118,9 +118,9 @@ def retune(
 
 @kernel
 def spread(
-    cells: Cells, first: int, starts: np.ndarray, probability: np.ndarray, least: int, out: Any
+    cells: Cells, first: int, starts: np.ndarray, by_slot: np.ndarray, least: int, out: np.ndarray
 ) -> None:
-    """Probabilities by slot as ``out[coordinate - first, value - least]``."""
+    """Write each point's probability to ``out[coordinate - first, value - least]``."""
     for i in range(first, first + len(out)):
         for k in range(cells.live[i]):
-            out[i - first, cells.low[i] + k * cells.stride[i] - least] = probability[starts[i] + k]
+            out[i - first, cells.low[i] + k * cells.stride[i] - least] = by_slot[starts[i] + k]

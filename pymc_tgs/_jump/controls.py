@@ -1,11 +1,13 @@
 """Control variates from the jump rates of binary coordinates.
 
 A coordinate is switched on as often as off, so its *flow*, rate · (1 − 2x), has the mean 0. What
-flow a draw has left over shows which of two twins it was lucky with, and corrects their
-probabilities. Its slopes are learnt from earlier draws only, so the estimates stay consistent.
+flow a draw has left over shows which of two correlated coordinates it was lucky with. So the
+probabilities of the likeliest coordinates, the *watched* ones, are corrected by a regression on the
+flows of the likeliest of those, the *leads*. Its slopes are learnt from earlier draws only, so the
+estimates stay consistent.
 
-Slopes can't express "these two, or else those two". So the joint value of the leading few, a
-*corner* of their cube, has a flow as well: a corner too is entered as often as it is left.
+Slopes can't express "these two, or else those two". So each joint value of a few leads, a *corner*
+of their *cube*, has a flow as well: a corner too is entered as often as it is left.
 """
 
 from dataclasses import dataclass
@@ -17,8 +19,7 @@ from scipy.linalg import solve
 from pymc_tgs._base.blas import one_blas_thread
 from pymc_tgs._base.kernels import inline
 
-MOST_LEADS = 64  # coordinates whose flows are used
-MOST_WATCHED = 256  # and whose probabilities are corrected
+MOST_LEADS, MOST_WATCHED = 64, 256
 _LEAST_LEAD = 0.001  # a probability; a rarer coordinate is seen too seldom to learn its slopes
 _ENOUGH = 100_000  # flips, after which the slopes are left as they are
 _CORNERS_AT = 25_000  # flips between fits of the corners' slopes
@@ -53,22 +54,19 @@ def _new_moments(watched: int, leads: int) -> Moments:
 
 
 class Ledger(NamedTuple):
-    """What a walker adds up for them.
+    """What a walker adds up in one draw, for the control variates.
 
     The watched coordinates start with the leads, and those with the coordinates of the cube.
     """
 
     places: np.ndarray  # of the watched coordinates, in the walker
-    is_on: np.ndarray  # by page and lead
+    is_on: np.ndarray  # by page (see `flips`) and lead
     lead_flow: np.ndarray
     corner_flow: np.ndarray
     edges: int  # at a corner
     learns: bool
     moments: Moments  # added to only if it learns
     seen: np.ndarray  # scratch, for the watched probabilities
-
-    def flows_only(self) -> "Ledger":
-        return self._replace(learns=False)
 
 
 _NO_MOMENTS = _new_moments(0, 0)
@@ -86,6 +84,9 @@ def new_ledger(places: np.ndarray, leads: int) -> Ledger:
         moments=_NO_MOMENTS,
         seen=np.zeros(len(places)),
     )
+
+
+NO_FLOWS = new_ledger(np.zeros(0, np.int64), 0)  # has no lead, so nothing writes to it
 
 
 @inline
@@ -120,17 +121,15 @@ def note_refusal(ledger: Ledger, page: int, i: int) -> None:
 
 @inline
 def enter(
-    ledger: Ledger,
-    page: int,
-    rates: np.ndarray,
-    scale: float,
-    probability: np.ndarray,
-    weight: float,
+    ledger: Ledger, page: int, rates: np.ndarray, scale: float, ones: np.ndarray, weight: float
 ) -> None:
-    """Add a state. ``scale`` turns ``rates`` into the true ones times its weight."""
+    """Add a state, at which each coordinate is 1 with the probability in ``ones``.
+
+    ``scale`` turns ``rates`` into the true ones times its weight.
+    """
     moments, seen, corner = ledger.moments, ledger.seen, _corner(ledger, page)
     for k in range(len(seen) if ledger.learns else 0):
-        seen[k] = probability[ledger.places[k]]
+        seen[k] = ones[ledger.places[k]]
     for j in range(len(ledger.lead_flow)):
         jumps = scale * rates[ledger.places[j]]
         ledger.lead_flow[j] += jumps * (1 - 2 * ledger.is_on[page, j])

@@ -5,12 +5,13 @@ A *walker* holds a state and the rates of the jumps out of it. An *engine*, the 
 arrays that implement the operations below.
 """
 
-from typing import Any
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from numpy.random import Generator
 
-from pymc_tgs._base.kernels import kernel, operation, scalars
+from pymc_tgs._base.kernels import inline, kernel, operation, scalars
+from pymc_tgs._jump.elementary import copy
 
 DONE = 0
 """Each engine lists its other statuses. Unless one is fatal, the same call resumes the draw."""
@@ -18,31 +19,67 @@ _NO_PROGRESS = scalars(flips=np.int64, elapsed=float, weight=float, log_scale=fl
 _NO_PROGRESS["log_scale"] = np.inf
 
 
+class Walker(Protocol):
+    @property
+    def x(self) -> np.ndarray: ...
+
+    @property
+    def reported(self) -> np.ndarray:
+        """The visited state that a weighted draw returns."""
+
+
 @operation
-def refresh(engine: Any, walker: Any) -> int:
+def refresh(engine: tuple, walker: Walker) -> int:
     """Bring the walker up to date with its state, and return a status."""
     raise NotImplementedError
 
 
 @operation
-def total_rate(walker: Any) -> tuple[float, float]:
+def total_rate(walker: Walker) -> tuple[float, float]:
     """Z(x) as ``(total, log_scale)``, Z = total · exp(log_scale). A forbidden x has Z = inf."""
     raise NotImplementedError
 
 
 @operation
-def jump(walker: Any, rng: Generator) -> None:
+def jump(walker: Walker, rng: Generator) -> None:
     """Choose a coordinate in proportion to its rate and give it a new value."""
-    raise NotImplementedError
 
 
 @operation
-def credit(walker: Any, weight: float, jumps: float) -> None:
+def credit(walker: Walker, weight: float, jumps: float) -> None:
     """Add the current conditionals to the Rao-Blackwellised sums.
 
     ``jumps`` is the weight times Z, which stays finite where the weight is 0.
     """
-    raise NotImplementedError
+
+
+class Tally(NamedTuple):
+    """The Rao-Blackwellised sums: conditional probabilities, times the weights of their states.
+
+    A walker adds a conditional only as it is about to change, with all the weight it has had.
+    """
+
+    sums: np.ndarray
+    weight: np.ndarray  # one number: the weight of every state so far
+
+
+@inline
+def clear_tally(tally: Tally) -> None:
+    tally.weight[0] = 0.0
+    for k in range(len(tally.sums)):
+        tally.sums[k] = 0.0
+
+
+@inline
+def add_to_tally(tally: Tally, first: int, probability: np.ndarray, weight: float) -> None:
+    sums = tally.sums[first : first + len(probability)]
+    for k in range(len(sums)):
+        sums[k] += weight * probability[k]
+
+
+@inline
+def tally_mean(tally: Tally, k: int, otherwise: float) -> float:
+    return min(tally.sums[k] / tally.weight[0], 1.0) if tally.weight[0] > 1e-290 else otherwise
 
 
 def new_progress() -> np.ndarray:
@@ -57,7 +94,7 @@ def log_mean_weight(progress: np.ndarray) -> float:
 
 @kernel
 def weighted_draw(
-    engine: Any, walker: Any, progress: np.ndarray, flips: int, rng: Generator
+    engine: tuple, walker: Walker, progress: np.ndarray, flips: int, rng: Generator
 ) -> int:
     """Jump ``flips`` times, and report a visited state chosen in proportion to 1 / Z.
 
@@ -82,8 +119,7 @@ def weighted_draw(
                 weight *= np.exp(done.log_scale - log_scale)
             done.weight += weight
             if rng.random() * done.weight < weight:
-                for i in range(len(walker.x)):
-                    walker.reported[i] = walker.x[i]
+                copy(walker.x, walker.reported)
         if done.flips == flips:
             return DONE
         if not trapped:
@@ -93,7 +129,7 @@ def weighted_draw(
 
 @kernel
 def unweighted_draw(
-    engine: Any, walker: Any, progress: np.ndarray, duration: float, rng: Generator
+    engine: tuple, walker: Walker, progress: np.ndarray, duration: float, rng: Generator
 ) -> int:
     """Run the jumps in continuous time for ``duration``. This leaves the target invariant."""
     done = progress[0]

@@ -1,6 +1,6 @@
-"""exp and log as polynomials, accurate to 1e-10, and the dot product.
+"""exp and log as polynomials, accurate to 1e-10, and simple loops over arrays.
 
-Loops over libm's versions do not vectorise, and make a regression's run 1.5 times as long.
+Loops over libm's exp and log do not vectorise, and numba's array expressions allocate.
 """
 
 import numpy as np
@@ -57,3 +57,24 @@ def dot(left: np.ndarray, right: np.ndarray) -> float:
     for k in range(len(left)):
         total += left[k] * right[k]
     return total
+
+
+@summing_kernel
+def sum_of(values: np.ndarray) -> float:
+    total = 0.0
+    for value in values:
+        total += value
+    return total
+
+
+@inline
+def largest_of(values: np.ndarray, floor: float) -> float:
+    for value in values:
+        floor = max(floor, value)
+    return floor
+
+
+@inline
+def copy(source: np.ndarray, destination: np.ndarray) -> None:
+    for k in range(len(source)):
+        destination[k] = source[k]

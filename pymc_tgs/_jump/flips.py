@@ -1,8 +1,8 @@
 """The walker for binary coordinates whose conditionals all change at every flip.
 
-About half of all flips undo the one before, and computing them again takes a third more time. So
-whatever is computed for a state is kept on two *pages*: one for x, and one for the state before the
-last flip. A jump swaps their roles, and sets ``last.status`` to what the engine must then do:
+About half of all flips undo the one before. To spare computing those states again, whatever is
+computed for a state is kept twice, in arrays with two rows, or *pages*: one for x, and one for the
+state before the last flip. A jump swaps their roles, and sets ``last.status`` for the engine:
 
 - FLIPPED: x's page holds an older state. Fill it, from the other page and the flipped coordinate.
 - UNDONE: the jump took back the last one, so x's page holds x already.
@@ -16,7 +16,7 @@ import numpy as np
 from numpy.random import Generator
 
 from pymc_tgs._base.kernels import inline, kernel, scalars, summing_kernel
-from pymc_tgs._jump import controls, draws, elementary, tally
+from pymc_tgs._jump import controls, draws, elementary
 from pymc_tgs._jump.rule import LOG_HUGE, Attention, binary_flow
 
 CLOSED = -1e300
@@ -38,8 +38,8 @@ class FlipWalker(NamedTuple):
     rates: np.ndarray  # by page, padded with zeros to a multiple of _CHUNK
     chunk_sums: np.ndarray  # by page: the sum of each chunk of rates
     probability: np.ndarray  # by page: f(x_i = 1 | x_-i)
-    pages: np.ndarray  # by page: the total rate, and the weight and jumps that are yet to be paid
-    tally: tally.Tally
+    pages: np.ndarray  # by page: the total rate, and the weight and jumps that await `_flush`
+    tally: draws.Tally
     ledger: controls.Ledger
     last: np.ndarray  # of the last jump: its status, the coordinate flipped, and x's page after it
 
@@ -53,9 +53,9 @@ def flip_walker(size: int, attention: Attention) -> FlipWalker:
         rates=np.zeros((2, -(-size // _CHUNK) * _CHUNK)),
         chunk_sums=np.zeros((2, -(-size // _CHUNK))),
         probability=np.zeros((2, size)),
-        pages=np.tile(scalars(total=float, log_scale=float, unpaid=float, jumps=float), 2),
-        tally=tally.new_tally(size),
-        ledger=controls.new_ledger(np.zeros(0, np.int64), 0),
+        pages=np.tile(scalars(total=float, log_scale=float, weight=float, jumps=float), 2),
+        tally=draws.Tally(np.zeros(size), np.zeros(1)),
+        ledger=controls.NO_FLOWS,
         last=scalars(status=np.int64, flipped=np.int64, page=np.int64),
     )
 
@@ -95,30 +95,30 @@ def restart(walker: FlipWalker) -> None:
     """Forget the previous state and the Rao-Blackwellised sums."""
     replace_state(walker)
     for page in range(2):
-        walker.pages[page].unpaid = walker.pages[page].jumps = 0.0
-    tally.clear(walker.tally)
-    for i in range(len(walker.x)):
-        walker.reported[i] = walker.x[i]
+        walker.pages[page].weight = walker.pages[page].jumps = 0.0
+    draws.clear_tally(walker.tally)
+    elementary.copy(walker.x, walker.reported)
 
 
 @kernel
 def average(walker: FlipWalker, out: np.ndarray) -> None:
     """The Rao-Blackwellised P(x_i = 1) since the restart."""
     for page in range(len(walker.pages)):
-        _pay(walker, page)
+        _flush(walker, page)
     for i in range(len(out)):
-        out[i] = tally.mean(walker.tally, i, walker.reported[i])
+        out[i] = draws.tally_mean(walker.tally, i, walker.reported[i])
 
 
 @inline
-def _pay(walker: FlipWalker, page: int) -> None:
-    owed, probability = walker.pages[page], walker.probability[page]
-    if owed.unpaid > 0:
-        tally.add(walker.tally, 0, probability, owed.unpaid)
-    if owed.jumps > 0 and owed.total > 0 and len(walker.ledger.lead_flow):
-        scale = owed.jumps / owed.total
-        controls.enter(walker.ledger, page, walker.rates[page], scale, probability, owed.unpaid)
-    owed.unpaid = owed.jumps = 0.0
+def _flush(walker: FlipWalker, page: int) -> None:
+    """Add a page's state to the sums, once for all the visits since it was filled."""
+    due, probability = walker.pages[page], walker.probability[page]
+    if due.weight > 0:
+        draws.add_to_tally(walker.tally, 0, probability, due.weight)
+    if due.jumps > 0 and due.total > 0 and len(walker.ledger.lead_flow):
+        scale = due.jumps / due.total
+        controls.enter(walker.ledger, page, walker.rates[page], scale, probability, due.weight)
+    due.weight = due.jumps = 0.0
 
 
 @inline
@@ -128,24 +128,16 @@ def fill(walker: FlipWalker, ones: np.ndarray, forbidden: bool) -> None:
     At a forbidden state the ratios may share any reference.
     """
     page = page_of_x(walker)
-    _pay(walker, page)
+    _flush(walker, page)
     controls.note_state(walker.ledger, page, walker.x)
-    shift = _largest(walker.log_ratio) if forbidden else 0.0
+    shift = elementary.largest_of(walker.log_ratio, CLOSED) if forbidden else 0.0
     while True:
         total = _fill_page(walker, ones, page, shift, 0.0 if forbidden else np.exp(-shift))
         if total < _HUGE or shift > 0:
             break
-        shift = _largest(walker.log_ratio)
+        shift = elementary.largest_of(walker.log_ratio, CLOSED)
     walker.pages[page].total = total
     walker.pages[page].log_scale = np.inf if forbidden else shift
-
-
-@inline
-def _largest(values: np.ndarray) -> float:
-    largest = CLOSED
-    for value in values:
-        largest = max(largest, value)
-    return largest
 
 
 @inline
@@ -164,8 +156,7 @@ def _fill_page(walker: FlipWalker, ones: np.ndarray, page: int, shift: float, he
         probability[i] = here / both
         rates[i] = 0.0 if log_ratio[i] == CLOSED else binary_flow(attention, here, both)
     if here == 0:  # the state has no weight, but 0 / 0 must not reach the sums
-        for i in range(len(log_ratio)):
-            probability[i] = walker.x[i]
+        elementary.copy(walker.x, probability)
     return _sum_chunks(rates, sums)
 
 
@@ -225,5 +216,5 @@ def _jump(walker: FlipWalker, rng: Generator) -> None:
 def _credit(walker: FlipWalker, weight: float, jumps: float) -> None:
     walker.tally.weight[0] += weight
     page = walker.pages[page_of_x(walker)]
-    page.unpaid += weight
+    page.weight += weight
     page.jumps += jumps

@@ -3,14 +3,13 @@
 import numpy as np
 
 from pymc_tgs._base.kernels import inline
+from pymc_tgs._jump.elementary import largest_of
 
 
 @inline
 def normalise(values: np.ndarray) -> float:
     """Turn log masses into probabilities, and return the log of their sum. No mass leaves zeros."""
-    largest, total = -np.inf, 0.0
-    for value in values:
-        largest = max(largest, value)
+    largest, total = largest_of(values, -np.inf), 0.0
     for v in range(len(values)):
         if values[v] == -np.inf:
             values[v] = 0.0
@@ -29,8 +28,8 @@ def turned(probability: np.ndarray, old: int, within: float, turn: float) -> flo
     """A point across from the value ``old``, on a circle that the probabilities divide.
 
     ``within`` and ``turn`` are uniform. If ``old`` follows the probabilities, the point is uniform
-    too, but it leads back to ``old`` less often than a fresh one would. That is worth 1.4 times
-    on a wide integer, and little beside NUTS.
+    too, but it leads back to ``old`` less often than a fresh one would. So successive values are
+    less alike, which helps most on a wide integer.
     """
     point = within * probability[old] + 0.25 + 0.5 * turn
     for v in range(old):

@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 from numpy.random import Generator
+from numpy.typing import ArrayLike
 
-from pymc_tgs._jump.draws import unweighted_draw, weighted_draw
+from pymc_tgs._jump.draws import Walker, unweighted_draw, weighted_draw
 
 
 @dataclass
@@ -23,7 +24,7 @@ class Pace:
     flips_seen: float = 0.0
     time_seen: float = 0.0
 
-    def run(self, engine: Any, walker: Any, progress: np.ndarray, rng: Generator) -> int:
+    def run(self, engine: tuple, walker: Walker, progress: np.ndarray, rng: Generator) -> int:
         """Start or resume a draw, and return the engine's status."""
         if self.weighted:
             return weighted_draw(engine, walker, progress, self.flips, rng)
@@ -41,9 +42,9 @@ class Pace:
 class RecentMean:
     """The k-th value has the weight k, since a chain's first draws may be far off."""
 
-    value: Any = 0.0
+    value: Any = 0.0  # a number or an array
     count: int = 0
 
-    def add(self, value: Any) -> None:
+    def add(self, value: ArrayLike) -> None:
         self.count += 1
         self.value = self.value + 2 / (self.count + 1) * (value - self.value)

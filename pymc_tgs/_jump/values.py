@@ -6,7 +6,7 @@ import numpy as np
 from numpy.random import Generator
 
 from pymc_tgs._base.kernels import inline, kernel, scalars
-from pymc_tgs._jump import controls, draws, tally, tree
+from pymc_tgs._jump import controls, draws, elementary, tree
 from pymc_tgs._jump.rule import Attention, binary_flow, flattened
 
 
@@ -19,8 +19,8 @@ class ValueWalker(NamedTuple):
     attention: Attention
     rates: tree.RateTree
     probability: np.ndarray  # by slot: f(v | x_-i)
-    tally: tally.Tally  # by slot
-    paid_until: np.ndarray  # the tally's weight when coordinate i was last added to it
+    tally: draws.Tally  # by slot
+    flushed_at: np.ndarray  # by coordinate: the tally's weight at its last `_flush`
     last_jump: np.ndarray  # the coordinate that moved (-1 when a draw begins), and from what
     ledger: controls.Ledger  # empty unless every coordinate is binary
     chances: np.ndarray  # scratch for it: each coordinate's chance to jump next
@@ -37,10 +37,10 @@ def value_walker(counts: np.ndarray, attention: Attention) -> ValueWalker:
         attention=attention,
         rates=tree.rate_tree(size),
         probability=np.zeros(slots),
-        tally=tally.new_tally(slots),
-        paid_until=np.zeros(size),
+        tally=draws.Tally(np.zeros(slots), np.zeros(1)),
+        flushed_at=np.zeros(size),
         last_jump=scalars(moved=np.int64, previous=np.int64),
-        ledger=controls.new_ledger(np.zeros(0, np.int64), 0),
+        ledger=controls.NO_FLOWS,
         chances=np.zeros(size),
     )
 
@@ -49,9 +49,9 @@ def value_walker(counts: np.ndarray, attention: Attention) -> ValueWalker:
 def restart(walker: ValueWalker) -> None:
     """Ask the source for every conditional, and forget the Rao-Blackwellised sums."""
     walker.last_jump[0].moved = -1
-    tally.clear(walker.tally)
+    draws.clear_tally(walker.tally)
     for i in range(len(walker.x)):
-        walker.paid_until[i] = 0.0
+        walker.flushed_at[i] = 0.0
         walker.reported[i] = walker.x[i]
 
 
@@ -59,18 +59,19 @@ def restart(walker: ValueWalker) -> None:
 def average(walker: ValueWalker, out: np.ndarray) -> None:
     """The Rao-Blackwellised probability of each slot since the restart."""
     for i in range(len(walker.x)):
-        _pay(walker, i)
+        _flush(walker, i)
         for v in range(walker.counts[i]):
             slot = walker.starts[i] + v
-            out[slot] = tally.mean(walker.tally, slot, walker.reported[i] == v)
+            out[slot] = draws.tally_mean(walker.tally, slot, walker.reported[i] == v)
 
 
 @inline
-def _pay(walker: ValueWalker, i: int) -> None:
+def _flush(walker: ValueWalker, i: int) -> None:
+    """Add coordinate i's conditional to the tally, with the weight since it was last added."""
     start, weight = walker.starts[i], walker.tally.weight[0]
     probability = walker.probability[start : start + walker.counts[i]]
-    tally.add(walker.tally, start, probability, weight - walker.paid_until[i])
-    walker.paid_until[i] = weight
+    draws.add_to_tally(walker.tally, start, probability, weight - walker.flushed_at[i])
+    walker.flushed_at[i] = weight
 
 
 @inline
@@ -79,13 +80,11 @@ def fill(walker: ValueWalker, i: int) -> None:
 
     At a forbidden state the current value's entry is -inf, and the rest may share any reference.
     """
-    _pay(walker, i)
+    _flush(walker, i)
     start, count = walker.starts[i], walker.counts[i]
     log_mass = walker.log_mass[start : start + count]
     probability = walker.probability[start : start + count]
-    largest = -np.inf
-    for v in range(count):
-        largest = max(largest, log_mass[v])
+    largest = elementary.largest_of(log_mass, -np.inf)
     rate = 0.0
     if largest > -np.inf:
         mass = 0.0

@@ -1,9 +1,9 @@
 """A design less its least-squares fit on the covariates, which integrates out their flat prior."""
 
 import uuid
-from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 from pymc_tgs._regression.design.design import Design
 
@@ -35,7 +35,7 @@ class AdjustedDesign(Design):
         """A vector's coefficients on the basis."""
         return self.basis @ (y * self.row_scale**2)
 
-    def rotated(self, rotation: Any) -> Design:
+    def rotated(self, rotation: sp.csr_array) -> Design:
         return AdjustedDesign(super().rotated(rotation))
 
     def _centred(self, positions: np.ndarray, rows: slice) -> np.ndarray:

@@ -4,25 +4,48 @@ import uuid
 from copy import copy
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import scipy.sparse as sp
+from numpy.typing import ArrayLike
 
 from pymc_tgs._regression.design import passes
-from pymc_tgs._regression.design.members import members_of
 from pymc_tgs._regression.tables.predictors import Predictors, read_predictors
 
 _SMALL_BYTES = 2**23
 
 
+class Members(NamedTuple):
+    """Indicator i includes ``columns[ends[i]:ends[i + 1]]``."""
+
+    ends: np.ndarray
+    columns: np.ndarray
+
+    def of(self, indicators: ArrayLike) -> np.ndarray:
+        indicators = np.asarray(indicators, np.int64)
+        counts = self.ends[indicators + 1] - self.ends[indicators]
+        shifts = np.repeat(self.ends[indicators] - (np.cumsum(counts) - counts), counts)
+        return self.columns[np.arange(counts.sum()) + shifts]
+
+
+def members_of(owner: np.ndarray) -> Members | None:
+    """None if each indicator has just the column in its own place."""
+    if np.array_equal(owner, np.arange(len(owner))):
+        return None
+    return Members(np.append(0, np.cumsum(np.bincount(owner))), np.argsort(owner, kind="stable"))
+
+
 class Design:
     """Columns ``(X - mean) / scale``. With ``weights``, means and squares are weighted."""
 
-    unrotated: "Design | None" = None
+    unrotated: "Design | None" = None  # see `rotated`
+    owner = np.zeros(0, np.int64)  # by column: its indicator, if there are groups
+    members: Members | None = None  # by indicator: its columns, unless each has just its own
     has_variances = False  # see `with_variances`
     may_add_nothing = np.zeros(0, np.int64)  # indicators that are forced in, or that others need
-    covariates: "Design | None" = None  # they and the clusters are beside its own columns
+    covariates: "Design | None" = None  # these are not among its own columns, nor are the clusters
 
     def __init__(
         self,
@@ -41,8 +64,8 @@ class Design:
         self.index, self.coding = predictors.index, predictors.coding
         self.n, self.p = values.shape
         self.clusters = predictors.clusters
-        if (apart := predictors.covariates) is not None:
-            self.covariates = Design(apart, centred=centred, weights=weights, standardize=True)
+        if (others := predictors.covariates) is not None:
+            self.covariates = Design(others, centred=centred, weights=weights, standardize=True)
         self.centred, self.weights, self.standardized = centred, weights, standardize
         self.token = uuid.uuid4().hex  # names the design in caches without hashing it
         self.mean, self.scale = np.zeros(self.p), np.ones(self.p)
@@ -56,13 +79,12 @@ class Design:
         self._check_finite()
         self.grouping = self.coding.grouping
         self.indicators = self.coding.indicators
-        self.owner: Any = self.grouping and self.grouping.owner  # by column: its indicator
-        self.members = self.grouping and members_of(self.owner)
+        if self.grouping is not None:
+            self.owner, self.members = self.grouping.owner, members_of(self.grouping.owner)
         if standardize:
             squares = self.squares
-            if (
-                self.grouping is not None
-            ):  # one scale for a factor's contrasts, or order would count
+            if self.grouping is not None:
+                # A factor's contrasts share one scale, or the order of its levels would count.
                 pool = self.grouping.pool
                 squares = np.bincount(pool, squares)[pool] / np.bincount(pool)[pool]
             self.scale = np.sqrt(np.where(squares > 0, squares / row_weights.sum(), 1.0))
@@ -90,8 +112,8 @@ class Design:
 
     @property
     def predictors(self) -> Predictors:
-        apart = self.covariates.predictors if self.covariates else None
-        return Predictors(self.values, self.names, self.index, self.coding, apart, self.clusters)
+        others = self.covariates.predictors if self.covariates else None
+        return Predictors(self.values, self.names, self.index, self.coding, others, self.clusters)
 
     def with_variances(self, variances: np.ndarray) -> "Design":
         """The columns scaled so that a slab of variance 1 has these, one for each indicator."""
@@ -123,28 +145,27 @@ class Design:
         other.owner, other.members = owner, members_of(owner)
         return other
 
-    def rotated(self, rotation: Any) -> "Design":
+    def rotated(self, rotation: sp.csr_array) -> "Design":
         """The design of a formula, with its columns times an orthogonal matrix."""
         grouping = replace(self.grouping, report=sp.csr_array(self.grouping.report @ rotation))
         coding = replace(self.coding, grouping=grouping, rotation=rotation)
         values = self.values @ rotation
         # A direction that no row has must be zero, and not the rounding left of it.
         values[:, np.ptp(values, axis=0) < 1e-9 * (np.ptp(self.values, axis=0) @ abs(rotation))] = 0
-        options: dict[str, Any] = {
-            "centred": self.centred,
-            "weights": self.weights,
-            "standardize": self.standardized,
-        }
-        other = Design(replace(self.predictors, values=values, coding=coding), **options)
+        rotated = replace(self.predictors, values=values, coding=coding)
+        other = Design(
+            rotated, centred=self.centred, weights=self.weights, standardize=self.standardized
+        )
         other.unrotated = self
         return other
 
     @property
-    def shown(self) -> Any:
+    def shown(self) -> pd.Index:
         """The labels of the coefficients that users see."""
         return self.names if self.grouping is None else self.grouping.shown
 
     def by_column(self, by_indicator: Any) -> Any:
+        """Repeat each entry of an array or a tensor for all the columns of its indicator."""
         return by_indicator if self.members is None else by_indicator[self.owner]
 
     def columns_of(self, indicators: np.ndarray) -> np.ndarray:
@@ -196,7 +217,7 @@ class Design:
     def integer_products(
         self, positions: np.ndarray, columns: np.ndarray, start: int, stop: int
     ) -> np.ndarray:
-        """`products` of its own ``columns``, from sums of integers: half a large run's time."""
+        """`products` of its own ``columns``, from sums of integers, which are faster."""
         mean, scale = self.mean[positions, None], self.scale[positions, None]
         raw = np.rint(columns * scale + mean).astype(np.int16)  # faster than a walk down X
         out = passes.integer_sums(self.values, self._largest_byte, raw, start, stop)
@@ -230,18 +251,18 @@ class Design:
     def _centred(self, positions: np.ndarray, rows: slice) -> np.ndarray:
         return passes.take_columns(self.values[rows], positions) - self.mean[positions, None]
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict:
         return self.__dict__ | {"values": _by_reference(self.values)}
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, state: dict) -> None:
         self.__dict__ = state
         if isinstance(self.values, dict):
             self.values = np.memmap(mode="r", **self.values)
 
 
-def _by_reference(values: Any) -> Any:
+def _by_reference(values: passes.Matrix) -> passes.Matrix | dict:
     """A whole memory-mapped file travels to other processes as its name."""
-    if sp.issparse(values) or not isinstance(values, np.memmap):
+    if not isinstance(values, np.memmap):
         return values
     whole = not isinstance(values.base, np.ndarray)
     if not whole or values.filename is None or values.mode == "c":

@@ -20,10 +20,7 @@ _warm: list["Gram"] = []
 
 
 class Gram:
-    """XᵀWX. It is kept whole if it fits in ``budget`` bytes; otherwise recent rows are.
-
-    Keeping those nearly halves the time of a run on 100,000 columns.
-    """
+    """XᵀWX. It is kept whole if it fits in ``budget`` bytes; otherwise recent rows are."""
 
     def __init__(self, design: Design, weights: np.ndarray | None, budget: int):
         self.design, self.weights, self.budget = design, weights, budget
@@ -54,10 +51,7 @@ class Gram:
 
     @staticmethod
     def keep_warm(keep: bool = True) -> None:
-        """In a worker: hold on to the newest matrix, for the next task on its design.
-
-        That makes many responses on 4,000 columns 1.6 times as fast.
-        """
+        """In a worker: hold on to the newest matrix, so that the next response can reuse it."""
         with _lock:
             _warm[:] = list(_shared.values())[-1:] if keep else []
 
@@ -93,7 +87,10 @@ class Gram:
     def rows(
         self, positions: list[int], columns: np.ndarray, start: int, stop: int, is_kept: Any = None
     ) -> list:
-        """Part of the rows at ``positions``, whose columns the caller has at hand."""
+        """Part of the rows at ``positions``, whose columns the caller has at hand.
+
+        ``is_kept`` is a list that marks those which are worth caching. By default all are.
+        """
         if self.is_whole:
             return list(self.whole()[positions, start:stop])
         keys = [(j, start, stop) for j in positions]
@@ -109,7 +106,9 @@ class Gram:
             self._keep(list(compress(keys, is_kept)), list(compress(found, is_kept)))
         return found
 
-    def fresh_rows(self, positions: np.ndarray, columns: Any, start: int, stop: int) -> np.ndarray:
+    def fresh_rows(
+        self, positions: np.ndarray, columns: np.ndarray, start: int, stop: int
+    ) -> np.ndarray:
         if self.weights is None and self.design.is_bytes:
             return self.design.integer_products(positions, columns, start, stop)
         return self.design.products(self.weigh(columns), start, stop)

@@ -1,45 +1,24 @@
-"""Which columns each indicator includes, and what their overlaps mean for the g-prior."""
+"""Groups whose columns overlap in what they span, and what that means for the g-prior."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import qr
 
+from pymc_tgs._regression.design.design import Design, Members
+
 _REDUNDANT = 1e-8  # a column adds nothing if others leave less than this share of its squared norm
 SHARED = 1e-12  # and with less than this, the rest is rounding: they have a direction in common
 
 
-class Members(NamedTuple):
-    """Indicator i includes ``columns[ends[i]:ends[i + 1]]``."""
-
-    ends: np.ndarray
-    columns: np.ndarray
-
-    @classmethod
-    def from_lists(cls, lists: list) -> "Members":
-        return cls(np.cumsum([0, *map(len, lists)]), np.concatenate(lists).astype(np.int64))
-
-    def of(self, indicators: Any) -> np.ndarray:
-        indicators = np.asarray(indicators, np.int64)
-        counts = self.ends[indicators + 1] - self.ends[indicators]
-        shifts = np.repeat(self.ends[indicators] - (np.cumsum(counts) - counts), counts)
-        return self.columns[np.arange(counts.sum()) + shifts]
-
-
-def members_of(owner: np.ndarray) -> Members | None:
-    """None if each indicator has just the column in its own place."""
-    if np.array_equal(owner, np.arange(len(owner))):
-        return None
-    return Members(np.append(0, np.cumsum(np.bincount(owner))), np.argsort(owner, kind="stable"))
-
-
-def without_redundant(design: Any) -> Members:
+def without_redundant(design: Design) -> Members:
     """Leave out the columns that add nothing to the rest of their group, or to its parents.
 
     Such are the second of two identical variants in a gene, and an interaction's empty cell. Under
     the g-prior their coefficients are then 0, and the others keep their usual meaning.
     """
+    assert design.members is not None
     kept = [design.members.of([i]) for i in range(len(design.indicators))]
     for i in np.flatnonzero(np.diff(design.members.ends) > 1).tolist():
         for above in (_columns_above(design, i), kept[i][:0]):  # it keeps at least one
@@ -47,17 +26,18 @@ def without_redundant(design: Any) -> Members:
             if is_new.any():
                 kept[i] = kept[i][is_new]
                 break
-    return Members.from_lists(kept)
+    return Members(np.cumsum([0, *map(len, kept)]), np.concatenate(kept).astype(np.int64))
 
 
-def _columns_above(design: Any, i: int) -> np.ndarray:
+def _columns_above(design: Design, i: int) -> np.ndarray:
     """Those of the terms that term i is made of."""
-    nesting, is_own = design.grouping.nesting, np.arange(len(design.indicators)) == i
-    above: Any = [] if nesting is None else np.flatnonzero(nesting.with_ancestors(is_own) & ~is_own)
-    return design.members.of(above)
+    if (nesting := design.grouping.nesting) is None:
+        return np.zeros(0, np.int64)
+    is_own = np.arange(len(design.indicators)) == i
+    return design.columns_of(np.flatnonzero(nesting.with_ancestors(is_own) & ~is_own))
 
 
-def redundant_last(design: Any) -> sp.csr_array | None:
+def redundant_last(design: Design) -> sp.csr_array | None:
     """A rotation of each factor's or interaction's columns that puts last what adds nothing.
 
     Without it, what `without_redundant` leaves would depend on the order of the levels.
@@ -71,8 +51,8 @@ def redundant_last(design: Any) -> sp.csr_array | None:
         above = _columns_above(design, design.grouping.owner[own[0]])
         columns, first = np.append(above, own), len(above)
         left = design.correlation(columns) * (design.squares[columns] > 0)
-        shadows = left[first:, :first] @ np.linalg.pinv(left[:first, :first], _REDUNDANT, True)
-        values, vectors = np.linalg.eigh(left[first:, first:] - shadows @ left[:first, first:])
+        slopes = left[first:, :first] @ np.linalg.pinv(left[:first, :first], _REDUNDANT, True)
+        values, vectors = np.linalg.eigh(left[first:, first:] - slopes @ left[:first, first:])
         if 0 < (count := np.count_nonzero(values < _REDUNDANT)) < len(own):
             norms = np.sqrt(design.squares[own]) * design.scale[own]
             void = vectors[:, :count] / np.where(norms > 0, norms, 1.0)[:, None]
@@ -81,7 +61,7 @@ def redundant_last(design: Any) -> sp.csr_array | None:
     return rotation if (rotation != sp.eye_array(design.p)).nnz else None
 
 
-def _adds(design: Any, columns: np.ndarray) -> np.ndarray:
+def _adds(design: Design, columns: np.ndarray) -> np.ndarray:
     """Whether each column adds a direction to those before it."""
     left, is_new = design.correlation(columns), design.squares[columns] > 0
     for k in np.flatnonzero(is_new):
@@ -91,8 +71,9 @@ def _adds(design: Any, columns: np.ndarray) -> np.ndarray:
     return is_new
 
 
-def canonical_correlation(design: Any, indicators: np.ndarray) -> np.ndarray:
+def canonical_correlation(design: Design, indicators: np.ndarray) -> np.ndarray:
     """The root mean square of each two groups' canonical correlations. For columns it is |r|."""
+    assert design.members is not None
     ends = np.append(0, np.cumsum(np.diff(design.members.ends)[indicators]))
     matrix = design.correlation(design.members.of(indicators))
     for place in map(slice, ends, ends[1:]):  # make each group's columns uncorrelated
@@ -111,7 +92,7 @@ class Shared(NamedTuple):
     void: np.ndarray  # orthonormal columns: the changes of the coefficients that change no fit
 
 
-def shared_directions(design: Any, active: np.ndarray, products: np.ndarray) -> Shared | None:
+def shared_directions(design: Design, active: np.ndarray, products: np.ndarray) -> Shared | None:
     """What the g-prior makes of collinear columns with this Gram matrix: None if it forbids them.
 
     Groups may share directions, as two factors do when one level of each marks the same rows. But

@@ -1,11 +1,15 @@
 """One pass over a design matrix in its own dtype and layout, centring on the way."""
 
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
+from numpy import ndarray
 
 from pymc_tgs._base.kernels import inline, kernel, summing_kernel
+
+Matrix: TypeAlias = ndarray | sp.sparray | sp.spmatrix  # if sparse, it is CSC or CSR
+Arrays = tuple[ndarray, ...]
 
 _SMALL_VALUE = 11  # an int16 can sum 270 products of two such
 _CHUNK = 512  # columns of a row-major matrix that stay in cache together
@@ -13,39 +17,37 @@ _BAND = 64  # and rows of bytes that do, while every vector passes over them
 
 
 def centred_sums(
-    values: Any, centre: np.ndarray, vectors: np.ndarray, start: int, stop: int, square: bool
-) -> np.ndarray:
+    values: Matrix, centre: ndarray, vectors: ndarray, start: int, stop: int, square: bool
+) -> ndarray:
     """``vectors @ (values - centre)[:, start:stop]``, with the differences squared on request."""
     out = np.zeros((len(vectors), stop - start))
     centre, vectors = centre[start:stop], np.ascontiguousarray(vectors, float)
-    if not sp.issparse(values):
+    if isinstance(values, ndarray):
         if abs(values.strides[0]) < abs(values.strides[1]):
             _by_columns(values.T, centre, vectors, start, square, out)
         else:
             _by_rows(values, centre, vectors, start, square, out)
         return out
     loop = _csc if values.format == "csc" else _csr
+    stored = values.data, values.indices, values.indptr
     for vector, row in zip(vectors, out, strict=True):
         covered, count = np.zeros((2, stop - start))
-        arrays = values.data, values.indices, values.indptr
-        loop(*arrays, centre, vector, start, square, row, covered, count)
+        loop(stored, centre, vector, start, square, (row, covered, count))
         # The zeros that are not stored. A full column has none, and must get no rounding error.
         rest = np.where(count == len(vector), 0.0, vector.sum() - covered)
         row += rest * (centre**2 if square else -centre)
     return out
 
 
-def integer_sums(
-    values: Any, largest: int, columns: np.ndarray, start: int, stop: int
-) -> np.ndarray:
+def integer_sums(values: ndarray, largest: int, columns: ndarray, start: int, stop: int) -> ndarray:
     """``columns @ values[:, start:stop]`` for int16 and dense bytes, none beyond ±``largest``."""
     # Genotypes can be summed in 16 bits, of which the processor handles twice as many at a time.
-    dtype: Any = np.int16 if largest <= _SMALL_VALUE else np.int32
+    dtype: type = np.int16 if largest <= _SMALL_VALUE else np.int32
     most_rows = np.iinfo(dtype).max // max(largest, 1) ** 2
     values, out = np.asarray(values), np.zeros((len(columns), stop - start))
     for first in range(0, len(values), most_rows):
         weights = np.ascontiguousarray(columns[:, first : first + most_rows])
-        sums = np.zeros(out.shape, dtype)
+        sums: ndarray = np.zeros(out.shape, dtype)
         if abs(values.strides[0]) < abs(values.strides[1]):
             _bytes_by_columns(values.T, first, weights, start, sums)
         else:
@@ -55,7 +57,9 @@ def integer_sums(
 
 
 @kernel
-def _bytes_by_columns(columns: Any, first: int, weights: Any, start: int, sums: Any) -> None:
+def _bytes_by_columns(
+    columns: ndarray, first: int, weights: ndarray, start: int, sums: ndarray
+) -> None:
     for j in range(sums.shape[1]):
         column = columns[start + j][first : first + weights.shape[1]]
         for v in range(len(weights)):
@@ -66,7 +70,7 @@ def _bytes_by_columns(columns: Any, first: int, weights: Any, start: int, sums: 
 
 
 @kernel
-def _bytes_by_rows(rows: Any, weights: Any, start: int, sums: Any) -> None:
+def _bytes_by_rows(rows: ndarray, weights: ndarray, start: int, sums: ndarray) -> None:
     stop = start + sums.shape[1]
     for first in range(0, len(rows), _BAND):
         last = min(first + _BAND, len(rows))
@@ -83,7 +87,7 @@ def _bytes_by_rows(rows: Any, weights: Any, start: int, sums: Any) -> None:
 
 
 @inline
-def _next_row(rows: Any, vector: Any, i: int, last: int, start: int, stop: int) -> tuple:
+def _next_row(rows: ndarray, vector: ndarray, i: int, last: int, start: int, stop: int) -> tuple:
     """The first row from i on that has a weight, that weight, and where to go on.
 
     Past ``last`` the weight is 0.
@@ -94,26 +98,26 @@ def _next_row(rows: Any, vector: Any, i: int, last: int, start: int, stop: int) 
     return rows[k][start:stop], np.int16(vector[k] * (i < last)), i + 1
 
 
-def take_columns(values: Any, columns: np.ndarray) -> np.ndarray:
+def take_columns(values: Matrix, columns: ndarray) -> ndarray:
     """The chosen columns as the rows of a new float64 array."""
-    if not sp.issparse(values):
+    if isinstance(values, ndarray):
         return np.ascontiguousarray(values[:, columns].T, float)
     if values.format == "csc":
         return np.ascontiguousarray(values[:, columns].toarray().T, float)
     out = np.zeros((len(columns), values.shape[0]))
-    _csr_columns(values.data, values.indices, values.indptr, columns, out)
+    _csr_columns((values.data, values.indices, values.indptr), columns, out)
     return out
 
 
-def take_rows(values: Any, start: int, stop: int) -> np.ndarray:
+def take_rows(values: Matrix, start: int, stop: int) -> ndarray:
     """The chosen rows as a new float64 array."""
     rows = values[start:stop]
-    return np.array(rows.toarray() if sp.issparse(rows) else rows, float, order="C")
+    return np.array(rows if isinstance(rows, ndarray) else rows.toarray(), float, order="C")
 
 
 @summing_kernel
 def _by_columns(
-    columns: Any, centre: Any, vectors: Any, start: int, square: bool, out: Any
+    columns: ndarray, centre: ndarray, vectors: ndarray, start: int, square: bool, out: ndarray
 ) -> None:
     for j in range(len(centre)):
         column, mean = columns[start + j], centre[j]
@@ -125,14 +129,16 @@ def _by_columns(
 
 
 @kernel
-def _term(weight: float, value: Any, mean: float, square: bool) -> float:
-    """Compiled apart, so that the freedom to reorder sums never reaches this difference."""
+def _term(weight: float, value: float, mean: float, square: bool) -> float:
+    """Compiled on its own, so that the freedom to reorder sums never reaches this difference."""
     difference = np.float64(value) - mean
     return weight * difference * difference if square else weight * difference
 
 
 @kernel
-def _by_rows(rows: Any, centre: Any, vectors: Any, start: int, square: bool, out: Any) -> None:
+def _by_rows(
+    rows: ndarray, centre: ndarray, vectors: ndarray, start: int, square: bool, out: ndarray
+) -> None:
     n = len(rows)
     chunk = _CHUNK if len(vectors) > 1 else 8 * _CHUNK
     for low in range(0, len(centre), chunk):
@@ -156,9 +162,10 @@ def _by_rows(rows: Any, centre: Any, vectors: Any, start: int, square: bool, out
 
 @kernel
 def _csc(
-    data: Any, rows: Any, ends: Any, centre: Any, vector: Any, start: int, square: bool,
-    out: Any, covered: Any, count: Any,
-) -> None:  # fmt: skip
+    stored: Arrays, centre: ndarray, vector: ndarray, start: int, square: bool, sums: Arrays
+) -> None:
+    """By column, add up the stored entries' terms, their weights and their number."""
+    (data, rows, ends), (out, covered, count) = stored, sums
     for j in range(len(out)):
         count[j] = ends[start + j + 1] - ends[start + j]
         for k in range(ends[start + j], ends[start + j + 1]):
@@ -167,7 +174,7 @@ def _csc(
 
 
 @kernel
-def _first_at_least(columns: Any, low: int, high: int, column: int) -> int:
+def _first_at_least(columns: ndarray, low: int, high: int, column: int) -> int:
     while low < high:
         middle = (low + high) // 2
         low, high = (middle + 1, high) if columns[middle] < column else (low, middle)
@@ -176,9 +183,9 @@ def _first_at_least(columns: Any, low: int, high: int, column: int) -> int:
 
 @kernel
 def _csr(
-    data: Any, columns: Any, ends: Any, centre: Any, vector: Any, start: int, square: bool,
-    out: Any, covered: Any, count: Any,
-) -> None:  # fmt: skip
+    stored: Arrays, centre: ndarray, vector: ndarray, start: int, square: bool, sums: Arrays
+) -> None:
+    (data, columns, ends), (out, covered, count) = stored, sums
     for i in range(len(vector)):
         for k in range(_first_at_least(columns, ends[i], ends[i + 1], start), ends[i + 1]):
             j = columns[k] - start
@@ -190,7 +197,8 @@ def _csr(
 
 
 @kernel
-def _csr_columns(data: Any, columns: Any, ends: Any, wanted: Any, out: Any) -> None:
+def _csr_columns(stored: Arrays, wanted: ndarray, out: ndarray) -> None:
+    data, columns, ends = stored
     for i in range(out.shape[1]):
         for m in range(len(wanted)):
             k = _first_at_least(columns, ends[i], ends[i + 1], wanted[m])

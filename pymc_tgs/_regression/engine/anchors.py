@@ -1,22 +1,16 @@
 """One draw in two blocks: a short one on all columns, and a long one on the leading few.
 
 The error of the estimates lies in the columns that are often included, the *anchors*, and a flip
-among a hundred of those costs a fraction of one among thousands. Tuning chooses them. The
-gain is about 1.4 times at 1,000 columns, and 3 times at 5,000.
+among a hundred of those costs a fraction of one among thousands. Tuning chooses them.
 """
 
-from dataclasses import replace
-from typing import Any
-
 import numpy as np
-from numpy.random import Generator
 
-from pymc_tgs._jump.pace import Pace
 from pymc_tgs._jump.rule import Attention
 from pymc_tgs._regression.engine.block import Block
 from pymc_tgs._regression.engine.prior import Prior
 from pymc_tgs._regression.engine.problem import Problem
-from pymc_tgs._regression.engine.scan import Scan, ScanMemory, Scanned, run_block
+from pymc_tgs._regression.engine.scan import Jumps, Scan, ScanMemory, Scanned
 
 LEAST_COLUMNS = 512  # with no more, flips among all columns do about as well or better
 _LEAST, _MOST = 48, 192  # anchors, beyond the usual size of a model
@@ -31,7 +25,7 @@ class HeldColumns:
     """
 
     def __init__(self, problem: Problem, anchors: np.ndarray, is_dense: bool):
-        self.gram_source, self.anchors, self._is_dense = problem.gram, anchors, is_dense
+        self.source, self.anchors, self._is_dense = problem.gram, anchors, is_dense
         self.positions = np.zeros(0, np.int64)
         self.columns = np.zeros((0, problem.gram.design.n * self._is_dense))
         self.gram = np.zeros((0, 0))
@@ -72,68 +66,46 @@ class AnchoredScan(Scan):
         self._least_anchors, self._most_anchors = _LEAST, _MOST
         self._held: HeldColumns | None = None
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict:
         return super().__getstate__() | {"_held": None}
 
     def default_flips(self, work: int) -> int:
         return 1500
 
-    def _sweep(
-        self,
-        problem: Problem,
-        x: np.ndarray,
-        pace: Pace,
-        memory: ScanMemory,
-        rng: Generator,
-        ledger: Any,
-    ) -> Scanned:
+    def _sweep(self, problem: Problem, x: np.ndarray, memory: ScanMemory, jumps: Jumps) -> Scanned:
         anchors = np.zeros(0, np.int64) if memory.anchors is None else memory.anchors
         # The two blocks get about equal work.
         share = np.clip((len(anchors) + 100) / (self.p + len(anchors)), 0.03, 0.5)
-        brief = replace(pace, duration=share * pace.duration)
+        duration = jumps.pace.duration
+        brief = jumps.lasting(share * duration)
         # The control variates need the flows of both blocks, but learn from the second alone.
-        shared = ledger and ledger.flows_only()._replace(places=anchors[ledger.places])
-        first = super()._sweep(problem, x, brief, memory, rng, shared)
+        ledger = jumps.ledger._replace(learns=False, places=anchors[jumps.ledger.places])
+        first = super()._sweep(problem, x, memory, brief._replace(ledger=ledger))
         if len(anchors) == 0:
             return first
-        rest = replace(pace, duration=(1 - share) * pace.duration)
-        second = self.draw_anchors(problem, first.x, rest, memory, rng, ledger)
+        held, rest = self._hold(problem, first.x, memory), jumps.lasting((1 - share) * duration)
+        second = self._among_anchors(problem, first.x.copy(), held, rest)
         first.probability[anchors] *= share
         first.probability[anchors] += (1 - share) * second.probability
         second.progress["flips"] += first.progress["flips"]
-        return second._replace(probability=first.probability, weight=pace.duration)
-
-    def draw_anchors(
-        self, problem: Problem, x: np.ndarray, pace: Pace, memory: ScanMemory, rng: Generator,
-        ledger: Any = None,
-    ) -> Scanned:  # fmt: skip
-        """Move the anchors alone. The result has the probabilities of these only."""
-        return self._among_anchors(
-            problem, x.copy(), self._hold(problem, x, memory), pace, rng, ledger
-        )
+        return second._replace(probability=first.probability, weight=duration)
 
     def _hold(self, problem: Problem, x: np.ndarray, memory: ScanMemory) -> HeldColumns:
         held, anchors = self._held, memory.anchors
         anchors = np.zeros(0, np.int64) if anchors is None else anchors
-        is_current = held and held.gram_source is problem.gram
-        if not (held and is_current and np.array_equal(held.anchors, anchors)):
+        if not (held and held.source is problem.gram and np.array_equal(held.anchors, anchors)):
             held = self._held = HeldColumns(problem, anchors, self._copies_columns)
         held.follow(problem, np.flatnonzero(x != 0).tolist())
         return held
 
     def _among_anchors(
-        self,
-        problem: Problem,
-        x: np.ndarray,
-        held: HeldColumns,
-        pace: Pace,
-        rng: Generator,
-        ledger: Any,
+        self, problem: Problem, x: np.ndarray, held: HeldColumns, jumps: Jumps
     ) -> Scanned:
+        """Move the anchors alone, in x itself. The result has the probabilities of these only."""
         block, count = self._block("anchors", len(held.gram)), len(held.anchors)
         self._load_held(block, problem, x, held)
         block.use_rows(held.gram)
-        result = run_block(block, pace, rng, ledger)
+        result = jumps.run(block)
         x[held.anchors] = result.x[:count]
         return Scanned(x, x, result.probability[:count], result.progress, result.weight)
 
@@ -152,7 +124,7 @@ class AnchoredScan(Scan):
 
     def _choose_anchors(self, problem: Problem, scores: np.ndarray) -> np.ndarray:
         # Every column that is usually in the model must be an anchor, or it can't change places
-        # with a twin in another window. The rest are for their stand-ins.
+        # with a near copy in another window. The other anchors are for such copies.
         free = np.flatnonzero(np.isfinite(problem.log_odds))
         scores, size = scores[free], int(scores[free].sum())
         most = min(size + self._most_anchors, len(free))

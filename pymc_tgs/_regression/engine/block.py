@@ -1,8 +1,6 @@
 """Run the regression kernel on one block of columns, and supply what it asks for on the way."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 from numpy.random import Generator
@@ -10,15 +8,16 @@ from numpy.random import Generator
 from pymc_tgs._base.errors import BeyondPrecision
 from pymc_tgs._jump import draws, flips
 from pymc_tgs._jump.calls import new_witness
-from pymc_tgs._jump.controls import Ledger
 from pymc_tgs._jump.pace import Pace
 from pymc_tgs._jump.rule import Attention
 from pymc_tgs._regression.engine import odds
 from pymc_tgs._regression.engine.cholesky import new_cholesky
+from pymc_tgs._regression.engine.likelihoods import KnownNoise
 from pymc_tgs._regression.engine.mixture import FIXED
 from pymc_tgs._regression.engine.prior import Prior
-from pymc_tgs._regression.engine.problem import Problem
+from pymc_tgs._regression.engine.problem import MetropolisSteps, Problem
 
+Places = slice | np.ndarray
 _POOL_BYTES = 2**25
 
 
@@ -29,8 +28,9 @@ class Block:
         """``capacity`` is the first room for active columns. It grows when it must."""
         self.width, self._prior = width, prior
         self.walker = flips.flip_walker(width, attention)
+        inputs = 0 if prior.general is None else len(prior.log_odds)  # of the general prior
         self.engine = odds.Engine(
-            likelihood=None,
+            likelihood=KnownNoise(1.0),  # until `begin`
             g=0.0,
             mixture=FIXED,
             cholesky=new_cholesky(width, capacity),
@@ -42,21 +42,21 @@ class Block:
             prior_odds=np.zeros(width),
             size_prior=prior.by_size,
             general=0,
-            gamma=np.zeros(0 if prior.general is None else len(prior.log_odds)),
+            gamma=np.zeros(inputs),
             positions=np.zeros(width, np.int64),
             context=prior.context,
             result=np.zeros(1),
-            witness=new_witness(0 if prior.general is None else len(prior.log_odds)),
+            witness=new_witness(inputs),
             work=odds.new_work(),
         )
         self._pool, self._rows_held = np.zeros((0, width)), 0
         self.columns = np.arange(width)  # by place: the problem's column, if anything needs it
-        self._judge: Any = None
+        self._metropolis: MetropolisSteps | None = None
 
     def begin(self, problem: Problem, x: np.ndarray) -> None:
         """Take on what all the blocks of one draw share."""
         prior, gamma = self._prior, self.engine.gamma
-        gamma[:], self._judge = x[: len(gamma)], problem.judge
+        gamma[:], self._metropolis = x[: len(gamma)], problem.metropolis
         self.engine = self.engine._replace(
             likelihood=problem.likelihood,
             g=float(problem.g),
@@ -65,27 +65,27 @@ class Block:
             context=prior.context,
         )
 
-    def load(self, problem: Problem, place: slice, columns: Any, x: np.ndarray) -> None:
+    def load(self, problem: Problem, place: slice, columns: Places, x: np.ndarray) -> None:
         """Put some of the problem's columns at a place in the block."""
         self.engine.diagonal[place] = problem.diagonal[columns]
         self.engine.response[place] = problem.response[columns]
         self.engine.ridge[place] = problem.ridge[columns]
         self.engine.prior_odds[place] = problem.log_odds[columns]
         self.walker.x[place] = x[columns]
-        if self.engine.general or self._judge:
-            is_range = isinstance(columns, slice)
-            self.columns[place] = np.arange(*columns.indices(len(x))) if is_range else columns
-            self.engine.positions[place] = self.columns[place]
+        if self.engine.general or self._metropolis:
+            if isinstance(columns, slice):
+                columns = np.arange(*columns.indices(len(x)))
+            self.columns[place] = self.engine.positions[place] = columns
 
     def active(self) -> np.ndarray:
         """The places of the included columns."""
         return np.flatnonzero(self.walker.x)
 
-    def freeze(self, place: Any) -> None:
+    def freeze(self, place: Places) -> None:
         """Keep columns as they are, in the model or out of it."""
         self.engine.prior_odds[place] = np.inf
 
-    def close(self, place: Any) -> None:
+    def close(self, place: Places) -> None:
         """Leave places unused."""
         self.walker.x[place], self.engine.prior_odds[place] = 0, -np.inf
 
@@ -114,7 +114,7 @@ class Block:
     def go_on(self, pace: Pace, rng: Generator, fetch_row: Callable | None = None) -> np.ndarray:
         """Make another from where the last one ended. `probability` then covers both."""
         progress = draws.new_progress()
-        run = pace.run if self._judge is None else self._judge.begin(self, pace)
+        run = pace.run if self._metropolis is None else self._metropolis.begin(self, pace)
         while (status := run(self._engine_to_run(), self.walker, progress, rng)) != draws.DONE:
             wanted = int(self.engine.work["wanted"][0])
             if status == odds.NEEDS_ROW:
@@ -136,22 +136,12 @@ class Block:
         self._prior.heed(self.engine.witness)
         return progress
 
-    @contextmanager
-    def keeping(self, ledger: Ledger | None) -> Iterator[None]:
-        """Let the runs and `probability` add to the ledger, if there is one."""
-        plain = self.walker
-        self.walker = plain if ledger is None else plain._replace(ledger=ledger)
-        try:
-            yield
-        finally:
-            self.walker = plain
-
-    def _engine_to_run(self) -> Any:
+    def _engine_to_run(self) -> tuple:
         return self.engine
 
     def probability(self) -> np.ndarray:
-        if self._judge is not None and self._judge.is_counting:
-            return self._judge.counted()
+        if self._metropolis and (counted := self._metropolis.probability()) is not None:
+            return counted
         out = np.empty(len(self.walker.x))
         flips.average(self.walker, out)
         return out

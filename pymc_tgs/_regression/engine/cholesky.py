@@ -18,7 +18,7 @@ class Cholesky(NamedTuple):
     inverse: np.ndarray  # W, upper triangular
     basis: np.ndarray
     fitted: np.ndarray  # the response's coordinates in the basis
-    norm: np.ndarray  # by page: each column's squared norm, the active ones projected out
+    norm: np.ndarray  # by page (see `flips`): each column's squared norm beyond the active ones
     dot: np.ndarray  # by page: likewise its product with the response
     size: np.ndarray  # one number: how many columns are active
 
@@ -109,7 +109,7 @@ def drop(chol: Cholesky, k: int, old: int, new: int, kept: int = 0) -> None:
 def _project(chol: Cholesky, m: int, sign: float, old: int, new: int) -> None:
     row, along = chol.basis[m], sign * chol.fitted[m]
     norm, dot = chol.norm[new], chol.dot[new]
-    if old == new:  # in place, apart, because loops over arrays that overlap do not vectorise
+    if old == new:  # a loop of its own, as one over arrays that overlap does not vectorise
         for j in range(len(row)):
             norm[j] += sign * row[j] * row[j]
             dot[j] += along * row[j]

@@ -1,30 +1,67 @@
 """The regression kernel for indicators that each switch a group of columns, and for heredity.
 
 It follows `odds` and has its statuses, but a flip adds or drops its columns one after another,
-and may be suspended between two. Flips that would break heredity are closed: single flips still
-connect all the models that obey it.
+and may be suspended between two. Where a column has a norm, a group has its block of the projected
+Gram matrix. Flips that would break heredity are closed: single flips still connect all the models
+that obey it.
 
 Under the g-prior groups may share directions. A column that the active ones span is then *dormant*:
-its group is in, but it stays out of the decomposition until a drop makes room for it.
+its group is in, but it stays out of the decomposition until a drop makes room for it, and *wakes*
+it. A column that would be dormant if its group came in is a *shadow*.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from pymc_tgs._base.kernels import inline
+from pymc_tgs._base.kernels import inline, summing_kernel
 from pymc_tgs._jump import draws, flips
+from pymc_tgs._jump.elementary import copy, dot
 from pymc_tgs._jump.flips import CLOSED, FlipWalker
+from pymc_tgs._regression.design.members import SHARED
 from pymc_tgs._regression.engine import cholesky, likelihoods, odds
-from pymc_tgs._regression.engine.groups import Groups, addition, removal
+from pymc_tgs._regression.engine.likelihoods import RESOLUTION
 from pymc_tgs._regression.engine.mixture import price
+from pymc_tgs._regression.engine.odds import Engine
 from pymc_tgs._regression.engine.problem import COLLINEAR
+
+
+class Groups(NamedTuple):
+    ends: np.ndarray  # group i has the columns members[ends[i]:ends[i + 1]]
+    members: np.ndarray
+    pair_ends: np.ndarray  # likewise its pairs of columns: the lower triangle, row by row
+    left: np.ndarray
+    right: np.ndarray
+    products: np.ndarray  # by pair: the Gram matrix's entry
+    projected: np.ndarray  # by page: the same, with the active columns projected out
+    parent_ends: np.ndarray  # likewise its parents
+    parents: np.ndarray
+    needed: np.ndarray  # how many of them must be in, for it to be
+    may_add_nothing: np.ndarray  # by group, as in `Design`
+    # The rest is scratch.
+    is_closed: np.ndarray
+    ones: np.ndarray  # the groups that are in
+    place: np.ndarray  # by column: where it is among the active ones, or -1
+    dormant: np.ndarray  # the columns of included groups that are not active
+    own: np.ndarray  # those of one group's columns that count
+    matrix: np.ndarray  # their block, and then its Cholesky triangle
+    vector: np.ndarray
+    woken: np.ndarray  # the directions in which dormant columns would stand in for that group
+    shadows: np.ndarray  # a new group's shadows, as coefficients of the active columns
+
+
+class Change(NamedTuple):
+    """What a model has with a group, beyond what it has without."""
+
+    gain: float  # in the explained sum of squares; NaN if the g-prior or rounding forbids it
+    rank: int
+    price: float  # under the independent slab
 
 
 class GroupEngine(NamedTuple):
     """In ``engine``, what concerns the prior is by group, and the rest by column."""
 
-    engine: odds.Engine
+    engine: Engine
     groups: Groups
 
 
@@ -35,10 +72,10 @@ def _refresh(grouped: GroupEngine, walker: FlipWalker) -> int:
     if odds.follow_jump(engine, walker, work.last_moved):
         return draws.DONE
     if work.stage == odds.REBUILDING and engine.cholesky.size[0] == 0:
-        _copy(groups.products, groups.projected[page])
+        copy(groups.products, groups.projected[page])
     elif work.stage == odds.UPDATING and work.moved == 0:
         for paged in (engine.cholesky.norm, engine.cholesky.dot, groups.projected):
-            _copy(paged[flips.page_before(walker)], paged[page])
+            copy(paged[flips.page_before(walker)], paged[page])
     while work.stage != odds.WEIGHING:
         is_update = work.stage == odds.UPDATING
         i = walker.last[0].flipped if is_update else work.next
@@ -55,13 +92,7 @@ def _refresh(grouped: GroupEngine, walker: FlipWalker) -> int:
 
 
 @inline
-def _copy(source: np.ndarray, destination: np.ndarray) -> None:
-    for k in range(len(source)):
-        destination[k] = source[k]
-
-
-@inline
-def _is_active(chol: Any, j: int) -> bool:
+def _is_active(chol: cholesky.Cholesky, j: int) -> bool:
     found = False
     for m in range(chol.size[0]):
         found |= chol.active[m] == j
@@ -69,12 +100,12 @@ def _is_active(chol: Any, j: int) -> bool:
 
 
 @inline
-def _is_spanned(engine: Any, page: int, j: int) -> bool:
+def _is_spanned(engine: Engine, page: int, j: int) -> bool:
     return engine.g > 0 and not engine.cholesky.norm[page, j] > COLLINEAR * engine.diagonal[j]
 
 
 @inline
-def _has_room_for_dormant(engine: Any, groups: Groups, walker: FlipWalker) -> bool:
+def _has_room_for_dormant(engine: Engine, groups: Groups, walker: FlipWalker) -> bool:
     found, page = False, flips.page_of_x(walker)
     for i in range(len(walker.x) if engine.g > 0 else 0):
         for k in range(groups.ends[i], groups.ends[i + walker.x[i]]):
@@ -83,7 +114,7 @@ def _has_room_for_dormant(engine: Any, groups: Groups, walker: FlipWalker) -> bo
 
 
 @inline
-def _move(engine: Any, groups: Groups, walker: FlipWalker, i: int, is_update: bool) -> int:
+def _move(engine: Engine, groups: Groups, walker: FlipWalker, i: int, is_update: bool) -> int:
     """Add or drop the columns of group i that are yet to follow x."""
     chol, work, page = engine.cholesky, engine.work[0], flips.page_of_x(walker)
     for j in groups.members[groups.ends[i] : groups.ends[i + 1]]:
@@ -105,7 +136,7 @@ def _move(engine: Any, groups: Groups, walker: FlipWalker, i: int, is_update: bo
 
 
 @inline
-def _weigh(engine: Any, groups: Groups, walker: FlipWalker) -> int:
+def _weigh(engine: Engine, groups: Groups, walker: FlipWalker) -> int:
     chol, page, size_prior = engine.cholesky, flips.page_of_x(walker), engine.size_prior
     explained, size, rank = 0.0, 0, chol.size[0]
     for m in range(rank):
@@ -125,9 +156,9 @@ def _weigh(engine: Any, groups: Groups, walker: FlipWalker) -> int:
         if groups.is_closed[i] and not (is_in and engine.g > 0):
             continue
         if is_in:
-            change = removal(engine, groups, i, dormant, 0)
+            change = _removal(engine, groups, i, dormant, 0)
         else:
-            change = addition(engine, groups, i, page, groups.ones[:size], dormant)
+            change = _addition(engine, groups, i, page, groups.ones[:size], dormant)
         if np.isnan(change.gain) or not (change.rank or groups.may_add_nothing[i]):
             if engine.g > 0 and not is_in:
                 continue
@@ -139,24 +170,17 @@ def _weigh(engine: Any, groups: Groups, walker: FlipWalker) -> int:
         largest_gain = max(largest_gain, sign * change.gain)
         if not groups.is_closed[i]:
             ratio = likelihoods.log_ratio(engine.likelihood, explained, sign * change.gain)
-            ratio += paid - price(
-                engine.mixture, engine.g, rank + sign * change.rank, height + ratio
-            )
+            new_rank = rank + sign * change.rank
+            ratio += paid - price(engine.mixture, engine.g, new_rank, height + ratio)
             ratio += size_prior[size + sign] - here
             walker.log_ratio[i] = ratio + sign * (engine.prior_odds[i] - change.price)
     if not _is_precise(engine, groups, explained, largest_gain):
         return odds.IMPRECISE
-    if engine.general:
-        here = odds.add_general_prior(engine, walker)
-        if not here < np.inf:
-            return odds.UNDEFINED
-        forbidden |= here == -np.inf
-    flips.fill(walker, groups.ones[:size], forbidden)
-    return draws.DONE
+    return odds.fill_walker(engine, walker, groups.ones[:size], forbidden)
 
 
 @inline
-def _place_columns(chol: Any, groups: Groups, size: int) -> int:
+def _place_columns(chol: cholesky.Cholesky, groups: Groups, size: int) -> int:
     """Fill in `place` and `dormant` for the ``size`` groups that are in, and count the dormant."""
     for j in range(len(groups.place)):
         groups.place[j] = -1
@@ -172,7 +196,7 @@ def _place_columns(chol: Any, groups: Groups, size: int) -> int:
 
 
 @inline
-def _is_precise(engine: Any, groups: Groups, explained: float, gain: float) -> bool:
+def _is_precise(engine: Engine, groups: Groups, explained: float, gain: float) -> bool:
     """Ask the likelihood about a single column that would explain as much."""
     groups.matrix[0, 0], groups.vector[0] = 1.0, np.sqrt(gain)
     column = groups.matrix[0][:1], groups.vector[:1], groups.ones[:0]
@@ -181,7 +205,7 @@ def _is_precise(engine: Any, groups: Groups, explained: float, gain: float) -> b
 
 
 @inline
-def _close(engine: Any, groups: Groups, x: np.ndarray) -> None:
+def _close(engine: Engine, groups: Groups, x: np.ndarray) -> None:
     for i in range(len(x)):
         groups.is_closed[i] = not abs(engine.prior_odds[i]) < np.inf
     for i in range(len(groups.needed)):
@@ -193,3 +217,143 @@ def _close(engine: Any, groups: Groups, x: np.ndarray) -> None:
         elif present == groups.needed[i]:
             for parent in parents:
                 groups.is_closed[parent] |= x[parent] == 1
+
+
+@inline
+def _addition(
+    engine: Engine, groups: Groups, i: int, page: int, ones: np.ndarray, dormant: int
+) -> Change:
+    """For a group that is out, beside the groups ``ones`` and so many dormant columns."""
+    members, first = groups.members[groups.ends[i] : groups.ends[i + 1]], groups.pair_ends[i]
+    matrix, rank, gain, cost = groups.matrix, 0, 0.0, 0.0
+    for a, j in enumerate(members):
+        for b in range(rank):
+            matrix[rank, b] = groups.projected[page, first + a * (a - 1) // 2 + groups.own[b]]
+        matrix[rank, rank] = engine.cholesky.norm[page, j]
+        groups.vector[rank] = engine.cholesky.dot[page, j]
+        pivot = _eliminate(matrix, groups.vector, rank)
+        if engine.g > 0 and pivot <= SHARED * engine.diagonal[j] and engine.diagonal[j] > 0:
+            _cast_shadow(engine, groups, members, a, rank)
+            continue
+        if not pivot > (COLLINEAR if engine.g > 0 else RESOLUTION) * engine.diagonal[j]:
+            return Change(np.nan, 0, 0.0)
+        gain += groups.vector[rank] ** 2
+        cost += 0.0 if engine.g > 0 else np.log(pivot / engine.ridge[j]) / 2
+        groups.own[rank] = a
+        rank += 1
+    shadows = len(members) - rank
+    for other in ones[: len(ones) if shadows else 0]:
+        if _would_add_nothing(engine, groups, other, dormant, shadows):
+            return Change(np.nan, 0, 0.0)
+    return Change(gain, rank, cost)
+
+
+@inline
+def _cast_shadow(engine: Engine, groups: Groups, members: np.ndarray, a: int, rank: int) -> None:
+    """Write a group's a-th column, less its fit on the earlier ones, in the active columns."""
+    chol, matrix, size = engine.cholesky, groups.matrix, engine.cholesky.size[0]
+    slopes, shadow = matrix[rank], groups.shadows[a - rank]
+    for b in range(rank - 1, -1, -1):
+        for later in range(b + 1, rank):
+            slopes[b] -= matrix[later, b] * slopes[later]
+        slopes[b] /= matrix[b, b]
+    for k in range(size):
+        shadow[k] = chol.basis[k, members[a]]
+        for b in range(rank):
+            shadow[k] -= slopes[b] * chol.basis[k, members[groups.own[b]]]
+    scale = engine.diagonal[members[a]] ** -0.5
+    for m in range(size):
+        shadow[m] = scale * dot(chol.inverse[m, m:size], shadow[m:size])
+
+
+@inline
+def _would_add_nothing(engine: Engine, groups: Groups, i: int, dormant: int, shadows: int) -> bool:
+    """Whether group i, which is in, would add nothing beside the group that cast the shadows."""
+    touched = 0.0
+    for j in groups.members[groups.ends[i] : groups.ends[i + 1]]:
+        for k in range(shadows if groups.place[j] >= 0 else 0):
+            touched += groups.shadows[k, groups.place[j]] ** 2 * engine.diagonal[j]
+    if groups.may_add_nothing[i] or touched < COLLINEAR:
+        return False
+    return _removal(engine, groups, i, dormant, shadows).rank == 0
+
+
+@inline
+def _removal(engine: Engine, groups: Groups, i: int, dormant: int, shadows: int) -> Change:
+    """For a group that is in, from its block of the inverse. Shadows count as dormant columns."""
+    chol, matrix, rank, gain, cost = engine.cholesky, groups.matrix, 0, 0.0, 0.0
+    size, members = chol.size[0], groups.members[groups.ends[i] : groups.ends[i + 1]]
+    for j in members:
+        m = groups.place[j]
+        if m < 0:
+            continue
+        groups.own[rank] = m
+        groups.vector[rank] = dot(chol.inverse[m, m:size], chol.fitted[m:size])
+        for b in range(rank + 1):
+            other = groups.own[b]
+            first = max(m, other)
+            matrix[rank, b] = dot(chol.inverse[m, first:size], chol.inverse[other, first:size])
+        if engine.g > 0 and not matrix[rank, rank] * COLLINEAR * engine.diagonal[j] <= 1:
+            return Change(np.nan, 0, 0.0)
+        pivot = _eliminate(matrix, groups.vector, rank)
+        gain += groups.vector[rank] ** 2
+        cost -= 0.0 if engine.g > 0 else np.log(pivot * engine.ridge[j]) / 2
+        rank += 1
+    woken = 0
+    for k in range(dormant + shadows):
+        if woken == rank:
+            break
+        row = groups.woken[woken, :rank]
+        for a in range(rank):
+            m = groups.own[a]
+            if k < dormant:
+                row[a] = _slope(engine, m, groups.dormant[k])
+            else:
+                row[a] = groups.shadows[k - dormant, m]
+        is_own = False
+        for j in members:
+            is_own |= k < dormant and j == groups.dormant[k]
+        if not is_own and _is_new_direction(groups, row, woken):
+            gain -= dot(row, groups.vector[:rank]) ** 2
+            woken += 1
+    return Change(gain, rank - woken, cost)
+
+
+@inline
+def _slope(engine: Engine, m: int, j: int) -> float:
+    """Of column j, scaled to the norm 1, on the m-th active column."""
+    chol, total = engine.cholesky, 0.0
+    for k in range(m, chol.size[0]):
+        total += chol.inverse[m, k] * chol.basis[k, j]
+    return total / np.sqrt(engine.diagonal[j])
+
+
+@inline
+def _is_new_direction(groups: Groups, row: np.ndarray, woken: int) -> bool:
+    """Turn a column's slopes on a group into its direction, among those that the group frees."""
+    for a in range(len(row)):
+        row[a] = (row[a] - dot(groups.matrix[a, :a], row[:a])) / groups.matrix[a, a]
+    for earlier in range(woken):
+        along = dot(row, groups.woken[earlier, : len(row)])
+        for a in range(len(row)):
+            row[a] -= along * groups.woken[earlier, a]
+    norm = dot(row, row)
+    for a in range(len(row)):
+        row[a] /= np.sqrt(norm)
+    return norm > COLLINEAR
+
+
+@summing_kernel
+def _eliminate(matrix: np.ndarray, vector: np.ndarray, a: int) -> float:
+    """Carry the Cholesky triangle L of the matrix, and L⁻¹v, on to row a. Returns its pivot."""
+    row, entry = matrix[a], 0.0
+    for b in range(a + 1):
+        other, entry = matrix[b], row[b]
+        for c in range(b):
+            entry -= row[c] * other[c]
+        row[b] = np.sqrt(entry) if a == b else entry / other[b]
+    left = vector[a]
+    for c in range(a):
+        left -= row[c] * vector[c]
+    vector[a] = left / row[a]
+    return entry

@@ -1,7 +1,5 @@
 """One draw of indicators that each switch a group of columns."""
 
-from typing import Any
-
 import numpy as np
 from numpy.random import Generator
 
@@ -9,15 +7,14 @@ from pymc_tgs._jump import flips
 from pymc_tgs._jump.modes import Effort
 from pymc_tgs._jump.pace import Pace
 from pymc_tgs._jump.rule import Attention
-from pymc_tgs._regression.design.design import Design
-from pymc_tgs._regression.design.members import Members
+from pymc_tgs._regression.design.design import Design, Members
+from pymc_tgs._regression.design.gram import Gram
 from pymc_tgs._regression.engine.block import Block
-from pymc_tgs._regression.engine.group_odds import GroupEngine
-from pymc_tgs._regression.engine.groups import Groups
+from pymc_tgs._regression.engine.group_odds import GroupEngine, Groups
 from pymc_tgs._regression.engine.prior import Prior
 from pymc_tgs._regression.engine.problem import Problem
 from pymc_tgs._regression.engine.scan import Scan, ScanMemory
-from pymc_tgs._regression.engine.search import LANDING, Run
+from pymc_tgs._regression.engine.search import LANDING, Run, Tilt
 
 _MOST_SEARCHED = 1024  # columns
 
@@ -55,7 +52,7 @@ class _GroupBlock(Block):
             vector=np.zeros(widths.max()),
         )
         self._members = members
-        self._gram: Any = None
+        self._gram: Gram | None = None
 
     def active(self) -> np.ndarray:
         return self._members.of(np.flatnonzero(self.walker.x))
@@ -68,10 +65,9 @@ class _GroupBlock(Block):
         self.walker.x[:] = x
         self._groups.may_add_nothing[problem.gram.design.may_add_nothing] = True
         if self._gram is not problem.gram and self._several:
-            blocks = [
-                problem.products(own)[np.tri(len(own), k=-1, dtype=bool)] for own in self._several
-            ]
-            self._gram, self._groups.products[:] = problem.gram, np.concatenate(blocks)
+            blocks = map(problem.products, self._several)
+            below = [block[np.tri(len(block), k=-1, dtype=bool)] for block in blocks]
+            self._gram, self._groups.products[:] = problem.gram, np.concatenate(below)
 
     def _engine_to_run(self) -> GroupEngine:
         return GroupEngine(self.engine, self._groups)
@@ -88,11 +84,11 @@ class GroupScan(Scan):
         return int(np.clip(max(4 * work // self._columns**2, self.p), 100, 1000))
 
     def _loaded(self, problem: Problem, x: np.ndarray) -> _GroupBlock:
-        if "groups" not in self._blocks:
+        block = self._blocks.get("groups")
+        if not isinstance(block, _GroupBlock):
             members = self._members or Members(np.arange(self.p + 1), np.arange(self.p))
-            width = len(problem.diagonal)
-            self._blocks["groups"] = _GroupBlock(members, width, self._attention, self._prior)
-        block: Any = self._blocks["groups"]
+            block = _GroupBlock(members, len(problem.diagonal), self._attention, self._prior)
+            self._blocks["groups"] = block
         block.load_all(problem, x)
         return block
 
@@ -109,12 +105,11 @@ class GroupScan(Scan):
         log_odds = np.full(len(problem.log_odds), -np.inf)
         log_odds[positions] = problem.log_odds[positions]
 
-        def run(x: np.ndarray, flips: int, tilt: Any) -> tuple[np.ndarray, np.ndarray]:
+        def run(x: np.ndarray, flips: int, tilt: Tilt) -> tuple[np.ndarray, np.ndarray]:
             tilted = problem._replace(log_odds=log_odds + tilt)
             # Twice as many, as heredity makes a group wait for its parents.
             result = self.draw(tilted, x, Pace(True, 2 * int(flips), 0.0), ScanMemory(), rng)
-            return self.draw(
-                tilted, result.x.copy(), LANDING, ScanMemory(), rng
-            ).reported.copy(), result.probability
+            landed = self.draw(tilted, result.x.copy(), LANDING, ScanMemory(), rng)
+            return landed.reported.copy(), result.probability
 
         return run

@@ -3,13 +3,13 @@
 That function is all that the kernel knows of the noise. The g-prior's shrinkage is part of it; the
 slab's price for each column is not, and is in `odds`. A new likelihood takes three things:
 
-1. Here, a NamedTuple of numbers that registers the two operations below.
-2. `NormalModel.problem` in `normal` chooses it, by a field that the model's factory sets.
+1. Here, a NamedTuple of numbers that registers the two operations below, added to `Noise`.
+2. `NormalModel.problem` chooses it, by a field that the model's factory sets.
 3. `NormalModel.fit` computes it again on its own, for the audit and for the coefficients.
-   `_effects/coefficients.py` draws σ² as its residual / χ², which suits any unknown normal noise.
+   `effects/coefficients.py` draws σ² as its residual / χ², which suits any unknown normal noise.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,45 +18,48 @@ from pymc_tgs._jump import elementary
 
 RESOLUTION = 1e-12
 """A difference from a sum of squares means nothing below this share of that sum."""
+Columns = tuple[np.ndarray, np.ndarray, np.ndarray]
+"""``norm`` and ``dot`` as in `Cholesky`, and the places of the active columns."""
 
 
 @operation
-def log_ratio(likelihood: Any, explained: float, change: float) -> float:
+def log_ratio(noise: "Noise", explained: float, change: float) -> float:
     """How the log likelihood changes with the explained sum of squares. Python calls it too."""
     raise NotImplementedError
 
 
 @operation
-def fill_additions(likelihood: Any, explained: float, columns: Any, out: np.ndarray) -> None:
+def fill_additions(noise: "Noise", explained: float, columns: Columns, out: np.ndarray) -> None:
     """`log_ratio` for the change ``dot² / norm`` of each column, in loops that vectorise.
 
-    ``columns`` is ``(norm, dot, active)``. The entries of the active columns are not read. Write
-    inf where rounding leaves no digit of the answer.
+    The entries of the active columns are not read. Write inf where rounding leaves no digit.
     """
 
 
 @kernel
-def overwrite_with_heights(likelihood: Any, explained: np.ndarray) -> None:
+def overwrite_with_heights(noise: "Noise", explained: np.ndarray) -> None:
     """Turn explained sums of squares into log likelihoods, beyond that of the empty model."""
     for k in range(len(explained)):
-        explained[k] = log_ratio(likelihood, 0.0, explained[k])
+        explained[k] = log_ratio(noise, 0.0, explained[k])
 
 
 class KnownNoise(NamedTuple):
-    """explained / (2 · variance), for the independent slab of `slab.pose` only."""
+    """explained / (2 · variance), for the independent slab of `posing.pose` only."""
 
     variance: float
 
 
 @log_ratio.register(KnownNoise)
-def _known_ratio(likelihood: KnownNoise, explained: float, change: float) -> float:
-    return 0.5 * change / likelihood.variance
+def _known_ratio(noise: KnownNoise, explained: float, change: float) -> float:
+    return 0.5 * change / noise.variance
 
 
 @fill_additions.register(KnownNoise)
-def _known_additions(likelihood: KnownNoise, explained: float, columns: Any, out: Any) -> None:
+def _known_additions(
+    noise: KnownNoise, explained: float, columns: Columns, out: np.ndarray
+) -> None:
     norm, dot, _ = columns
-    scale = 0.5 / likelihood.variance
+    scale = 0.5 / noise.variance
     for j in range(len(out)):
         out[j] = scale * dot[j] * dot[j] / norm[j]
 
@@ -70,24 +73,26 @@ class UnknownNoise(NamedTuple):
 
 
 @portable
-def _left(likelihood: UnknownNoise, explained: float) -> float:
+def _left(noise: UnknownNoise, explained: float) -> float:
     """Rounding may explain more than there is, when a fit is perfect."""
-    return likelihood.squares - likelihood.shrink * min(explained, likelihood.squares)
+    return noise.squares - noise.shrink * min(explained, noise.squares)
 
 
 @log_ratio.register(UnknownNoise)
-def _unknown_ratio(likelihood: UnknownNoise, explained: float, change: float) -> float:
-    squares, dof, shrink = likelihood
-    left = _left(likelihood, explained)
+def _unknown_ratio(noise: UnknownNoise, explained: float, change: float) -> float:
+    squares, dof, shrink = noise
+    left = _left(noise, explained)
     least = max((1 - shrink) * squares / left, 1e-14)
     return -dof / 2 * np.log1p(max(-shrink * change / left, least - 1))
 
 
 @fill_additions.register(UnknownNoise)
-def _unknown_additions(likelihood: UnknownNoise, explained: float, columns: Any, out: Any) -> None:
-    squares, dof, shrink = likelihood
+def _unknown_additions(
+    noise: UnknownNoise, explained: float, columns: Columns, out: np.ndarray
+) -> None:
+    squares, dof, shrink = noise
     norm, dot, active = columns
-    left = _left(likelihood, explained)
+    left = _left(noise, explained)
     scale, half_dof = shrink / left, dof / 2
     # Adding j multiplies what is left by (1 - s) / (1 + s), and nearly every s suits a series.
     for j in range(len(out)):
@@ -131,15 +136,15 @@ def trusted(explained: float, panel: float) -> tuple[float, float]:
 
 
 @log_ratio.register(PanelLD)
-def _panel_ratio(likelihood: PanelLD, explained: float, change: float) -> float:
-    noise, panel = likelihood
+def _panel_ratio(noise: PanelLD, explained: float, change: float) -> float:
+    inner, panel = noise
     before = trusted(explained, panel)[0]
-    return log_ratio(noise, before, trusted(explained + change, panel)[0] - before)
+    return log_ratio(inner, before, trusted(explained + change, panel)[0] - before)
 
 
 @fill_additions.register(PanelLD)
-def _panel_additions(likelihood: PanelLD, explained: float, columns: Any, out: Any) -> None:
-    (squares, dof, shrink), panel = likelihood
+def _panel_additions(noise: PanelLD, explained: float, columns: Columns, out: np.ndarray) -> None:
+    (squares, dof, shrink), panel = noise
     norm, dot, _ = columns
     before, slope = trusted(explained, panel)
     scale, room = shrink / (squares - shrink * before), max(_TRUSTED * panel - explained, 0.0)
@@ -148,3 +153,6 @@ def _panel_additions(likelihood: PanelLD, explained: float, columns: Any, out: A
         out[j] = min(gain, room) + panel * elementary.log(1 + max(gain - room, 0.0) * slope / panel)
     for j in range(len(out)):
         out[j] = -dof / 2 * elementary.log(max(1 - scale * out[j], RESOLUTION))
+
+
+Noise = KnownNoise | UnknownNoise | PanelLD

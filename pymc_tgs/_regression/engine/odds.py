@@ -9,7 +9,7 @@ supplies what is missing, and the same call is made again. Between calls this ho
   has followed, and no update is half made.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -37,7 +37,7 @@ _UPDATES_BETWEEN_REBUILDS = 2000
 class Engine(NamedTuple):
     """All that the kernel reads. Arrays run over the columns of one block."""
 
-    likelihood: Any
+    likelihood: likelihoods.Noise
     g: float  # the g-prior's c, or 0 under the independent slab
     mixture: Mixture  # the prior of c, if that is integrated out
     cholesky: cholesky.Cholesky
@@ -51,9 +51,9 @@ class Engine(NamedTuple):
     general: int  # the address of the general prior, f(gamma, context, result), or 0
     gamma: np.ndarray  # every indicator, those outside the block too
     positions: np.ndarray  # each column's place in gamma
-    context: np.ndarray
-    result: np.ndarray
-    witness: np.ndarray
+    context: np.ndarray  # as in `Prior`
+    result: np.ndarray  # scratch, for one number
+    witness: np.ndarray  # as in `calls`
     work: np.ndarray  # see `new_work`
 
 
@@ -190,12 +190,18 @@ def _weigh(engine: Engine, walker: FlipWalker) -> int:
             ratio += 0.5 * elementary.log(norm / engine.ridge[j])
         is_open = abs(engine.prior_odds[j]) < np.inf
         walker.log_ratio[j] = ratio + smaller - engine.prior_odds[j] if is_open else CLOSED
+    return fill_walker(engine, walker, active, forbidden)
+
+
+@inline
+def fill_walker(engine: Engine, walker: FlipWalker, ones: np.ndarray, forbidden: bool) -> int:
+    """Complete the log ratios with the general prior, and turn them into rates."""
     if engine.general:
-        here = add_general_prior(engine, walker)
+        here = _add_general_prior(engine, walker)
         if not here < np.inf:
             return UNDEFINED
         forbidden |= here == -np.inf
-    flips.fill(walker, active, forbidden)
+    flips.fill(walker, ones, forbidden)
     return draws.DONE
 
 
@@ -216,7 +222,7 @@ def lacks_size_prior(engine: Engine, size: int) -> bool:
 
 @inline
 def _price_additions(engine: Engine, walker: FlipWalker, constant: float, height: float) -> bool:
-    """Add the slab's and the prior's part to the likelihood's. Says if every digit counts."""
+    """Add the slab's and the prior's part to the likelihood's. False if rounding spoils it."""
     out, norm = walker.log_ratio, engine.cholesky.norm[flips.page_of_x(walker)]
     x, prior, diagonal, ridge = walker.x, engine.prior_odds, engine.diagonal, engine.ridge
     spoilt = 0
@@ -243,7 +249,7 @@ def _price_additions(engine: Engine, walker: FlipWalker, constant: float, height
 
 
 @inline
-def add_general_prior(engine: Engine, walker: FlipWalker) -> float:
+def _add_general_prior(engine: Engine, walker: FlipWalker) -> float:
     """Add it to the log ratios, and return its log at x."""
     gamma = engine.gamma
     here = logp_at(engine.general, gamma, engine.context, engine.result, engine.witness)

@@ -1,18 +1,23 @@
 """The prior of the indicators, in the three parts that the kernel handles."""
 
-from typing import Any, NoReturn
+from typing import TYPE_CHECKING, NoReturn
 
 import numpy as np
 from scipy.special import expit
 from scipy.stats import binom
 
+from pymc_tgs._regression.tables.grouping import Heredity
+
+if TYPE_CHECKING:  # the engine runs without PyTensor
+    from pymc_tgs._graph.evaluate import Evaluator
+
 
 class Prior:
     """Independent indicators. A subclass may add a prior of their number, and a general one."""
 
-    general: Any = None  # has `address`, the C function f(gamma, context, result) of its log
-    context = np.zeros(0)
-    heredity: Any = None  # a `Heredity`, which only a `GroupScan` obeys
+    general: "Evaluator | None" = None  # the log of any other factors, as a compiled function
+    context = np.zeros(0)  # the model's other variables, which that function reads
+    heredity: Heredity | None = None  # only a `GroupScan` obeys it
     may_be_tied = False  # as in `Source`
 
     def __init__(self, log_odds: np.ndarray):
@@ -23,7 +28,7 @@ class Prior:
         """The log prior of a size. A subclass that leaves NaN in ``by_size`` fills it here."""
         return float(self.by_size[size])
 
-    def update(self, point: Any) -> None:
+    def update(self, point: dict[str, np.ndarray]) -> None:
         """Follow the model's other variables, if it depends on any."""
 
     def logp(self, x: np.ndarray) -> float:
@@ -38,7 +43,7 @@ class Prior:
         return self.of_size(int(x.sum())) + general
 
     def heed(self, witness: np.ndarray) -> None:
-        """Take up a model at which the general prior was undefined, if one has been noted."""
+        """Report the model, if any, at which a kernel found the general prior undefined."""
 
     def fail(self, gamma: np.ndarray) -> NoReturn:
         raise ValueError(f"The prior is infinite for the predictors {np.flatnonzero(gamma)}.")

@@ -1,18 +1,32 @@
 """One regression, as the engine sees it."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 import numpy as np
 from scipy.linalg.lapack import dpotrf, dtrtri, dtrtrs
 
+from pymc_tgs._jump.pace import Pace
 from pymc_tgs._regression.design.gram import Gram
 from pymc_tgs._regression.design.members import shared_directions
 from pymc_tgs._regression.engine import likelihoods
 from pymc_tgs._regression.engine.mixture import FIXED, Mixture, price_of
 
+if TYPE_CHECKING:
+    from pymc_tgs._regression.engine.block import Block
+
 COLLINEAR = 1e-10
 """A column is collinear with others when they leave less than this share of its squared norm."""
+
+
+class MetropolisSteps(Protocol):
+    """What accepts or rejects a regression's moves, where it stands in for another likelihood."""
+
+    def begin(self, block: "Block", pace: Pace) -> Callable[..., int]:
+        """What to call in place of ``pace.run``, in a block that has been loaded."""
+
+    def probability(self) -> np.ndarray | None:
+        """Of each indicator in the last block, or None if the regression's own will do."""
 
 
 class Problem(NamedTuple):
@@ -23,10 +37,15 @@ class Problem(NamedTuple):
     response: np.ndarray  # XᵀWy
     ridge: np.ndarray  # zeros under the g-prior
     log_odds: np.ndarray
-    likelihood: Any  # one of `likelihoods`
+    likelihood: likelihoods.Noise
     g: float = 0.0  # the g-prior's c, or 0 under the independent slab
     mixture: Mixture = FIXED  # if c is integrated out, g is the widest
-    judge: Any = None  # a `Judge`, if this regression only proposes moves for another likelihood
+    metropolis: MetropolisSteps | None = None
+
+    @property
+    def noise_variance(self) -> float:
+        assert isinstance(self.likelihood, likelihoods.KnownNoise)
+        return self.likelihood.variance
 
     def active(self, x: np.ndarray) -> np.ndarray:
         """The columns that the indicators x include."""
@@ -42,15 +61,15 @@ class Problem(NamedTuple):
         columns = self.columns(positions)
         return self.gram.weigh(columns) @ columns.T
 
-    def solve(self, active: np.ndarray, products: np.ndarray) -> tuple[Any, Any]:
-        """The Cholesky triangle L of some columns and their ridge, and L⁻¹Xᵀy; or Nones."""
+    def solve(
+        self, active: np.ndarray, products: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray] | None:
+        """The Cholesky triangle L of some columns and their ridge, and L⁻¹Xᵀy, if L exists."""
         lower, failed = dpotrf(products + np.diag(self.ridge[active]), lower=True)
-        if failed:
-            return None, None
-        return lower, dtrtrs(lower, self.response[active], lower=True)[0]
+        return None if failed else (lower, dtrtrs(lower, self.response[active], lower=True)[0])
 
     def height(self, active: np.ndarray) -> tuple[int, float]:
-        """Under the g-prior, the rank and the height of a model. If it is forbidden, -inf."""
+        """Under the g-prior, a model's rank and its height (see `mixture`), -inf if forbidden."""
         if len(active) == 0:
             return 0, 0.0
         products = self.products(active)
@@ -63,9 +82,9 @@ class Problem(NamedTuple):
 
     def _fitted(self, active: np.ndarray, products: np.ndarray) -> np.ndarray | None:
         """L⁻¹Xᵀy, unless the columns are collinear."""
-        lower, fitted = self.solve(active, products)
-        if lower is None:
+        if (solved := self.solve(active, products)) is None:
             return None
+        lower, fitted = solved
         inflation = np.square(dtrtri(lower, lower=True)[0]).sum(axis=0) * self.diagonal[active]
         return fitted if inflation.max() <= 1 / COLLINEAR else None
 
@@ -76,9 +95,9 @@ class Problem(NamedTuple):
             return height - price_of(self.mixture, float(self.g), rank, height)
         if len(active) == 0:
             return 0.0
-        lower, fitted = self.solve(active, self.products(active))
-        if lower is None:
+        if (solved := self.solve(active, self.products(active))) is None:
             return -np.inf
+        lower, fitted = solved
         penalty = np.log(np.diag(lower) / np.sqrt(self.ridge[active])).sum()
         return likelihoods.log_ratio(self.likelihood, 0.0, fitted @ fitted) - penalty
 

@@ -1,19 +1,21 @@
 """One draw of the indicators, on all the columns at once."""
 
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.random import Generator
 
+from pymc_tgs._jump.controls import NO_FLOWS, Ledger
 from pymc_tgs._jump.modes import Effort, Modes
 from pymc_tgs._jump.pace import Pace, RecentMean
 from pymc_tgs._jump.rule import Attention
 from pymc_tgs._regression.engine.block import Block
 from pymc_tgs._regression.engine.prior import Prior
 from pymc_tgs._regression.engine.problem import Problem
-from pymc_tgs._regression.engine.search import LANDING, Run, Search, choose_attempts
+from pymc_tgs._regression.engine.search import LANDING, Run, Search, Tilt, choose_attempts
 
 
 class Scanned(NamedTuple):
@@ -21,7 +23,26 @@ class Scanned(NamedTuple):
     reported: np.ndarray
     probability: np.ndarray
     progress: np.ndarray
-    weight: float = 0.0  # the sum over the states that went into the ledger
+    weight: float = 0.0  # the sum over the states whose flows were added up
+
+
+class Jumps(NamedTuple):
+    """How long the jumps on a block run, their generator, and the sums that they add to."""
+
+    pace: Pace
+    rng: Generator
+    ledger: Ledger
+
+    def lasting(self, duration: float) -> "Jumps":
+        return Jumps(replace(self.pace, duration=duration), self.rng, self.ledger)
+
+    def run(self, block: Block, fetch_row: Callable | None = None) -> Scanned:
+        """The result is by place in the block."""
+        if block.walker.ledger is not self.ledger:
+            block.walker = block.walker._replace(ledger=self.ledger)
+        progress, walker = block.run(self.pace, self.rng, fetch_row), block.walker
+        probability = block.probability()
+        return Scanned(walker.x, walker.reported, probability, progress, walker.tally.weight[0])
 
 
 @dataclass
@@ -37,7 +58,7 @@ class ScanMemory:
 
 
 class Scan:
-    """All the columns in one block, which weighted draws need."""
+    """The order in which a draw visits the columns. Here it is all at once, as weights need."""
 
     description = ""
     windows = 1
@@ -49,7 +70,7 @@ class Scan:
         self.expected_rate = attention.floor * self.p + attention.slope * min(self.p, 10)
         self._blocks: dict[str, Block] = {}
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict:
         return self.__dict__ | {"_blocks": {}}
 
     def default_flips(self, work: int) -> int:
@@ -92,7 +113,7 @@ class Scan:
         block = Block(width, Attention(0.0, 1.0), self._prior, capacity=width)  # all may come in
         block.use_rows(problem.products(positions))
 
-        def run(x: np.ndarray, flips: int, tilt: Any) -> tuple[np.ndarray, np.ndarray]:
+        def run(x: np.ndarray, flips: int, tilt: Tilt) -> tuple[np.ndarray, np.ndarray]:
             block.begin(problem, x)
             block.load(problem, slice(None), positions, x)
             block.engine.prior_odds[:] += np.broadcast_to(tilt, len(x))[positions]
@@ -112,10 +133,10 @@ class Scan:
 
     def draw(
         self, problem: Problem, x: np.ndarray, pace: Pace, memory: ScanMemory, rng: Generator,
-        ledger: Any = None,
+        ledger: Ledger | None = None,
     ) -> Scanned:  # fmt: skip
-        """A ledger is of the anchors, if there are any."""
-        result = self._sweep(problem, x, pace, memory, rng, ledger)
+        """If there are anchors, the places in ``ledger`` count among those."""
+        result = self._sweep(problem, x, memory, Jumps(pace, rng, ledger or NO_FLOWS))
         if pace.tuning:
             self._learn(problem, result.probability, memory)
         return result
@@ -123,15 +144,7 @@ class Scan:
     def _learn(self, problem: Problem, probability: np.ndarray, memory: ScanMemory) -> None:
         memory.scores.add(probability.astype(np.float32))
 
-    def _sweep(
-        self,
-        problem: Problem,
-        x: np.ndarray,
-        pace: Pace,
-        memory: ScanMemory,
-        rng: Generator,
-        ledger: Any,
-    ) -> Scanned:
+    def _sweep(self, problem: Problem, x: np.ndarray, memory: ScanMemory, jumps: Jumps) -> Scanned:
         block, gram = self._loaded(problem, x), problem.gram
 
         def fetch(positions: np.ndarray) -> None:
@@ -144,15 +157,4 @@ class Scan:
         else:
             block.use_rows(None)
             fetch(problem.active(x))
-        return run_block(block, pace, rng, ledger, lambda j: fetch(np.array([j])))
-
-
-def run_block(
-    block: Block, pace: Pace, rng: Generator, ledger: Any, fetch_row: Any = None
-) -> Scanned:
-    """The result is by place in the block."""
-    with block.keeping(ledger):
-        progress, walker = block.run(pace, rng, fetch_row), block.walker
-        return Scanned(
-            walker.x, walker.reported, block.probability(), progress, walker.tally.weight[0]
-        )
+        return jumps.run(block, lambda j: fetch(np.array([j])))

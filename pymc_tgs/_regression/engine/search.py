@@ -11,7 +11,7 @@ alone. A chain seldom happens on one among thousands, but one pass over the Gram
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.random import Generator
@@ -36,20 +36,22 @@ _MOST_REPLACED = 8  # columns that are replaced one by one, in one round
 _IN_USE = 0.005  # a column's probability in a mode
 _CHANGED = 0.8  # a change in that, which marks another mode
 _FAR_BELOW = -15.0  # in log mass
-
-LANDING = Pace(True, 6, 0.0)
-"""The last flips of a run. The state that it reports is from these, and not from its way there."""
-
-Run = Callable[[np.ndarray, int, Any], tuple[np.ndarray, np.ndarray]]
-"""``(x, flips, tilt)`` to a state and its probabilities. The tilt adds to the prior log odds."""
+# What makes a pair of columns worth trying.
 _LEAST_SQUARED_CORRELATION = 0.25  # with less, one of the two shows a quarter of their joint gain
 _LEAST_GAIN = 10.0  # in log likelihood, beyond that of the better of the two
 _MOST_PAIRS = 16
 
+LANDING = Pace(True, 6, 0.0)
+"""The last flips of a run. The state that it reports is from these, and not from its way there."""
+
+Tilt = np.ndarray | float  # what a run adds to the prior log odds
+Run = Callable[[np.ndarray, int, Tilt], tuple[np.ndarray, np.ndarray]]
+"""``(x, flips, tilt)`` to a state and its probabilities."""
+
 
 def choose_attempts(
     problem: Problem, x: np.ndarray, effort: Effort, is_cheap: bool, rng: Generator
-) -> list:
+) -> list[np.ndarray]:
     """The columns for each attempt. ``is_cheap`` says that a flip needs no general prior."""
     free, rows = np.flatnonzero(np.isfinite(problem.log_odds)), problem.gram.design.most_rank
     room = rows // 2  # a saturated model tells nothing
@@ -127,7 +129,7 @@ class Search:
     def _exchanges(self, x: np.ndarray, other: np.ndarray) -> Iterator[np.ndarray]:
         """Models in which one column of x at a time gives way to what it takes of the other's.
 
-        Two exchanges that have nothing to do with each other must be known apart.
+        Two exchanges that have nothing to do with each other must be found one by one.
         """
         either, waiting = np.flatnonzero(x | other), x > other
         if min(waiting.sum(), (other > x).sum()) < 2:
@@ -146,17 +148,17 @@ class Search:
 def promising_pairs(problem: Problem, x: np.ndarray) -> np.ndarray:
     """The columns of the pairs that would add most to the model x."""
     gram, active = problem.gram.whole(), np.flatnonzero(x)
-    shadows, fitted = np.zeros((0, len(x))), np.zeros(0)  # of the columns and y, on the model
+    along, fitted = np.zeros((0, len(x))), np.zeros(0)  # the columns and y, in the model's basis
     if len(active):
-        lower, fitted = problem.solve(active, problem.products(active))
-        if lower is None:
+        if (solved := problem.solve(active, problem.products(active))) is None:
             return active[:0]
-        shadows = dtrtrs(lower, gram[active], lower=True)[0]
-    norms = problem.diagonal + problem.ridge - np.square(shadows).sum(axis=0)
+        lower, fitted = solved
+        along = dtrtrs(lower, gram[active], lower=True)[0]
+    norms = problem.diagonal + problem.ridge - np.square(along).sum(axis=0)
     norms[(x != 0) | ~np.isfinite(problem.log_odds) | (norms <= COLLINEAR * problem.diagonal)] = 0
     gains, partners = np.zeros(len(x)), np.zeros(len(x), np.int64)
-    left = norms, problem.response - fitted @ shadows, np.ascontiguousarray(shadows.T)
-    _best_partners(gram, np.array(problem.diagonal), *left, gains, partners)
+    left = norms, problem.response - fitted @ along, np.ascontiguousarray(along.T)
+    _best_partners(gram, np.array(problem.diagonal), left, gains, partners)
     best = [
         j
         for j in np.argsort(-gains)[:_MOST_PAIRS]
@@ -167,17 +169,18 @@ def promising_pairs(problem: Problem, x: np.ndarray) -> np.ndarray:
 
 @kernel
 def _best_partners(
-    gram: Any, diagonal: Any, norms: Any, dots: Any, shadows: Any, gains: Any, partners: Any
+    gram: np.ndarray, diagonal: np.ndarray, left: tuple, gains: np.ndarray, partners: np.ndarray
 ) -> None:
     """For each column, the later one with which it explains most beyond either alone."""
+    norms, dots, along = left
     for j in range(len(norms)):
         least = _LEAST_SQUARED_CORRELATION * diagonal[j]
         for k in range(j + 1, len(norms) if norms[j] > 0 else 0):
             product = gram[j, k]
             if product**2 < least * diagonal[k] or norms[k] == 0:
                 continue
-            for m in range(shadows.shape[1]):
-                product -= shadows[j, m] * shadows[k, m]
+            for m in range(along.shape[1]):
+                product -= along[j, m] * along[k, m]
             rest = norms[k] - product**2 / norms[j]
             if rest > COLLINEAR * diagonal[k]:
                 second = (dots[k] - product / norms[j] * dots[j]) ** 2 / rest

@@ -10,7 +10,6 @@ neighbours stay apart, while the Gram rows of a tile can be kept.
 """
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from numpy.random import Generator
@@ -26,16 +25,16 @@ from pymc_tgs._regression.engine.block import Block
 from pymc_tgs._regression.engine.group_scan import GroupScan
 from pymc_tgs._regression.engine.prior import Prior
 from pymc_tgs._regression.engine.problem import Problem
-from pymc_tgs._regression.engine.scan import Scan, ScanMemory, Scanned
+from pymc_tgs._regression.engine.scan import Jumps, Scan, ScanMemory, Scanned
 
 WINDOW = 8192
 ANCHORS = 208  # beyond the usual size of a model
 _WINDOW_DURATION = 1.5  # every column relaxes at a rate of at least 1/2
 _WINDOW_EXPLORE = 10.0  # at least, as only trying finds columns that help only together
 # A rarer anchor stays as it is in the windows that it does not lie in. Its Gram rows would fill the
-# cache, which takes a quarter more memory at a million columns.
+# cache, and so take much memory for little gain.
 _LEADING = 0.02
-_MOST_LEGS = 16  # a leg for each window would take 1.5 times as long at half a million columns
+_MOST_LEGS = 16  # with a leg for each of very many windows, the anchors would cost too much
 
 
 def choose_scan(
@@ -56,7 +55,7 @@ class WindowScan(anchored.AnchoredScan):
     """A sweep over windows, for designs whose Gram matrix is too large to keep."""
 
     _copies_columns = True
-    least_tuning = 16  # in half as many sweeps, a distant twin may not be met and made an anchor
+    least_tuning = 16  # with fewer sweeps, a distant near copy may not become an anchor
 
     def __init__(self, prior: Prior, attention: Attention, anchors: int):
         super().__init__(prior, attention)
@@ -71,25 +70,19 @@ class WindowScan(anchored.AnchoredScan):
     def default_flips(self, work: int) -> int:
         return 800 + 200 * self.windows
 
-    def _sweep(
-        self,
-        problem: Problem,
-        x: np.ndarray,
-        pace: Pace,
-        memory: ScanMemory,
-        rng: Generator,
-        ledger: Any,
-    ) -> Scanned:
+    def _sweep(self, problem: Problem, x: np.ndarray, memory: ScanMemory, jumps: Jumps) -> Scanned:
+        pace, rng = jumps.pace, jumps.rng
         x, probability, total = x.copy(), np.zeros(len(x)), new_progress()
         held, windows = self._hold(problem, x, memory), self._cut(rng)
         anchors = held.anchors
         is_leading = memory.scores.value[anchors] >= _LEADING if len(anchors) else np.zeros(0, bool)
         legs = np.array_split(range(self.windows), min(self.windows, _MOST_LEGS))
         in_window = replace(pace, duration=_WINDOW_DURATION)
-        among_anchors = replace(pace, duration=pace.duration / len(legs))
+        among_anchors = jumps.lasting(pace.duration / len(legs))
         summed, weight = np.zeros(len(anchors)), 0.0
         for leg in legs:
-            # Tuning makes anchors of their distant twins, and then one window in a leg will do.
+            # The leading anchors can move in every window until tuning has made anchors of their
+            # distant near copies. After that, one window in a leg will do.
             free_in = leg if pace.tuning else [rng.choice(leg)]
             for k in leg:
                 block = self._block("window", len(held.gram) + self._span, _WINDOW_EXPLORE / self.p)
@@ -97,7 +90,7 @@ class WindowScan(anchored.AnchoredScan):
                 window = Window(block, problem, held, windows[k], x, is_leading, k in free_in)
                 total["flips"] += window.run(in_window, rng, x, probability)
             if len(anchors):
-                result = self._among_anchors(problem, x, held, among_anchors, rng, ledger)
+                result = self._among_anchors(problem, x, held, among_anchors)
                 total["flips"] += result.progress["flips"]
                 summed += result.probability
                 weight += result.weight

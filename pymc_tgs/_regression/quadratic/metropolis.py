@@ -1,4 +1,4 @@
-"""The compiled Metropolis steps that make a surrogate's moves exact.
+"""The Metropolis steps that make a surrogate's moves exact.
 
 A step runs the jumps under the surrogate Q for a while, and then draws the effects. That is
 reversible under Q, so only the *excess* of the true logp over Q is left in the ratio.
@@ -7,24 +7,58 @@ A step's *reach*, up to 1, is the sd of the fresh noise in the effects that stay
 square is the jumps' share of their full duration. So a poor surrogate leads to a random walk.
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from numpy.random import Generator
 
-from pymc_tgs._base.kernels import inline, kernel, scalars, summing_kernel
+from pymc_tgs._base.kernels import inline, kernel, scalars
 from pymc_tgs._jump import draws, elementary, flips
 from pymc_tgs._jump.calls import call
-from pymc_tgs._jump.elementary import dot
+from pymc_tgs._jump.elementary import copy, dot
+from pymc_tgs._jump.flips import FlipWalker
+from pymc_tgs._jump.pace import Pace
+from pymc_tgs._regression.design.design import Design
+from pymc_tgs._regression.engine.block import Block
+from pymc_tgs._regression.engine.cholesky import Cholesky
+from pymc_tgs._regression.engine.odds import Engine
+from pymc_tgs._regression.quadratic.posing import Posed, SlabState
+from pymc_tgs._regression.quadratic.unswitched import Terms
 
 NEEDS_COLUMN = 6  # beside the statuses of `odds`: one of the active columns is not in the pool
-_STARTING, _JUMPING, _JUDGING = range(3)  # the stages of a step
+_STARTING, _JUMPING, _DECIDING = range(3)  # the stages of a step
 # This share of the steps are shorter than usual. They free a chain from a tail that Q has too thin,
-# which makes it some 100 times as efficient with 15 events in 1,000 rows.
+# as it has when events are rare.
 _SHORT = 0.3
+_POOL_BYTES = 2**27
 
 
-class Truth(NamedTuple):
+class ColumnPool:
+    """Dense copies of the columns that were included lately."""
+
+    def __init__(self, design: Design):
+        self._design, self._used = design, 0
+        self.rows = np.empty((min(max(_POOL_BYTES // (8 * design.n), 1), design.p), design.n))
+        self.place_of = np.full(design.p, -1)
+
+    def hold(self, columns: np.ndarray) -> None:
+        missing = columns[self.place_of[columns] < 0]
+        if self._used + len(missing) > len(self.rows):
+            missing, self._used, self.place_of[:] = columns, 0, -1
+            if 2 * len(columns) > len(self.rows):
+                self.rows = np.empty((min(2 * len(columns), self._design.p), self._design.n))
+        if len(missing):
+            places = self._used + np.arange(len(missing))
+            self.rows[places], self.place_of[missing] = self._design.columns(missing), places
+            self._used += len(missing)
+
+    def times(self, columns: np.ndarray, effects: np.ndarray) -> np.ndarray:
+        self.hold(columns)
+        return effects @ self.rows[self.place_of[columns]]
+
+
+class TrueModel(NamedTuple):
     """What the true logp of some effects is computed from."""
 
     address: int  # of the log likelihood f(linear part, given, result), or 0 for `logit_logp`
@@ -49,7 +83,17 @@ class Truth(NamedTuple):
     result: np.ndarray
 
 
-class Trail(NamedTuple):
+class Proposal(NamedTuple):
+    """The included columns and their effects. The arrays may have room for more."""
+
+    columns: np.ndarray
+    effects: np.ndarray
+    noise: np.ndarray  # of the redrawn terms
+    standard: np.ndarray  # scratch: the effects in the coordinates of the decomposition
+    square: np.ndarray  # scratch
+
+
+class ChainState(NamedTuple):
     """The last state that was accepted, and the steps in one block."""
 
     effects: np.ndarray  # by column of the problem
@@ -59,35 +103,129 @@ class Trail(NamedTuple):
     columns: np.ndarray  # by place in the block: the problem's column
     is_in: np.ndarray  # by place
     places: np.ndarray  # the first `status.size` are those that are in
-    status: np.ndarray  # see `new_status`
-    # The rest is scratch, for the proposal.
-    new_columns: np.ndarray
-    new_effects: np.ndarray
-    new_noise: np.ndarray
-    standard: np.ndarray  # the effects in the coordinates of the decomposition
-    square: np.ndarray
+    status: np.ndarray  # see `_NEW_STATUS`
+    new: Proposal
 
 
-def new_status() -> np.ndarray:
-    return scalars(
-        excess=float,
-        size=np.int64,
-        stage=np.int64,
-        steps_left=np.int64,
-        duration=float,  # of a step of full reach
-        usual_reach=float,
-        reach=float,
-        steps=np.int64,  # so far, in all blocks
-        accepted=float,  # the sum of their chances
-    )
+_NEW_STATUS = scalars(
+    excess=float,  # at the last accepted state
+    variance=float,  # of Q's noise
+    size=np.int64,
+    stage=np.int64,
+    steps_left=np.int64,
+    duration=float,  # of a step of full reach
+    usual_reach=float,
+    reach=float,
+    steps=np.int64,  # so far, in all blocks
+    accepted=float,  # the sum of their chances
+)
+
+
+class Metropolis:
+    """The `MetropolisSteps` of one draw. It holds the effects from block to block."""
+
+    def __init__(
+        self, address: int, pool: ColumnPool, terms: Terms, posed: Posed, state: SlabState
+    ):
+        self._model = TrueModel(
+            address=address,
+            given=state.given,
+            pool=pool.rows,
+            place_of=pool.place_of,
+            constants=posed.constants,
+            mean=state.prior.mean,
+            variance=state.prior.variance,
+            correlation=state.prior.correlation,
+            precision=state.prior.precision,
+            shear=posed.shear.matrix,
+            rest=posed.rest,
+            redrawn=posed.shear.redrawn,
+            root=posed.root,
+            term_ends=terms.matrix.indptr,
+            term_rows=terms.matrix.indices,
+            term_values=terms.matrix.data,
+            terms=np.empty(terms.count),
+            linear_part=np.empty(terms.matrix.shape[0]),
+            result=np.empty(1),
+        )
+        self._pool, self._problem = pool, posed.problem
+        self.effects, self.noise = state.effects.copy(), posed.noise.copy()
+        self._status = _NEW_STATUS.copy()
+        self._status["variance"] = posed.problem.noise_variance
+        self._status["excess"] = self.excess(state.x, self.effects, self.noise)
+
+    def excess(self, x: np.ndarray, effects: np.ndarray, noise: np.ndarray) -> float:
+        """The true logp less the surrogate's, up to a constant."""
+        problem, active = self._problem, self._problem.active(x)
+        self._hold(active)
+        own, square = effects[active], np.empty((len(active) + 1, len(active)))
+        curved = problem.products(active) @ own + problem.ridge[active] * own
+        quadratic = own @ (problem.response[active] - curved / 2) / problem.noise_variance
+        logp = true_logp(self._model, Proposal(active, own, noise, np.empty(0), square), len(own))
+        return logp - quadratic if logp < np.inf else -np.inf
+
+    def _hold(self, columns: np.ndarray) -> None:
+        self._pool.hold(columns)
+        self._model = self._model._replace(pool=self._pool.rows)
+
+    def set_steps(self, duration: float, reach: float, is_counting: bool) -> None:
+        """Unless ``is_counting``, the probabilities are the surrogate's: smooth, but not exact."""
+        self._duration, self._status["usual_reach"] = duration, reach
+        self._is_counting = is_counting
+
+    @property
+    def steps(self) -> int:
+        return int(self._status["steps"][0])
+
+    @property
+    def accepted(self) -> float:
+        return float(self._status["accepted"][0]) / self.steps
+
+    def begin(self, block: Block, pace: Pace) -> Callable[..., int]:
+        self._steps, active = max(round(pace.duration / self._duration), 1), block.active()
+        status = self._status[0]
+        status["steps_left"], status["duration"] = self._steps, pace.duration / self._steps
+        status["size"], self._block = len(active), block
+        is_in, places = np.zeros(block.width, bool), np.zeros(block.width, np.int64)
+        is_in[active], places[: len(active)] = True, active
+        x, counted, new = block.walker.x.copy(), np.zeros(len(block.walker.x)), self._new_proposal()
+        self._chain = ChainState(
+            self.effects, self.noise, x, counted, block.columns, is_in, places, self._status, new
+        )
+        return self._run
+
+    def _new_proposal(self) -> Proposal:
+        room = len(self._block.engine.cholesky.active)
+        columns, square = np.empty(room, np.int64), np.empty((room + 1, room))
+        return Proposal(columns, np.empty(room), np.empty(len(self.noise)), np.empty(room), square)
+
+    def _run(self, whole: tuple, walker: FlipWalker, progress: np.ndarray, rng: Generator) -> int:
+        engine = self._block.engine
+        chol = engine.cholesky
+        if len(self._chain.new.columns) < len(chol.active):
+            self._chain = self._chain._replace(new=self._new_proposal())
+        while True:
+            status = metropolis_draw(whole, engine, walker, self._model, self._chain, progress, rng)
+            if status != NEEDS_COLUMN:
+                return status
+            self._hold(self._block.columns[chol.active[: chol.size[0]]])
+
+    def probability(self) -> np.ndarray | None:
+        return self._chain.counted / self._steps if self._is_counting else None
 
 
 @kernel
 def metropolis_draw(
-    whole: Any, engine: Any, walker: Any, truth: Truth, trail: Trail, progress: Any, rng: Generator
+    whole: tuple,
+    engine: Engine,
+    walker: FlipWalker,
+    model: TrueModel,
+    chain: ChainState,
+    progress: np.ndarray,
+    rng: Generator,
 ) -> int:
     """Start or resume the steps. ``whole`` makes the jumps, and is or contains ``engine``."""
-    status, chol = trail.status[0], engine.cholesky
+    status, chol = chain.status[0], engine.cholesky
     while status.steps_left > 0:
         if status.stage == _STARTING:
             status.reach = min(status.usual_reach, 1.0)
@@ -99,42 +237,41 @@ def metropolis_draw(
             lack = draws.unweighted_draw(whole, walker, progress, duration, rng)
             if lack != draws.DONE:
                 return lack
-            status.stage = _JUDGING
+            status.stage = _DECIDING
         size = chol.size[0]
         for m in range(size):
-            trail.new_columns[m] = trail.columns[chol.active[m]]
-            if truth.place_of[trail.new_columns[m]] < 0:
+            chain.new.columns[m] = chain.columns[chol.active[m]]
+            if model.place_of[chain.new.columns[m]] < 0:
                 return NEEDS_COLUMN
-        excess = -_propose(chol, engine.likelihood.variance, trail, rng)
-        columns, effects = trail.new_columns[:size], trail.new_effects[:size]
-        excess += log_truth(truth, columns, effects, trail.new_noise, trail.square)
+        excess = -_propose(chol, status.variance, chain, rng)
+        excess += true_logp(model, chain.new, size)
         chance = np.exp(min(excess - status.excess, 0.0)) if abs(excess) < np.inf else 0.0
-        _count(trail, walker.x, chance)
+        _count(chain, walker.x, chance)
         if rng.random() < chance:
-            _accept(trail, chol, walker.x, excess)
+            _accept(chain, chol, walker.x, excess)
         else:
-            _reject(trail, engine, walker)
+            _reject(chain, engine, walker)
         status.stage, status.steps_left = _STARTING, status.steps_left - 1
     return draws.DONE
 
 
 @inline
-def _propose(chol: Any, variance: float, trail: Trail, rng: Generator) -> float:
+def _propose(chol: Cholesky, variance: float, chain: ChainState, rng: Generator) -> float:
     """Fill in the new effects and noise, and return Q's log density of those effects."""
-    size, reach, sd = chol.size[0], trail.status[0].reach, np.sqrt(variance)
-    standard, kept = trail.standard, np.sqrt(1 - reach**2)
-    _fill_with_normals(trail.new_noise, reach, rng)
-    for m in range(len(trail.noise)):
-        trail.new_noise[m] += kept * trail.noise[m]
+    size, reach, sd = chol.size[0], chain.status[0].reach, np.sqrt(variance)
+    standard, kept = chain.new.standard, np.sqrt(1 - reach**2)
+    _fill_with_normals(chain.new.noise, reach, rng)
+    for m in range(len(chain.noise)):
+        chain.new.noise[m] += kept * chain.noise[m]
     _fill_with_normals(standard[:size], sd, rng)
     if reach < 1:
-        _keep_deviation(chol, trail, kept, reach)
+        _keep_deviation(chol, chain, kept, reach)
     logp = 0.0
     for m in range(size):
         standard[m] += chol.fitted[m]
         logp += standard[m] * (chol.fitted[m] - standard[m] / 2)
     for m in range(size):
-        trail.new_effects[m] = dot(chol.inverse[m, m:size], standard[m:size])
+        chain.new.effects[m] = dot(chol.inverse[m, m:size], standard[m:size])
     return logp / variance
 
 
@@ -145,30 +282,30 @@ def _fill_with_normals(out: np.ndarray, sd: float, rng: Generator) -> None:
 
 
 @inline
-def _keep_deviation(chol: Any, trail: Trail, kept: float, reach: float) -> None:
+def _keep_deviation(chol: Cholesky, chain: ChainState, kept: float, reach: float) -> None:
     """Mix the old deviation from Q's mean into the fresh one, within the columns that stay.
 
     Under Q, the deviation's projection on those has the same law in the old model and the new.
     """
-    size, change = chol.size[0], trail.new_effects[: chol.size[0]]
+    size, change = chol.size[0], chain.new.effects[: chol.size[0]]
     for m in range(size):
         old = -chol.fitted[m]
-        for place in trail.places[: trail.status[0].size]:
-            old += chol.basis[m, place] * trail.effects[trail.columns[place]]
-        change[m] = kept * old + (reach - 1) * trail.standard[m]
+        for place in chain.places[: chain.status[0].size]:
+            old += chol.basis[m, place] * chain.effects[chain.columns[place]]
+        change[m] = kept * old + (reach - 1) * chain.new.standard[m]
     # An added column's row of the inverse is orthogonal to all the other columns.
     found = 0
     for m in range(size):
-        if not trail.is_in[chol.active[m]]:
-            direction = trail.square[found, :size]
+        if not chain.is_in[chol.active[m]]:
+            direction = chain.new.square[found, :size]
             for i in range(size):
                 direction[i] = chol.inverse[m, i] if i >= m else 0.0
             for earlier in range(found):
-                _project_out(direction, trail.square[earlier, :size])
+                _project_out(direction, chain.new.square[earlier, :size])
             _project_out(change, direction)
             found += 1
     for m in range(size):
-        trail.standard[m] += change[m]
+        chain.new.standard[m] += change[m]
 
 
 @inline
@@ -179,102 +316,100 @@ def _project_out(vector: np.ndarray, direction: np.ndarray) -> None:
 
 
 @inline
-def _count(trail: Trail, x: np.ndarray, chance: float) -> None:
-    trail.status[0].steps += 1
-    trail.status[0].accepted += chance
+def _count(chain: ChainState, x: np.ndarray, chance: float) -> None:
+    chain.status[0].steps += 1
+    chain.status[0].accepted += chance
     for i in range(len(x)):
-        trail.counted[i] += trail.x[i] + chance * (x[i] - trail.x[i])
+        chain.counted[i] += chain.x[i] + chance * (x[i] - chain.x[i])
 
 
 @inline
-def _accept(trail: Trail, chol: Any, x: np.ndarray, excess: float) -> None:
-    status = trail.status[0]
-    for place in trail.places[: status.size]:
-        trail.is_in[place], trail.effects[trail.columns[place]] = False, 0.0
+def _accept(chain: ChainState, chol: Cholesky, x: np.ndarray, excess: float) -> None:
+    status = chain.status[0]
+    for place in chain.places[: status.size]:
+        chain.is_in[place], chain.effects[chain.columns[place]] = False, 0.0
     status.size, status.excess = chol.size[0], excess
     for m in range(status.size):
-        trail.places[m], trail.is_in[chol.active[m]] = chol.active[m], True
-        trail.effects[trail.new_columns[m]] = trail.new_effects[m]
-    for m in range(len(trail.noise)):
-        trail.noise[m] = trail.new_noise[m]
-    for i in range(len(x)):
-        trail.x[i] = x[i]
+        chain.places[m], chain.is_in[chol.active[m]] = chol.active[m], True
+        chain.effects[chain.new.columns[m]] = chain.new.effects[m]
+    copy(chain.new.noise, chain.noise)
+    copy(x, chain.x)
 
 
 @inline
-def _reject(trail: Trail, engine: Any, walker: Any) -> None:
+def _reject(chain: ChainState, engine: Engine, walker: FlipWalker) -> None:
     for i in range(len(walker.x)):
-        if walker.x[i] != trail.x[i]:
-            walker.x[i] = trail.x[i]
+        if walker.x[i] != chain.x[i]:
+            walker.x[i] = chain.x[i]
             flips.replace_state(walker)
             if engine.general:
-                engine.gamma[engine.positions[i]] = trail.x[i]
+                engine.gamma[engine.positions[i]] = chain.x[i]
 
 
 @kernel
-def log_truth(truth: Truth, columns: Any, effects: Any, noise: Any, square: Any) -> float:
+def true_logp(model: TrueModel, new: Proposal, size: int) -> float:
     """The logp of the included effects and the terms, less Q's log density of the noise.
 
-    It lacks what the indicators' problem has exactly, and is NaN if the likelihood fails.
+    It leaves out what Q has exactly, such as the indicators' prior. It is NaN if the call fails.
     """
-    terms, linear_part, logp = truth.terms, truth.linear_part, dot(noise, noise) / 2
-    for t in range(len(terms)):
-        terms[t] = truth.rest[t]
-    for m, t in enumerate(truth.redrawn):
-        terms[t] += dot(truth.root[m, m:], noise[m:])
+    columns, effects, noise = new.columns[:size], new.effects[:size], new.noise
+    terms, linear_part, logp = model.terms, model.linear_part, dot(noise, noise) / 2
+    copy(model.rest, terms)
+    for m, t in enumerate(model.redrawn):
+        terms[t] += dot(model.root[m, m:], noise[m:])
     for m, j in enumerate(columns):
-        logp += truth.constants[j]
-        logp += effects[m] * (truth.mean[j] - effects[m] / 2) / truth.variance[j]
+        logp += model.constants[j]
+        logp += effects[m] * (model.mean[j] - effects[m] / 2) / model.variance[j]
         for t in range(len(terms)):
-            terms[t] -= effects[m] * truth.shear[j, t]
-    _add_columns(truth, columns, effects)
+            terms[t] -= effects[m] * model.shear[j, t]
+    _add_columns(model, columns, effects)
     for t in range(len(terms)):
-        logp -= truth.precision[t] * terms[t] ** 2 / 2
-        _add_term(truth, t)
-    if len(truth.correlation):
-        logp += _log_correlation(truth, columns, effects, square)
-    if truth.address == 0:
-        return logp + logit_logp(linear_part, truth.given)
-    has_returned = call(truth.address, linear_part, truth.given, truth.result)
-    return logp + truth.result[0] if has_returned else np.nan
+        logp -= model.precision[t] * terms[t] ** 2 / 2
+        _add_term(model, t)
+    if len(model.correlation):
+        logp += _log_correlation(model, columns, effects, new.square)
+    if model.address == 0:
+        return logp + logit_logp(linear_part, model.given)
+    has_returned = call(model.address, linear_part, model.given, model.result)
+    return logp + model.result[0] if has_returned else np.nan
 
 
 @inline
-def _add_columns(truth: Truth, columns: Any, effects: Any) -> None:
-    out, last = truth.linear_part, len(columns) - 1
+def _add_columns(model: TrueModel, columns: np.ndarray, effects: np.ndarray) -> None:
+    out, last = model.linear_part, len(columns) - 1
     for i in range(len(out)):
         out[i] = 0.0
     for m in range(0, len(columns), 2):  # two at a time, for fewer passes over the rows
-        a, b = (
-            truth.pool[truth.place_of[columns[m]]],
-            truth.pool[truth.place_of[columns[min(m + 1, last)]]],
-        )
+        a = model.pool[model.place_of[columns[m]]]
+        b = model.pool[model.place_of[columns[min(m + 1, last)]]]
         wa, wb = effects[m], effects[m + 1] if m < last else 0.0
         for i in range(len(out)):
             out[i] += wa * a[i] + wb * b[i]
 
 
 @inline
-def _add_term(truth: Truth, t: int) -> None:
-    first, out, effect = truth.term_ends[t], truth.linear_part, truth.terms[t]
-    values = truth.term_values[first : truth.term_ends[t + 1]]
+def _add_term(model: TrueModel, t: int) -> None:
+    first, out, effect = model.term_ends[t], model.linear_part, model.terms[t]
+    values = model.term_values[first : model.term_ends[t + 1]]
     if len(values) == len(out):  # this loop vectorises
         for i in range(len(out)):
             out[i] += effect * values[i]
     else:
         for k in range(len(values)):
-            out[truth.term_rows[first + k]] += effect * values[k]
+            out[model.term_rows[first + k]] += effect * values[k]
 
 
 @inline
-def _log_correlation(truth: Truth, columns: Any, effects: Any, lower: Any) -> float:
+def _log_correlation(
+    model: TrueModel, columns: np.ndarray, effects: np.ndarray, lower: np.ndarray
+) -> float:
     """The slab's log density over that of independent effects. ``lower`` is scratch."""
     logp, whitened = 0.0, lower[len(columns)]
     for m, j in enumerate(columns):
         for k in range(m + 1):
-            left = truth.correlation[j, columns[k]] - dot(lower[m, :k], lower[k, :k])
+            left = model.correlation[j, columns[k]] - dot(lower[m, :k], lower[k, :k])
             lower[m, k] = left / lower[k, k] if k < m else np.sqrt(left)
-        standard = (effects[m] - truth.mean[j]) / np.sqrt(truth.variance[j])
+        standard = (effects[m] - model.mean[j]) / np.sqrt(model.variance[j])
         whitened[m] = (standard - dot(lower[m, :m], whitened[:m])) / lower[m, m]
         logp += (standard**2 - whitened[m] ** 2) / 2 - np.log(lower[m, m])
     return logp
@@ -289,12 +424,4 @@ def logit_logp(linear_part: np.ndarray, given: np.ndarray) -> float:
         logit = offset[i] + linear_part[i]
         softplus = max(logit, 0.0) + elementary.log(1 + elementary.exp(-abs(logit)))
         linear_part[i] = successes[i] * logit - trials[i] * softplus
-    return _total(linear_part)
-
-
-@summing_kernel
-def _total(values: np.ndarray) -> float:
-    total = 0.0
-    for value in values:
-        total += value
-    return total
+    return elementary.sum_of(linear_part)

@@ -8,7 +8,6 @@ The curvature is fixed after tuning, so the Gram rows can be kept.
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cache
-from typing import Any
 
 import numpy as np
 from numpy.random import Generator
@@ -20,15 +19,13 @@ from pymc_tgs._regression.engine.prior import Prior
 from pymc_tgs._regression.engine.problem import Problem
 from pymc_tgs._regression.engine.scan import ScanMemory, Scanned
 from pymc_tgs._regression.engine.windows import choose_scan
-from pymc_tgs._regression.quadratic.curvature import Sample
-from pymc_tgs._regression.quadratic.fitting import Fitter, Surrogate
-from pymc_tgs._regression.quadratic.judge import Judge
+from pymc_tgs._regression.quadratic.fitting import Fitter, Likelihood, Sample, Surrogate
+from pymc_tgs._regression.quadratic.metropolis import Metropolis
 from pymc_tgs._regression.quadratic.posing import Posed, SlabState, draw_effects
 from pymc_tgs._regression.quadratic.unswitched import Terms
 
-# Shares of accepted proposals: below which tuning shortens their reach, of a draw that has got
-# nowhere, and of a chain that has done so for long.
-_WANTED, _STUCK, _STALLED = 0.45, 0.005, 0.002
+_WANTED = 0.45  # a share of accepted proposals, below which tuning shortens their reach
+_STUCK, _STALLED = 0.005, 0.002  # the shares that mark a draw, and a chain, as going nowhere
 _LEAST_REACH, _MOST_REACH = 0.02, 2.0  # above 1 it is a reserve against a few bad draws
 # This share of the draws begin with steps under a flatter surrogate. A quadratic overstates the
 # cost of dropping a strong effect, and without them a PIP of 0.996 can come out as 1.
@@ -58,8 +55,8 @@ class SurrogateResponse:
     default_duration = 100.0  # nominally: `_plan` decides
 
     def __init__(
-        self, design: Design, terms: Terms, likelihood: Any, prior: Prior, attention: Attention,
-        budget: int, is_alone: bool,
+        self, design: Design, terms: Terms, likelihood: Likelihood, prior: Prior,
+        attention: Attention, budget: int, is_alone: bool,
     ):  # fmt: skip
         self._design, self._terms, self._likelihood = design, terms, likelihood
         self._fitter = Fitter(design, terms, likelihood, budget)
@@ -73,62 +70,62 @@ class SurrogateResponse:
     def _plan(self, size: float) -> tuple[float, int]:
         """The duration of a step's jumps, and the steps in a draw, at this many included columns.
 
-        The costlier it is to judge a proposal, the further it should go. Times are guesses, in ns.
+        The costlier it is to test a proposal, the further it should go. Times are guesses, in ns.
         """
         design, size = self._design, size + 1
         width = design.p if self.scan.is_whole else 250
         jumping = 1.5 * size * (200 + width * (self._flip_time + size / 4) + size**2)
-        judging = 1000 + design.n * (self._likelihood.row_time + size / 4) + self._terms.matrix.nnz
-        duration = float(np.clip(3 * (judging / jumping) ** 0.5, 1.0, 8.0))
-        return duration, int(np.clip(self._time // (judging + duration * jumping), 8, 150))
+        testing = 1000 + design.n * (self._likelihood.row_time + size / 4) + self._terms.matrix.nnz
+        duration = float(np.clip(3 * (testing / jumping) ** 0.5, 1.0, 8.0))
+        return duration, int(np.clip(self._time // (testing + duration * jumping), 8, 150))
 
     def log_likelihood(self, state: SlabState, linear_part: np.ndarray) -> float:
         return float(self._likelihood.values(linear_part[None], state.given)[0])
 
     def _pose(
-        self, state: SlabState, memory: SurrogateMemory, temperature: float = 1.0
-    ) -> tuple[Posed, Judge]:
+        self, state: SlabState, memory: SurrogateMemory, heat: float = 1.0
+    ) -> tuple[Posed, Metropolis]:
         assert memory.surrogate is not None
-        posed = self._fitter.pose(state, memory.surrogate, temperature)
-        return posed, Judge(self._likelihood.address, self._fitter.pool, self._terms, posed, state)
+        posed = self._fitter.pose(state, memory.surrogate, heat)
+        address, pool = self._likelihood.address, self._fitter.pool
+        return posed, Metropolis(address, pool, self._terms, posed, state)
 
     def draw(
         self, state: SlabState, pace: Pace, memory: SurrogateMemory, rng: Generator
     ) -> tuple[Scanned, SlabState]:
         if memory.surrogate is None:
-            state = self._settle(state, rng, is_cautious=True)
+            state = self._approach_mode(state, rng, is_cautious=True)
             memory.surrogate = self._fitter.fit([Sample.of(state)], state, None, rng)
         if rng.random() < _TEMPERED:
             brief = replace(pace, duration=pace.duration / 2, tuning=False)
             state = self._steps(state, brief, memory, 2 ** rng.uniform(0.5, 2), rng)[1]
-        result, state, judge = self._steps(state, pace, memory, 1.0, rng)
-        memory.accepted += min(judge.steps / 200, 0.25) * (judge.accepted - memory.accepted)
+        result, state, metropolis = self._steps(state, pace, memory, 1.0, rng)
+        accepted = metropolis.accepted
+        memory.accepted += min(metropolis.steps / 200, 0.25) * (accepted - memory.accepted)
         # With hardly any tuning, the first kept draw begins at the very start.
         may_be_start = memory.kept == 0 and memory.size.count <= self.scan.least_tuning
-        if judge.accepted < _STUCK and (pace.tuning or may_be_start):
-            state = self._settle(state, rng, is_cautious=False)
+        if accepted < _STUCK and (pace.tuning or may_be_start):
+            state = self._approach_mode(state, rng, is_cautious=False)
         if pace.tuning:
-            self._learn(state, judge.accepted, memory, rng)
+            self._learn(state, accepted, memory, rng)
         else:
             memory.kept, memory.samples = memory.kept + 1, []
         return result, state
 
     def _steps(
-        self,
-        state: SlabState,
-        pace: Pace,
-        memory: SurrogateMemory,
-        temperature: float,
-        rng: Generator,
-    ) -> tuple[Scanned, SlabState, Judge]:
-        posed, judge = self._pose(state, memory, temperature)
+        self, state: SlabState, pace: Pace, memory: SurrogateMemory, heat: float, rng: Generator
+    ) -> tuple[Scanned, SlabState, Metropolis]:
+        """A draw's Metropolis steps, under the surrogate divided by ``heat``."""
+        posed, metropolis = self._pose(state, memory, heat)
         duration, steps = self._plan(memory.size.value)
-        judge.set_steps(duration, memory.reach, is_counting=not pace.tuning)
+        metropolis.set_steps(duration, memory.reach, is_counting=not pace.tuning)
         if pace.allows_shortcuts:
             pace = replace(pace, duration=pace.duration / self.default_duration * steps * duration)
-        result = self.scan.draw(posed.problem._replace(judge=judge), state.x, pace, memory, rng)
-        terms = posed.terms_at(judge.effects, judge.noise)
-        return result, state._replace(x=result.x.copy(), effects=judge.effects, terms=terms), judge
+        problem = posed.problem._replace(metropolis=metropolis)
+        result = self.scan.draw(problem, state.x, pace, memory, rng)
+        terms = posed.terms_at(metropolis.effects, metropolis.noise)
+        state = state._replace(x=result.x.copy(), effects=metropolis.effects, terms=terms)
+        return result, state, metropolis
 
     def pose(
         self, state: SlabState, memory: SurrogateMemory, rng: Generator
@@ -138,7 +135,7 @@ class SurrogateResponse:
         Both are for one draw of the effects, or for the state's own. Choosing among several
         indicators by the logp thus made up is exact (Carlin and Chib 1995).
         """
-        posed, judge = self._pose(state, memory)
+        posed, metropolis = self._pose(state, memory)
 
         @cache
         def drawn(key: bytes) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
@@ -146,7 +143,7 @@ class SurrogateResponse:
             is_own = np.array_equal(x, state.x)
             effects, noise = (state.effects, posed.noise) if is_own else posed.draw(x, rng)
             (columns,) = np.nonzero(effects)
-            return columns, effects[columns], noise, judge.excess(x, effects, noise)
+            return columns, effects[columns], noise, metropolis.excess(x, effects, noise)
 
         def state_at(x: np.ndarray) -> SlabState:
             columns, included, noise, excess = drawn(x.tobytes())
@@ -172,13 +169,13 @@ class SurrogateResponse:
             memory.surrogate = self._fitter.fit(memory.samples, state, memory.surrogate, rng)
             memory.samples = []
 
-    def _settle(self, state: SlabState, rng: Generator, is_cautious: bool) -> SlabState:
+    def _approach_mode(self, state: SlabState, rng: Generator, is_cautious: bool) -> SlabState:
         """Newton's method, from a state so far out that Metropolis steps would hardly leave it.
 
         With ``is_cautious``, the likelihood counts only as much as its misfit allows, as a
         quasi-likelihood does. Otherwise a first poor fit could bring in every column.
         """
-        fitter, settled = self._fitter, state
+        fitter, reached = self._fitter, state
         for _ in range(_MOST_ROUNDS):
             sample = Sample.of(state)
             surrogate, here = fitter.fit([sample], state, None, rng), fitter.linear_part(sample)
@@ -193,14 +190,14 @@ class SurrogateResponse:
                 if self.log_likelihood(state, here + share * change) > floor + share * least:
                     break
             if share == 1:
-                settled = new
+                reached = new
                 if abs(gain) < 2 * slack:
                     break
             state = new._replace(
                 effects=state.effects + share * (new.effects - state.effects),
                 terms=state.terms + share * (new.terms - state.terms),
             )
-        return settled
+        return reached
 
     def _at_mean(self, state: SlabState, posed: Posed, rng: Generator) -> SlabState:
         """New indicators under a surrogate centred at the state, and the mean of all else."""

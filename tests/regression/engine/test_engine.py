@@ -32,12 +32,8 @@ def pose(X, y, slab="g-prior", c=9.0, budget=2**20, prior=None):
 
 
 def assert_samples(problem, scan, exact):
-    rng, memory, x, seen = (
-        np.random.default_rng(0),
-        ScanMemory(),
-        np.zeros(len(exact), np.int64),
-        [],
-    )
+    rng, memory = np.random.default_rng(0), ScanMemory()
+    x, seen = np.zeros(len(exact), np.int64), []
     for draw in range(620):
         result = scan.draw(problem, x, Pace(False, 0, 6.0, tuning=draw < 20), memory, rng)
         x = result.x.copy()

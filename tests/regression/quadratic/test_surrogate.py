@@ -40,7 +40,7 @@ def test_a_rare_event_and_a_column_without_any(variance):
     step, (pips, means) = tgs.TemperedGibbs(model=model), exact_answer(variance)
     idata = tgs.draw_coefficients(run(model, step, 1000), model)
     if variance > 9:
-        assert step._memories[0].surrogate.curvature.apart.columns.tolist() == [1]
+        assert step._memories[0].surrogate.curvature.rare.columns.tolist() == [1]
     assert_pips(idata, pips, largest_error=0.01)
     assert_mean(idata, values(idata, "gamma"), pips)
     scale = [1, variance**0.5]
