@@ -48,9 +48,8 @@ def run(options: Options) -> None:
         print("Skipping TGFB172: give its list of genes with --tgfb172.")
     else:
         rows += _compare(options, "TGFB172", *data.read_genes(options.tgfb, options.tgfb172), 900)
-    rows += _compare(
-        options, "TGFB", *data.read_genes(options.tgfb), 2700 if options.quick else 27_000
-    )
+    iterations = 2700 if options.quick else 27_000
+    rows += _compare(options, "TGFB", *data.read_genes(options.tgfb), iterations)
     header = ["data", "c", "sampler", "iterations", "CPU ms", "RMS difference", "largest"]
     report.write(
         options.out / "tgfb.md",

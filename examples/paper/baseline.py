@@ -3,9 +3,11 @@
 The baselines are compiled with the package's own decorators, so no sampler has better options.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from numpy.random import Generator
 
 from examples.paper.data import Problem
 from pymc_tgs._base.kernels import inline
@@ -30,6 +32,23 @@ class Target(NamedTuple):
         log_odds = np.log(h / (1 - h)) - np.log1p(c) / 2
         scalars = y @ y, c / (1 + c), (len(y) - 1) / 2, log_odds
         return cls(gram, np.diag(gram).copy(), X.T @ y, *scalars, min(X.shape))
+
+
+class Baseline:
+    """A `Sampler` that calls ``run(target, work, x, counts, steps, rng)``. ``work`` is scratch."""
+
+    overhead = 0.0
+
+    def __init__(self, run: Callable, target: Target, work: tuple):
+        self._run, self._target, self._work = run, target, work
+
+    def start(self, rng: Generator) -> None:
+        self._rng, self._x = rng, np.zeros(len(self._target.gram), np.int64)
+
+    def advance(self, iterations: int) -> tuple[np.ndarray, float]:
+        counts = self._x * iterations
+        self._run(self._target, self._work, self._x, counts, iterations, self._rng)
+        return counts / iterations, 0.0
 
 
 @inline

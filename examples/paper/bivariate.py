@@ -35,9 +35,8 @@ def run(options: Options) -> None:
         limit = _chain(form, long_run, 0).weight_variance(long_run)
         axis.set_title(f"TGS, {form}: Var(W) = {report.number(short[0])}", fontsize=10)
         low, median, high = map(report.number, np.quantile(short, [0.05, 0.5, 0.95]))
-        rows.append(
-            [form, report.number(short[0]), f"{median} ({low} to {high})", report.number(limit)]
-        )
+        spread = f"{median} ({low} to {high})"
+        rows.append([form, report.number(short[0]), spread, report.number(limit)])
     figure.supxlabel(
         f"{ITERATIONS} iterations from (3, 3). A point's area grows with its weight.", fontsize=10
     )

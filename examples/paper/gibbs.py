@@ -1,38 +1,36 @@
 """GS: random-scan Metropolised Gibbs, in O(size²) a proposal from a Cholesky factor."""
 
-import numpy as np
+from typing import NamedTuple
 
-from examples.paper.baseline import Target, flip
+import numpy as np
+from numpy.random import Generator
+
+from examples.paper.baseline import Baseline, Target, flip
 from examples.paper.data import Problem
 from pymc_tgs._base.kernels import inline, kernel
 from pymc_tgs._regression.engine.problem import COLLINEAR
 
 
-class Gibbs:
-    overhead = 0.0
+class Factor(NamedTuple):
+    active: np.ndarray
+    lower: np.ndarray  # the Cholesky factor of those columns, with reciprocals on its diagonal
+    fitted: np.ndarray  # L⁻¹Xᵀy
 
-    def __init__(self, problem: Problem):
-        self._target = Target.of(problem)
-        room = self._target.capacity + 1
-        self._work = np.zeros(room, np.int64), np.zeros((room, room)), np.zeros(room)
 
-    def start(self, rng: np.random.Generator) -> None:
-        self._rng, self._x = rng, np.zeros(len(self._target.gram), np.int64)
-
-    def advance(self, iterations: int) -> tuple[np.ndarray, float]:
-        counts = self._x * iterations
-        _run(self._target, *self._work, self._x, counts, iterations, self._rng)
-        return counts / iterations, 0.0
+def gibbs(problem: Problem) -> Baseline:
+    target = Target.of(problem)
+    room = target.capacity + 1
+    factor = Factor(np.zeros(room, np.int64), np.zeros((room, room)), np.zeros(room))
+    return Baseline(_run, target, factor)
 
 
 @inline
-def _project(
-    target: Target, active: np.ndarray, lower: np.ndarray, fitted: np.ndarray, size: int, j: int
-) -> tuple[float, float]:
+def _project(target: Target, factor: Factor, size: int, j: int) -> tuple[float, float]:
     """Column j's squared norm and product with y, the first ``size`` columns projected out.
 
-    Its coordinates go in row ``size`` of the factor, whose diagonal holds reciprocals.
+    Its coordinates go in row ``size`` of the factor.
     """
+    active, lower, fitted = factor
     norm, dot = target.diagonal[j], target.response[j]
     for m in range(size):
         value = target.gram[active[m], j]
@@ -46,12 +44,11 @@ def _project(
 
 
 @inline
-def _refactor(
-    target: Target, active: np.ndarray, lower: np.ndarray, fitted: np.ndarray, first: int, size: int
-) -> float:
+def _refactor(target: Target, factor: Factor, first: int, size: int) -> float:
     """Recompute the factor from row ``first`` on, and return the residual sum of squares."""
+    active, lower, fitted = factor
     for m in range(first, size):
-        norm, dot = _project(target, active, lower, fitted, m, active[m])
+        norm, dot = _project(target, factor, m, active[m])
         lower[m, m] = 1 / np.sqrt(norm)
         fitted[m] = dot * lower[m, m]
     left = target.squares
@@ -76,22 +73,16 @@ def _explained_by(lower: np.ndarray, fitted: np.ndarray, size: int, position: in
 
 @kernel
 def _run(
-    target: Target,
-    active: np.ndarray,
-    lower: np.ndarray,
-    fitted: np.ndarray,
-    x: np.ndarray,
-    counts: np.ndarray,
-    iterations: int,
-    rng: np.random.Generator,
+    target: Target, factor: Factor, x: np.ndarray, counts: np.ndarray, steps: int, rng: Generator
 ) -> None:
+    active, lower, fitted = factor
     size = 0
     for j in range(len(x)):
         if x[j]:
             active[size] = j
             size += 1
-    left = _refactor(target, active, lower, fitted, 0, size)
-    for t in range(iterations):
+    left = _refactor(target, factor, 0, size)
+    for t in range(steps):
         j, log_uniform = int(rng.random() * len(x)), -rng.standard_exponential()
         if x[j]:
             first = 0
@@ -104,7 +95,7 @@ def _run(
             for m in range(first, size):
                 active[m] = active[m + 1]
         else:
-            norm, dot = _project(target, active, lower, fitted, size, j)
+            norm, dot = _project(target, factor, size, j)
             if norm <= COLLINEAR * target.diagonal[j]:
                 continue
             explained = target.shrink * dot * dot
@@ -116,5 +107,5 @@ def _run(
                 continue
             first, active[size] = size, j
             size += 1
-        left = _refactor(target, active, lower, fitted, first, size)
-        flip(x, counts, j, iterations - t)
+        left = _refactor(target, factor, first, size)
+        flip(x, counts, j, steps - t)

@@ -2,15 +2,16 @@
 
 Choose a centre uniformly from the ball around the state, and then a state from the ball around
 the centre in proportion to f. A ball includes its own centre: two flips in every iteration
-would never change the parity of the model's size. The conditionals come from the chol and the
-vectorised exp and log that the package's kernel uses.
+would never change the parity of the model's size. The conditionals come from the decomposition
+and the vectorised exp and log that the package's kernel uses.
 """
 
 import numpy as np
+from numpy.random import Generator
 
-from examples.paper.baseline import Target, flip
+from examples.paper.baseline import Baseline, Target, flip
 from examples.paper.data import Problem
-from pymc_tgs._base.kernels import inline, kernel, summing_kernel
+from pymc_tgs._base.kernels import inline, kernel
 from pymc_tgs._jump import elementary
 from pymc_tgs._regression.engine import cholesky
 from pymc_tgs._regression.engine.cholesky import Cholesky
@@ -20,20 +21,9 @@ _MOVES_BETWEEN_REBUILDS = 2000
 _CHUNK = 64
 
 
-class HammingBall:
-    overhead = 0.0
-
-    def __init__(self, problem: Problem):
-        self._target, p = Target.of(problem), problem.X.shape[1]
-        self._work = cholesky.new_cholesky(p, self._target.capacity + 1), np.zeros(p)
-
-    def start(self, rng: np.random.Generator) -> None:
-        self._rng, self._x = rng, np.zeros(len(self._target.gram), np.int64)
-
-    def advance(self, iterations: int) -> tuple[np.ndarray, float]:
-        counts = self._x * iterations
-        _run(self._target, *self._work, self._x, counts, iterations, self._rng)
-        return counts / iterations, 0.0
+def hamming_ball(problem: Problem) -> Baseline:
+    target, p = Target.of(problem), problem.X.shape[1]
+    return Baseline(_run, target, (cholesky.new_cholesky(p, target.capacity + 1), np.zeros(p)))
 
 
 @inline
@@ -75,21 +65,13 @@ def _weigh(target: Target, chol: Cholesky, page: int, mass: np.ndarray) -> None:
         mass[chol.active[m]] = np.exp(-log_odds - half_dof * np.log1p(loss))
 
 
-@summing_kernel
-def _sum(values: np.ndarray) -> float:
-    total = 0.0
-    for j in range(len(values)):
-        total += values[j]
-    return total
-
-
 @inline
-def _choose(mass: np.ndarray, rng: np.random.Generator) -> int:
+def _choose(mass: np.ndarray, rng: Generator) -> int:
     """A neighbour, or ``len(mass)`` for the centre, whose mass is 1."""
-    rest = rng.random() * (_sum(mass) + 1)
+    rest = rng.random() * (elementary.sum_of(mass) + 1)
     for start in range(0, len(mass), _CHUNK):
         chunk = mass[start : start + _CHUNK]
-        part = _sum(chunk)
+        part = elementary.sum_of(chunk)
         if rest >= part:
             rest -= part
             continue
@@ -102,16 +84,11 @@ def _choose(mass: np.ndarray, rng: np.random.Generator) -> int:
 
 @kernel
 def _run(
-    target: Target,
-    chol: Cholesky,
-    mass: np.ndarray,
-    x: np.ndarray,
-    counts: np.ndarray,
-    iterations: int,
-    rng: np.random.Generator,
+    target: Target, work: tuple, x: np.ndarray, counts: np.ndarray, steps: int, rng: Generator
 ) -> None:
+    chol, mass = work
     p, page, moves_left = len(x), 0, 0
-    for t in range(iterations):
+    for t in range(steps):
         if moves_left == 0:
             _rebuild(target, chol, x, page)
             moves_left = _MOVES_BETWEEN_REBUILDS
@@ -119,13 +96,13 @@ def _run(
         if i < p:
             if not x[i] and chol.norm[page, i] <= COLLINEAR * target.diagonal[i]:
                 continue  # staying put at a collinear centre keeps the chain reversible
-            flip(x, counts, i, iterations - t)
+            flip(x, counts, i, steps - t)
             _move(target, chol, x, i, page)
             page = 1 - page
         _weigh(target, chol, page, mass)
         j = _choose(mass, rng)
         if j < p:
-            flip(x, counts, j, iterations - t)
+            flip(x, counts, j, steps - t)
             if j == i:
                 chol.size[0] += 1 if x[j] else -1
             else:

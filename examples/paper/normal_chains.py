@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from numpy.random import Generator
 
 from pymc_tgs._base.kernels import inline, kernel
 from pymc_tgs._continuous.gaussian import Gaussian, NormalWalker, gaussian
@@ -29,7 +30,7 @@ def run_chain(
     power: float,
     start: np.ndarray,
     iterations: int,
-    rng: np.random.Generator,
+    rng: Generator,
     keep: int = 0,
 ) -> Chain:
     """``form`` is "GS" or one of `ContinuousTemperedGibbs`'s conditionals."""
@@ -66,12 +67,7 @@ def _record(chain: Chain, t: int, x: np.ndarray, weight: float) -> None:
 
 @kernel
 def _gibbs(
-    slopes: np.ndarray,
-    sd: np.ndarray,
-    x: np.ndarray,
-    chain: Chain,
-    iterations: int,
-    rng: np.random.Generator,
+    slopes: np.ndarray, sd: np.ndarray, x: np.ndarray, chain: Chain, iterations: int, rng: Generator
 ) -> None:
     for t in range(iterations):
         i, mean = int(rng.random() * len(x)), 0.0
@@ -83,7 +79,7 @@ def _gibbs(
 
 @kernel
 def _jumps(
-    source: Gaussian, walker: NormalWalker, chain: Chain, iterations: int, rng: np.random.Generator
+    source: Gaussian, walker: NormalWalker, chain: Chain, iterations: int, rng: Generator
 ) -> None:
     # A step reports one state a draw, and the paper's estimator averages over all of them.
     draws.refresh(source, walker)

@@ -6,8 +6,8 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from examples.paper.data import Problem
-from examples.paper.gibbs import Gibbs
-from examples.paper.hamming import HammingBall
+from examples.paper.gibbs import gibbs
+from examples.paper.hamming import hamming_ball
 from examples.paper.tempered import Tempered
 
 
@@ -30,7 +30,7 @@ class Runs(NamedTuple):
 def build(name: str, problem: Problem) -> Sampler:
     if name in ("TGS", "wTGS"):
         return Tempered(problem, name.lower())
-    return {"GS": Gibbs, "HBS": HammingBall}[name](problem)
+    return {"GS": gibbs, "HBS": hamming_ball}[name](problem)
 
 
 def repeat(sampler: Sampler, runs: int, iterations: int, burn_in: float, seed: int = 0) -> Runs:
