@@ -51,22 +51,22 @@ class CorrectedSource(Source):
             for _ in range(self.pilot_draws):
                 point = point | self.draw(point, pace, memory, rng).last
 
-    def _ledger(self, pace: Pace, memory: Any, positions: np.ndarray | None = None) -> Any:
+    def _new_flows(self, pace: Pace, memory: Any, positions: np.ndarray | None = None) -> Any:
         if pace.tuning or memory.controls is None:
             return None
         # Nothing may be learnt across leaps: the slopes would lay their effect on a few rare jumps.
-        return memory.controls.ledger(positions, learns=not pace.has_leapt)
+        return memory.controls.new_flows(positions, learns=not pace.has_leapt)
 
     def _corrections(
-        self, memory: Any = None, ledger: Any = None, weight: float = 0.0, progress: Any = None
+        self, memory: Any = None, flows: Any = None, weight: float = 0.0, progress: Any = None
     ) -> Point:
-        """The stats of a draw that had this summed weight. They are zeros if it had no ledger."""
+        """The stats of a draw that had this summed weight. They are zeros if it had no flows."""
         if not self.is_corrected:
             return {}
         space, flat = self.target.layout, np.zeros(self.target.layout.size, np.float32)
-        if ledger is not None:
+        if flows is not None:
             flips = int(progress["flips"][0])
-            flat[memory.controls.watched] = memory.controls.settle(ledger, weight, flips)
+            flat[memory.controls.watched] = memory.controls.corrections(flows, weight, flips)
         return {
             correction_stat(name): flat[place].reshape(space.shapes[name])
             for name, place in space.slices.items()
@@ -76,7 +76,7 @@ class CorrectedSource(Source):
         self, pace: Pace, engine: Any, walker: Any, progress: Any, memory: Any, rng: Generator
     ) -> tuple[int, Point]:
         """`Pace.run` on all the coordinates. Returns its status, and the corrections."""
-        ledger = self._ledger(pace, memory)
-        walker = walker if ledger is None else walker._replace(ledger=ledger)
+        flows = self._new_flows(pace, memory)
+        walker = walker if flows is None else walker._replace(flows=flows)
         status = pace.run(engine, walker, progress, rng)
-        return status, self._corrections(memory, ledger, walker.tally.weight[0], progress)
+        return status, self._corrections(memory, flows, walker.tally.weight[0], progress)

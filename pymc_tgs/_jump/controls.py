@@ -53,7 +53,7 @@ def _new_moments(watched: int, leads: int) -> Moments:
     return Moments(overall, by_lead, by_corner, np.zeros(leads), np.zeros((2**edges, edges)))
 
 
-class Ledger(NamedTuple):
+class Flows(NamedTuple):
     """What a walker adds up in one draw, for the control variates.
 
     The watched coordinates start with the leads, and those with the coordinates of the cube.
@@ -61,8 +61,8 @@ class Ledger(NamedTuple):
 
     places: np.ndarray  # of the watched coordinates, in the walker
     is_on: np.ndarray  # by page (see `flips`) and lead
-    lead_flow: np.ndarray
-    corner_flow: np.ndarray
+    by_lead: np.ndarray
+    by_corner: np.ndarray
     edges: int  # at a corner
     learns: bool
     moments: Moments  # added to only if it learns
@@ -72,13 +72,13 @@ class Ledger(NamedTuple):
 _NO_MOMENTS = _new_moments(0, 0)
 
 
-def new_ledger(places: np.ndarray, leads: int) -> Ledger:
+def zero_flows(places: np.ndarray, leads: int) -> Flows:
     edges = min(leads, MOST_EDGES)
-    return Ledger(
+    return Flows(
         places=places,
         is_on=np.zeros((2, leads)),
-        lead_flow=np.zeros(leads),
-        corner_flow=np.zeros(2**edges),
+        by_lead=np.zeros(leads),
+        by_corner=np.zeros(2**edges),
         edges=edges,
         learns=False,
         moments=_NO_MOMENTS,
@@ -86,62 +86,62 @@ def new_ledger(places: np.ndarray, leads: int) -> Ledger:
     )
 
 
-NO_FLOWS = new_ledger(np.zeros(0, np.int64), 0)  # has no lead, so nothing writes to it
+NO_FLOWS = zero_flows(np.zeros(0, np.int64), 0)  # has no lead, so nothing writes to it
 
 
 @inline
-def note_state(ledger: Ledger, page: int, x: np.ndarray) -> None:
-    for j in range(ledger.is_on.shape[1]):
-        ledger.is_on[page, j] = x[ledger.places[j]]
+def note_state(flows: Flows, page: int, x: np.ndarray) -> None:
+    for j in range(flows.is_on.shape[1]):
+        flows.is_on[page, j] = x[flows.places[j]]
 
 
 @inline
-def _corner(ledger: Ledger, page: int) -> int:
+def _corner(flows: Flows, page: int) -> int:
     corner = 0
-    for j in range(ledger.edges):
-        corner += int(ledger.is_on[page, j]) << j
+    for j in range(flows.edges):
+        corner += int(flows.is_on[page, j]) << j
     return corner
 
 
 @inline
-def _cross(ledger: Ledger, corner: int, edge: int, jumps: float) -> None:
-    ledger.corner_flow[corner] -= jumps
-    ledger.corner_flow[corner ^ (1 << edge)] += jumps
+def _cross(flows: Flows, corner: int, edge: int, jumps: float) -> None:
+    flows.by_corner[corner] -= jumps
+    flows.by_corner[corner ^ (1 << edge)] += jumps
 
 
 @inline
-def note_refusal(ledger: Ledger, page: int, i: int) -> None:
+def note_refusal(flows: Flows, page: int, i: int) -> None:
     """A flip to 1 from that page's state was taken back, so no flow will return to balance it."""
-    for j in range(ledger.is_on.shape[1]):
-        if ledger.places[j] == i:
-            ledger.lead_flow[j] -= 1
-            if j < ledger.edges:
-                _cross(ledger, _corner(ledger, page), j, -1.0)
+    for j in range(flows.is_on.shape[1]):
+        if flows.places[j] == i:
+            flows.by_lead[j] -= 1
+            if j < flows.edges:
+                _cross(flows, _corner(flows, page), j, -1.0)
 
 
 @inline
 def enter(
-    ledger: Ledger, page: int, rates: np.ndarray, scale: float, ones: np.ndarray, weight: float
+    flows: Flows, page: int, rates: np.ndarray, scale: float, ones: np.ndarray, weight: float
 ) -> None:
     """Add a state, at which each coordinate is 1 with the probability in ``ones``.
 
     ``scale`` turns ``rates`` into the true ones times its weight.
     """
-    moments, seen, corner = ledger.moments, ledger.seen, _corner(ledger, page)
-    for k in range(len(seen) if ledger.learns else 0):
-        seen[k] = ones[ledger.places[k]]
-    for j in range(len(ledger.lead_flow)):
-        jumps = scale * rates[ledger.places[j]]
-        ledger.lead_flow[j] += jumps * (1 - 2 * ledger.is_on[page, j])
-        if j < ledger.edges:
-            _cross(ledger, corner, j, jumps)
-        if ledger.learns:
+    moments, seen, corner = flows.moments, flows.seen, _corner(flows, page)
+    for k in range(len(seen) if flows.learns else 0):
+        seen[k] = ones[flows.places[k]]
+    for j in range(len(flows.by_lead)):
+        jumps = scale * rates[flows.places[j]]
+        flows.by_lead[j] += jumps * (1 - 2 * flows.is_on[page, j])
+        if j < flows.edges:
+            _cross(flows, corner, j, jumps)
+        if flows.learns:
             moments.lead_jumps[j] += jumps
-            if j < ledger.edges:
+            if j < flows.edges:
                 moments.edge_jumps[corner, j] += jumps
-            if ledger.is_on[page, j]:
+            if flows.is_on[page, j]:
                 _add(moments.by_lead, j, seen, weight)
-    if ledger.learns:
+    if flows.learns:
         _add(moments.overall, 0, seen, weight)
         _add(moments.by_corner, corner, seen, weight)
 
@@ -176,17 +176,17 @@ class Controls:
         corner_slopes = np.zeros_like(moments.by_corner.probability)
         return cls(positions[order], moments, lead_slopes, corner_slopes)
 
-    def ledger(self, positions: np.ndarray | None = None, learns: bool = True) -> Ledger:
+    def new_flows(self, positions: np.ndarray | None = None, learns: bool = True) -> Flows:
         """For a walker of all coordinates, or of these, in ascending order."""
         places = self.watched if positions is None else np.searchsorted(positions, self.watched)
-        ledger = new_ledger(places, len(self.lead_slopes))
-        return ledger._replace(moments=self.moments, learns=learns and self.flips < _ENOUGH)
+        flows = zero_flows(places, len(self.lead_slopes))
+        return flows._replace(moments=self.moments, learns=learns and self.flips < _ENOUGH)
 
-    def settle(self, ledger: Ledger, weight: float, flips: int) -> np.ndarray:
+    def corrections(self, flows: Flows, weight: float, flips: int) -> np.ndarray:
         """The corrections to the watched probabilities of a draw that had this summed weight."""
-        total = ledger.lead_flow @ self.lead_slopes + ledger.corner_flow @ self.corner_slopes
-        if ledger.learns and self.moments.overall.weight[0] > 0:
-            self._learn(flips, ledger.edges)
+        total = flows.by_lead @ self.lead_slopes + flows.by_corner @ self.corner_slopes
+        if flows.learns and self.moments.overall.weight[0] > 0:
+            self._learn(flips, flows.edges)
         return total / weight if weight > 1e-30 else np.zeros_like(total)
 
     def _learn(self, flips: int, edges: int) -> None:

@@ -40,7 +40,7 @@ class FlipWalker(NamedTuple):
     probability: np.ndarray  # by page: f(x_i = 1 | x_-i)
     pages: np.ndarray  # by page: the total rate, and the weight and jumps that await `_flush`
     tally: draws.Tally
-    ledger: controls.Ledger
+    flows: controls.Flows
     last: np.ndarray  # of the last jump: its status, the coordinate flipped, and x's page after it
 
 
@@ -55,7 +55,7 @@ def flip_walker(size: int, attention: Attention) -> FlipWalker:
         probability=np.zeros((2, size)),
         pages=np.tile(scalars(total=float, log_scale=float, weight=float, jumps=float), 2),
         tally=draws.Tally(np.zeros(size), np.zeros(1)),
-        ledger=controls.NO_FLOWS,
+        flows=controls.NO_FLOWS,
         last=scalars(status=np.int64, flipped=np.int64, page=np.int64),
     )
 
@@ -115,9 +115,9 @@ def _flush(walker: FlipWalker, page: int) -> None:
     due, probability = walker.pages[page], walker.probability[page]
     if due.weight > 0:
         draws.add_to_tally(walker.tally, 0, probability, due.weight)
-    if due.jumps > 0 and due.total > 0 and len(walker.ledger.lead_flow):
+    if due.jumps > 0 and due.total > 0 and len(walker.flows.by_lead):
         scale = due.jumps / due.total
-        controls.enter(walker.ledger, page, walker.rates[page], scale, probability, due.weight)
+        controls.enter(walker.flows, page, walker.rates[page], scale, probability, due.weight)
     due.weight = due.jumps = 0.0
 
 
@@ -129,7 +129,7 @@ def fill(walker: FlipWalker, ones: np.ndarray, forbidden: bool) -> None:
     """
     page = page_of_x(walker)
     _flush(walker, page)
-    controls.note_state(walker.ledger, page, walker.x)
+    controls.note_state(walker.flows, page, walker.x)
     shift = elementary.largest_of(walker.log_ratio, CLOSED) if forbidden else 0.0
     while True:
         total = _fill_page(walker, ones, page, shift, 0.0 if forbidden else np.exp(-shift))
@@ -178,7 +178,7 @@ def refuse(walker: FlipWalker) -> None:
     last = walker.last[0]
     walker.x[last.flipped] ^= 1
     last.page = page_before(walker)
-    controls.note_refusal(walker.ledger, last.page, last.flipped)
+    controls.note_refusal(walker.flows, last.page, last.flipped)
     last.flipped = NO_WAY_BACK
 
 

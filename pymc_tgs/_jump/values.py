@@ -22,7 +22,7 @@ class ValueWalker(NamedTuple):
     tally: draws.Tally  # by slot
     flushed_at: np.ndarray  # by coordinate: the tally's weight at its last `_flush`
     last_jump: np.ndarray  # the coordinate that moved (-1 when a draw begins), and from what
-    ledger: controls.Ledger  # empty unless every coordinate is binary
+    flows: controls.Flows  # empty unless every coordinate is binary
     chances: np.ndarray  # scratch for it: each coordinate's chance to jump next
 
 
@@ -40,7 +40,7 @@ def value_walker(counts: np.ndarray, attention: Attention) -> ValueWalker:
         tally=draws.Tally(np.zeros(slots), np.zeros(1)),
         flushed_at=np.zeros(size),
         last_jump=scalars(moved=np.int64, previous=np.int64),
-        ledger=controls.NO_FLOWS,
+        flows=controls.NO_FLOWS,
         chances=np.zeros(size),
     )
 
@@ -126,7 +126,7 @@ def _jump(walker: ValueWalker, rng: Generator) -> None:
 @draws.credit.register(ValueWalker)
 def _credit(walker: ValueWalker, weight: float, jumps: float) -> None:
     walker.tally.weight[0] += weight
-    if len(walker.ledger.lead_flow):
+    if len(walker.flows.by_lead):
         tree.fill_chances(walker.rates, walker.chances)
-        controls.note_state(walker.ledger, 0, walker.x)
-        controls.enter(walker.ledger, 0, walker.chances, jumps, walker.probability[1::2], weight)
+        controls.note_state(walker.flows, 0, walker.x)
+        controls.enter(walker.flows, 0, walker.chances, jumps, walker.probability[1::2], weight)

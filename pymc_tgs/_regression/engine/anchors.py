@@ -79,8 +79,8 @@ class AnchoredScan(Scan):
         duration = jumps.pace.duration
         brief = jumps.lasting(share * duration)
         # The control variates need the flows of both blocks, but learn from the second alone.
-        ledger = jumps.ledger._replace(learns=False, places=anchors[jumps.ledger.places])
-        first = super()._sweep(problem, x, memory, brief._replace(ledger=ledger))
+        flows = jumps.flows._replace(learns=False, places=anchors[jumps.flows.places])
+        first = super()._sweep(problem, x, memory, brief._replace(flows=flows))
         if len(anchors) == 0:
             return first
         held, rest = self._hold(problem, first.x, memory), jumps.lasting((1 - share) * duration)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.random import Generator
 
-from pymc_tgs._jump.controls import NO_FLOWS, Ledger
+from pymc_tgs._jump.controls import NO_FLOWS, Flows
 from pymc_tgs._jump.modes import Effort, Modes
 from pymc_tgs._jump.pace import Pace, RecentMean
 from pymc_tgs._jump.rule import Attention
@@ -31,15 +31,15 @@ class Jumps(NamedTuple):
 
     pace: Pace
     rng: Generator
-    ledger: Ledger
+    flows: Flows
 
     def lasting(self, duration: float) -> "Jumps":
-        return Jumps(replace(self.pace, duration=duration), self.rng, self.ledger)
+        return Jumps(replace(self.pace, duration=duration), self.rng, self.flows)
 
     def run(self, block: Block, fetch_row: Callable | None = None) -> Scanned:
         """The result is by place in the block."""
-        if block.walker.ledger is not self.ledger:
-            block.walker = block.walker._replace(ledger=self.ledger)
+        if block.walker.flows is not self.flows:
+            block.walker = block.walker._replace(flows=self.flows)
         progress, walker = block.run(self.pace, self.rng, fetch_row), block.walker
         probability = block.probability()
         return Scanned(walker.x, walker.reported, probability, progress, walker.tally.weight[0])
@@ -133,10 +133,10 @@ class Scan:
 
     def draw(
         self, problem: Problem, x: np.ndarray, pace: Pace, memory: ScanMemory, rng: Generator,
-        ledger: Ledger | None = None,
+        flows: Flows | None = None,
     ) -> Scanned:  # fmt: skip
-        """If there are anchors, the places in ``ledger`` count among those."""
-        result = self._sweep(problem, x, memory, Jumps(pace, rng, ledger or NO_FLOWS))
+        """If there are anchors, the places in ``flows`` count among those."""
+        result = self._sweep(problem, x, memory, Jumps(pace, rng, flows or NO_FLOWS))
         if pace.tuning:
             self._learn(problem, result.probability, memory)
         return result

@@ -50,7 +50,7 @@ class Posed(NamedTuple):
     root: np.ndarray  # those are their mean plus root @ noise
     noise: np.ndarray  # in the state that was posed
     gap: np.ndarray  # the log posterior's slope in the terms at the centre, in the Gram's units
-    constants: Any = None  # as in `Truth`
+    constants: Any = None  # as in `TrueModel`
 
     def terms_at(self, effects: np.ndarray, noise: np.ndarray) -> np.ndarray:
         terms = self.rest - effects @ self.shear.matrix
@@ -107,6 +107,6 @@ def draw_effects(problem: Problem, x: np.ndarray, rng: Generator) -> np.ndarray:
             raise BeyondPrecision("The included columns are collinear beyond double precision.")
         standard = dtrtrs(lower, problem.response[active], lower=True)[0]
         if rng is not None:
-            standard += np.sqrt(problem.likelihood.variance) * rng.standard_normal(len(active))
+            standard += np.sqrt(problem.noise_variance) * rng.standard_normal(len(active))
         effects[active] = dtrtrs(lower, standard, lower=True, trans=1)[0]
     return effects

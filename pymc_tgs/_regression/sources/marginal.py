@@ -154,9 +154,9 @@ class MarginalSource(CorrectedSource):
         space, learnt = self.target.layout, self._learnt
         if learnt and not self.draws_extras_last:
             point = point | learnt.move_with_group(self, self.model.design, point, rng)
-        problem, ledger = self._problem(point), self._ledger(pace, memory, memory.anchors)
-        result = self._scan.draw(problem, space.encode(point), pace, memory, rng, ledger)
-        stats = self._corrections(memory, ledger, result.weight, result.progress)
+        problem, flows = self._problem(point), self._new_flows(pace, memory, memory.anchors)
+        result = self._scan.draw(problem, space.encode(point), pace, memory, rng, flows)
+        stats = self._corrections(memory, flows, result.weight, result.progress)
         stats[probability_stat(space.vars[0].name)] = result.probability.astype(np.float32)
         draw = Draw.of(space, pace, result.progress, result.x, result.reported, stats)
         if learnt is None:

@@ -11,7 +11,7 @@ from scipy.special import softmax
 
 from pymc_tgs._base.errors import BeyondPrecision
 from pymc_tgs._jump import draws
-from pymc_tgs._jump.controls import new_ledger
+from pymc_tgs._jump.controls import zero_flows
 from pymc_tgs._jump.pace import Pace
 from pymc_tgs._jump.rule import Attention
 from pymc_tgs._regression.design.design import Design
@@ -136,12 +136,12 @@ def nearly_collinear():
 
 def test_refused_flips_leave_the_flows_at_zero():
     problem, scan = pose(*nearly_collinear(), prior=Prior(np.array([3.0, 3.0, 0.0])))
-    rng, x, flows = np.random.default_rng(0), np.zeros(3, np.int64), []
+    rng, x, found = np.random.default_rng(0), np.zeros(3, np.int64), []
     for _ in range(50):
-        ledger = new_ledger(np.arange(3), 3)
-        x = scan.draw(problem, x, Pace(True, 200, 0.0), ScanMemory(), rng, ledger).x.copy()
-        flows.append(np.append(ledger.lead_flow, ledger.corner_flow))
-    assert is_close(np.mean(flows, axis=0), stats.sem(flows), 0.0)
+        flows = zero_flows(np.arange(3), 3)
+        x = scan.draw(problem, x, Pace(True, 200, 0.0), ScanMemory(), rng, flows).x.copy()
+        found.append(np.append(flows.by_lead, flows.by_corner))
+    assert is_close(np.mean(found, axis=0), stats.sem(found), 0.0)
 
 
 @pytest.mark.parametrize("grouped", [False, True])

@@ -7,7 +7,7 @@ import pytest
 
 import pymc_tgs as tgs
 from pymc_tgs._regression.engine import windows
-from pymc_tgs._regression.quadratic import curvature, surrogate, unswitched
+from pymc_tgs._regression.quadratic import fitting, surrogate, unswitched
 from pymc_tgs._regression.sources import collapsed
 from tests.exact import assert_mean, path_of, run, values
 from tests.generated.partner import partner_of
@@ -69,7 +69,7 @@ def test_the_means_of_large_problems(likelihood, monkeypatch):
     for module, name in [
         (collapsed, "FEW_TERMS"),
         (unswitched, "FEW_TERMS"),
-        (curvature, "MOST_DENSE"),
+        (fitting, "MOST_DENSE"),
     ]:
         monkeypatch.setattr(module, name, 0)
     monkeypatch.setattr(unswitched, "_is_dense", lambda among: False)
