@@ -14,7 +14,7 @@ from numpy.random import Generator
 from pymc_tgs._chain.source import Settings, Source
 from pymc_tgs._graph.layout import Point, Space, correction_stat
 from pymc_tgs._graph.target import Density, Target
-from pymc_tgs._jump.controls import MOST_LEADS, Controls, Ledger
+from pymc_tgs._jump.controls import MOST_LEADS, Controls, Flows
 from pymc_tgs._jump.pace import Pace
 from pymc_tgs._jump.values import ValueWalker
 
@@ -57,24 +57,24 @@ class CorrectedSource(Source[Corrected]):
             for _ in range(self.pilot_draws):
                 point = point | self.draw(point, pace, memory, rng).last
 
-    def _ledger(
+    def _new_flows(
         self, pace: Pace, memory: Corrected, positions: np.ndarray | None = None
-    ) -> Ledger | None:
+    ) -> Flows | None:
         if pace.tuning or memory.controls is None:
             return None
         # Nothing may be learnt across leaps: the slopes would lay their effect on a few rare jumps.
-        return memory.controls.ledger(positions, learns=not pace.has_leapt)
+        return memory.controls.new_flows(positions, learns=not pace.has_leapt)
 
     def _corrections(
-        self, controls: Controls | None = None, ledger: Ledger | None = None, weight: float = 0.0,
+        self, controls: Controls | None = None, flows: Flows | None = None, weight: float = 0.0,
         flips: int = 0,
     ) -> Point:  # fmt: skip
-        """The stats of a draw that had this summed weight. They are zeros if it had no ledger."""
+        """The stats of a draw that had this summed weight. They are zeros if it had no flows."""
         if not self.is_corrected:
             return {}
         space, flat = self.target.layout, np.zeros(self.target.layout.size, np.float32)
-        if controls is not None and ledger is not None:
-            flat[controls.watched] = controls.settle(ledger, weight, flips)
+        if controls is not None and flows is not None:
+            flat[controls.watched] = controls.corrections(flows, weight, flips)
         return {correction_stat(name): part for name, part in space.split(flat).items()}
 
     def _jump(
@@ -87,8 +87,8 @@ class CorrectedSource(Source[Corrected]):
         rng: Generator,
     ) -> tuple[int, Point]:
         """`Pace.run` on all the coordinates. Returns its status, and the corrections."""
-        ledger = self._ledger(pace, memory)
-        walker = walker if ledger is None else walker._replace(ledger=ledger)
+        flows = self._new_flows(pace, memory)
+        walker = walker if flows is None else walker._replace(flows=flows)
         status = pace.run(engine, walker, progress, rng)
         weight, flips = walker.tally.weight[0], int(progress["flips"][0])
-        return status, self._corrections(memory.controls, ledger, weight, flips)
+        return status, self._corrections(memory.controls, flows, weight, flips)

@@ -1,11 +1,13 @@
 """Control variates from the jump rates of binary coordinates.
 
 A coordinate is switched on as often as off, so its *flow*, rate · (1 − 2x), has the mean 0. What
-flow a draw has left over shows which of two twins it was lucky with, and corrects their
-probabilities. Its slopes are learnt from earlier draws only, so the estimates stay consistent.
+flow a draw has left over shows which of two correlated coordinates it was lucky with. So the
+probabilities of the likeliest coordinates, the *watched* ones, are corrected by a regression on the
+flows of the likeliest of those, the *leads*. Its slopes are learnt from earlier draws only, so the
+estimates stay consistent.
 
-Slopes can't express "these two, or else those two". So the joint value of the leading few, a
-*corner* of their cube, has a flow as well: a corner too is entered as often as it is left.
+Slopes can't express "these two, or else those two". So each joint value of a few leads, a *corner*
+of their *cube*, has a flow as well: a corner too is entered as often as it is left.
 """
 
 from dataclasses import dataclass
@@ -17,8 +19,7 @@ from scipy.linalg import solve
 from pymc_tgs._base.blas import one_blas_thread
 from pymc_tgs._base.kernels import inline
 
-MOST_LEADS = 64  # coordinates whose flows are used
-MOST_WATCHED = 256  # and whose probabilities are corrected
+MOST_LEADS, MOST_WATCHED = 64, 256
 _LEAST_LEAD = 0.001  # a probability; a rarer coordinate is seen too seldom to learn its slopes
 _ENOUGH = 100_000  # flips, after which the slopes are left as they are
 _CORNERS_AT = 25_000  # flips between fits of the corners' slopes
@@ -52,35 +53,32 @@ def _new_moments(watched: int, leads: int) -> Moments:
     return Moments(overall, by_lead, by_corner, np.zeros(leads), np.zeros((2**edges, edges)))
 
 
-class Ledger(NamedTuple):
-    """What a walker adds up for them.
+class Flows(NamedTuple):
+    """What a walker adds up in one draw, for the control variates.
 
     The watched coordinates start with the leads, and those with the coordinates of the cube.
     """
 
     places: np.ndarray  # of the watched coordinates, in the walker
-    is_on: np.ndarray  # by page and lead
-    lead_flow: np.ndarray
-    corner_flow: np.ndarray
+    is_on: np.ndarray  # by page (see `flips`) and lead
+    by_lead: np.ndarray
+    by_corner: np.ndarray
     edges: int  # at a corner
     learns: bool
     moments: Moments  # added to only if it learns
     seen: np.ndarray  # scratch, for the watched probabilities
 
-    def flows_only(self) -> "Ledger":
-        return self._replace(learns=False)
-
 
 _NO_MOMENTS = _new_moments(0, 0)
 
 
-def new_ledger(places: np.ndarray, leads: int) -> Ledger:
+def zero_flows(places: np.ndarray, leads: int) -> Flows:
     edges = min(leads, MOST_EDGES)
-    return Ledger(
+    return Flows(
         places=places,
         is_on=np.zeros((2, leads)),
-        lead_flow=np.zeros(leads),
-        corner_flow=np.zeros(2**edges),
+        by_lead=np.zeros(leads),
+        by_corner=np.zeros(2**edges),
         edges=edges,
         learns=False,
         moments=_NO_MOMENTS,
@@ -88,61 +86,62 @@ def new_ledger(places: np.ndarray, leads: int) -> Ledger:
     )
 
 
-@inline
-def note_state(ledger: Ledger, page: int, x: np.ndarray) -> None:
-    for j in range(ledger.is_on.shape[1]):
-        ledger.is_on[page, j] = x[ledger.places[j]]
+NO_FLOWS = zero_flows(np.zeros(0, np.int64), 0)  # has no lead, so nothing writes to it
 
 
 @inline
-def _corner(ledger: Ledger, page: int) -> int:
+def note_state(flows: Flows, page: int, x: np.ndarray) -> None:
+    for j in range(flows.is_on.shape[1]):
+        flows.is_on[page, j] = x[flows.places[j]]
+
+
+@inline
+def _corner(flows: Flows, page: int) -> int:
     corner = 0
-    for j in range(ledger.edges):
-        corner += int(ledger.is_on[page, j]) << j
+    for j in range(flows.edges):
+        corner += int(flows.is_on[page, j]) << j
     return corner
 
 
 @inline
-def _cross(ledger: Ledger, corner: int, edge: int, jumps: float) -> None:
-    ledger.corner_flow[corner] -= jumps
-    ledger.corner_flow[corner ^ (1 << edge)] += jumps
+def _cross(flows: Flows, corner: int, edge: int, jumps: float) -> None:
+    flows.by_corner[corner] -= jumps
+    flows.by_corner[corner ^ (1 << edge)] += jumps
 
 
 @inline
-def note_refusal(ledger: Ledger, page: int, i: int) -> None:
+def note_refusal(flows: Flows, page: int, i: int) -> None:
     """A flip to 1 from that page's state was taken back, so no flow will return to balance it."""
-    for j in range(ledger.is_on.shape[1]):
-        if ledger.places[j] == i:
-            ledger.lead_flow[j] -= 1
-            if j < ledger.edges:
-                _cross(ledger, _corner(ledger, page), j, -1.0)
+    for j in range(flows.is_on.shape[1]):
+        if flows.places[j] == i:
+            flows.by_lead[j] -= 1
+            if j < flows.edges:
+                _cross(flows, _corner(flows, page), j, -1.0)
 
 
 @inline
 def enter(
-    ledger: Ledger,
-    page: int,
-    rates: np.ndarray,
-    scale: float,
-    probability: np.ndarray,
-    weight: float,
+    flows: Flows, page: int, rates: np.ndarray, scale: float, ones: np.ndarray, weight: float
 ) -> None:
-    """Add a state. ``scale`` turns ``rates`` into the true ones times its weight."""
-    moments, seen, corner = ledger.moments, ledger.seen, _corner(ledger, page)
-    for k in range(len(seen) if ledger.learns else 0):
-        seen[k] = probability[ledger.places[k]]
-    for j in range(len(ledger.lead_flow)):
-        jumps = scale * rates[ledger.places[j]]
-        ledger.lead_flow[j] += jumps * (1 - 2 * ledger.is_on[page, j])
-        if j < ledger.edges:
-            _cross(ledger, corner, j, jumps)
-        if ledger.learns:
+    """Add a state, at which each coordinate is 1 with the probability in ``ones``.
+
+    ``scale`` turns ``rates`` into the true ones times its weight.
+    """
+    moments, seen, corner = flows.moments, flows.seen, _corner(flows, page)
+    for k in range(len(seen) if flows.learns else 0):
+        seen[k] = ones[flows.places[k]]
+    for j in range(len(flows.by_lead)):
+        jumps = scale * rates[flows.places[j]]
+        flows.by_lead[j] += jumps * (1 - 2 * flows.is_on[page, j])
+        if j < flows.edges:
+            _cross(flows, corner, j, jumps)
+        if flows.learns:
             moments.lead_jumps[j] += jumps
-            if j < ledger.edges:
+            if j < flows.edges:
                 moments.edge_jumps[corner, j] += jumps
-            if ledger.is_on[page, j]:
+            if flows.is_on[page, j]:
                 _add(moments.by_lead, j, seen, weight)
-    if ledger.learns:
+    if flows.learns:
         _add(moments.overall, 0, seen, weight)
         _add(moments.by_corner, corner, seen, weight)
 
@@ -177,17 +176,17 @@ class Controls:
         corner_slopes = np.zeros_like(moments.by_corner.probability)
         return cls(positions[order], moments, lead_slopes, corner_slopes)
 
-    def ledger(self, positions: np.ndarray | None = None, learns: bool = True) -> Ledger:
+    def new_flows(self, positions: np.ndarray | None = None, learns: bool = True) -> Flows:
         """For a walker of all coordinates, or of these, in ascending order."""
         places = self.watched if positions is None else np.searchsorted(positions, self.watched)
-        ledger = new_ledger(places, len(self.lead_slopes))
-        return ledger._replace(moments=self.moments, learns=learns and self.flips < _ENOUGH)
+        flows = zero_flows(places, len(self.lead_slopes))
+        return flows._replace(moments=self.moments, learns=learns and self.flips < _ENOUGH)
 
-    def settle(self, ledger: Ledger, weight: float, flips: int) -> np.ndarray:
+    def corrections(self, flows: Flows, weight: float, flips: int) -> np.ndarray:
         """The corrections to the watched probabilities of a draw that had this summed weight."""
-        total = ledger.lead_flow @ self.lead_slopes + ledger.corner_flow @ self.corner_slopes
-        if ledger.learns and self.moments.overall.weight[0] > 0:
-            self._learn(flips, ledger.edges)
+        total = flows.by_lead @ self.lead_slopes + flows.by_corner @ self.corner_slopes
+        if flows.learns and self.moments.overall.weight[0] > 0:
+            self._learn(flips, flows.edges)
         return total / weight if weight > 1e-30 else np.zeros_like(total)
 
     def _learn(self, flips: int, edges: int) -> None:

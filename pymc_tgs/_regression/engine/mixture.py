@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_tgs._base.kernels import inline, kernel, summing_kernel
+from pymc_tgs._base.kernels import inline, kernel
 from pymc_tgs._jump import elementary
 
 WIDEST = 1e10
@@ -117,11 +117,11 @@ def _window(mixture: Mixture, rank: int, odds: float) -> tuple[int, int, float]:
     return start, stop, peak
 
 
-@summing_kernel
+@inline
 def _mass(
     mixture: Mixture, rank: int, odds: float, start: int, stop: int, stride: int, peak: float
 ) -> float:
-    total = 0.0
+    total = 0.0  # in a fixed order, or c would depend on whether this was compiled or loaded
     for i in range(start, stop, stride):
         total += elementary.exp(_log_density(mixture, rank, odds, i) - peak)
     return total

@@ -134,10 +134,10 @@ class MarginalSource(CorrectedSource[MarginalMemory], RegressionSource[MarginalM
         space, learnt = self.target.layout, self._learnt
         if learnt and not self._is_mixture:
             point = point | learnt.move_with_group(self, point, memory, rng)
-        problem, ledger = self._problem(point), self._ledger(pace, memory, memory.anchors)
-        result = self.scan.draw(problem, space.encode(point), pace, memory, rng, ledger)
+        problem, flows = self._problem(point), self._new_flows(pace, memory, memory.anchors)
+        result = self.scan.draw(problem, space.encode(point), pace, memory, rng, flows)
         flips = int(result.progress["flips"][0])
-        stats = self._corrections(memory.controls, ledger, result.weight, flips)
+        stats = self._corrections(memory.controls, flows, result.weight, flips)
         stats[probability_stat(space.vars[0].name)] = result.probability.astype(np.float32)
         draw = Draw.of(space, pace, result.progress, result.x, result.reported, stats)
         if learnt is None:
