@@ -10,6 +10,7 @@ import numpy as np
 from pytensor.graph.basic import Variable
 
 from pymc_tgs._base.errors import Unreadable, Unrecognised
+from pymc_tgs._base.types import Array
 from pymc_tgs._chain.inspector import inspector_of
 from pymc_tgs._chain.source import Settings, Source
 from pymc_tgs._chain.ties import is_tied
@@ -181,5 +182,5 @@ class _Chooser:
         return None
 
 
-def _is_binary(low: np.ndarray, high: np.ndarray) -> bool:
+def _is_binary(low: Array, high: Array) -> bool:
     return bool(np.all(low == 0) and np.all(high == 1))

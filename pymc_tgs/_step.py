@@ -6,8 +6,8 @@ import numpy as np
 import pymc as pm
 from pytensor.graph.traversal import ancestors
 
-from pymc_tgs._base.arguments import Seed
 from pymc_tgs._base.budgets import DEFAULT_CACHE_BYTES
+from pymc_tgs._base.types import Seed
 from pymc_tgs._base.warnings import warn
 from pymc_tgs._chain.source import Settings, Source
 from pymc_tgs._chain.tempered_step import TemperedStep, Variables

@@ -6,8 +6,6 @@ from typing import Any
 
 import numpy as np
 
-Seed = int | Sequence[int] | np.random.SeedSequence | np.random.Generator | None
-
 
 def require_count(value: object, argument: str, least: int = 1) -> None:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:

@@ -27,6 +27,8 @@ from numba.core.types import Type
 from numba.core.typing import Signature
 from numba.extending import intrinsic, overload, register_jitable
 
+from pymc_tgs._base.types import Array
+
 # Kernels never allocate, so reference counting (which costs more than a flip) is switched off.
 _OPTIONS = {"_nrt": False, "error_model": "numpy", "nogil": True, "no_cfunc_wrapper": True}
 _STRICT = {"contract"}
@@ -199,7 +201,7 @@ def operation(stub: Callable) -> Any:
     return wraps(stub)(dispatch)
 
 
-def scalars(**fields: type) -> np.ndarray:
+def scalars(**fields: type) -> Array:
     """Named scalars that a kernel can change: an array of one record."""
     return np.zeros(1, np.dtype(list(fields.items()), align=True))
 
@@ -229,7 +231,7 @@ def c_function(inner: Dispatcher, state_size: int, context_size: int, size: int)
     """Wrap a jitted ``(state, context) -> (result,)`` as a C function for `call_address`."""
     pointer = numba.types.CPointer(numba.float64)
 
-    def entry(state: np.ndarray, context: np.ndarray, out: np.ndarray) -> None:
+    def entry(state: Array, context: Array, out: Array) -> None:
         state_array = numba.carray(state, (state_size,))
         context_array = numba.carray(context, (context_size,))
         try:
@@ -242,7 +244,7 @@ def c_function(inner: Dispatcher, state_size: int, context_size: int, size: int)
     return numba.cfunc(numba.void(pointer, pointer, pointer))(entry)
 
 
-def interpreter(kinds: list, program: np.ndarray, registers: np.ndarray, result: np.ndarray) -> Any:
+def interpreter(kinds: list, program: Array, registers: Array, result: Array) -> Any:
     """A jitted ``(state, context) -> (registers[result],)`` that runs a program of scalar steps.
 
     ``kinds`` are jitted functions with their arguments' dtypes. A program's line has the number
@@ -257,7 +259,7 @@ def interpreter(kinds: list, program: np.ndarray, registers: np.ndarray, result:
     exec("\n".join([*source, "    return np.nan"]), names)
     step = numba.njit(names["step"], inline="always")
 
-    def run(state: np.ndarray, context: np.ndarray) -> tuple[np.ndarray]:
+    def run(state: Array, context: Array) -> tuple[Array]:
         r = registers.copy()
         for i in range(len(state)):
             r[i] = state[i]
@@ -273,10 +275,10 @@ def interpreter(kinds: list, program: np.ndarray, registers: np.ndarray, result:
 def call_python(function: Callable) -> Dispatcher:
     """A jitted function that hands its arrays to Python, and gets a float64 vector back."""
 
-    def compute(inputs: tuple) -> np.ndarray:
+    def compute(inputs: tuple) -> Array:
         return function(*inputs)
 
-    def call(*inputs: np.ndarray) -> np.ndarray:
+    def call(*inputs: Array) -> Array:
         with numba.objmode(out="float64[::1]"):
             out = compute(inputs)
         return out

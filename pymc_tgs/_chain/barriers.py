@@ -5,6 +5,8 @@ from functools import cache
 
 import numpy as np
 
+from pymc_tgs._base.types import Array
+
 MOST_EXAMINED = 24  # coordinates in which the two states may differ
 _MOST_STATES = 40  # that one walk passes through
 # A path is open if the chain takes it this often (in logs), from the heavier end or the lighter.
@@ -12,8 +14,8 @@ _FROM_HEAVIER, _FROM_LIGHTER = -5.0, -2.5
 
 
 def across_barrier(
-    logp: Callable[[np.ndarray], float], here: np.ndarray, there: np.ndarray, log_floor: float
-) -> tuple[np.ndarray, np.ndarray] | None:
+    logp: Callable[[Array], float], here: Array, there: Array, log_floor: float
+) -> tuple[Array, Array] | None:
     """The two states, brought as near as the jumps can bring them. None if they then meet.
 
     ``log_floor`` is the log of the least rate at which a coordinate tries its higher value.
@@ -21,7 +23,7 @@ def across_barrier(
     differing = np.flatnonzero(here != there)
 
     # A state between the two is the set of coordinates in which it has the value of `there`.
-    def values(state: frozenset) -> np.ndarray:
+    def values(state: frozenset) -> Array:
         mixed = here.copy()
         mixed[list(state)] = there[list(state)]
         return mixed

@@ -9,8 +9,8 @@ from dataclasses import dataclass, replace
 from typing import TypeVar
 
 import numpy as np
-from numpy.random import Generator
 
+from pymc_tgs._base.types import Array, Rng
 from pymc_tgs._chain.source import Settings, Source
 from pymc_tgs._graph.layout import Point, Space, correction_stat
 from pymc_tgs._graph.target import Density, Target
@@ -47,7 +47,7 @@ class CorrectedSource(Source[Corrected]):
         size = self.target.layout.size
         return Controls.among(np.arange(size), np.ones(size))
 
-    def end_tuning(self, point: Point, pace: Pace, memory: Corrected, rng: Generator) -> None:
+    def end_tuning(self, point: Point, pace: Pace, memory: Corrected, rng: Rng) -> None:
         """The pilot runs on a copy of the state. Tuning may have begun in a mode that it left."""
         if self.is_corrected:
             memory.controls = self._choose_controls(memory)
@@ -58,7 +58,7 @@ class CorrectedSource(Source[Corrected]):
                 point = point | self.draw(point, pace, memory, rng).last
 
     def _new_flows(
-        self, pace: Pace, memory: Corrected, positions: np.ndarray | None = None
+        self, pace: Pace, memory: Corrected, positions: Array | None = None
     ) -> Flows | None:
         if pace.tuning or memory.controls is None:
             return None
@@ -82,9 +82,9 @@ class CorrectedSource(Source[Corrected]):
         pace: Pace,
         engine: tuple,
         walker: ValueWalker,
-        progress: np.ndarray,
+        progress: Array,
         memory: Corrected,
-        rng: Generator,
+        rng: Rng,
     ) -> tuple[int, Point]:
         """`Pace.run` on all the coordinates. Returns its status, and the corrections."""
         flows = self._new_flows(pace, memory)

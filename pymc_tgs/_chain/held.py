@@ -10,10 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 import pytensor
-from numpy.random import Generator
 from scipy.optimize import minimize
 
 from pymc_tgs._base.errors import Unreadable, foreign_ops
+from pymc_tgs._base.types import Array, Rng
 from pymc_tgs._chain.inspector import UNDEFINED, Inspector
 from pymc_tgs._chain.starts import from_priors
 from pymc_tgs._graph.layout import Layout, Point
@@ -31,9 +31,7 @@ class Rival(NamedTuple):
     point: Point
 
 
-def rivals(
-    inspector: Inspector, point: Point, still: np.ndarray, pace: Pace, rng: Generator
-) -> list[Rival]:
+def rivals(inspector: Inspector, point: Point, still: Array, pace: Pace, rng: Rng) -> list[Rival]:
     """Other values of these coordinates that are as stable, and not far less likely."""
     assert isinstance(inspector.target, Target)
     space, snapshot = inspector.space, inspector.target.snapshot
@@ -61,7 +59,7 @@ def rivals(
 class _Relaxing:
     """Lets all other variables adapt to one coordinate's value."""
 
-    def __init__(self, inspector: Inspector, snapshot: Snapshot, pace: Pace, rng: Generator):
+    def __init__(self, inspector: Inspector, snapshot: Snapshot, pace: Pace, rng: Rng):
         self._source, self._local = inspector.source, inspector.without_proposals()
         self._pace, self._rng = pace, rng
         self._target, self._descent = snapshot.whole, None
@@ -81,7 +79,7 @@ class _Relaxing:
             return point
         descent, context = self._descent, self._descent.context.pack(point)
 
-        def cost(flat: np.ndarray) -> tuple[float, np.ndarray]:
+        def cost(flat: Array) -> tuple[float, Array]:
             out = descent(flat[None], context)[0]
             return (out[0], out[1:]) if np.isfinite(out).all() else (1e300, 0 * flat)
 

@@ -10,10 +10,10 @@ from functools import singledispatch
 from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
-from numpy.random import Generator
 from pymc.exceptions import SamplingError
 
 from pymc_tgs._base.errors import Unreadable, Unrecognised
+from pymc_tgs._base.types import Array, Rng
 from pymc_tgs._chain.source import Draw, Memory, Source
 from pymc_tgs._graph.layout import Point, Space
 from pymc_tgs._jump.modes import Effort, Modes, prefers
@@ -29,8 +29,8 @@ _RELATIVE, _ABSOLUTE = 1e-4, 1e-4
 class Landscape(NamedTuple):
     """The posterior over the values of a source's coordinates, with the other variables fixed."""
 
-    logp: Callable[[np.ndarray], float]  # up to a constant
-    point_at: Callable[[np.ndarray], Point]  # with a draw of whatever `logp` integrates out
+    logp: Callable[[Array], float]  # up to a constant
+    point_at: Callable[[Array], Point]  # with a draw of whatever `logp` integrates out
 
 
 class Inspector(Generic[Inspected, Memory]):
@@ -47,11 +47,11 @@ class Inspector(Generic[Inspected, Memory]):
 
     # The audit
 
-    def compare(self, point: Point, rng: Generator) -> list[tuple[Point, float]]:
+    def compare(self, point: Point, rng: Rng) -> list[tuple[Point, float]]:
         """A few points nearby, each with its logp less that of ``point`` as the source has it."""
         return []
 
-    def check(self, point: Point, rng: Generator) -> None:
+    def check(self, point: Point, rng: Rng) -> None:
         """Before sampling: pass over a source that is wrong at the point, or next to it."""
         for there in (point, self.neighbours(point, rng)[0]):
             if (mismatch := self._mismatch(there, rng)) is not None:
@@ -67,7 +67,7 @@ class Inspector(Generic[Inspected, Memory]):
                 "fault of pymc-tgs: please report it."
             )
 
-    def _mismatch(self, point: Point, rng: Generator) -> str | None:
+    def _mismatch(self, point: Point, rng: Rng) -> str | None:
         if not np.isfinite(here := self.target.logp(point)):
             return None
         self.target.layout.centre(point)
@@ -81,7 +81,7 @@ class Inspector(Generic[Inspected, Memory]):
                 )
         return None
 
-    def neighbours(self, point: Point, rng: Generator) -> list[Point]:
+    def neighbours(self, point: Point, rng: Rng) -> list[Point]:
         """Two random points nearby: one differs in one coordinate, the other in up to eight."""
         space, found = self.space, []
         for changes in (1, 8):
@@ -97,7 +97,7 @@ class Inspector(Generic[Inspected, Memory]):
         """Whether a term may tie a coordinate to another discrete one, and so hold it in place."""
         return True
 
-    def suspects(self, still: np.ndarray) -> np.ndarray:
+    def suspects(self, still: Array) -> Array:
         """Those of the coordinates that never moved which a tie may be holding."""
         return still
 
@@ -111,7 +111,7 @@ class Inspector(Generic[Inspected, Memory]):
 
     # The search
 
-    def trial(self, point: Point, pace: Pace, rng: Generator) -> Draw:
+    def trial(self, point: Point, pace: Pace, rng: Rng) -> Draw:
         """A draw that is no part of the chain, and so adds nothing to its memory."""
         return self.source.draw(point, pace, self.source.new_memory(), rng)
 
@@ -119,13 +119,13 @@ class Inspector(Generic[Inspected, Memory]):
         """A source whose draws only change a value at a time, and so stay near their start."""
         return self.source
 
-    def landscape(self, point: Point, rng: Generator) -> Landscape:
+    def landscape(self, point: Point, rng: Rng) -> Landscape:
         space = self.space
 
-        def point_at(values: np.ndarray) -> Point:
+        def point_at(values: Array) -> Point:
             return point | space.unpack(values)
 
-        def logp(values: np.ndarray) -> float:
+        def logp(values: Array) -> float:
             if (values < space.cells.lowest).any() or (values > space.cells.highest).any():
                 return -np.inf
             value = self.target.logp(point_at(values))
@@ -133,7 +133,7 @@ class Inspector(Generic[Inspected, Memory]):
 
         return Landscape(logp, point_at)
 
-    def search(self, point: Point, pace: Pace, effort: Effort, rng: Generator) -> Modes | None:
+    def search(self, point: Point, pace: Pace, effort: Effort, rng: Rng) -> Modes | None:
         """Try far-away starts, if that may help."""
         if not (self.can_stick(pace) and effort.draws <= 32):  # later searches would add little
             return None
@@ -151,11 +151,11 @@ class Inspector(Generic[Inspected, Memory]):
                         chosen, mass = len(states) - 1, rival_mass
         return Modes(states, chosen)
 
-    def advantage(self, point: Point, rival: Point, rng: Generator) -> float:
+    def advantage(self, point: Point, rival: Point, rng: Rng) -> float:
         """Roughly, the log of how much more mass lies around ``rival``."""
         return self._mode_of(rival, rng)[1] - self._mode_of(point, rng)[1]
 
-    def _mode_of(self, point: Point, rng: Generator) -> tuple[np.ndarray, float]:
+    def _mode_of(self, point: Point, rng: Rng) -> tuple[Array, float]:
         """A high state of the point's mode, and the log of the mode's mass.
 
         That is a state's logp less the log of its share of the mode, as if nothing were

@@ -10,9 +10,9 @@ the one that their jumps leave invariant: its probability over its weight.
 from dataclasses import dataclass, replace
 
 import numpy as np
-from numpy.random import Generator
 from scipy.special import expit, logsumexp, softmax
 
+from pymc_tgs._base.types import Array, Rng
 from pymc_tgs._chain.barriers import MOST_EXAMINED, across_barrier
 from pymc_tgs._chain.inspector import Inspector, Landscape
 from pymc_tgs._chain.source import Draw
@@ -33,10 +33,10 @@ _STAYS_TIMED = 24  # short draws, from each end
 
 @dataclass
 class Leap:
-    near: np.ndarray  # the values in one mode
-    far: np.ndarray  # and in the other
+    near: Array  # the values in one mode
+    far: Array  # and in the other
     share: float  # roughly, the lighter mode's share of the two
-    marks: np.ndarray  # for each mode, the coordinate whose value there is most its own
+    marks: Array  # for each mode, the coordinate whose value there is most its own
     stays: tuple[float, float] = (1.0, 1.0)  # for each: the parts of draws that a visit lasts
     # The rest is counted after tuning.
     side: int = 0  # where the chain was last seen: 0 near, 1 far
@@ -44,7 +44,7 @@ class Leap:
     crossings: int = 0  # by leaps or by jumps
 
     @property
-    def bits(self) -> np.ndarray:
+    def bits(self) -> Array:
         return self.near ^ self.far
 
     @property
@@ -56,23 +56,19 @@ class Leap:
         error = np.sqrt(1 + self.crossings / 2) * self.stays[1 - self.side] / max(self.parts, 1)
         return error > 2 * _WORTH_WAITING
 
-    def side_of(self, values: np.ndarray, otherwise: int) -> int:
+    def side_of(self, values: Array, otherwise: int) -> int:
         i, j = self.marks
         is_near, is_far = values[i] == self.near[i], values[j] == self.far[j]
         return otherwise if is_near == is_far else int(is_far)
 
-    def follow(self, values: np.ndarray) -> None:
+    def follow(self, values: Array) -> None:
         before, self.side = self.side, self.side_of(values, self.side)
         self.crossings += self.side != before
         self.parts += 1
 
 
 def find_leaps(
-    inspector: Inspector,
-    landscape: Landscape,
-    home: np.ndarray,
-    rivals: list[np.ndarray],
-    rng: Generator,
+    inspector: Inspector, landscape: Landscape, home: Array, rivals: list[Array], rng: Rng
 ) -> list[Leap]:
     """Those from the state ``home`` to any rivals that are of like mass, and beyond a barrier."""
     found: dict[bytes, Leap | None] = {}
@@ -81,7 +77,7 @@ def find_leaps(
         distance = np.count_nonzero(home != rival)
         if distance < 2 or not abs(landscape.logp(rival) - height) < _FAR_APART:
             continue
-        ends: tuple[np.ndarray, np.ndarray] | None = home, rival
+        ends: tuple[Array, Array] | None = home, rival
         if distance <= MOST_EXAMINED:
             ends = across_barrier(
                 landscape.logp, home, rival, np.log(inspector.source.tuning.least_rate)
@@ -93,7 +89,7 @@ def find_leaps(
 
 
 def _weighed(
-    inspector: Inspector, landscape: Landscape, near: np.ndarray, far: np.ndarray, rng: Generator
+    inspector: Inspector, landscape: Landscape, near: Array, far: Array, rng: Rng
 ) -> Leap | None:
     """The leap, unless the jumps get round the barrier or one side has hardly any mass."""
     ends = [landscape.point_at(near), landscape.point_at(far)]
@@ -118,7 +114,7 @@ def _weighed(
     return leap if share > _NEGLIGIBLE else None
 
 
-def _stay(inspector: Inspector, leap: Leap, start: Point, side: int, rng: Generator) -> float:
+def _stay(inspector: Inspector, leap: Leap, start: Point, side: int, rng: Rng) -> float:
     """The mean number of short draws, each with its leap, until the chain leaves that side."""
     point, left = start, 0
     for _ in range(_STAYS_TIMED):
@@ -130,9 +126,7 @@ def _stay(inspector: Inspector, leap: Leap, start: Point, side: int, rng: Genera
     return _STAYS_TIMED / max(left, 0.1)
 
 
-def _visit(
-    inspector: Inspector, ends: list[Point], differing: np.ndarray, rng: Generator
-) -> np.ndarray | None:
+def _visit(inspector: Inspector, ends: list[Point], differing: Array, rng: Rng) -> Array | None:
     """How probable the ends' values are, by visit, the end that the chain started from, the end
     whose values they are, and the coordinate. None if the chain forgets where it started."""
     space, points, found = inspector.space, ends, []
@@ -158,7 +152,7 @@ def _visit(
 
 
 def draw_with_leaps(
-    inspector: Inspector, leaps: list[Leap], point: Point, pace: Pace, rng: Generator
+    inspector: Inspector, leaps: list[Leap], point: Point, pace: Pace, rng: Rng
 ) -> Draw:
     """A draw in a few parts, each of which begins with a leap."""
     parts, log_shares, flips = [], [], 0
@@ -194,7 +188,7 @@ def draw_with_leaps(
     return last._replace(stats=stats, flips=flips)
 
 
-def _divided(pace: Pace, rng: Generator) -> list[tuple[Pace, float]]:
+def _divided(pace: Pace, rng: Rng) -> list[tuple[Pace, float]]:
     """The parts of a draw, each with its share of the whole."""
     if not pace.weighted:
         return [(replace(pace, duration=pace.duration / _PARTS), 1 / _PARTS)] * _PARTS
@@ -203,8 +197,8 @@ def _divided(pace: Pace, rng: Generator) -> list[tuple[Pace, float]]:
     return [(replace(pace, flips=count), count / pace.flips) for count in counts if count]
 
 
-def _of_the_jumps(inspector: Inspector, landscape: Landscape, rng: Generator) -> Landscape:
-    def logp(values: np.ndarray) -> float:
+def _of_the_jumps(inspector: Inspector, landscape: Landscape, rng: Rng) -> Landscape:
+    def logp(values: Array) -> float:
         if (height := landscape.logp(values)) == -np.inf:
             return height
         return (
@@ -215,8 +209,8 @@ def _of_the_jumps(inspector: Inspector, landscape: Landscape, rng: Generator) ->
 
 
 def _leap(
-    landscape: Landscape, leaps: list[Leap], values: np.ndarray, rng: Generator
-) -> tuple[list[np.ndarray], np.ndarray, int]:
+    landscape: Landscape, leaps: list[Leap], values: Array, rng: Rng
+) -> tuple[list[Array], Array, int]:
     """The states within reach, of which the first is ``values``, their chances, and the choice."""
     states = [values]
     for k in rng.permutation(len(leaps))[:_MOST_AT_ONCE]:

@@ -7,8 +7,8 @@ import logging
 from dataclasses import dataclass, field
 
 import numpy as np
-from numpy.random import Generator
 
+from pymc_tgs._base.types import Array, Rng
 from pymc_tgs._chain.held import LARGEST_SWITCH, NEGLIGIBLE, Rival, rivals
 from pymc_tgs._chain.inspector import Inspector
 from pymc_tgs._chain.leaps import Leap, find_leaps
@@ -35,10 +35,10 @@ class Monitor:
     kept: int = 0
     leaps: list[Leap] = field(default_factory=list)
     rival: Point | None = None  # a far better state, which the chain was not free to move to
-    first: np.ndarray | None = None  # the first kept state, as long as `still` matters
-    still: np.ndarray | None = None  # the coordinates that have not left it
+    first: Array | None = None  # the first kept state, as long as `still` matters
+    still: Array | None = None  # the coordinates that have not left it
     trapped: list[int] = field(default_factory=list)
-    switches: np.ndarray | None = None  # their values, and NaN for any that has moved or is none
+    switches: Array | None = None  # their values, and NaN for any that has moved or is none
     held: list[int] = field(default_factory=list)
     oversized: bool = False
     stalled: bool = False
@@ -55,7 +55,7 @@ class Monitor:
         )
 
     def after_tuning_draw(
-        self, inspector: Inspector, point: Point, flips: int, pace: Pace, rng: Generator
+        self, inspector: Inspector, point: Point, flips: int, pace: Pace, rng: Rng
     ) -> Point | None:
         """New values, if a search has moved the chain."""
         self.tuned += 1
@@ -82,14 +82,12 @@ class Monitor:
         self.leaps = find_leaps(inspector, landscape, home, [*known, *modes.states], rng)
         return moved
 
-    def challenge(self, inspector: Inspector, point: Point, rival: Point, rng: Generator) -> None:
+    def challenge(self, inspector: Inspector, point: Point, rival: Point, rng: Rng) -> None:
         """Remember a state if it is far better than the chain's."""
         if inspector.advantage(point, rival, rng) > _FAR_BELOW:
             self.rival = {var.name: rival[var.name] for var in inspector.source.vars}
 
-    def after_kept_draw(
-        self, inspector: Inspector, point: Point, pace: Pace, rng: Generator
-    ) -> None:
+    def after_kept_draw(self, inspector: Inspector, point: Point, pace: Pace, rng: Rng) -> None:
         self.kept += 1
         self.stalled |= inspector.is_stalled()
         is_due = self.kept in _AUDITS or self.kept % _BETWEEN_AUDITS == 0

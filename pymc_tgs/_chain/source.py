@@ -10,11 +10,11 @@ from dataclasses import dataclass
 from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
-from numpy.random import Generator
 from pytensor.graph.basic import Variable
 
 from pymc_tgs._base.arguments import require_choice, require_count, require_positive
 from pymc_tgs._base.budgets import DEFAULT_CACHE_BYTES
+from pymc_tgs._base.types import Array, Rng
 from pymc_tgs._graph.layout import Layout, Point, Space, probability_stat
 from pymc_tgs._graph.target import Density
 from pymc_tgs._jump.draws import log_mean_weight
@@ -45,10 +45,10 @@ class Source(ABC, Generic[Memory]):
         """A dataclass for all that one chain learns."""
 
     @abstractmethod
-    def draw(self, point: Point, pace: Pace, memory: Memory, rng: Generator) -> "Draw":
+    def draw(self, point: Point, pace: Pace, memory: Memory, rng: Rng) -> "Draw":
         """Make one draw from ``point``."""
 
-    def end_tuning(self, point: Point, pace: Pace, memory: Memory, rng: Generator) -> None:
+    def end_tuning(self, point: Point, pace: Pace, memory: Memory, rng: Rng) -> None:
         """Prepare the memory for the draws that are kept."""
 
 
@@ -80,11 +80,11 @@ class Draw(NamedTuple):
     log_weight: float
     flips: int
     stats: Point
-    probability: np.ndarray | None = None  # of each value of each coordinate
+    probability: Array | None = None  # of each value of each coordinate
 
     @classmethod
     def of(
-        cls, layout: Layout, pace: Pace, progress: np.ndarray, x: np.ndarray, reported: np.ndarray,
+        cls, layout: Layout, pace: Pace, progress: Array, x: Array, reported: Array,
         stats: Point,
     ) -> "Draw":  # fmt: skip
         last, flips = layout.decode(x), int(progress["flips"][0])
@@ -92,7 +92,7 @@ class Draw(NamedTuple):
             return cls(last, last, 0.0, flips, stats)
         return cls(layout.decode(reported), last, log_mean_weight(progress), flips, stats)
 
-    def shares(self, space: Space, values: Point) -> np.ndarray:
+    def shares(self, space: Space, values: Point) -> Array:
         """How probable the draw found each coordinate's value. It is 1 where it does not tell."""
         shares, stat = np.ones(space.size), probability_stat(space.vars[0].name)
         if self.probability is not None:

@@ -3,11 +3,11 @@
 from collections.abc import Iterable
 
 import numpy as np
-from numpy.random import Generator
 from pytensor.graph.basic import Variable
 from pytensor.tensor.random.op import RandomVariable
 
 from pymc_tgs._base.errors import Unreadable
+from pymc_tgs._base.types import Rng
 from pymc_tgs._graph.layout import Layout, Point
 from pymc_tgs._graph.ops import distribution_of
 from pymc_tgs._graph.target import Snapshot
@@ -15,9 +15,7 @@ from pymc_tgs._graph.target import Snapshot
 _TRIES = 3  # of each kind, to find a point that the model allows
 
 
-def from_priors(
-    snapshot: Snapshot, vars: Iterable[Variable], point: Point, rng: Generator
-) -> Point:
+def from_priors(snapshot: Snapshot, vars: Iterable[Variable], point: Point, rng: Rng) -> Point:
     """The point with these integer variables drawn in turn, if their priors are plain ones."""
     for var in vars:
         node = snapshot.model.values_to_rvs[var].owner
@@ -29,7 +27,7 @@ def from_priors(
     return point
 
 
-def scattered(snapshot: Snapshot, vars: list[Variable], point: Point, rng: Generator) -> Point:
+def scattered(snapshot: Snapshot, vars: list[Variable], point: Point, rng: Rng) -> Point:
     """Jitter real variables as PyMC does for NUTS alone, and draw labels from their priors.
 
     A count or a change point stays, as one at an end of its range may never find the data.

@@ -11,12 +11,12 @@ from typing import Any, TypeAlias
 
 import numpy as np
 import pymc as pm
-from numpy.random import Generator
 from pymc.exceptions import SamplingError
 from pytensor.graph.basic import Variable
 
-from pymc_tgs._base.arguments import Seed, require_count
+from pymc_tgs._base.arguments import require_count
 from pymc_tgs._base.errors import BeyondPrecision, Unreadable
+from pymc_tgs._base.types import Array, Rng, Seed
 from pymc_tgs._chain.inspector import Inspector, inspector_of
 from pymc_tgs._chain.leaps import draw_with_leaps
 from pymc_tgs._chain.monitor import Monitor
@@ -66,7 +66,7 @@ class TemperedStep(Step, state=TemperedState):
     default_blocked = True
     tune: bool
     _snapshot: Snapshot | None = None  # None if the sources need no graph
-    _constant_stats: Mapping[str, np.ndarray | float] = {}
+    _constant_stats: Mapping[str, Array | float] = {}
 
     def __init__(
         self,
@@ -83,7 +83,7 @@ class TemperedStep(Step, state=TemperedState):
             raise ValueError(f"weighted must be True or False, not {weighted!r}.")
         self._flips, self.weighted = flips_per_draw, bool(weighted)
         self._model, self._compile_kwargs = model_in_use(model), compile_kwargs
-        self.rng: Generator = get_random_generator(rng)
+        self.rng: Rng = get_random_generator(rng)
         self._build(initial_point)
         stats: Stats = {"log_weight": (np.float64, ()), "n_flips": (np.int64, ())}
         stats["alarms"] = (np.int8, ())

@@ -5,10 +5,10 @@ from contextlib import suppress
 from itertools import product
 
 import numpy as np
-from numpy.random import Generator
 from pytensor.graph.basic import Variable
 
 from pymc_tgs._base.errors import Outgrown, Unreadable, Unrecognised
+from pymc_tgs._base.types import Array, Rng
 from pymc_tgs._chain.inspector import Inspector
 from pymc_tgs._graph.cliques import Cliques, by_element
 from pymc_tgs._graph.facts import Facts
@@ -54,7 +54,7 @@ def is_tied(
     return True
 
 
-def trapped(inspector: Inspector, point: Point, still: np.ndarray, rng: Generator) -> list[int]:
+def trapped(inspector: Inspector, point: Point, still: Array, rng: Rng) -> list[int]:
     """Some of the coordinates that have not moved, if a tie is all that keeps them in place."""
     target = inspector.target
     assert isinstance(target, Target)
@@ -75,9 +75,7 @@ def trapped(inspector: Inspector, point: Point, still: np.ndarray, rng: Generato
     return _Walls(target, layout, terms, facts).trapped(point, still, rng)
 
 
-def _meets_forbidden(
-    target: Target[Space], point: Point, still: np.ndarray, rng: Generator
-) -> bool:
+def _meets_forbidden(target: Target[Space], point: Point, still: Array, rng: Rng) -> bool:
     """A quick look, which spares most models the analysis of their terms."""
     space = target.layout
     here = space.encode(point)
@@ -99,7 +97,7 @@ class _Walls:
         self._is_tie = np.diff(self._uses.indptr) > 1
         self._terms = target.snapshot.evaluator(terms, Layout([], {}), len(self._is_tie), hot=False)
 
-    def trapped(self, point: Point, still: np.ndarray, rng: Generator) -> list[int]:
+    def trapped(self, point: Point, still: Array, rng: Rng) -> list[int]:
         tied = np.unique(self._uses[np.flatnonzero(self._is_tie)].indices)
         tried = rng.permutation(np.intersect1d(tied, np.flatnonzero(still)))[:_MOST_TRIED]
         here = self._terms.at(point)
@@ -108,7 +106,7 @@ class _Walls:
         is_shut_in = still.all() and None not in walls.values()
         return [i for i, wall in walls.items() if wall == -np.inf or (wall and is_shut_in)]
 
-    def _wall(self, point: Point, here: np.ndarray, i: int) -> float | None:
+    def _wall(self, point: Point, here: Array, i: int) -> float | None:
         """The fall in logp by which ties keep i: 0 if its own terms do, None if it can move."""
         wall = 0.0
         for there in self._moves(point, i):
@@ -124,7 +122,7 @@ class _Walls:
                     wall = min(wall, tie)
         return wall
 
-    def _is_impossible(self, there: Point, here: np.ndarray, i: int, broken: np.ndarray) -> bool:
+    def _is_impossible(self, there: Point, here: Array, i: int, broken: Array) -> bool:
         """Whether i's value is forbidden whatever its partners are, so that none holds it."""
         partners = np.setdiff1d(self._uses[broken].indices, [i])
         if len(partners) > _MOST_SWITCHES or not self._is_switch[partners].all():
@@ -136,7 +134,7 @@ class _Walls:
                 return False
         return True
 
-    def _can_repair(self, there: Point, here: np.ndarray, i: int, broken: np.ndarray) -> bool:
+    def _can_repair(self, there: Point, here: Array, i: int, broken: Array) -> bool:
         """Whether a second change leads out again, as it does for the tempered chain."""
         partners = np.setdiff1d(self._uses[broken].indices, [i])
         partners = partners[partners < self._target.layout.size]
@@ -145,7 +143,7 @@ class _Walls:
         moves = (beyond for j in partners for beyond in self._moves(there, j))
         return any(self._change(beyond, here)[self._is_tie].sum() > _WALL for beyond in moves)
 
-    def _change(self, there: Point, here: np.ndarray) -> np.ndarray:
+    def _change(self, there: Point, here: Array) -> Array:
         try:
             return np.nan_to_num(self._terms.at(there) - here, nan=-np.inf, neginf=-np.inf)
         except (Unreadable, Outgrown):  # as outside a support that depends on another variable

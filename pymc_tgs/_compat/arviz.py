@@ -6,6 +6,8 @@ import arviz as az
 import numpy as np
 import xarray as xr
 
+from pymc_tgs._base.types import Array
+
 # arviz.InferenceData or xarray.DataTree. No one environment can name both.
 Trace: TypeAlias = Any
 
@@ -61,12 +63,12 @@ def with_groups(idata: Trace, **datasets: xr.Dataset) -> Trace:
     return az.InferenceData(attrs=idata.attrs, **groups)
 
 
-def ess(series: np.ndarray) -> float:
+def ess(series: Array) -> float:
     """Return the effective sample size for the mean of a (chain, draw) array."""
     return float(az.ess(series, method="mean"))
 
 
-def rhat(series: np.ndarray) -> float:
+def rhat(series: Array) -> float:
     """Return the split R-hat of a (chain, draw) array that is not constant."""
     # Split here, because ArviZ refuses a single chain even though it would split it.
     half = series.shape[1] // 2

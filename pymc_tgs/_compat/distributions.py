@@ -15,6 +15,7 @@ from pytensor.graph.rewriting.basic import in2out, node_rewriter
 from pytensor.tensor.random.basic import BernoulliRV, uniform
 from pytensor.tensor.random.op import RandomVariable
 
+from pymc_tgs._base.types import Array, Rng
 from pymc_tgs._compat.pytensor import PythonOp
 
 
@@ -25,9 +26,9 @@ class Law(Protocol):
 
     def logp(self, value: Variable, *parameters: Variable) -> Variable: ...
 
-    def draw(self, rng: Generator, *parameters: np.ndarray) -> np.ndarray: ...
+    def draw(self, rng: Rng, *parameters: Array) -> Array: ...
 
-    def support_point(self, first: Variable) -> Variable | np.ndarray: ...
+    def support_point(self, first: Variable) -> Variable | Array: ...
 
 
 class LawRV(RandomVariable):
@@ -43,7 +44,7 @@ class LawRV(RandomVariable):
         op = cls(law, name=law.name.replace("-", "_"), signature=signature, dtype=dtype)
         return op.make_node(pytensor.shared(np.random.default_rng()), None, *parameters).outputs[1]
 
-    def rng_fn(self, rng: Generator, first: np.ndarray, *others: Any) -> np.ndarray:
+    def rng_fn(self, rng: Rng, first: Array, *others: Any) -> Array:
         *others, size = others  # type: ignore[assignment]
         if size is not None:
             first = np.broadcast_to(first, (*size, *first.shape[first.ndim - self.ndim_supp :]))
@@ -75,7 +76,7 @@ class _SeededDraw(PythonOp):
     def make_node(self, *inputs: Variable) -> Apply:
         return self.apply(inputs, None)
 
-    def compute(self, *inputs: np.ndarray) -> np.ndarray:
+    def compute(self, *inputs: Array) -> Array:
         rng = np.random.default_rng(int(inputs[0] * 2**53))
         return np.array(self.law.draw(rng, *inputs[1:]), float).ravel()
 

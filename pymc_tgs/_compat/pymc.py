@@ -19,6 +19,8 @@ from pytensor.graph.op import Op
 from rich.progress import TextColumn
 from rich.table import Column
 
+from pymc_tgs._base.types import Rng
+
 MODEL: Any = getattr(pm.model.core, "BaseModel", pm.Model)  # PyMC 6's frozen model is no pm.Model
 # If any step has the stat "tune", as in PyMC 5.28.0, PyMC reads it from the first.
 NEEDS_TUNE_STAT = "tune" in pm.NUTS.stats_dtypes_shapes
@@ -36,7 +38,7 @@ class Step(BlockedStep):
         state = {name: value for name, value in vars(self).items() if "__newargs" not in name}
         return object.__new__, (type(self),), state
 
-    def setup_chain(self, rng: Generator, tune: int, draws: int) -> None:
+    def setup_chain(self, rng: Rng, tune: int, draws: int) -> None:
         """Start a chain. PyMC 5 calls ``set_rng`` itself."""
         self.set_rng(rng)
 
@@ -70,7 +72,7 @@ def with_other_steps(model: pm.Model, own: Step, point: dict) -> CompoundStep:
     return CompoundStep(instantiate_steppers(model, [own], rest, initial_point=point))
 
 
-def start_chain(step: CompoundStep, rng: Generator, tune: int, draws: int) -> None:
+def start_chain(step: CompoundStep, rng: Rng, tune: int, draws: int) -> None:
     if hasattr(step, "setup_chain"):
         step.setup_chain(rng, tune, draws)
     else:

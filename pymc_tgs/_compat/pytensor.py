@@ -30,6 +30,7 @@ from pytensor.tensor.subtensor import indices_from_subtensor
 
 from pymc_tgs._base.errors import foreign_ops
 from pymc_tgs._base.kernels import call_python
+from pymc_tgs._base.types import Array
 
 try:
     from pytensor.conditional.op import IfElse, ifelse
@@ -217,7 +218,7 @@ def numpy_index(node: Apply, values: list) -> tuple:
 class PythonOp(Op):
     """An op on float64 tensors with one float64 vector as its output."""
 
-    def compute(self, *inputs: np.ndarray) -> np.ndarray:
+    def compute(self, *inputs: Array) -> Array:
         raise NotImplementedError
 
     def gradient(self, inputs: Sequence[Variable], outer: Variable) -> list[Variable]:
@@ -227,7 +228,7 @@ class PythonOp(Op):
         output = pt.tensor(shape=(length,), dtype="float64")
         return Apply(self, [pt.as_tensor(value) for value in inputs], [output])
 
-    def perform(self, node: Apply, inputs: Sequence[np.ndarray], outputs: list) -> None:
+    def perform(self, node: Apply, inputs: Sequence[Array], outputs: list) -> None:
         outputs[0][0] = self.compute(*inputs)
 
     def _pullback(self, inputs: list, outputs: list, outer: list) -> list[Variable]:

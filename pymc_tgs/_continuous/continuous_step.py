@@ -2,7 +2,8 @@
 
 import pymc as pm
 
-from pymc_tgs._base.arguments import Seed, require_choice, require_positive
+from pymc_tgs._base.arguments import require_choice, require_positive
+from pymc_tgs._base.types import Seed
 from pymc_tgs._chain.source import Source
 from pymc_tgs._chain.tempered_step import TemperedStep, Variables
 from pymc_tgs._continuous.gaussian import FORMS, GaussianSource

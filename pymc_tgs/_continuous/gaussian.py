@@ -9,12 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
-from numpy.random import Generator
 from pytensor.gradient import grad
 from pytensor.graph.basic import Variable
 
 from pymc_tgs._base.budgets import MEMORY_BUDGET
 from pymc_tgs._base.kernels import inline, scalars
+from pymc_tgs._base.types import Array, Rng
 from pymc_tgs._chain.inspector import Inspector, inspector_of
 from pymc_tgs._chain.source import Draw, Source, Tuning
 from pymc_tgs._graph.layout import Layout, Point
@@ -34,14 +34,14 @@ _LOG_T_OVER_NORMAL = lgamma((_DOF + 1) / 2) - lgamma(_DOF / 2) - log(_DOF * pi /
 
 
 class NormalWalker(NamedTuple):
-    x: np.ndarray
-    reported: np.ndarray
-    mean: np.ndarray  # the source's input: each conditional's mean
-    sd: np.ndarray  # and its standard deviation
+    x: Array
+    reported: Array
+    mean: Array  # the source's input: each conditional's mean
+    sd: Array  # and its standard deviation
     form: int
-    power: np.ndarray
+    power: Array
     rates: tree.RateTree
-    last_jump: np.ndarray
+    last_jump: Array
 
 
 def normal_walker(size: int, form: str) -> NormalWalker:
@@ -73,7 +73,7 @@ def _total_rate(walker: NormalWalker) -> tuple[float, float]:
 
 
 @draws.jump.register(NormalWalker)
-def _jump(walker: NormalWalker, rng: Generator) -> None:
+def _jump(walker: NormalWalker, rng: Rng) -> None:
     i = tree.choose(walker.rates, rng)
     z = rng.standard_normal()
     if walker.form == _STUDENT_T:
@@ -93,12 +93,12 @@ def _credit(walker: NormalWalker, weight: float, jumps: float) -> None:
 class Gaussian(NamedTuple):
     """Coordinate i has the conditional mean ``base[i] + slopes[i] @ x``."""
 
-    base: np.ndarray
-    slopes: np.ndarray  # zero on the diagonal
+    base: Array
+    slopes: Array  # zero on the diagonal
 
 
 def gaussian(
-    precision: np.ndarray, shift: np.ndarray, form: str, power: float | None
+    precision: Array, shift: Array, form: str, power: float | None
 ) -> tuple[Gaussian, NormalWalker]:
     """The source and walker for log f = shift @ x - x @ precision @ x / 2."""
     diagonal, walker = np.diag(precision), normal_walker(len(shift), form)
@@ -170,10 +170,10 @@ class GaussianSource(Source[None]):
     def new_memory(self) -> None:
         return None
 
-    def conditionals(self, point: Point, group: np.ndarray) -> tuple[Gaussian, NormalWalker]:
+    def conditionals(self, point: Point, group: Array) -> tuple[Gaussian, NormalWalker]:
         return self._fixed[0] if self._fixed else self._build(point, group)
 
-    def _find_groups(self) -> list[np.ndarray]:
+    def _find_groups(self) -> list[Array]:
         """Groups in which the logp is provably quadratic, or else single elements."""
         layout, every = self.target.layout, np.arange(self.target.layout.size)
         if degree(self.target.total, layout.vars) <= 2:
@@ -187,7 +187,7 @@ class GaussianSource(Source[None]):
             groups += [every[place]] if is_quadratic else list(every[place, None])
         return groups
 
-    def _build(self, point: Point, group: np.ndarray) -> tuple[Gaussian, NormalWalker]:
+    def _build(self, point: Point, group: Array) -> tuple[Gaussian, NormalWalker]:
         layout, size = self.target.layout, len(group)
         rows = np.tile(np.append(layout.pack(point), np.zeros(layout.size)), (size, 1))
         rows[:, group], rows[np.arange(size), layout.size + group] = 0.0, 1.0
@@ -207,7 +207,7 @@ class GaussianSource(Source[None]):
             raise _not_normal(names, "its precision matrix is not positive definite") from None
         return gaussian((precision + precision.T) / 2, shift, self._form, self._power)
 
-    def draw(self, point: Point, pace: Pace, memory: None, rng: Generator) -> Draw:
+    def draw(self, point: Point, pace: Pace, memory: None, rng: Rng) -> Draw:
         layout, progress = self.target.layout, draws.new_progress()
         x = layout.pack(point)
         for group in self.groups:
@@ -226,12 +226,12 @@ class _GaussianInspector(Inspector[GaussianSource, None]):
     def can_stick(self, pace: Pace) -> bool:
         return False
 
-    def compare(self, point: Point, rng: Generator) -> list[tuple[Point, float]]:
+    def compare(self, point: Point, rng: Rng) -> list[tuple[Point, float]]:
         layout, groups = self.target.layout, self.source.groups
         group = groups[rng.integers(len(groups))]
         source, walker = self.source.conditionals(point, group)
 
-        def logp(x: np.ndarray) -> float:
+        def logp(x: Array) -> float:
             """Less its value at the point, in steps from there, so that a large mean cancels."""
             step = x[group] - start[group]
             pull = source.base + source.slopes @ start[group] - start[group]

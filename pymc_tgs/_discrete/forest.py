@@ -11,6 +11,7 @@ import scipy.sparse as sp
 from scipy.sparse import csgraph
 
 from pymc_tgs._base.kernels import inline, kernel
+from pymc_tgs._base.types import Array
 from pymc_tgs._jump.gibbs import normalise, turned, value_at
 
 # The columns of `Forest.nodes`. _OWN and _SHARED say where a clique starts, or are -1.
@@ -18,16 +19,14 @@ _PARENT, _OWN, _SHARED, _STRIDE, _PARENT_STRIDE, _SLOT = range(6)
 
 
 class Forest(NamedTuple):
-    order: np.ndarray  # parents come before their children
-    nodes: np.ndarray  # by coordinate: its parent or -1, its cliques, and its first slot
-    belief: np.ndarray  # by slot: the log mass of the subtree below the coordinate
-    given_parent: np.ndarray  # in the shared clique's place, a row for each of the parent's values
-    before: np.ndarray  # the state before the draw
+    order: Array  # parents come before their children
+    nodes: Array  # by coordinate: its parent or -1, its cliques, and its first slot
+    belief: Array  # by slot: the log mass of the subtree below the coordinate
+    given_parent: Array  # in the shared clique's place, a row for each of the parent's values
+    before: Array  # the state before the draw
 
 
-def plant(
-    scopes: np.ndarray, strides: np.ndarray, starts: np.ndarray, counts: np.ndarray
-) -> Forest | None:
+def plant(scopes: Array, strides: Array, starts: Array, counts: Array) -> Forest | None:
     """The forest of some cliques (see `Cliques`), or None if they do not form one."""
     size, widths = len(counts), (scopes >= 0).sum(axis=1)
     pairs, singles = np.flatnonzero(widths == 2), np.flatnonzero(widths == 1)
@@ -62,8 +61,8 @@ def plant(
 
 @kernel
 def draw_forest(
-    forest: Forest, cliques: np.ndarray, counts: np.ndarray, x: np.ndarray, uniforms: np.ndarray,
-    probability: np.ndarray,
+    forest: Forest, cliques: Array, counts: Array, x: Array, uniforms: Array,
+    probability: Array,
 ) -> int:  # fmt: skip
     """Replace x, fill in each slot's exact probability, and return how many values changed."""
     _pass_messages(forest, cliques, counts)
@@ -93,7 +92,7 @@ def draw_forest(
 
 
 @inline
-def _pass_messages(forest: Forest, cliques: np.ndarray, counts: np.ndarray) -> None:
+def _pass_messages(forest: Forest, cliques: Array, counts: Array) -> None:
     nodes, belief = forest.nodes, forest.belief
     for i in range(len(nodes)):
         own = nodes[i, _OWN]

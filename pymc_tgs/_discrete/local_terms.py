@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
-from numpy.random import Generator
 
 from pymc_tgs._base.budgets import WORK_BUDGET
 from pymc_tgs._base.errors import Unrecognised
 from pymc_tgs._base.kernels import inline, kernel, scalars
+from pymc_tgs._base.types import Array, Rng
 from pymc_tgs._chain.corrections import CorrectedSource, suits_controls
 from pymc_tgs._chain.inspector import Inspector, inspector_of
 from pymc_tgs._chain.source import Draw, Settings, Tuning
@@ -29,14 +29,14 @@ _FILLING = 10  # turning a log mass into a rate costs about as much as adding th
 
 
 class _Local(NamedTuple):
-    values: np.ndarray
-    entry: np.ndarray  # by clique: where its current value is
-    link_ends: np.ndarray  # coordinate i is in link_clique[link_ends[i]:link_ends[i + 1]]
-    link_clique: np.ndarray
-    link_stride: np.ndarray
-    neighbour_ends: np.ndarray
-    neighbours: np.ndarray  # likewise; a coordinate is its own neighbour
-    violations: np.ndarray  # of the cliques that are violated: at -inf
+    values: Array
+    entry: Array  # by clique: where its current value is
+    link_ends: Array  # coordinate i is in link_clique[link_ends[i]:link_ends[i + 1]]
+    link_clique: Array
+    link_stride: Array
+    neighbour_ends: Array
+    neighbours: Array  # likewise; a coordinate is its own neighbour
+    violations: Array  # of the cliques that are violated: at -inf
 
 
 class LocalSource(CorrectedSource[LogpMemory]):
@@ -96,7 +96,7 @@ class LocalSource(CorrectedSource[LogpMemory]):
     def new_memory(self) -> LogpMemory:
         return LogpMemory()  # which its fallback needs
 
-    def draw(self, point: Point, pace: Pace, memory: LogpMemory, rng: Generator) -> Draw:
+    def draw(self, point: Point, pace: Pace, memory: LogpMemory, rng: Rng) -> Draw:
         space, cliques = self.target.layout, self.cliques
         try:
             cliques.update(point)
@@ -129,14 +129,14 @@ class _LocalInspector(Inspector[LocalSource, LogpMemory]):
         is_drawn_whole = pace.allows_shortcuts and source.forest is not None
         return source.target.shares_model or (source.most_neighbours > 0 and not is_drawn_whole)
 
-    def compare(self, point: Point, rng: Generator) -> list[tuple[Point, float]]:
+    def compare(self, point: Point, rng: Rng) -> list[tuple[Point, float]]:
         cliques = self.source.cliques
         try:
             cliques.update(point)
         except Raised:
             return []
 
-        def by_clique(at: Point) -> np.ndarray:
+        def by_clique(at: Point) -> Array:
             return cliques.values[cliques.entries(self.space.encode(at))]
 
         here = by_clique(point)
@@ -144,7 +144,7 @@ class _LocalInspector(Inspector[LocalSource, LogpMemory]):
 
 
 @kernel
-def _sweep(local: _Local, walker: ValueWalker, uniforms: np.ndarray) -> None:
+def _sweep(local: _Local, walker: ValueWalker, uniforms: Array) -> None:
     """Gibbs sweeps. Unlike a jump, their moves need no neighbour's conditional."""
     for sweep in uniforms:
         for i, old in enumerate(walker.x):
@@ -180,7 +180,7 @@ def _refresh(local: _Local, walker: ValueWalker) -> int:
 
 
 @inline
-def _add_cliques(local: _Local, log_mass: np.ndarray, i: int, value: int) -> int:
+def _add_cliques(local: _Local, log_mass: Array, i: int, value: int) -> int:
     """Fill in the log masses of i's values, and return how many of its cliques are violated."""
     for v in range(len(log_mass)):
         log_mass[v] = 0.0

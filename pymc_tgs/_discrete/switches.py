@@ -11,11 +11,11 @@ from typing import NamedTuple
 import numpy as np
 import pytensor.tensor as pt
 import scipy.sparse as sp
-from numpy.random import Generator
 from pytensor.graph.basic import Variable
 from pytensor.tensor.random.op import RandomVariable
 
 from pymc_tgs._base.errors import Unreadable, Unrecognised
+from pymc_tgs._base.types import Array, Rng
 from pymc_tgs._chain.inspector import UNDEFINED
 from pymc_tgs._discrete.cell_sizes import ROOM
 from pymc_tgs._graph.cliques import by_element, colour, merged, padded
@@ -45,7 +45,7 @@ class Switches:
     """A switch's *block* is itself and the counts that follow from it, directly or not."""
 
     def __init__(
-        self, target: Target[Space], counts: dict[Variable, list[Variable]], is_switch: np.ndarray
+        self, target: Target[Space], counts: dict[Variable, list[Variable]], is_switch: Array
     ):
         self._space = space = target.layout
         snapshot, facts, self._counts = target.snapshot, target.facts, []
@@ -101,7 +101,7 @@ class Switches:
                 return cls(target, counts, is_switch)
         return None
 
-    def move(self, point: Point, rng: Generator) -> Point:
+    def move(self, point: Point, rng: Rng) -> Point:
         x, context = self._space.pack(point, np.int64), self._terms.context.pack(point)
         here = self._terms(x[None], context)[0]
         for turn in rng.permutation(self._turns.max() + 1)[:_MOST_TURNS]:
@@ -119,9 +119,7 @@ class Switches:
             here = np.where(is_taken @ self._touched > 0, there, here)
         return self._space.unpack(x)
 
-    def _propose(
-        self, x: np.ndarray, is_chosen: np.ndarray, point: Point, rng: Generator
-    ) -> np.ndarray:
+    def _propose(self, x: Array, is_chosen: Array, point: Point, rng: Rng) -> Array:
         """Another value of each chosen switch, and fresh counts for its block."""
         cells, new, chosen = self._space.cells, x.copy(), self._switches[is_chosen]
         lowest, values = cells.lowest[chosen], self._space.counts[chosen]

@@ -9,12 +9,12 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from numpy.random import Generator
 from pytensor.graph.basic import Variable
 
 from pymc_tgs._base.budgets import WORK_BUDGET
 from pymc_tgs._base.errors import Outgrown, Unreadable
 from pymc_tgs._base.kernels import inline, kernel
+from pymc_tgs._base.types import Array, Rng
 from pymc_tgs._chain.inspector import Inspector, inspector_of
 from pymc_tgs._chain.source import Draw, Settings, Source, Tuning
 from pymc_tgs._graph.cliques import by_element, merged
@@ -29,28 +29,28 @@ from pymc_tgs._jump.pace import Pace
 
 class Trades(NamedTuple):
     address: int  # of the logp's terms
-    state: np.ndarray  # their argument: the counts, row after row
-    context: np.ndarray
-    terms: np.ndarray
-    witness: np.ndarray
-    row_of: np.ndarray  # by term: its one row, or -1 for none. Empty if some term has several
+    state: Array  # their argument: the counts, row after row
+    context: Array
+    terms: Array
+    witness: Array
+    row_of: Array  # by term: its one row, or -1 for none. Empty if some term has several
     cells: cells.Cells  # by count: the values that it chose from when it last had its turn
-    probability: np.ndarray  # by count: of those values
-    partner: np.ndarray  # by row: the place in `state` of the count that is traded with
-    pooled: np.ndarray  # by row: the sum of the two
-    old: np.ndarray  # by row: the count's place in its cell
-    uniforms: np.ndarray  # the three that the strides of one turn share
+    probability: Array  # by count: of those values
+    partner: Array  # by row: the place in `state` of the count that is traded with
+    pooled: Array  # by row: the sum of the two
+    old: Array  # by row: the count's place in its cell
+    uniforms: Array  # the three that the strides of one turn share
 
 
 class TradeSizes(NamedTuple):
     """What tuning learns of each count."""
 
-    log_stride: np.ndarray  # to the base 2
-    mean: np.ndarray
+    log_stride: Array  # to the base 2
+    mean: Array
 
 
 @kernel
-def trade(trades: Trades, sizes: TradeSizes, rounds: int, tuned: int, rng: Generator) -> int:
+def trade(trades: Trades, sizes: TradeSizes, rounds: int, tuned: int, rng: Rng) -> int:
     """Give every count ``rounds`` turns. Returns the number of trades, or -1 at a logp of +inf.
 
     ``sizes`` change only if ``tuned``, the number of this tuning draw, is positive.
@@ -93,7 +93,7 @@ def trade(trades: Trades, sizes: TradeSizes, rounds: int, tuned: int, rng: Gener
 
 
 @inline
-def _pair(trades: Trades, sizes: TradeSizes, row: int, column: int, rng: Generator) -> None:
+def _pair(trades: Trades, sizes: TradeSizes, row: int, column: int, rng: Rng) -> None:
     """Choose a partner, half of the time by its mean, as a large count can give and take most."""
     width = len(trades.state) // len(trades.partner)
     first, i = row * width, row * width + column
@@ -201,7 +201,7 @@ class TotalSource(Source[TotalMemory]):
         if len(row_of):
             self.description += ", in all rows at once"
 
-    def _by_row(self) -> tuple[list[Variable], np.ndarray] | None:
+    def _by_row(self) -> tuple[list[Variable], Array] | None:
         """The terms and the row of each of their elements, if none involves two.
 
         One evaluation then serves all the rows.
@@ -215,7 +215,7 @@ class TotalSource(Source[TotalMemory]):
     def new_memory(self) -> TotalMemory:
         return TotalMemory()
 
-    def draw(self, point: Point, pace: Pace, memory: TotalMemory, rng: Generator) -> Draw:
+    def draw(self, point: Point, pace: Pace, memory: TotalMemory, rng: Rng) -> Draw:
         space, evaluate = self.target.layout, self.evaluate
         state, context = space.pack(point), evaluate.context.pack(point)
         trades = self._market._replace(address=evaluate.address, state=state, context=context)
@@ -232,7 +232,7 @@ class TotalSource(Source[TotalMemory]):
 
 @inspector_of.register(TotalSource)
 class _TotalInspector(Inspector[TotalSource, TotalMemory]):
-    def compare(self, point: Point, rng: Generator) -> list[tuple[Point, float]]:
+    def compare(self, point: Point, rng: Rng) -> list[tuple[Point, float]]:
         """A trade in one row, as the terms of that row alone see it."""
         space, row_of = self.space, self.source._market.row_of
         if not len(row_of):
@@ -246,9 +246,9 @@ class _TotalInspector(Inspector[TotalSource, TotalMemory]):
             return [(other, change[row_of == row].sum())] if counts[giver] >= 0 else []
         return []
 
-    def suspects(self, still: np.ndarray) -> np.ndarray:
+    def suspects(self, still: Array) -> Array:
         """A count that stays put while its row trades has no tie to blame."""
         return np.repeat(still.reshape(-1, self.source.width).all(axis=1), self.source.width)
 
-    def search(self, point: Point, pace: Pace, effort: Effort, rng: Generator) -> None:
+    def search(self, point: Point, pace: Pace, effort: Effort, rng: Rng) -> None:
         """A start made up at random has the wrong totals."""

@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
-from numpy.random import Generator
 from pytensor.graph.basic import Variable
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import toposort
@@ -18,6 +17,7 @@ from scipy.sparse import issparse
 
 from pymc_tgs._base.budgets import MEMORY_BUDGET
 from pymc_tgs._base.errors import Unrecognised
+from pymc_tgs._base.types import Array, Rng
 from pymc_tgs._chain.inspector import Inspector, inspector_of
 from pymc_tgs._chain.source import Settings
 from pymc_tgs._discrete.whole_logp import LogpMemory, LogpSource
@@ -50,7 +50,7 @@ class PredictorSource(LogpSource):
         self._effects = snapshot.evaluator([effects], space, matrix.shape[1], hot)
         self._prepare(graph_replace(target.total, {product: stand_in}), state, settings)
 
-    def _load(self, point: Point, x: np.ndarray) -> None:
+    def _load(self, point: Point, x: Array) -> None:
         super()._load(point, x)
         logp = self._logp
         context = self._effects.context.pack(point)
@@ -72,7 +72,7 @@ class PredictorSource(LogpSource):
 
 @inspector_of.register(PredictorSource)
 class _PredictorInspector(Inspector[PredictorSource, LogpMemory]):
-    def compare(self, point: Point, rng: Generator) -> list[tuple[Point, float]]:
+    def compare(self, point: Point, rng: Rng) -> list[tuple[Point, float]]:
         here = self.source.logp(point)
         return [(other, self.source.logp(other) - here) for other in self.neighbours(point, rng)]
 
@@ -99,7 +99,7 @@ def _meets_a_threshold(target: Target[Space], product: Variable) -> bool:
     return False
 
 
-def _find_product(target: Target[Space]) -> tuple[Variable, np.ndarray, Variable, np.ndarray]:
+def _find_product(target: Target[Space]) -> tuple[Variable, Array, Variable, Array]:
     """A product, its matrix and vector, and the one coordinate behind each column."""
     facts = target.facts
 

@@ -10,11 +10,11 @@ from math import prod
 from typing import NamedTuple
 
 import numpy as np
-from numpy.random import Generator
 from pytensor.graph.basic import Variable
 
 from pymc_tgs._base.budgets import WORK_BUDGET
 from pymc_tgs._base.kernels import inline, kernel
+from pymc_tgs._base.types import Array, Rng
 from pymc_tgs._chain.corrections import ControlMemory, CorrectedSource, suits_controls
 from pymc_tgs._chain.source import Draw, Settings, Tuning
 from pymc_tgs._graph.layout import Layout, Point, Space
@@ -35,20 +35,20 @@ _FAILED = 1
 
 class _Logp(NamedTuple):
     address: int
-    state: np.ndarray  # the logp's argument: every coordinate's value, then the linear predictor
-    context: np.ndarray
-    result: np.ndarray
-    masses: np.ndarray  # scratch, for the log masses of one coordinate's values
-    witness: np.ndarray
-    low: np.ndarray
-    stride: np.ndarray
-    members: np.ndarray  # the block's coordinates, padded with -1
-    places: np.ndarray  # a block's state has the number Σ places · x
-    remembered: np.ndarray
-    epochs: np.ndarray  # `remembered` counts where this equals `epoch`
-    parts: np.ndarray  # the linear predictor, if there is one, is Σ_i parts[i, x_i]
-    predictor: np.ndarray
-    epoch: np.ndarray  # one number, which rises whenever what is remembered goes stale
+    state: Array  # the logp's argument: every coordinate's value, then the linear predictor
+    context: Array
+    result: Array
+    masses: Array  # scratch, for the log masses of one coordinate's values
+    witness: Array
+    low: Array
+    stride: Array
+    members: Array  # the block's coordinates, padded with -1
+    places: Array  # a block's state has the number Σ places · x
+    remembered: Array
+    epochs: Array  # `remembered` counts where this equals `epoch`
+    parts: Array  # the linear predictor, if there is one, is Σ_i parts[i, x_i]
+    predictor: Array
+    epoch: Array  # one number, which rises whenever what is remembered goes stale
 
 
 @dataclass
@@ -114,17 +114,17 @@ class LogpSource(CorrectedSource[LogpMemory]):
     def new_memory(self) -> LogpMemory:
         return LogpMemory()
 
-    def _load(self, point: Point, x: np.ndarray) -> None:
+    def _load(self, point: Point, x: Array) -> None:
         self._logp.state[: len(x)] = self._logp.low + x * self._logp.stride
 
-    def _takes_gibbs(self, memory: LogpMemory, rng: Generator) -> bool:
+    def _takes_gibbs(self, memory: LogpMemory, rng: Rng) -> bool:
         """Mostly, if jumps are costly. Not if tuning has seen that they move far more often."""
         if self._tempered >= 1:
             return False
         is_tied = memory.by_jumps.value > 2 * memory.by_sweep.value
         return rng.random() < min(_LEAST_TEMPERED if is_tied else 1.0, 1 - self._tempered)
 
-    def draw(self, point: Point, pace: Pace, memory: LogpMemory, rng: Generator) -> Draw:
+    def draw(self, point: Point, pace: Pace, memory: LogpMemory, rng: Rng) -> Draw:
         space, walker, progress = self.target.layout, self._walker, draws.new_progress()
         logp = self._logp._replace(address=self.evaluate.address)
         context, x = self.evaluate.context.pack(point), space.encode(point)
@@ -162,8 +162,8 @@ class LogpSource(CorrectedSource[LogpMemory]):
 
 @kernel
 def _gibbs(
-    logp: _Logp, x: np.ndarray, counts: np.ndarray, starts: np.ndarray, uniforms: np.ndarray,
-    probability: np.ndarray,
+    logp: _Logp, x: Array, counts: Array, starts: Array, uniforms: Array,
+    probability: Array,
 ) -> int:  # fmt: skip
     here = _evaluate(logp, 0, x[0], x[0])
     for i, old in enumerate(x):
@@ -179,7 +179,7 @@ def _gibbs(
 
 
 @kernel
-def _open_block(logp: _Logp, walker: ValueWalker, x: np.ndarray, counts: np.ndarray) -> None:
+def _open_block(logp: _Logp, walker: ValueWalker, x: Array, counts: Array) -> None:
     start, place = 0, 1
     for k, i in enumerate(logp.members):
         walker.x[k], walker.counts[k] = (x[i], counts[i]) if i >= 0 else (0, 1)
@@ -191,9 +191,9 @@ def _open_block(logp: _Logp, walker: ValueWalker, x: np.ndarray, counts: np.ndar
 
 @kernel
 def _sweep(
-    logp: _Logp, walker: ValueWalker, progress: np.ndarray, duration: float, rng: Generator,
-    order: np.ndarray, x: np.ndarray, counts: np.ndarray, starts: np.ndarray, scratch: np.ndarray,
-    probability: np.ndarray,
+    logp: _Logp, walker: ValueWalker, progress: Array, duration: float, rng: Rng,
+    order: Array, x: Array, counts: Array, starts: Array, scratch: Array,
+    probability: Array,
 ) -> int:  # fmt: skip
     size = len(logp.members)
     for first in range(0, len(order), size):

@@ -6,9 +6,9 @@ It also makes the moves of `Switches`, which counts of a small range may need as
 from dataclasses import dataclass, replace
 
 import numpy as np
-from numpy.random import Generator
 from scipy.special import softmax
 
+from pymc_tgs._base.types import Array, Rng
 from pymc_tgs._base.warnings import warn
 from pymc_tgs._chain.inspector import Inspector, inspector_of
 from pymc_tgs._chain.source import Draw, Source
@@ -35,7 +35,7 @@ _WAITING = 16
 class CellMemory:
     inner: LogpMemory
     tuned: int  # draws, counted from the end of the wait
-    scales: np.ndarray | None = None  # see `cells.first_scales`
+    scales: Array | None = None  # see `cells.first_scales`
 
 
 class CellSource(Source[CellMemory]):
@@ -67,7 +67,7 @@ class CellSource(Source[CellMemory]):
     def new_memory(self) -> CellMemory:
         return CellMemory(self.inner.new_memory(), -self.waiting)
 
-    def draw(self, point: Point, pace: Pace, memory: CellMemory, rng: Generator) -> Draw:
+    def draw(self, point: Point, pace: Pace, memory: CellMemory, rng: Rng) -> Draw:
         space = self.target.layout
         if memory.scales is None:
             memory.scales = cells.first_scales(space.cells, space.pack(point), self._is_open)
@@ -94,7 +94,7 @@ class CellSource(Source[CellMemory]):
             cells.retune(space.cells, values, *learnt)
         return draw._replace(probability=None)  # its slots mean nothing outside this cut
 
-    def _enumerate(self, point: Point, i: int, rng: Generator) -> Point:
+    def _enumerate(self, point: Point, i: int, rng: Rng) -> Point:
         """Draw one coordinate from its whole conditional."""
         space, evaluate = self.target.layout, self.inner.evaluate
         values = np.arange(space.cells.lowest[i], space.cells.highest[i] + 1)
@@ -120,19 +120,19 @@ class _CellInspector(Inspector[CellSource, CellMemory]):
         super().__init__(source, memory)
         self._within = inspector_of(source.inner, memory.inner)
 
-    def compare(self, point: Point, rng: Generator) -> list[tuple[Point, float]]:
+    def compare(self, point: Point, rng: Rng) -> list[tuple[Point, float]]:
         return self._within.compare(point, rng)
 
     def can_stick(self, pace: Pace) -> bool:
         return self._within.can_stick(pace)
 
-    def suspects(self, still: np.ndarray) -> np.ndarray:
+    def suspects(self, still: Array) -> Array:
         return still & ~self.source.switches.is_moved if self.source.switches else still
 
     def without_proposals(self) -> Source:
         return CellSource(self.source.inner, None)
 
-    def search(self, point: Point, pace: Pace, effort: Effort, rng: Generator) -> Modes | None:
+    def search(self, point: Point, pace: Pace, effort: Effort, rng: Rng) -> Modes | None:
         if effort.draws <= self.source.waiting:
             return None
         self.space.centre(point)

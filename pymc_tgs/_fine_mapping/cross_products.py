@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pymc_tgs._base.types import Array
 from pymc_tgs._regression.design.design import Design
 from pymc_tgs._regression.engine.normal_model import NormalModel
 from pymc_tgs._regression.tables.coding import Coding
@@ -16,12 +17,12 @@ from pymc_tgs._regression.tables.predictors import Predictors
 class Triangle:
     """A symmetric matrix in a quarter of its memory: one triangle, in single precision."""
 
-    def __init__(self, matrix: np.ndarray):
+    def __init__(self, matrix: Array):
         self._entries = np.empty(len(matrix) * (len(matrix) + 1) // 2, np.float32)
         for i, row in enumerate(matrix):
             self._entries[i * (i + 1) // 2 :][: i + 1] = row[: i + 1]
 
-    def among(self, positions: np.ndarray) -> np.ndarray:
+    def among(self, positions: Array) -> Array:
         row, column = np.maximum.outer(positions, positions), np.minimum.outer(positions, positions)
         return self._entries[row * (row + 1) // 2 + column].astype(float)
 
@@ -31,7 +32,7 @@ class SummaryDesign(Design):
 
     diagnostics: pd.DataFrame  # the table of `ld_diagnostics`
 
-    def __init__(self, gram: np.ndarray, ld: Triangle, coding: Coding, n: float, rank: int):
+    def __init__(self, gram: Array, ld: Triangle, coding: Coding, n: float, rank: int):
         blank = np.zeros((1, len(gram)))
         super().__init__(Predictors(blank, coding.names, None, coding), centred=False)
         self.n, self.squares, self._gram, self._ld = round(n), gram.diagonal().copy(), gram, ld
@@ -42,16 +43,16 @@ class SummaryDesign(Design):
         return min(self._rank, self.n)
 
     @property
-    def given_gram(self) -> np.ndarray:
+    def given_gram(self) -> Array:
         return self._gram
 
-    def with_variances(self, variances: np.ndarray) -> Design:
+    def with_variances(self, variances: Array) -> Design:
         other: Any = super().with_variances(variances)
         other._gram = self._gram * np.sqrt(variances)
         other._gram *= np.sqrt(variances)[:, None]
         return other
 
-    def correlation(self, positions: np.ndarray) -> np.ndarray:
+    def correlation(self, positions: Array) -> Array:
         return self._ld.among(np.asarray(positions))
 
 
@@ -59,17 +60,17 @@ class SummaryDesign(Design):
 class SummaryModel(NormalModel):
     """Its ``y`` holds only the root of yᵀy."""
 
-    xty: np.ndarray  # in the units of the columns before any scaling
+    xty: Array  # in the units of the columns before any scaling
 
     @property
     def observations(self) -> float:
         return self.dof + 1
 
     @cached_property
-    def products(self) -> np.ndarray:
+    def products(self) -> Array:
         return self.xty / self.design.scale
 
-    def data(self, columns: np.ndarray) -> np.ndarray:
+    def data(self, columns: Array) -> Array:
         """Made-up observations with the right cross-products."""
         norms = np.sqrt(np.maximum(self.design.squares[columns], 1e-300))
         gram = self.design.given_gram[np.ix_(columns, columns)] / norms / norms[:, None]

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from pymc_tgs._base.types import Array
 from pymc_tgs._fine_mapping.mismatch import Fitted, Spectrum
 from pymc_tgs._fine_mapping.summary_statistics import SummaryStatistics
 from pymc_tgs._regression.tables.labels import listing
@@ -36,7 +37,7 @@ def require_nearly_definite(spectrum: Spectrum, names: pd.Index, argument: str) 
 
 
 def diagnostics(data: SummaryStatistics, fitted: Fitted) -> pd.DataFrame:
-    def t_statistic(r: np.ndarray) -> np.ndarray:
+    def t_statistic(r: Array) -> Array:
         return r * np.sqrt((data.n - 2) / np.maximum(1 - r**2, 1e-12))
 
     z, expected = t_statistic(data.r), t_statistic(fitted.expected / np.sqrt(data.n.max() - 1))

@@ -11,6 +11,7 @@ import numpy as np
 from scipy.linalg import cholesky, eigh, solve_triangular
 
 from pymc_tgs._base.kernels import kernel
+from pymc_tgs._base.types import Array
 from pymc_tgs._jump import elementary
 
 _LEAST_VARIANCE = 1e-10  # so that a direction with neither variance nor signal says nothing
@@ -38,27 +39,27 @@ class Fitted(NamedTuple):
     mismatch: float
     widespread: float  # the mismatch that is left without the three worst scores
     explained: float  # by the few clear effects, in z²
-    expected: np.ndarray  # each score, given all the others and those effects
-    surprise: np.ndarray  # its distance from that, in standard deviations
-    is_shifted: np.ndarray  # so far from that as to need an error of its own
-    is_outlier: np.ndarray  # and so far that the statistic is probably wrong
-    is_flipped: np.ndarray  # and the other sign would fit
-    errors: np.ndarray  # the variance to allow for in each score
+    expected: Array  # each score, given all the others and those effects
+    surprise: Array  # its distance from that, in standard deviations
+    is_shifted: Array  # so far from that as to need an error of its own
+    is_outlier: Array  # and so far that the statistic is probably wrong
+    is_flipped: Array  # and the other sign would fit
+    errors: Array  # the variance to allow for in each score
 
 
 class _Selection(NamedTuple):
     """Effects, and shifts of single scores, that were chosen one by one."""
 
-    residual: np.ndarray  # on the eigenvectors
+    residual: Array  # on the eigenvectors
     explained: float  # by the effects
     effects: dict[int, float]
-    shifts: np.ndarray  # for each score, and mostly 0
+    shifts: Array  # for each score, and mostly 0
 
 
 class Spectrum:
     """The scores and the LD in the basis of the eigenvectors of R + D. It overwrites ``ld``."""
 
-    def __init__(self, z: np.ndarray, ld: np.ndarray, extra: np.ndarray):
+    def __init__(self, z: Array, ld: Array, extra: Array):
         ld[np.diag_indices_from(ld)] += extra
         values, vectors = eigh(ld.T, overwrite_a=True, check_finite=False, driver="evd")
         self.z, self.values, self.vectors = z, values, vectors.T
@@ -73,7 +74,7 @@ class Spectrum:
             self.columns -= self.vectors * extra
         self.columns[~self.is_nonzero] = 0.0
 
-    def regression(self, errors: np.ndarray, total: float) -> tuple[np.ndarray, ...]:
+    def regression(self, errors: Array, total: float) -> tuple[Array, ...]:
         """X, y and W, with y = W z, XᵀX = R A⁻¹ R and XᵀW = R A⁻¹, for A = R + D + errors."""
         first = len(self.z) - self.is_nonzero.sum()  # the eigenvalues ascend
         values = self.values[first:]
@@ -163,7 +164,7 @@ class Spectrum:
         mismatch = self._likeliest_mismatch(residual)
         return mismatch if mismatch <= _MOST_FROM_ROUNDING and own > other else None
 
-    def _select_in_pairs(self, mismatch: float) -> tuple[np.ndarray, int]:
+    def _select_in_pairs(self, mismatch: float) -> tuple[Array, int]:
         """What a forward selection of effects, singly or in pairs, leaves, and their number."""
         scale = (self.variances + mismatch) ** -0.5
         columns, left = self.columns * scale[:, None], self.scores * scale
@@ -183,10 +184,10 @@ class Spectrum:
         fitted = columns[:, chosen]
         return (left - fitted @ np.linalg.lstsq(fitted, left)[0]) / scale, len(chosen)
 
-    def rescore(self, z: np.ndarray) -> None:
+    def rescore(self, z: Array) -> None:
         self.z, self.scores = z, self.vectors @ z
 
-    def evidence_of(self, change: np.ndarray, mismatch: float) -> tuple[float, float]:
+    def evidence_of(self, change: Array, mismatch: float) -> tuple[float, float]:
         """The score and the information for adding a multiple of ``change`` to the z-scores."""
         effects = list(self._select(max(mismatch, _HARMLESS), np.inf, 0).effects)
         scale = (self.variances + max(mismatch, _FAINT)) ** -0.5
@@ -195,7 +196,7 @@ class Spectrum:
         left -= fitted @ np.linalg.lstsq(fitted, left)[0]
         return -left @ (self.scores * scale), left @ left
 
-    def _causal_fit(self, mismatch: float, panel_size: float, is_outlier: np.ndarray) -> np.ndarray:
+    def _causal_fit(self, mismatch: float, panel_size: float, is_outlier: Array) -> Array:
         """From 0 to 1, how well each variant's own score suits it to be one of the effects."""
         found = self._select(mismatch, panel_size, _MOST_EFFECTS, _POSSIBLE)
         ld, sizes = self.columns[:, list(found.effects)].T @ self.vectors, [*found.effects.values()]
@@ -208,12 +209,12 @@ class Spectrum:
             out = np.maximum(out, is_proxy * np.exp(0.3 * (logp - logp.max())))
         return out
 
-    def _likeliest_mismatch(self, residual: np.ndarray) -> float:
+    def _likeliest_mismatch(self, residual: Array) -> float:
         """0 unless the evidence is clear, so that exact statistics keep the exact likelihood."""
         logp = self._log_likelihoods(residual)
         return float(_MISMATCHES[logp.argmax() - 1]) if logp.max() - logp[0] > _EVIDENCE else 0.0
 
-    def _log_likelihoods(self, residual: np.ndarray) -> np.ndarray:
+    def _log_likelihoods(self, residual: Array) -> Array:
         """Of no mismatch, and then of each of `_MISMATCHES`.
 
         Effects too small to be found add variance as R² does, which must not pass for error.
@@ -233,7 +234,7 @@ class Spectrum:
         # No effect is many times the largest score. Two such could otherwise explain any error.
         ridge = 1 / (25 + 4 * np.square(self.z).max())
 
-        def products(vector: np.ndarray) -> np.ndarray:
+        def products(vector: Array) -> Array:
             return np.concatenate([(weights * vector) @ kind for kind in kinds])
 
         norms = np.concatenate([weights @ kind**2 for kind in kinds])
@@ -264,13 +265,7 @@ class Spectrum:
 
 
 @kernel
-def _normal_logp(
-    squares: np.ndarray,
-    variances: np.ndarray,
-    errors: np.ndarray,
-    room: np.ndarray,
-    out: np.ndarray,
-) -> None:
+def _normal_logp(squares: Array, variances: Array, errors: Array, room: Array, out: Array) -> None:
     """The logp of independent normals, up to a constant, with each error added to the variances.
 
     Division and logarithms are slow. So the terms square / variance are put over one denominator,

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymc_tgs._base.types import Array
 from pymc_tgs._fine_mapping.mismatch import Fitted, Spectrum
 
 LARGEST_BLOCK = 400  # a block costs its size cubed, and no variant has this many close proxies
@@ -21,13 +22,13 @@ _CLEAR_SHORTFALL = 4.0  # standard errors
 class Smoothed(NamedTuple):
     """Vectors have an entry for each variant, and sums of squares are in z²."""
 
-    response: np.ndarray
+    response: Array
     fitted: Fitted  # its mismatch, and what the effects explain, are means over the blocks
     rank: int  # an upper bound on that of the Gram matrix
     most_explained: float  # by all the variants of one block, or by the strongest of all blocks
 
 
-def neighbourhoods(ld: np.ndarray, variants: np.ndarray) -> list[np.ndarray]:
+def neighbourhoods(ld: Array, variants: Array) -> list[Array]:
     """Blocks that part the variants where their LD is weakest, in whatever order they came."""
     if len(variants) <= LARGEST_BLOCK:
         return [variants]
@@ -49,13 +50,13 @@ def neighbourhoods(ld: np.ndarray, variants: np.ndarray) -> list[np.ndarray]:
 
 
 def smooth(
-    z: np.ndarray,
-    ld: np.ndarray,
-    extra: np.ndarray,
-    usable: np.ndarray,
+    z: Array,
+    ld: Array,
+    extra: Array,
+    usable: Array,
     panel_size: float,
     total: float,
-    check: Callable[[Spectrum, np.ndarray], None],
+    check: Callable[[Spectrum, Array], None],
     are_products: bool = False,
 ) -> Smoothed:
     """Overwrite ``ld`` with the Gram matrix. ``check`` sees each block's spectrum and variants.
@@ -67,7 +68,7 @@ def smooth(
     for spectrum, block in zip(spectra, blocks, strict=True):
         check(spectrum, block)
 
-    def fit_block(spectrum: Spectrum, block: np.ndarray, z: np.ndarray) -> Fitted:
+    def fit_block(spectrum: Spectrum, block: Array, z: Array) -> Fitted:
         spectrum.rescore(z[block])
         fitted = spectrum.fit(panel_size, are_products)
         is_unexpected = fitted.mismatch > _LEAST_ERROR and panel_size == np.inf
@@ -82,7 +83,7 @@ def smooth(
         own = (vector[: len(block)] for vector in vectors)
         return Fitted(mismatch, widespread, fitted.explained, *own)
 
-    def fit(z: np.ndarray) -> list[Fitted]:
+    def fit(z: Array) -> list[Fitted]:
         return [fit_block(*pair, z) for pair in zip(spectra, blocks, strict=True)]
 
     fits = fit(z)
@@ -127,7 +128,7 @@ def _cubic_shortfall(spectra: list[Spectrum], fits: list[Fitted]) -> float:
     return min(score / information, 0.5 / max(np.square(s.z).max() for s in spectra))
 
 
-def _smooth_between(ld: np.ndarray, blocks: list[np.ndarray], smoothers: list) -> None:
+def _smooth_between(ld: Array, blocks: list[Array], smoothers: list) -> None:
     order, ends = np.concatenate(blocks), np.cumsum([0, *map(len, blocks)])
     places = np.argsort(order)
     for block, own in zip(blocks, smoothers, strict=True):  # by rows, as columns are slow to reach
@@ -139,7 +140,7 @@ def _smooth_between(ld: np.ndarray, blocks: list[np.ndarray], smoothers: list) -
         ld[block] = rows
 
 
-def _strongest_effects(gram: np.ndarray, response: np.ndarray) -> dict[int, float]:
+def _strongest_effects(gram: Array, response: Array) -> dict[int, float]:
     """A forward selection among all blocks, with the gains in z². It passes over close proxies."""
     norms, dots, rows, gains = gram.diagonal(), response, np.zeros((0, len(gram))), {}
     for _ in range(30):
@@ -152,7 +153,7 @@ def _strongest_effects(gram: np.ndarray, response: np.ndarray) -> dict[int, floa
     return gains
 
 
-def _joined(fits: list[Fitted], blocks: list[np.ndarray], size: int) -> Fitted:
+def _joined(fits: list[Fitted], blocks: list[Array], size: int) -> Fitted:
     by_field = list(zip(*fits, strict=True))
     means, vectors = np.mean(by_field[:3], axis=1).tolist(), by_field[3:]
     joined = [np.zeros(size, parts[0].dtype) for parts in vectors]

@@ -11,6 +11,7 @@ import pymc as pm
 from numpy.typing import ArrayLike
 
 from pymc_tgs._base.blas import one_blas_thread
+from pymc_tgs._base.types import Array
 from pymc_tgs._base.warnings import warn
 from pymc_tgs._fine_mapping import ld_checks
 from pymc_tgs._fine_mapping.cross_products import SummaryDesign, SummaryModel, Triangle
@@ -168,7 +169,7 @@ def _normal_model(data: SummaryStatistics, ld_size: float, g_prior: bool) -> Sum
     has_opposite_signs = ld_checks.refuse_squared_ld(data)
     ld = Triangle(data.ld)
 
-    def check(spectrum: Spectrum, block: np.ndarray) -> None:
+    def check(spectrum: Spectrum, block: Array) -> None:
         argument = "xtx" if data.are_products else "ld"
         ld_checks.require_nearly_definite(spectrum, names[block], argument)
 

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pymc_tgs._base.types import Array
 from pymc_tgs._regression.tables.coding import Coding
 from pymc_tgs._regression.tables.columns import as_series, read_numbers
 from pymc_tgs._regression.tables.containers import as_frame, dense, is_numeric, native, unwrap
@@ -30,11 +31,11 @@ class SummaryStatistics:
     """A variant that is not among the positions ``usable`` is correlated with nothing."""
 
     coding: Coding
-    usable: np.ndarray
-    ld: np.ndarray  # a copy, which the reader may overwrite
-    r: np.ndarray  # each variant's correlation with the response
-    n: np.ndarray
-    scales: np.ndarray | None  # from xtx and yty: the root of each sum of squares, y's last
+    usable: Array
+    ld: Array  # a copy, which the reader may overwrite
+    r: Array  # each variant's correlation with the response
+    n: Array
+    scales: Array | None  # from xtx and yty: the root of each sum of squares, y's last
     notes: list[str]  # what the user must be warned of
 
     @property
@@ -77,7 +78,7 @@ def read_summary_statistics(*, n: Any, **given: object) -> SummaryStatistics:
     return SummaryStatistics(Coding(names, labels), usable, matrix, r, sizes, scales, notes)
 
 
-def _refuse(bad: np.ndarray, names: pd.Index, message: str) -> None:
+def _refuse(bad: Array, names: pd.Index, message: str) -> None:
     if bad.any():
         raise ValueError(message.format(listing(names[bad])))
 
@@ -114,7 +115,7 @@ def _given_labels(axis: pd.Index, argument: str) -> pd.Index | None:
     return labels
 
 
-def _read_matrix(matrix: object, argument: str) -> tuple[pd.DataFrame, np.ndarray, pd.Index | None]:
+def _read_matrix(matrix: object, argument: str) -> tuple[pd.DataFrame, Array, pd.Index | None]:
     """Return it uncopied, with the row that belongs to each column, and their labels."""
     table = unwrap(matrix, argument)
     if table.ndim != 2 or table.shape[0] != table.shape[1] or table.shape[0] == 0:
@@ -138,7 +139,7 @@ def _read_matrix(matrix: object, argument: str) -> tuple[pd.DataFrame, np.ndarra
     return table, order, labels
 
 
-def _copy_kept(table: pd.DataFrame, rows: np.ndarray, is_kept: np.ndarray) -> np.ndarray:
+def _copy_kept(table: pd.DataFrame, rows: Array, is_kept: Array) -> Array:
     """The kept part, transposed, as float64. By strips, so that there is never a second copy."""
     out, rows = np.empty((is_kept.sum(), is_kept.sum())), rows[is_kept]
     in_order = np.array_equal(rows, np.arange(len(table)))
@@ -150,7 +151,7 @@ def _copy_kept(table: pd.DataFrame, rows: np.ndarray, is_kept: np.ndarray) -> np
     return out
 
 
-def _read_vector(vector: object, argument: str) -> tuple[np.ndarray, pd.Index | None]:
+def _read_vector(vector: object, argument: str) -> tuple[Array, pd.Index | None]:
     """Return its numbers, with NaN where they are missing, and its labels."""
     column = as_series(vector, argument)
     values, known = np.full(len(column), np.nan), column.notna().to_numpy()
@@ -161,7 +162,7 @@ def _read_vector(vector: object, argument: str) -> tuple[np.ndarray, pd.Index | 
 
 def _align(
     matrix: object, matrix_name: str, vectors: dict[str, object], notes: list[str]
-) -> tuple[np.ndarray, dict[str, np.ndarray], pd.Index | None]:
+) -> tuple[Array, dict[str, Array], pd.Index | None]:
     """Put everything in the matrix's order. Whatever has no labels goes by position."""
     values, rows, own = _read_matrix(matrix, matrix_name)
     read = {name: _read_vector(vector, name) for name, vector in vectors.items()}
@@ -203,16 +204,14 @@ def _align(
     return _copy_kept(values, rows, shared), columns, own
 
 
-def _z_scores(beta: np.ndarray, se: np.ndarray, names: pd.Index) -> np.ndarray:
+def _z_scores(beta: Array, se: Array, names: pd.Index) -> Array:
     bad = (se < 0) | ((se == 0) & (beta != 0) & ~np.isnan(beta))
     _refuse(bad, names, "se must be positive, and is not for {}. Keep more digits, or drop them.")
     with np.errstate(invalid="ignore"):
         return beta / se
 
 
-def _standardise(
-    xtx: np.ndarray, xty: np.ndarray, yty: float, names: pd.Index
-) -> tuple[np.ndarray, np.ndarray]:
+def _standardise(xtx: Array, xty: Array, yty: float, names: pd.Index) -> tuple[Array, Array]:
     """Turn xtx into correlations in place. Returns the scales, and the correlations with y."""
     squares = np.diag(xtx).copy()
     _refuse(
@@ -234,9 +233,7 @@ def _standardise(
         return scales, xty / scales[:-1] / scales[-1]
 
 
-def _usable(
-    matrix: np.ndarray, r: np.ndarray, names: pd.Index, argument: str, notes: list[str]
-) -> np.ndarray:
+def _usable(matrix: Array, r: Array, names: pd.Index, argument: str, notes: list[str]) -> Array:
     """The variants that have both an association and correlations."""
     blanks = np.zeros(len(r), int)
     for row in np.flatnonzero(np.isnan(matrix.min(axis=1))):
@@ -270,7 +267,7 @@ def _refuse_unmatched_signals(read: dict[str, tuple], labels: pd.Index, known: p
         _refuse_lost_signals(z.to_numpy()[~is_known], z.index[~is_known])
 
 
-def _refuse_lost_signals(z: np.ndarray, names: pd.Index) -> None:
+def _refuse_lost_signals(z: Array, names: pd.Index) -> None:
     """Refuse if any of these variants, which the model can't use, is clearly associated."""
     strong = np.flatnonzero(np.abs(z) > _STRONG)
     if len(strong):
@@ -283,13 +280,13 @@ def _refuse_lost_signals(z: np.ndarray, names: pd.Index) -> None:
         )
 
 
-def _is_last_left(matrix: np.ndarray) -> np.ndarray:
+def _is_last_left(matrix: Array) -> Array:
     """The one variant, if any, whose row is blank only because all the others are constant."""
     known = ~np.isnan(np.diag(matrix))
     return known & (known.sum() == 1)
 
 
-def _check_correlations(matrix: np.ndarray, names: pd.Index, argument: str) -> None:
+def _check_correlations(matrix: Array, names: pd.Index, argument: str) -> None:
     """Refuse all but a correlation matrix, and make it exactly symmetric in place."""
     _refuse(
         ~np.isfinite(matrix.sum(axis=1)),

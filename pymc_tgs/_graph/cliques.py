@@ -19,6 +19,7 @@ from pytensor.graph.basic import Variable
 from pymc_tgs._base.budgets import MEMORY_BUDGET
 from pymc_tgs._base.errors import Unrecognised
 from pymc_tgs._base.kernels import kernel
+from pymc_tgs._base.types import Array
 from pymc_tgs._graph.facts import Facts
 from pymc_tgs._graph.layout import Point, Space
 from pymc_tgs._graph.target import Target
@@ -39,12 +40,12 @@ class Raised(Unrecognised):
 
 
 class _Probes(NamedTuple):
-    places: np.ndarray  # by probe and coordinate
-    ends: np.ndarray  # probe k serves sources[ends[k]:ends[k + 1]]
-    sources: np.ndarray  # an element of the terms,
-    entries: np.ndarray  # and the entry that it is added to
-    state: np.ndarray  # scratch, for the function's argument
-    out: np.ndarray  # and for its result
+    places: Array  # by probe and coordinate
+    ends: Array  # probe k serves sources[ends[k]:ends[k + 1]]
+    sources: Array  # an element of the terms,
+    entries: Array  # and the entry that it is added to
+    state: Array  # scratch, for the function's argument
+    out: Array  # and for its result
 
 
 class Cliques:
@@ -74,11 +75,11 @@ class Cliques:
         self._context: bytes | None = None
         self.values = np.zeros(self.starts[-1])
 
-    def entries(self, x: np.ndarray) -> np.ndarray:
+    def entries(self, x: Array) -> Array:
         """Where each clique holds its value at the state x."""
         return self.starts[:-1] + (x[self.scopes] * self.strides).sum(axis=1)
 
-    def _plan(self, probes: np.ndarray, scope_of: np.ndarray) -> _Probes:
+    def _plan(self, probes: Array, scope_of: Array) -> _Probes:
         """Which evaluated element goes to which entry. An entry takes the first probe it meets."""
         seen, used = np.zeros(self.starts[-1], bool), (self.scopes >= 0).any(axis=1)
         sources, entries = [], []
@@ -135,9 +136,7 @@ class Cliques:
 
 
 @kernel
-def _fill(
-    probes: _Probes, cells: Cells, address: int, context: np.ndarray, values: np.ndarray
-) -> int:
+def _fill(probes: _Probes, cells: Cells, address: int, context: Array, values: Array) -> int:
     for entry in range(len(values)):
         values[entry] = 0.0
     for k, places in enumerate(probes.places):
@@ -184,7 +183,7 @@ def by_element(terms: Sequence[Variable], facts: Facts) -> sp.csr_array:
     return sp.vstack(parts, format="csr")
 
 
-def padded(uses: sp.csr_array) -> np.ndarray:
+def padded(uses: sp.csr_array) -> Array:
     """Each row's coordinates in order, padded with -1."""
     uses.sum_duplicates()
     widths = np.diff(uses.indptr)
@@ -193,7 +192,7 @@ def padded(uses: sp.csr_array) -> np.ndarray:
     return out
 
 
-def design_probes(scopes: np.ndarray, counts: np.ndarray, most: int) -> np.ndarray:
+def design_probes(scopes: Array, counts: Array, most: int) -> Array:
     """At most ``most`` such states. ``scopes`` has each clique's coordinates, padded with -1."""
     colours = colour(scopes, len(counts))
     levels = np.ones(colours.max() + 1, int)
@@ -214,7 +213,7 @@ def design_probes(scopes: np.ndarray, counts: np.ndarray, most: int) -> np.ndarr
     return np.minimum(by_colour[:, colours], counts - 1)
 
 
-def _by_group(groups: list[np.ndarray], levels: np.ndarray) -> np.ndarray:
+def _by_group(groups: list[Array], levels: Array) -> Array:
     """Every combination within each group of colours."""
     blocks = []
     for group in groups:
@@ -224,7 +223,7 @@ def _by_group(groups: list[np.ndarray], levels: np.ndarray) -> np.ndarray:
     return np.concatenate(blocks)
 
 
-def _all_pairs(levels: np.ndarray) -> np.ndarray:
+def _all_pairs(levels: Array) -> Array:
     """Every combination of any two colours, in a number of states that grows as their log.
 
     Without it a block model would fall to the plain logp.
@@ -238,7 +237,7 @@ def _all_pairs(levels: np.ndarray) -> np.ndarray:
     return np.minimum((a + b * digits) % q, levels - 1).reshape(-1, len(levels))
 
 
-def distinct_rows(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def distinct_rows(rows: Array) -> tuple[Array, Array]:
     order = np.lexsort(rows.T[::-1])
     first = np.append(True, (np.diff(rows[order], axis=0) != 0).any(axis=1))
     inverse = np.empty(len(rows), int)
@@ -246,7 +245,7 @@ def distinct_rows(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return rows[order[first]], inverse
 
 
-def colour(scopes: np.ndarray, size: int) -> np.ndarray:
+def colour(scopes: Array, size: int) -> Array:
     """Greedily, so that no two coordinates of one scope have the same colour."""
     colours = np.zeros(size, int)
     if scopes.shape[1] > 1:

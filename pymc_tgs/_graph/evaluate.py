@@ -18,6 +18,7 @@ from pytensor.graph.traversal import ancestors, toposort
 
 from pymc_tgs._base.errors import Outgrown, Unreadable, foreign_ops
 from pymc_tgs._base.kernels import NumbaWarning, c_function, call_address, kernel
+from pymc_tgs._base.types import Array
 from pymc_tgs._compat import pytensor as compat
 from pymc_tgs._compat.pytensor import COMPILING, INTERPRETED
 from pymc_tgs._graph.layout import Layout
@@ -31,19 +32,14 @@ _native: "weakref.WeakValueDictionary[str, Evaluator]" = weakref.WeakValueDictio
 
 
 @kernel
-def _call_on_rows(address: int, rows: np.ndarray, context: np.ndarray, out: np.ndarray) -> None:
+def _call_on_rows(address: int, rows: Array, context: Array, out: Array) -> None:
     for k in range(len(rows)):
         call_address(address, rows[k], context, out[k])
 
 
 @kernel
 def _sum_on_rows(
-    address: int,
-    rows: np.ndarray,
-    context: np.ndarray,
-    terms: np.ndarray,
-    witness: np.ndarray,
-    out: np.ndarray,
+    address: int, rows: Array, context: Array, terms: Array, witness: Array, out: Array
 ) -> None:
     for k in range(len(rows)):
         out[k] = logp_at(address, rows[k], context, terms, witness)
@@ -60,7 +56,7 @@ class Evaluator:
         self,
         outputs: Sequence[Variable],
         state: Layout,
-        point: Mapping[str, np.ndarray],
+        point: Mapping[str, Array],
         *,
         size: int,
         hot: bool,
@@ -87,7 +83,7 @@ class Evaluator:
     def __getstate__(self) -> dict:
         return self.__dict__ | {"_function": None, "_entry": None, "_error": None}
 
-    def __call__(self, states: np.ndarray, context: np.ndarray) -> np.ndarray:
+    def __call__(self, states: Array, context: Array) -> Array:
         """Evaluate each row of ``states``."""
         states = np.ascontiguousarray(states, float)
         out = np.full((len(states), self.size), np.nan)
@@ -99,9 +95,7 @@ class Evaluator:
                     out[k] = self._function(state, context)
         return out
 
-    def sums(
-        self, states: np.ndarray, context: np.ndarray, witness: np.ndarray | None = None
-    ) -> np.ndarray:
+    def sums(self, states: Array, context: Array, witness: Array | None = None) -> Array:
         """The sum of the outputs at each row of ``states``, and -inf where it is undefined."""
         states, out = np.ascontiguousarray(states, float), np.empty(len(states))
         scratch = np.empty(self.size), new_witness(self.state.size) if witness is None else witness
@@ -109,7 +103,7 @@ class Evaluator:
         self.raise_pending()
         return out
 
-    def at(self, point: Mapping[str, np.ndarray]) -> np.ndarray:
+    def at(self, point: Mapping[str, Array]) -> Array:
         return self(self.state.pack(point)[None], self.context.pack(point))[0]
 
     @property
@@ -182,5 +176,5 @@ class Evaluator:
             self._function, self._entry = function, c_function(compat.jitted(function), *sizes)
 
 
-def _copy(pointer: Any, size: int) -> np.ndarray:
+def _copy(pointer: Any, size: int) -> Array:
     return np.frombuffer(bytearray(ctypes.string_at(pointer, 8 * size)))

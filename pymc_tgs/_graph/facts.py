@@ -14,6 +14,7 @@ from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.traversal import toposort
 from pytensor.raise_op import CheckAndRaise
 
+from pymc_tgs._base.types import Array
 from pymc_tgs._compat.pytensor import OpFromGraph, inner_graph, run
 from pymc_tgs._graph import rules
 from pymc_tgs._graph.ops import SHAPES, op_of, shape_follows
@@ -23,7 +24,7 @@ from pymc_tgs._graph.rules import Fact
 class Facts:
     """Facts about any variable computed from the model's value variables, derived on demand."""
 
-    def __init__(self, values: Mapping[Variable, np.ndarray], coordinates: Sequence[Variable]):
+    def __init__(self, values: Mapping[Variable, Array], coordinates: Sequence[Variable]):
         self._known = {var: Fact(value, False, True, None) for var, value in values.items()}
         total, start = sum(values[var].size for var in coordinates), 0
         for var in coordinates:

@@ -7,6 +7,7 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
+from pymc_tgs._base.types import Array
 from pymc_tgs._compat.pytensor import like
 from pymc_tgs._jump.cells import Cells, centre, spread
 
@@ -19,7 +20,7 @@ MOST_VALUES = 2048
 class Layout:
     """Where each variable's elements lie in the vector."""
 
-    def __init__(self, vars: Sequence[Variable], point: Mapping[str, np.ndarray]):
+    def __init__(self, vars: Sequence[Variable], point: Mapping[str, Array]):
         self.vars = list(vars)
         self.shapes = {var.name: np.shape(point[var.name]) for var in vars}
         self.slices, self.size = {}, 0
@@ -27,28 +28,28 @@ class Layout:
             start, self.size = self.size, self.size + np.size(point[var.name])
             self.slices[var.name] = slice(start, self.size)
 
-    def pack(self, point: Mapping[str, np.ndarray], dtype: type = float) -> np.ndarray:
-        flat: np.ndarray = np.empty(self.size, dtype)
+    def pack(self, point: Mapping[str, Array], dtype: type = float) -> Array:
+        flat: Array = np.empty(self.size, dtype)
         for name, place in self.slices.items():
             flat[place] = np.asarray(point[name]).ravel()
         return flat
 
-    def split(self, flat: np.ndarray) -> Point:
+    def split(self, flat: Array) -> Point:
         """Each variable's part of a vector, in that variable's shape."""
         return {name: flat[at].reshape(self.shapes[name]) for name, at in self.slices.items()}
 
-    def unpack(self, flat: np.ndarray) -> Point:
+    def unpack(self, flat: Array) -> Point:
         parts = self.split(flat)
         return {var.name: parts[var.name].astype(var.dtype) for var in self.vars}
 
-    def decode(self, x: np.ndarray) -> Point:
+    def decode(self, x: Array) -> Point:
         """The variables' values at a sampler's state."""
         return self.unpack(x)
 
-    def centre(self, point: Mapping[str, np.ndarray]) -> None:
+    def centre(self, point: Mapping[str, Array]) -> None:
         """Prepare to encode the point and its neighbours."""
 
-    def holds(self, point: Mapping[str, np.ndarray]) -> bool:
+    def holds(self, point: Mapping[str, Array]) -> bool:
         return True
 
     def stat_shapes(self) -> dict[str, tuple[int, ...]]:
@@ -74,7 +75,7 @@ class Space(Layout):
     def __init__(
         self,
         bounds: Mapping[Variable, Bounds],
-        point: Mapping[str, np.ndarray],
+        point: Mapping[str, Array],
         room: Mapping[Variable, int] | None = None,
     ):
         super().__init__(list(bounds), point)
@@ -94,22 +95,22 @@ class Space(Layout):
         self._stats = list(filter(None, map(self._plan_stat, self.slices)))
         self.centre(point)
 
-    def centre(self, point: Mapping[str, np.ndarray]) -> None:
+    def centre(self, point: Mapping[str, Array]) -> None:
         if self.has_cells:
             centre(self.cells, self.pack(point, np.int64))
 
-    def holds(self, point: Mapping[str, np.ndarray]) -> bool:
+    def holds(self, point: Mapping[str, Array]) -> bool:
         values = self.pack(point, np.int64)
         return bool(((values >= self.cells.lowest) & (values <= self.cells.highest)).all())
 
-    def encode(self, point: Mapping[str, np.ndarray]) -> np.ndarray:
+    def encode(self, point: Mapping[str, Array]) -> Array:
         x = self.pack(point, np.int64) - self.low
         return x // self.stride if self.has_cells else x
 
-    def decode(self, x: np.ndarray) -> Point:
+    def decode(self, x: Array) -> Point:
         return self.unpack(self.low + (x * self.stride if self.has_cells else x))
 
-    def likeliest(self, probability: np.ndarray) -> np.ndarray:
+    def likeliest(self, probability: Array) -> Array:
         """Each coordinate's place of the highest probability, given that of each slot."""
         by_coordinate = np.lexsort((-probability, np.repeat(np.arange(self.size), self.counts)))
         return by_coordinate[self.starts] - self.starts
@@ -121,7 +122,7 @@ class Space(Layout):
     def stat_shapes(self) -> dict[str, tuple[int, ...]]:
         return {stat.name: stat.shape for stat in self._stats}
 
-    def stats(self, probability: np.ndarray) -> Point:
+    def stats(self, probability: Array) -> Point:
         """Sampler stats from the probability of each slot."""
         found = {}
         for name, shape, place, least, slots in self._stats:
@@ -152,7 +153,7 @@ class _Stat(NamedTuple):
     shape: tuple[int, ...]
     place: slice  # of the variable's coordinates
     least: int  # the value that the first probability is of
-    slots: np.ndarray | slice | None  # None if the values have to be spread out
+    slots: Array | slice | None  # None if the values have to be spread out
 
 
 def probability_stat(name: str) -> str:

@@ -18,6 +18,7 @@ from pytensor.tensor.basic import Alloc, Join, MakeVector
 from pytensor.tensor.math import Sum
 
 from pymc_tgs._base.errors import Unrecognised
+from pymc_tgs._base.types import Array
 from pymc_tgs._compat.pytensor import takes_axis_as_input
 from pymc_tgs._graph import ops
 from pymc_tgs._graph.facts import Facts
@@ -45,7 +46,7 @@ class Piece(NamedTuple):
 
     matrix: Any  # dense, sparse, what a `FixedProduct` holds, or None for the identity
     effects: Variable
-    factors: tuple[tuple[Variable, np.ndarray], ...] = ()
+    factors: tuple[tuple[Variable, Array], ...] = ()
 
 
 class Form(NamedTuple):
@@ -102,7 +103,7 @@ class Expansion:
         self._facts, self._is_live, self._is_effects, self._most = facts, is_live, is_effects, most
         self._forms: dict[Variable, Form] = {}
 
-    def _ids(self, var: Variable) -> np.ndarray:
+    def _ids(self, var: Variable) -> Array:
         shape = self._facts.shape(var)
         return np.arange(prod(shape)).reshape(shape)
 
@@ -217,7 +218,7 @@ class Expansion:
             for part, array in self._factors(node.inputs[0])
         ]
 
-    def _times(self, var: Variable, ids: np.ndarray, factors: list[_Factor], shape: tuple) -> Form:
+    def _times(self, var: Variable, ids: Array, factors: list[_Factor], shape: tuple) -> Form:
         """The elements ``ids`` of ``var`` times the factors, all broadcast to ``shape``."""
         form = _taken(self.form(var), np.broadcast_to(ids, shape).ravel(), ids.size)
         used = [part for part, _ in factors if part is not None and form.offset]
@@ -290,14 +291,14 @@ class Expansion:
         return sum(parts), vectors[kind, np.arange(width)]
 
 
-def _agree(one: list, other: list, columns: np.ndarray) -> bool:
+def _agree(one: list, other: list, columns: Array) -> bool:
     return len(one) == len(other) and all(
         a is b and (at_a[columns] == at_b[columns]).all()
         for (a, at_a), (b, at_b) in zip(one, other, strict=True)
     )
 
 
-def _product(effects: Variable, factors: Sequence[tuple[Variable, np.ndarray]]) -> Variable:
+def _product(effects: Variable, factors: Sequence[tuple[Variable, Array]]) -> Variable:
     parts = [var.ravel()[positions] for var, positions in factors]
     return reduce(mul, parts, effects.ravel().astype("float64"))
 
@@ -325,7 +326,7 @@ def _premultiplied(left: Any, form: Form) -> Form:
     return form._replace(pieces=[p._replace(matrix=times(p.matrix)) for p in form.pieces])
 
 
-def _taken(form: Form, rows: np.ndarray, size: int) -> Form:
+def _taken(form: Form, rows: Array, size: int) -> Form:
     """Those of its ``size`` elements, with 0 where a row is negative."""
     if not form.pieces or (len(rows) == size and (rows == np.arange(size)).all()):
         return form

@@ -13,6 +13,7 @@ from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.shape import Reshape
 
 from pymc_tgs._base.errors import foreign_ops
+from pymc_tgs._base.types import Array
 from pymc_tgs._compat.pytensor import integer_indices, numpy_index, takes_axis_as_input
 from pymc_tgs._graph.ops import (
     GATHERS,
@@ -77,11 +78,11 @@ def propagate(
         return None
 
 
-def _ids(fact: Fact) -> np.ndarray:
+def _ids(fact: Fact) -> Array:
     return np.arange(np.size(fact.value)).reshape(np.shape(fact.value))
 
 
-def _take(uses: Uses | None, ids: np.ndarray) -> Uses | None:
+def _take(uses: Uses | None, ids: Array) -> Uses | None:
     if uses is None or uses.shape[0] == 1:
         return uses
     ids = np.ravel(ids).astype(np.int64, copy=False)
@@ -90,7 +91,7 @@ def _take(uses: Uses | None, ids: np.ndarray) -> Uses | None:
     return uses[ids]
 
 
-def _broadcast(ids: np.ndarray, uses: Uses | None, out_shape: tuple[int, ...]) -> Uses | None:
+def _broadcast(ids: Array, uses: Uses | None, out_shape: tuple[int, ...]) -> Uses | None:
     same = uses is None or ids.size == prod(out_shape)
     return uses if same else _take(uses, np.broadcast_to(ids, out_shape))
 
@@ -109,7 +110,7 @@ def _union(parts: Sequence[Uses | None]) -> Uses:
     return sum((_spread(part, rows) for part in given[1:]), _spread(given[0], rows))
 
 
-def _collect(uses: Uses | None, sources: np.ndarray, sinks: np.ndarray, rows: int) -> Uses | None:
+def _collect(uses: Uses | None, sources: Array, sinks: Array, rows: int) -> Uses | None:
     """Row ``sinks[k]`` of the result uses what row ``sources[k]`` does."""
     if uses is None or uses.shape[0] == 1:
         return uses
@@ -119,7 +120,7 @@ def _collect(uses: Uses | None, sources: np.ndarray, sinks: np.ndarray, rows: in
     return sp.csr_array(links, shape=(rows, uses.shape[0])) @ uses
 
 
-def _reduce(fact: Fact, axes: int | Sequence[int] | None) -> tuple[np.ndarray, Uses | None]:
+def _reduce(fact: Fact, axes: int | Sequence[int] | None) -> tuple[Array, Uses | None]:
     """Merge along axes. Returns the new rows' ids, with the axes kept, and their uses."""
     ids = _ids(fact)
     axes = range(ids.ndim) if axes is None else [int(a) % ids.ndim for a in np.ravel(axes)]
@@ -160,7 +161,7 @@ def _product(left: Fact, right: Fact) -> Uses:
     return _union(parts)
 
 
-def rearranged(node: Apply, values: Sequence[Any], index: int = 0) -> np.ndarray:
+def rearranged(node: Apply, values: Sequence[Any], index: int = 0) -> Array:
     """Run an op that only moves elements on arrays of ids, whatever its dtypes."""
     outs: list[Any] = [[None] for _ in node.outputs]
     with foreign_ops():

@@ -17,6 +17,7 @@ from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.subtensor import Subtensor
 
 from pymc_tgs._base.errors import Outgrown, Unreadable
+from pymc_tgs._base.types import Array
 from pymc_tgs._compat.pymc import constant_fold, has_derived_logp, limited_parts
 from pymc_tgs._compat.pytensor import (
     has_dims,
@@ -266,7 +267,7 @@ def _product(left: Bounds, right: Bounds) -> Bounds:
     return corners.min(axis=0), corners.max(axis=0)
 
 
-def is_open(var: Variable, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+def is_open(var: Variable, low: Array, high: Array) -> Array:
     """Where only the dtype bounds a variable. Its logp may well overflow that far out."""
     least, most = _limits(var)
     return ((low == least) & (least < 0)) | ((high == most) & (most > 1))
@@ -278,7 +279,7 @@ def _limits(var: Variable) -> tuple[int, int]:
     return max(np.iinfo(var.dtype).min, -LARGEST), min(np.iinfo(var.dtype).max, LARGEST)
 
 
-def _within_dtype(low: np.ndarray, high: np.ndarray, dtype: str) -> Bounds:
+def _within_dtype(low: Array, high: Array, dtype: str) -> Bounds:
     """A result that may not fit a small dtype can come out as anything that does."""
     if dtype == "bool":
         return _ZERO, _ONE

@@ -9,7 +9,6 @@ from typing import Generic, NoReturn, TypeVar
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from numpy.random import Generator
 from pymc.exceptions import SamplingError
 from pytensor.graph.basic import Variable
 from pytensor.graph.replace import graph_replace
@@ -17,6 +16,7 @@ from pytensor.graph.traversal import ancestors
 from scipy.sparse import issparse
 
 from pymc_tgs._base.errors import Unreadable
+from pymc_tgs._base.types import Array, Rng
 from pymc_tgs._base.warnings import warn
 from pymc_tgs._compat.pytensor import SharedVariable, has_dims, like, stored_array, without_dims
 from pymc_tgs._graph.evaluate import Evaluator
@@ -76,7 +76,7 @@ class Snapshot:
     def invalidate(self) -> None:
         self._data = dict.fromkeys(self._data)
 
-    def jittered(self, rng: Generator) -> Point:
+    def jittered(self, rng: Rng) -> Point:
         """The reference point with its continuous variables moved a little."""
         return {
             name: (value + rng.normal(0, 0.05, value.shape)).astype(value.dtype)
@@ -225,7 +225,7 @@ class Target(Density[Laid]):
             return _UNKNOWN_WORK
         return _CALL + sum(np.size(fact.value) for fact in facts if not fact.constant)
 
-    def _factors_at(self, point: Point) -> tuple[np.ndarray, BaseException | None]:
+    def _factors_at(self, point: Point) -> tuple[Array, BaseException | None]:
         try:
             return self._by_factor.at(point), None
         except Unreadable as error:
@@ -281,7 +281,7 @@ class Target(Density[Laid]):
             "they should have some, correct the model."
         )
 
-    def heed(self, point: Point, witness: np.ndarray) -> None:
+    def heed(self, point: Point, witness: Array) -> None:
         """Take up the undefined state that a kernel has noted, if any (see `_jump.calls`)."""
         if not isnan(witness[0]):
             state, witness[0] = witness.copy(), np.nan
@@ -300,7 +300,7 @@ class Target(Density[Laid]):
             "not. Try compile_kwargs={'mode': 'FAST_COMPILE'}."
         )
 
-    def _name(self, chosen: np.ndarray) -> str:
+    def _name(self, chosen: Array) -> str:
         return ", ".join(repr(name) for name, bad in zip(self.factors, chosen, strict=True) if bad)
 
     def show(self, point: Point) -> str:
@@ -308,7 +308,7 @@ class Target(Density[Laid]):
             return ", ".join(f"{name} = {point[name]}" for name in list(self.layout.slices)[:6])
 
 
-def _changes(name: str, old: np.ndarray, new: np.ndarray) -> str:
+def _changes(name: str, old: Array, new: Array) -> str:
     if new.size <= 12:
         return f"{name} = {new.tolist()}"
     places = np.argwhere(old != new)[:4].tolist()

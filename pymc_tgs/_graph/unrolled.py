@@ -20,6 +20,7 @@ from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
 from pytensor.tensor.special import LogSoftmax, Softmax
 
 from pymc_tgs._base.kernels import interpreter
+from pymc_tgs._base.types import Array
 from pymc_tgs._compat.pytensor import (
     integer_indices,
     jitted_scalar,
@@ -36,7 +37,7 @@ _MOST_ELEMENTS = 64  # for each node, on average: with more, compiled loops run 
 class Unrolled:
     """Each tensor is an array of places in one vector of registers. The inputs come first."""
 
-    def __init__(self, inputs: Sequence[Variable], output: Variable, values: Sequence[np.ndarray]):
+    def __init__(self, inputs: Sequence[Variable], output: Variable, values: Sequence[Array]):
         """``values`` give the inputs' shapes. Raises NotImplementedError if it does not pay."""
         self._facts = Facts(dict(zip(inputs, values, strict=True)), [])
         nodes = list(toposort([output]))
@@ -60,17 +61,17 @@ class Unrolled:
         program = np.array([line + [0] * (width - len(line)) for line in self._program], np.int32)
         return interpreter(kinds, program, np.array(self._registers), self._result)
 
-    def _hold(self, value: ArrayLike) -> np.ndarray:
+    def _hold(self, value: ArrayLike) -> Array:
         first = len(self._registers)
         self._registers.extend(np.ravel(value).astype(float))
         return np.arange(first, len(self._registers)).reshape(np.shape(value))
 
-    def _places_of(self, var: Variable) -> np.ndarray:
+    def _places_of(self, var: Variable) -> Array:
         if var not in self._places:
             self._places[var] = self._hold(self._facts[var].value)
         return self._places[var]
 
-    def _emit(self, op: Op, dtypes: Sequence[str], *arguments: np.ndarray) -> np.ndarray:
+    def _emit(self, op: Op, dtypes: Sequence[str], *arguments: Array) -> Array:
         """Apply a scalar op to each element."""
         arguments = np.broadcast_arrays(*arguments)
         result = self._hold(np.zeros(arguments[0].shape))
@@ -80,27 +81,25 @@ class Unrolled:
             raise NotImplementedError
         return result
 
-    def _fold(self, op: Op, dtype: str, parts: Sequence[np.ndarray]) -> np.ndarray:
+    def _fold(self, op: Op, dtype: str, parts: Sequence[Array]) -> Array:
         return reduce(lambda left, right: self._emit(op, [dtype, dtype], left, right), parts)
 
     def _reduce(
-        self, op: Op, dtype: str, places: np.ndarray, axis: int | tuple[int, ...] | None
-    ) -> np.ndarray:
+        self, op: Op, dtype: str, places: Array, axis: int | tuple[int, ...] | None
+    ) -> Array:
         """The result keeps those axes, with the length 1."""
         axes = tuple(range(places.ndim) if axis is None else np.ravel(axis))
         moved = np.moveaxis(places, axes, range(len(axes)))
         total = self._fold(op, dtype, list(moved.reshape(-1, *moved.shape[len(axes) :])))
         return np.expand_dims(total, axes)
 
-    def _log_softmax(
-        self, dtype: str, places: np.ndarray, axis: int | tuple[int, ...] | None
-    ) -> np.ndarray:
+    def _log_softmax(self, dtype: str, places: Array, axis: int | tuple[int, ...] | None) -> Array:
         largest = self._reduce(pt.maximum.scalar_op, dtype, places, axis)
         shifted = self._fold(ps.sub, dtype, [places, largest])
         total = self._reduce(ps.add, dtype, self._emit(ps.exp, [dtype], shifted), axis)
         return self._fold(ps.sub, dtype, [shifted, self._emit(ps.log, [dtype], total)])
 
-    def _unroll(self, node: Apply) -> np.ndarray:
+    def _unroll(self, node: Apply) -> Array:
         op, inputs, out = op_of(node), node.inputs, node.outputs[0]
         if isinstance(op, GATHERS):
             return self._gather(node)
@@ -129,7 +128,7 @@ class Unrolled:
             return np.concatenate(parts, op.axis)
         raise NotImplementedError(node.op)
 
-    def _gather(self, node: Apply) -> np.ndarray:
+    def _gather(self, node: Apply) -> Array:
         """Indexing. Where an index varies, each element chooses among all that it might pick."""
         array, axes, dtype = (
             self._places_of(node.inputs[0]),
@@ -140,10 +139,10 @@ class Unrolled:
         varying = [k for k in values if not self._facts[node.inputs[k]].constant]
         values |= {k: np.zeros_like(values[k]) for k in varying}
 
-        def picked(source: np.ndarray, indices: dict[int, Any]) -> np.ndarray:
+        def picked(source: Array, indices: dict[int, Any]) -> Array:
             return source[numpy_index(node, list(indices.values()))]
 
-        def choose(indices: dict[int, Any], waiting: list[int]) -> np.ndarray:
+        def choose(indices: dict[int, Any], waiting: list[int]) -> Array:
             if not waiting:
                 return picked(array, indices)
             k, *rest = waiting

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_tgs._base.kernels import inline, kernel
+from pymc_tgs._base.types import Array
 
 LARGEST = 2**62 - 2**10
 """No value goes beyond it, so that no difference overflows."""
@@ -21,15 +22,15 @@ _FINEST = 0.03  # the share with the stride 1, which connects all values
 class Cells(NamedTuple):
     """By coordinate. Its cell holds the values low + stride · k, for k below ``live``."""
 
-    lowest: np.ndarray  # the bounds of the support
-    highest: np.ndarray
-    room: np.ndarray  # the points of a whole cell; a support no larger is never cut
-    low: np.ndarray
-    stride: np.ndarray
-    live: np.ndarray  # fewer than `room` where the cell meets a bound
+    lowest: Array  # the bounds of the support
+    highest: Array
+    room: Array  # the points of a whole cell; a support no larger is never cut
+    low: Array
+    stride: Array
+    live: Array  # fewer than `room` where the cell meets a bound
 
 
-def first_scales(cells: Cells, values: np.ndarray, is_open: np.ndarray) -> np.ndarray:
+def first_scales(cells: Cells, values: Array, is_open: Array) -> Array:
     """What tuning learns, as it starts: log2 of each usual stride and of each widest one.
 
     A third row limits the second. ``is_open`` marks the supports that only a dtype bounds.
@@ -41,12 +42,12 @@ def first_scales(cells: Cells, values: np.ndarray, is_open: np.ndarray) -> np.nd
 
 
 @inline
-def is_exploring(uniforms: np.ndarray) -> bool:
+def is_exploring(uniforms: Array) -> bool:
     return uniforms[0] < _EXPLORING + _FINEST
 
 
 @inline
-def stride_of(usual: float, widest: float, uniforms: np.ndarray) -> int:
+def stride_of(usual: float, widest: float, uniforms: Array) -> int:
     """Coordinates share the three uniforms, so that tied ones often get the same stride."""
     if uniforms[0] < _FINEST:
         return 1
@@ -73,7 +74,7 @@ def place(cells: Cells, i: int, value: int, stride: int, offset: float) -> int:
 
 
 @kernel
-def centre(cells: Cells, values: np.ndarray) -> None:
+def centre(cells: Cells, values: Array) -> None:
     """Make each cell the values next to the present one."""
     for i in range(len(values)):
         if cells.room[i] <= cells.highest[i] - cells.lowest[i]:
@@ -81,7 +82,7 @@ def centre(cells: Cells, values: np.ndarray) -> None:
 
 
 @kernel
-def cut(cells: Cells, values: np.ndarray, scales: np.ndarray, uniforms: np.ndarray) -> None:
+def cut(cells: Cells, values: Array, scales: Array, uniforms: Array) -> None:
     """Cut at random. It takes three uniforms, and one more for each coordinate."""
     for i in range(len(values)):
         if cells.room[i] <= cells.highest[i] - cells.lowest[i]:
@@ -90,7 +91,7 @@ def cut(cells: Cells, values: np.ndarray, scales: np.ndarray, uniforms: np.ndarr
 
 
 @inline
-def retuned(usual: float, probability: np.ndarray, old: int, room: int, draws: int) -> float:
+def retuned(usual: float, probability: Array, old: int, room: int, draws: int) -> float:
     """Lengthen a stride if the conditional lies far from the old value, and shorten it if near."""
     distance = 0.0
     for v in range(len(probability)):
@@ -101,8 +102,8 @@ def retuned(usual: float, probability: np.ndarray, old: int, room: int, draws: i
 
 @kernel
 def retune(
-    cells: Cells, values: np.ndarray, scales: np.ndarray, uniforms: np.ndarray,
-    probability: np.ndarray, draws: int,
+    cells: Cells, values: Array, scales: Array, uniforms: Array,
+    probability: Array, draws: int,
 ) -> None:  # fmt: skip
     """Learn from the tuning draw that began at ``values`` and found these probabilities by slot."""
     start = 0
@@ -117,9 +118,7 @@ def retune(
 
 
 @kernel
-def spread(
-    cells: Cells, first: int, starts: np.ndarray, by_slot: np.ndarray, least: int, out: np.ndarray
-) -> None:
+def spread(cells: Cells, first: int, starts: Array, by_slot: Array, least: int, out: Array) -> None:
     """Write each point's probability to ``out[coordinate - first, value - least]``."""
     for i in range(first, first + len(out)):
         for k in range(cells.live[i]):

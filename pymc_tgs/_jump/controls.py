@@ -18,6 +18,7 @@ from scipy.linalg import solve
 
 from pymc_tgs._base.blas import one_blas_thread
 from pymc_tgs._base.kernels import inline
+from pymc_tgs._base.types import Array
 
 MOST_LEADS, MOST_WATCHED = 64, 256
 _LEAST_LEAD = 0.001  # a probability; a rarer coordinate is seen too seldom to learn its slopes
@@ -29,10 +30,10 @@ MOST_EDGES = 8  # at a corner: one for each coordinate of the cube
 class Sums(NamedTuple):
     """Weighted sums, with a row for each of some sets of states."""
 
-    weight: np.ndarray
-    probability: np.ndarray  # by watched coordinate
+    weight: Array
+    probability: Array  # by watched coordinate
 
-    def centred(self, mean: np.ndarray) -> np.ndarray:
+    def centred(self, mean: Array) -> Array:
         return self.probability - self.weight[:, None] * mean
 
 
@@ -42,8 +43,8 @@ class Moments(NamedTuple):
     overall: Sums  # over all states, in one row
     by_lead: Sums  # over the states in which the lead is 1
     by_corner: Sums
-    lead_jumps: np.ndarray  # the expected number of each lead's flips
-    edge_jumps: np.ndarray  # the same by corner, for the leads of the cube
+    lead_jumps: Array  # the expected number of each lead's flips
+    edge_jumps: Array  # the same by corner, for the leads of the cube
 
 
 def _new_moments(watched: int, leads: int) -> Moments:
@@ -59,20 +60,20 @@ class Flows(NamedTuple):
     The watched coordinates start with the leads, and those with the coordinates of the cube.
     """
 
-    places: np.ndarray  # of the watched coordinates, in the walker
-    is_on: np.ndarray  # by page (see `flips`) and lead
-    by_lead: np.ndarray
-    by_corner: np.ndarray
+    places: Array  # of the watched coordinates, in the walker
+    is_on: Array  # by page (see `flips`) and lead
+    by_lead: Array
+    by_corner: Array
     edges: int  # at a corner
     learns: bool
     moments: Moments  # added to only if it learns
-    seen: np.ndarray  # scratch, for the watched probabilities
+    seen: Array  # scratch, for the watched probabilities
 
 
 _NO_MOMENTS = _new_moments(0, 0)
 
 
-def zero_flows(places: np.ndarray, leads: int) -> Flows:
+def zero_flows(places: Array, leads: int) -> Flows:
     edges = min(leads, MOST_EDGES)
     return Flows(
         places=places,
@@ -90,7 +91,7 @@ NO_FLOWS = zero_flows(np.zeros(0, np.int64), 0)  # has no lead, so nothing write
 
 
 @inline
-def note_state(flows: Flows, page: int, x: np.ndarray) -> None:
+def note_state(flows: Flows, page: int, x: Array) -> None:
     for j in range(flows.is_on.shape[1]):
         flows.is_on[page, j] = x[flows.places[j]]
 
@@ -120,9 +121,7 @@ def note_refusal(flows: Flows, page: int, i: int) -> None:
 
 
 @inline
-def enter(
-    flows: Flows, page: int, rates: np.ndarray, scale: float, ones: np.ndarray, weight: float
-) -> None:
+def enter(flows: Flows, page: int, rates: Array, scale: float, ones: Array, weight: float) -> None:
     """Add a state, at which each coordinate is 1 with the probability in ``ones``.
 
     ``scale`` turns ``rates`` into the true ones times its weight.
@@ -147,7 +146,7 @@ def enter(
 
 
 @inline
-def _add(sums: Sums, row: int, seen: np.ndarray, weight: float) -> None:
+def _add(sums: Sums, row: int, seen: Array, weight: float) -> None:
     sums.weight[row] += weight
     probability = sums.probability[row]
     for k in range(len(seen)):
@@ -158,14 +157,14 @@ def _add(sums: Sums, row: int, seen: np.ndarray, weight: float) -> None:
 class Controls:
     """One chain's choice of coordinates, and what it has learnt of them."""
 
-    watched: np.ndarray
+    watched: Array
     moments: Moments
-    lead_slopes: np.ndarray  # by lead and watched coordinate
-    corner_slopes: np.ndarray  # by corner and watched coordinate
+    lead_slopes: Array  # by lead and watched coordinate
+    corner_slopes: Array  # by corner and watched coordinate
     flips: int = 0  # that it has learnt from
 
     @classmethod
-    def among(cls, positions: np.ndarray, scores: np.ndarray) -> "Controls":
+    def among(cls, positions: Array, scores: Array) -> "Controls":
         """``scores`` are rough probabilities, one for each of the positions."""
         order = np.argsort(-scores, kind="stable")[:MOST_WATCHED]
         leads = min(int(np.sum(scores[order] >= _LEAST_LEAD)), MOST_LEADS)
@@ -176,13 +175,13 @@ class Controls:
         corner_slopes = np.zeros_like(moments.by_corner.probability)
         return cls(positions[order], moments, lead_slopes, corner_slopes)
 
-    def new_flows(self, positions: np.ndarray | None = None, learns: bool = True) -> Flows:
+    def new_flows(self, positions: Array | None = None, learns: bool = True) -> Flows:
         """For a walker of all coordinates, or of these, in ascending order."""
         places = self.watched if positions is None else np.searchsorted(positions, self.watched)
         flows = zero_flows(places, len(self.lead_slopes))
         return flows._replace(moments=self.moments, learns=learns and self.flips < _ENOUGH)
 
-    def corrections(self, flows: Flows, weight: float, flips: int) -> np.ndarray:
+    def corrections(self, flows: Flows, weight: float, flips: int) -> Array:
         """The corrections to the watched probabilities of a draw that had this summed weight."""
         total = flows.by_lead @ self.lead_slopes + flows.by_corner @ self.corner_slopes
         if flows.learns and self.moments.overall.weight[0] > 0:
@@ -204,7 +203,7 @@ class Controls:
             self.corner_slopes = corner_slopes(sums, edge_jumps, of_cube)
 
 
-def corner_slopes(sums: np.ndarray, jumps: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+def corner_slopes(sums: Array, jumps: Array, slopes: Array) -> Array:
     """Solve the chain's Poisson equation on the cube, for what the coordinates' slopes leave.
 
     ``sums`` has each corner's weighted sums of the centred probabilities, and ``jumps`` the jumps
@@ -214,7 +213,7 @@ def corner_slopes(sums: np.ndarray, jumps: np.ndarray, slopes: np.ndarray) -> np
     across = corners ^ (1 << edges)
     traffic = (jumps + jumps[across, edges]) / 2
 
-    def laplacian(by_edge: np.ndarray) -> np.ndarray:
+    def laplacian(by_edge: Array) -> Array:
         out = np.diag(by_edge.sum(axis=1))
         out[corners, across] = -by_edge
         return out

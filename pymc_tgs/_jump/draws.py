@@ -8,9 +8,9 @@ arrays that implement the operations below.
 from typing import NamedTuple, Protocol
 
 import numpy as np
-from numpy.random import Generator
 
 from pymc_tgs._base.kernels import inline, kernel, operation, scalars
+from pymc_tgs._base.types import Array, Rng
 from pymc_tgs._jump.elementary import copy
 
 DONE = 0
@@ -21,10 +21,10 @@ _NO_PROGRESS["log_scale"] = np.inf
 
 class Walker(Protocol):
     @property
-    def x(self) -> np.ndarray: ...
+    def x(self) -> Array: ...
 
     @property
-    def reported(self) -> np.ndarray:
+    def reported(self) -> Array:
         """The visited state that a weighted draw returns."""
 
 
@@ -41,7 +41,7 @@ def total_rate(walker: Walker) -> tuple[float, float]:
 
 
 @operation
-def jump(walker: Walker, rng: Generator) -> None:
+def jump(walker: Walker, rng: Rng) -> None:
     """Choose a coordinate in proportion to its rate and give it a new value."""
 
 
@@ -59,8 +59,8 @@ class Tally(NamedTuple):
     A walker adds a conditional only as it is about to change, with all the weight it has had.
     """
 
-    sums: np.ndarray
-    weight: np.ndarray  # one number: the weight of every state so far
+    sums: Array
+    weight: Array  # one number: the weight of every state so far
 
 
 @inline
@@ -71,7 +71,7 @@ def clear_tally(tally: Tally) -> None:
 
 
 @inline
-def add_to_tally(tally: Tally, first: int, probability: np.ndarray, weight: float) -> None:
+def add_to_tally(tally: Tally, first: int, probability: Array, weight: float) -> None:
     sums = tally.sums[first : first + len(probability)]
     for k in range(len(sums)):
         sums[k] += weight * probability[k]
@@ -82,20 +82,18 @@ def tally_mean(tally: Tally, k: int, otherwise: float) -> float:
     return min(tally.sums[k] / tally.weight[0], 1.0) if tally.weight[0] > 1e-290 else otherwise
 
 
-def new_progress() -> np.ndarray:
+def new_progress() -> Array:
     """How far a draw has come. Its summed weight is ``weight · exp(-log_scale)``."""
     return _NO_PROGRESS.copy()
 
 
-def log_mean_weight(progress: np.ndarray) -> float:
+def log_mean_weight(progress: Array) -> float:
     flips, _, weight, log_scale = progress.item()
     return float(np.log(weight / max(flips, 1)) - log_scale) if weight > 0 else -np.inf
 
 
 @kernel
-def weighted_draw(
-    engine: tuple, walker: Walker, progress: np.ndarray, flips: int, rng: Generator
-) -> int:
+def weighted_draw(engine: tuple, walker: Walker, progress: Array, flips: int, rng: Rng) -> int:
     """Jump ``flips`` times, and report a visited state chosen in proportion to 1 / Z.
 
     The start does not count, unless there is no jump: then the draw tells that state's weight.
@@ -129,7 +127,7 @@ def weighted_draw(
 
 @kernel
 def unweighted_draw(
-    engine: tuple, walker: Walker, progress: np.ndarray, duration: float, rng: Generator
+    engine: tuple, walker: Walker, progress: Array, duration: float, rng: Rng
 ) -> int:
     """Run the jumps in continuous time for ``duration``. This leaves the target invariant."""
     done = progress[0]

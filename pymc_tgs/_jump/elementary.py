@@ -7,6 +7,7 @@ import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial
 
 from pymc_tgs._base.kernels import inline, summing_kernel
+from pymc_tgs._base.types import Array
 
 SERIES_LIMIT = 0.15
 _ROUNDER = 1.5 * 2.0**52  # adding it leaves the nearest integer in the low bits
@@ -52,7 +53,7 @@ def log(x: float) -> float:
 
 
 @summing_kernel
-def dot(left: np.ndarray, right: np.ndarray) -> float:
+def dot(left: Array, right: Array) -> float:
     total = 0.0
     for k in range(len(left)):
         total += left[k] * right[k]
@@ -60,7 +61,7 @@ def dot(left: np.ndarray, right: np.ndarray) -> float:
 
 
 @summing_kernel
-def sum_of(values: np.ndarray) -> float:
+def sum_of(values: Array) -> float:
     total = 0.0
     for value in values:
         total += value
@@ -68,13 +69,13 @@ def sum_of(values: np.ndarray) -> float:
 
 
 @inline
-def largest_of(values: np.ndarray, floor: float) -> float:
+def largest_of(values: Array, floor: float) -> float:
     for value in values:
         floor = max(floor, value)
     return floor
 
 
 @inline
-def copy(source: np.ndarray, destination: np.ndarray) -> None:
+def copy(source: Array, destination: Array) -> None:
     for k in range(len(source)):
         destination[k] = source[k]

@@ -13,9 +13,9 @@ state before the last flip. A jump swaps their roles, and sets ``last.status`` f
 from typing import NamedTuple
 
 import numpy as np
-from numpy.random import Generator
 
 from pymc_tgs._base.kernels import inline, kernel, scalars, summing_kernel
+from pymc_tgs._base.types import Array, Rng
 from pymc_tgs._jump import controls, draws, elementary
 from pymc_tgs._jump.rule import LOG_HUGE, Attention, binary_flow
 
@@ -31,17 +31,17 @@ _HUGE = float(np.exp(LOG_HUGE))
 
 
 class FlipWalker(NamedTuple):
-    x: np.ndarray
-    reported: np.ndarray
-    log_ratio: np.ndarray  # the engine's input to `fill`: log f(x with i flipped) - log f(x)
+    x: Array
+    reported: Array
+    log_ratio: Array  # the engine's input to `fill`: log f(x with i flipped) - log f(x)
     attention: Attention
-    rates: np.ndarray  # by page, padded with zeros to a multiple of _CHUNK
-    chunk_sums: np.ndarray  # by page: the sum of each chunk of rates
-    probability: np.ndarray  # by page: f(x_i = 1 | x_-i)
-    pages: np.ndarray  # by page: the total rate, and the weight and jumps that await `_flush`
+    rates: Array  # by page, padded with zeros to a multiple of _CHUNK
+    chunk_sums: Array  # by page: the sum of each chunk of rates
+    probability: Array  # by page: f(x_i = 1 | x_-i)
+    pages: Array  # by page: the total rate, and the weight and jumps that await `_flush`
     tally: draws.Tally
     flows: controls.Flows
-    last: np.ndarray  # of the last jump: its status, the coordinate flipped, and x's page after it
+    last: Array  # of the last jump: its status, the coordinate flipped, and x's page after it
 
 
 def flip_walker(size: int, attention: Attention) -> FlipWalker:
@@ -101,7 +101,7 @@ def restart(walker: FlipWalker) -> None:
 
 
 @kernel
-def average(walker: FlipWalker, out: np.ndarray) -> None:
+def average(walker: FlipWalker, out: Array) -> None:
     """The Rao-Blackwellised P(x_i = 1) since the restart."""
     for page in range(len(walker.pages)):
         _flush(walker, page)
@@ -122,7 +122,7 @@ def _flush(walker: FlipWalker, page: int) -> None:
 
 
 @inline
-def fill(walker: FlipWalker, ones: np.ndarray, forbidden: bool) -> None:
+def fill(walker: FlipWalker, ones: Array, forbidden: bool) -> None:
     """Turn ``log_ratio`` into rates. ``ones`` lists the coordinates that are 1.
 
     At a forbidden state the ratios may share any reference.
@@ -141,7 +141,7 @@ def fill(walker: FlipWalker, ones: np.ndarray, forbidden: bool) -> None:
 
 
 @inline
-def _fill_page(walker: FlipWalker, ones: np.ndarray, page: int, shift: float, here: float) -> float:
+def _fill_page(walker: FlipWalker, ones: Array, page: int, shift: float, here: float) -> float:
     rates, probability, sums = walker.rates[page], walker.probability[page], walker.chunk_sums[page]
     log_ratio, attention = walker.log_ratio, walker.attention
     # All as if they were zeros, in short loops without branches; then the few ones.
@@ -161,7 +161,7 @@ def _fill_page(walker: FlipWalker, ones: np.ndarray, page: int, shift: float, he
 
 
 @summing_kernel
-def _sum_chunks(rates: np.ndarray, sums: np.ndarray) -> float:
+def _sum_chunks(rates: Array, sums: Array) -> float:
     total = 0.0
     for k in range(len(sums)):
         chunk, part = rates[k * _CHUNK : (k + 1) * _CHUNK], 0.0
@@ -183,7 +183,7 @@ def refuse(walker: FlipWalker) -> None:
 
 
 @inline
-def _search(values: np.ndarray, start: int, stop: int, target: float) -> tuple[int, float]:
+def _search(values: Array, start: int, stop: int, target: float) -> tuple[int, float]:
     """The entry at which the running sum passes ``target``, never a zero, and what is left."""
     found = start
     for i in range(start, stop):
@@ -202,7 +202,7 @@ def _total_rate(walker: FlipWalker) -> tuple[float, float]:
 
 
 @draws.jump.register(FlipWalker)
-def _jump(walker: FlipWalker, rng: Generator) -> None:
+def _jump(walker: FlipWalker, rng: Rng) -> None:
     last, page = walker.last[0], page_of_x(walker)
     target = rng.random() * walker.pages[page].total
     k, target = _search(walker.chunk_sums[page], 0, walker.chunk_sums.shape[1], target)

@@ -3,11 +3,12 @@
 import numpy as np
 
 from pymc_tgs._base.kernels import inline
+from pymc_tgs._base.types import Array
 from pymc_tgs._jump.elementary import largest_of
 
 
 @inline
-def normalise(values: np.ndarray) -> float:
+def normalise(values: Array) -> float:
     """Turn log masses into probabilities, and return the log of their sum. No mass leaves zeros."""
     largest, total = largest_of(values, -np.inf), 0.0
     for v in range(len(values)):
@@ -24,7 +25,7 @@ def normalise(values: np.ndarray) -> float:
 
 
 @inline
-def turned(probability: np.ndarray, old: int, within: float, turn: float) -> float:
+def turned(probability: Array, old: int, within: float, turn: float) -> float:
     """A point across from the value ``old``, on a circle that the probabilities divide.
 
     ``within`` and ``turn`` are uniform. If ``old`` follows the probabilities, the point is uniform
@@ -38,7 +39,7 @@ def turned(probability: np.ndarray, old: int, within: float, turn: float) -> flo
 
 
 @inline
-def value_at(probability: np.ndarray, point: float, otherwise: int) -> int:
+def value_at(probability: Array, point: float, otherwise: int) -> int:
     """The value whose share of the circle holds the point."""
     found = otherwise
     for v in range(len(probability)):
@@ -51,7 +52,7 @@ def value_at(probability: np.ndarray, point: float, otherwise: int) -> int:
 
 
 @inline
-def redraw(log_mass: np.ndarray, old: int, within: float, turn: float) -> int:
+def redraw(log_mass: Array, old: int, within: float, turn: float) -> int:
     """A move that leaves the masses invariant. They are overwritten by their probabilities."""
     normalise(log_mass)
     return value_at(log_mass, turned(log_mass, old, within, turn), old)

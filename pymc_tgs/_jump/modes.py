@@ -2,8 +2,7 @@
 
 from typing import NamedTuple
 
-import numpy as np
-from numpy.random import Generator
+from pymc_tgs._base.types import Array, Rng
 
 
 class Effort(NamedTuple):
@@ -16,11 +15,11 @@ class Effort(NamedTuple):
 class Modes(NamedTuple):
     """What a search has found: one state from each mode that it met, as the coordinates' values."""
 
-    states: list[np.ndarray]  # the first is from the mode in which it began
+    states: list[Array]  # the first is from the mode in which it began
     chosen: int = 0  # the one from which the chain should go on
 
 
-def prefers(advantage: float, rng: Generator) -> bool:
+def prefers(advantage: float, rng: Rng) -> bool:
     """Whether to move to a mode whose log mass is this much higher.
 
     Between modes of like mass it is left to chance, so that chains start apart.

@@ -3,10 +3,9 @@
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-from numpy.random import Generator
 from numpy.typing import ArrayLike
 
+from pymc_tgs._base.types import Array, Rng
 from pymc_tgs._jump.draws import Walker, unweighted_draw, weighted_draw
 
 
@@ -24,7 +23,7 @@ class Pace:
     flips_seen: float = 0.0
     time_seen: float = 0.0
 
-    def run(self, engine: tuple, walker: Walker, progress: np.ndarray, rng: Generator) -> int:
+    def run(self, engine: tuple, walker: Walker, progress: Array, rng: Rng) -> int:
         """Start or resume a draw, and return the engine's status."""
         if self.weighted:
             return weighted_draw(engine, walker, progress, self.flips, rng)

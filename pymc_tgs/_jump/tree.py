@@ -3,18 +3,18 @@
 from typing import NamedTuple
 
 import numpy as np
-from numpy.random import Generator
 
 from pymc_tgs._base.kernels import inline, scalars
+from pymc_tgs._base.types import Array, Rng
 from pymc_tgs._jump.rule import LOG_HUGE
 
 
 class RateTree(NamedTuple):
-    sums: np.ndarray  # node k has the children 2k and 2k + 1; the second half holds the rates
-    urgent: np.ndarray  # the coordinates whose rates are huge or infinite
-    log_rates: np.ndarray  # in the order of `urgent`
-    place: np.ndarray  # a coordinate's position in `urgent`, or -1
-    urgency: np.ndarray  # how many are urgent, and whether the state is forbidden
+    sums: Array  # node k has the children 2k and 2k + 1; the second half holds the rates
+    urgent: Array  # the coordinates whose rates are huge or infinite
+    log_rates: Array  # in the order of `urgent`
+    place: Array  # a coordinate's position in `urgent`, or -1
+    urgency: Array  # how many are urgent, and whether the state is forbidden
 
 
 def rate_tree(size: int) -> RateTree:
@@ -79,7 +79,7 @@ def total(tree: RateTree) -> tuple[float, float]:
 
 
 @inline
-def fill_chances(tree: RateTree, out: np.ndarray) -> None:
+def fill_chances(tree: RateTree, out: Array) -> None:
     """Each coordinate's chance to be the one that `choose` returns."""
     urgency, (scaled, shift) = tree.urgency[0], _scaled_total(tree)
     unit = 0.0 if urgency.forbidden or scaled == 0 else np.exp(-shift) / scaled
@@ -91,7 +91,7 @@ def fill_chances(tree: RateTree, out: np.ndarray) -> None:
 
 
 @inline
-def choose(tree: RateTree, rng: Generator) -> int:
+def choose(tree: RateTree, rng: Rng) -> int:
     urgency, sums = tree.urgency[0], tree.sums
     if urgency.count > 0:
         scaled, shift = _scaled_total(tree)

@@ -3,30 +3,30 @@
 from typing import NamedTuple
 
 import numpy as np
-from numpy.random import Generator
 
 from pymc_tgs._base.kernels import inline, kernel, scalars
+from pymc_tgs._base.types import Array, Rng
 from pymc_tgs._jump import controls, draws, elementary, tree
 from pymc_tgs._jump.rule import Attention, binary_flow, flattened
 
 
 class ValueWalker(NamedTuple):
-    x: np.ndarray  # coordinate i takes the values 0, ..., counts[i] - 1
-    reported: np.ndarray
-    counts: np.ndarray
-    starts: np.ndarray  # value v of coordinate i has the slot starts[i] + v
-    log_mass: np.ndarray  # the source's input by slot: log f(x with x_i = v) - log f(x)
+    x: Array  # coordinate i takes the values 0, ..., counts[i] - 1
+    reported: Array
+    counts: Array
+    starts: Array  # value v of coordinate i has the slot starts[i] + v
+    log_mass: Array  # the source's input by slot: log f(x with x_i = v) - log f(x)
     attention: Attention
     rates: tree.RateTree
-    probability: np.ndarray  # by slot: f(v | x_-i)
+    probability: Array  # by slot: f(v | x_-i)
     tally: draws.Tally  # by slot
-    flushed_at: np.ndarray  # by coordinate: the tally's weight at its last `_flush`
-    last_jump: np.ndarray  # the coordinate that moved (-1 when a draw begins), and from what
+    flushed_at: Array  # by coordinate: the tally's weight at its last `_flush`
+    last_jump: Array  # the coordinate that moved (-1 when a draw begins), and from what
     flows: controls.Flows  # empty unless every coordinate is binary
-    chances: np.ndarray  # scratch for it: each coordinate's chance to jump next
+    chances: Array  # scratch for it: each coordinate's chance to jump next
 
 
-def value_walker(counts: np.ndarray, attention: Attention) -> ValueWalker:
+def value_walker(counts: Array, attention: Attention) -> ValueWalker:
     size, slots = len(counts), int(counts.sum())
     return ValueWalker(
         x=np.zeros(size, np.int64),
@@ -56,7 +56,7 @@ def restart(walker: ValueWalker) -> None:
 
 
 @kernel
-def average(walker: ValueWalker, out: np.ndarray) -> None:
+def average(walker: ValueWalker, out: Array) -> None:
     """The Rao-Blackwellised probability of each slot since the restart."""
     for i in range(len(walker.x)):
         _flush(walker, i)
@@ -107,7 +107,7 @@ def _total_rate(walker: ValueWalker) -> tuple[float, float]:
 
 
 @draws.jump.register(ValueWalker)
-def _jump(walker: ValueWalker, rng: Generator) -> None:
+def _jump(walker: ValueWalker, rng: Rng) -> None:
     i = tree.choose(walker.rates, rng)
     start, count, old = walker.starts[i], walker.counts[i], walker.x[i]
     new = 1 - old

@@ -9,10 +9,9 @@ from concurrent.futures import FIRST_EXCEPTION, Executor, ThreadPoolExecutor, wa
 from typing import Any
 
 import cloudpickle
-import numpy as np
-from numpy.random import Generator
 
 from pymc_tgs._base.blas import one_blas_thread
+from pymc_tgs._base.types import Rng
 from pymc_tgs._compat.dask import share
 from pymc_tgs._compat.pymc import start_chain
 from pymc_tgs._compat.pytensor import COMPILING
@@ -63,7 +62,7 @@ def unpack(payload: bytes, designs: Designs) -> Any:
 
 
 class Chain:
-    def __init__(self, plan: Plan, number: int, rng: Generator, tune: int, draws: int):
+    def __init__(self, plan: Plan, number: int, rng: Rng, tune: int, draws: int):
         self.plan, self.point, self.record = plan, plan.begin(number), Record()
         self.done = self.limit = -tune  # draws count from the end of tuning
         start_chain(plan.step, rng, tune, draws)
@@ -99,7 +98,7 @@ def _round_ends(draws: int) -> Iterator[int]:
 
 def run_chains(
     plan: Plan,
-    rngs: list[np.random.Generator],
+    rngs: list[Rng],
     tune: int,
     draws: int,
     target_mcse: float | None,

@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 from numpy.random import SeedSequence
 
+from pymc_tgs._base.types import Array
 from pymc_tgs._base.warnings import warn
 from pymc_tgs._compat.arviz import Trace
 from pymc_tgs._compat.dask import as_executor, dask_client, share
@@ -52,7 +53,7 @@ class _Designs:
 
 
 def sample_many(
-    data: Mapping | pd.DataFrame | np.ndarray,
+    data: Mapping | pd.DataFrame | Array,
     X: object = None,
     *,
     model_kwargs: Mapping[str, Any] | None = None,

@@ -15,6 +15,7 @@ from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import ancestors
 
 from pymc_tgs._base.budgets import DEFAULT_CACHE_BYTES
+from pymc_tgs._base.types import Array
 from pymc_tgs._compat.arviz import Trace, make_container
 from pymc_tgs._compat.pymc import (
     is_transformed_name,
@@ -106,7 +107,7 @@ class Plan:
     def __getstate__(self) -> dict:
         return self.__dict__ | {"model": None}  # a chain does not need it, and it is slow to copy
 
-    def _dense_values(self, point: Point) -> dict[str, np.ndarray]:
+    def _dense_values(self, point: Point) -> dict[str, Array]:
         values = self._dense(*(point[name] for name in self._inputs)) if self._dense else []
         return {name: np.array(value) for name, value in zip(self._names, values, strict=True)}
 
@@ -175,7 +176,7 @@ class Plan:
             **({"constant_data": xr.Dataset(data)} if data else {}),
         )
 
-    def _posterior(self, records: list[Record], coords: dict[str, np.ndarray]) -> xr.Dataset:
+    def _posterior(self, records: list[Record], coords: dict[str, Array]) -> xr.Dataset:
         draws = ("chain", "draw")
         slots, active = (*draws, f"{self.name}_slot"), f"{self.name}_active"
         positions = stack_padded([record.active for record in records], -1)
@@ -213,7 +214,7 @@ class Plan:
             arrays, coords, {"pymc_tgs_format": SPARSE_FORMAT, "draws": len(records[0].active)}
         )
 
-    def _coords(self, name: str, shape: tuple[int, ...]) -> dict[str, np.ndarray]:
+    def _coords(self, name: str, shape: tuple[int, ...]) -> dict[str, Array]:
         dims = self.model.named_vars_to_dims.get(name) or [None] * len(shape)
         coords = {}
         for axis, (dim, length) in enumerate(zip(dims, shape, strict=True)):

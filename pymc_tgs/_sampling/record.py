@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from pymc_tgs._base.types import Array
+
 MOST_BATCHES = 32
 
 
@@ -13,11 +15,11 @@ class Batches:
     """Weighted means of consecutive draws. At `MOST_BATCHES`, neighbours are merged in pairs."""
 
     def __init__(self) -> None:
-        self.means: list[np.ndarray] = []
+        self.means: list[Array] = []
         self.log_weights: list[float] = []
         self._length, self._draws = 1, 0
 
-    def add(self, values: np.ndarray, log_weight: float) -> None:
+    def add(self, values: Array, log_weight: float) -> None:
         if self._draws == MOST_BATCHES * self._length:
             self._length *= 2
             for k in range(MOST_BATCHES // 2):
@@ -31,19 +33,19 @@ class Batches:
             self.log_weights.append(log_weight)
         self._draws += 1
 
-    def _merge(self, k: int, values: np.ndarray, log_weight: float) -> None:
+    def _merge(self, k: int, values: Array, log_weight: float) -> None:
         if log_weight > -np.inf:
             self.log_weights[k] = np.logaddexp(self.log_weights[k], log_weight)
             # The open batch is summed in double precision, as it may hold very many draws.
-            mean: np.ndarray = self.means[k].astype(np.float64 if k == -1 else np.float32)
+            mean: Array = self.means[k].astype(np.float64 if k == -1 else np.float32)
             mean += float(np.exp(log_weight - self.log_weights[k])) * (values - mean)
             self.means[k] = mean
 
 
 class Record:
     def __init__(self) -> None:
-        self.active: list[np.ndarray] = []
-        self.effects: list[np.ndarray] = []
+        self.active: list[Array] = []
+        self.effects: list[Array] = []
         self.values: dict[str, list] = defaultdict(list)
         self.stats: dict[str, list] = defaultdict(list)
         self.probabilities, self.corrections = Batches(), Batches()
@@ -51,10 +53,10 @@ class Record:
 
     def add(
         self,
-        active: np.ndarray,
-        probability: np.ndarray,
-        correction: np.ndarray | None,
-        values: Mapping[str, np.ndarray],
+        active: Array,
+        probability: Array,
+        correction: Array | None,
+        values: Mapping[str, Array],
         stats: Mapping[str, Any],
     ) -> None:
         self.probabilities.add(probability, stats["log_weight"])
@@ -65,7 +67,7 @@ class Record:
             for name, value in new.items():
                 kept[name].append(value)
 
-    def _compact(self, correction: np.ndarray) -> np.ndarray:
+    def _compact(self, correction: Array) -> Array:
         if np.count_nonzero(correction) > np.count_nonzero(correction[self.corrected]):
             new = np.setdiff1d(np.flatnonzero(correction), self.corrected)
             self.corrected = np.append(self.corrected, new)
@@ -73,13 +75,13 @@ class Record:
         return correction[self.corrected]
 
 
-def stack_batches(records: list[Record]) -> tuple[np.ndarray, np.ndarray]:
+def stack_batches(records: list[Record]) -> tuple[Array, Array]:
     """Probabilities by (chain, batch, predictor), and log weights by (chain, batch)."""
     batches = np.array([record.probabilities.means for record in records], np.float32)
     return batches, np.array([record.probabilities.log_weights for record in records])
 
 
-def stack_corrections(records: list[Record]) -> tuple[np.ndarray, np.ndarray]:
+def stack_corrections(records: list[Record]) -> tuple[Array, Array]:
     """The predictors that any chain corrects, and their corrections by (chain, batch, those)."""
     positions = np.unique(np.concatenate([record.corrected for record in records]))
     out = np.zeros((len(records), len(records[0].corrections.means), len(positions)), np.float32)
@@ -88,7 +90,7 @@ def stack_corrections(records: list[Record]) -> tuple[np.ndarray, np.ndarray]:
     return positions, out
 
 
-def stack_padded(chains: list[list[np.ndarray]], padding: float) -> np.ndarray:
+def stack_padded(chains: list[list[Array]], padding: float) -> Array:
     width = max(1, *(len(row) for chain in chains for row in chain))
     out = np.full((len(chains), len(chains[0]), width), padding, chains[0][0].dtype)
     for c, chain in enumerate(chains):

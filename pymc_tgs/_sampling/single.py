@@ -11,8 +11,9 @@ import pymc as pm
 from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress, TimeElapsedColumn
 
-from pymc_tgs._base.arguments import Seed, require_count, require_positive
+from pymc_tgs._base.arguments import require_count, require_positive
 from pymc_tgs._base.blas import one_blas_thread
+from pymc_tgs._base.types import Seed
 from pymc_tgs._compat.arviz import Trace
 from pymc_tgs._compat.dask import as_executor
 from pymc_tgs._compat.pytensor import COMPILING

@@ -6,6 +6,7 @@ from enum import IntEnum
 import numpy as np
 import pandas as pd
 
+from pymc_tgs._base.types import Array
 from pymc_tgs._base.warnings import warn
 from pymc_tgs._compat.arviz import MIN_DRAWS, Trace
 from pymc_tgs._summaries.estimates import R_HAT_LIMIT, kish_size
@@ -82,40 +83,38 @@ def _final_alarms(idata: Trace) -> list[Alarm]:
     return [alarm for alarm in Alarm if (stat[:, -1].astype(int) & alarm).any()]
 
 
-def unknown_if_stuck(idata: Trace, mcse: np.ndarray) -> np.ndarray:
+def unknown_if_stuck(idata: Trace, mcse: Array) -> Array:
     """If a chain is stuck, the error of a value that never moved is unknown."""
     is_stuck = any(alarm != Alarm.OVERSIZED for alarm in _final_alarms(idata))
     return np.where(is_stuck & (mcse < 1e-7), np.nan, mcse)
 
 
 def judge_probabilities(
-    mcse: np.ndarray, r_hat: np.ndarray, r_hat_limit: float = R_HAT_LIMIT
-) -> tuple[np.ndarray, np.ndarray]:
+    mcse: Array, r_hat: Array, r_hat_limit: float = R_HAT_LIMIT
+) -> tuple[Array, Array]:
     """Return where the chains disagree about a probability, and where its error is large."""
     return (r_hat > r_hat_limit) & (mcse > NEGLIGIBLE_MCSE), mcse > PROBABILITY_MCSE_LIMIT
 
 
-def judge_means(
-    ess: np.ndarray, r_hat: np.ndarray, share: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
+def judge_means(ess: Array, r_hat: Array, share: Array) -> tuple[Array, Array]:
     """Do the same for quantities that are in the model for a `share` of the posterior mass."""
     return (r_hat > R_HAT_LIMIT) & (share >= RARE_SHARE), (ess < ESS_LIMIT) & (share >= RARE_SHARE)
 
 
 def warn_about(
     labels: Sequence[str] | pd.Index,
-    weights: np.ndarray,
+    weights: Array,
     *,
-    mcse: np.ndarray,
-    r_hat: np.ndarray,
-    disagree: np.ndarray,
-    imprecise: np.ndarray,
-    severity: np.ndarray,
+    mcse: Array,
+    r_hat: Array,
+    disagree: Array,
+    imprecise: Array,
+    severity: Array,
     too_short: bool = False,
 ) -> None:
     """Warn the caller of a public function, naming the rows of the highest `severity`."""
 
-    def worst(flagged: np.ndarray) -> str:
+    def worst(flagged: Array) -> str:
         rows = np.flatnonzero(flagged)
         rows = rows[np.argsort(-severity[rows], kind="stable")]
         first, others = rows[:MOST_NAMED], rows[MOST_NAMED:]

@@ -10,6 +10,7 @@ import pandas as pd
 from scipy import sparse
 
 from pymc_tgs._base.arguments import require_fraction
+from pymc_tgs._base.types import Array
 from pymc_tgs._compat.arviz import Trace
 from pymc_tgs._summaries.estimates import draw_weights, kish_size
 from pymc_tgs._summaries.inclusion import inclusion_table
@@ -30,10 +31,10 @@ SLACK = 1e-7
 class _Candidates:
     """The predictors that may join a set, by falling inclusion probability."""
 
-    pip: np.ndarray
-    correlation: np.ndarray  # absolute values
-    draws: list[np.ndarray]  # the draws that include each candidate
-    weights: np.ndarray  # of all draws, flat
+    pip: Array
+    correlation: Array  # absolute values
+    draws: list[Array]  # the draws that include each candidate
+    weights: Array  # of all draws, flat
     enough_mass: float  # the weight of MIN_EVIDENCE draws
 
 
@@ -57,7 +58,7 @@ class _SetTable(pd.DataFrame):
 
 def find_credible_sets(
     idata: Trace,
-    correlation: Callable[[np.ndarray], np.ndarray],
+    correlation: Callable[[Array], Array],
     *,
     coverage: float = 0.95,
     min_purity: float = 0.5,
@@ -97,9 +98,7 @@ def find_credible_sets(
     return _SetTable(pd.DataFrame(rows, columns=columns).astype(types))
 
 
-def _absolute_correlation(
-    correlation: Callable[[np.ndarray], np.ndarray], pool: np.ndarray
-) -> np.ndarray:
+def _absolute_correlation(correlation: Callable[[Array], Array], pool: Array) -> Array:
     if len(pool) < 2:
         return np.ones((len(pool), len(pool)))
     ascending = np.sort(pool)
@@ -143,7 +142,7 @@ def _search(
 def _grow(
     candidates: _Candidates,
     lead: int,
-    eligible: np.ndarray,
+    eligible: Array,
     coverage: float,
     min_purity: float,
     single_effect: bool,

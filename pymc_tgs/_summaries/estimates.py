@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from pymc_tgs._base.types import Array
 from pymc_tgs._compat import arviz
 from pymc_tgs._compat.arviz import Trace
 from pymc_tgs._summaries.variables import posterior_of, read_stat
@@ -16,7 +17,7 @@ CHUNK = 2**17
 BATCH_R_HAT_LIMIT = 1.01
 
 
-def draw_weights(idata: Trace) -> np.ndarray:
+def draw_weights(idata: Trace) -> Array:
     """Return (chain, draw) weights that sum to 1, with the same total for every chain."""
     posterior = posterior_of(idata)
     shape = posterior.sizes["chain"], posterior.sizes["draw"]
@@ -31,7 +32,7 @@ def draw_weights(idata: Trace) -> np.ndarray:
     return normalise(log_weight.sum(axis=2, dtype=float))
 
 
-def normalise(log_weight: np.ndarray) -> np.ndarray:
+def normalise(log_weight: Array) -> Array:
     """Normalise (chain, draw) log weights within each chain, then average the chains."""
     log_weight = np.asarray(log_weight, dtype=float)
     largest = log_weight.max(axis=1, keepdims=True)
@@ -47,7 +48,7 @@ def normalise(log_weight: np.ndarray) -> np.ndarray:
     return weights / (len(weights) * weights.sum(axis=1, keepdims=True))
 
 
-def kish_size(weights: np.ndarray) -> np.ndarray:
+def kish_size(weights: Array) -> Array:
     """Count the draws that carry each chain's weight, by Kish's formula. This is not an ESS."""
     return weights.sum(axis=1) ** 2 / (weights**2).sum(axis=1)
 
@@ -61,10 +62,7 @@ class Estimate(NamedTuple):
 
 
 def estimate(
-    values: np.ndarray,
-    weights: np.ndarray,
-    given: np.ndarray | None = None,
-    may_be_antithetic: bool = True,
+    values: Array, weights: Array, given: Array | None = None, may_be_antithetic: bool = True
 ) -> Estimate:
     """Estimate a mean and its error, over all draws or over those where `given` is 1.
 
@@ -107,9 +105,7 @@ def estimate(
     return Estimate(mean, sd, mcse, (sd / mcse) ** 2, r_hat)
 
 
-def interval_bounds(
-    values: np.ndarray, weights: np.ndarray, interval: arviz.Interval
-) -> tuple[float, float]:
+def interval_bounds(values: Array, weights: Array, interval: arviz.Interval) -> tuple[float, float]:
     """Return the equal-tailed or the shortest interval of the weighted draws."""
     counted = weights > 0
     values, weights = values[counted], weights[counted]
@@ -134,9 +130,7 @@ def interval_bounds(
     return values[start], values[ends[start]]
 
 
-def batch_estimates(
-    values: np.ndarray, log_weight: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def batch_estimates(values: Array, log_weight: Array) -> tuple[Array, Array, Array]:
     """Estimate probabilities from their weighted means in consecutive batches of draws.
 
     `values` is (chain, batch, p), and `log_weight` the log of each batch's summed weight. A batch
@@ -158,8 +152,8 @@ def batch_estimates(
 
 
 def to_batches(
-    values: np.ndarray | sparse.sparray, weights: np.ndarray, count: int = 32
-) -> tuple[np.ndarray, np.ndarray]:
+    values: Array | sparse.sparray, weights: Array, count: int = 32
+) -> tuple[Array, Array]:
     """Reduce a dense or sparse row for each draw to the arguments of `batch_estimates`."""
     chains, draws = weights.shape
     count = min(count, draws)
@@ -177,7 +171,7 @@ def to_batches(
         return means, np.log(totals)
 
 
-def _estimate_chunk(values: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, ...]:
+def _estimate_chunk(values: Array, weights: Array) -> tuple[Array, ...]:
     """Overwrite `values`. Here `weights` sum to 1 in each chain."""
     chains = len(weights)
     counts = (weights > 0).sum(axis=1)
@@ -205,7 +199,7 @@ def _estimate_chunk(values: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray
     return mean, np.sqrt(variance), r_hat
 
 
-def _indicator_r_hat(offsets: np.ndarray, weights: np.ndarray, origin: np.ndarray) -> np.ndarray:
+def _indicator_r_hat(offsets: Array, weights: Array, origin: Array) -> Array:
     # Batch means have lost the variance within a chain, but for an indicator it is m (1 − m).
     rank = np.cumsum(weights > 0, axis=1)
     first = rank <= rank[:, -1:] // 2

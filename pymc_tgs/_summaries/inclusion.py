@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from pymc_tgs._base.types import Array
 from pymc_tgs._compat.arviz import MIN_DRAWS, Trace
 from pymc_tgs._summaries import alarms
 from pymc_tgs._summaries.estimates import (
@@ -90,7 +91,7 @@ def inclusion_table(idata: Trace, variable: TraceVariable) -> pd.DataFrame:
     return pd.DataFrame({"pip": pip, "mcse": mcse, "r_hat": r_hat}, index=variable.labels())
 
 
-def _dense_estimates(idata: Trace, variable: TraceVariable) -> tuple[np.ndarray, ...]:
+def _dense_estimates(idata: Trace, variable: TraceVariable) -> tuple[Array, ...]:
     values, weights = draw_probabilities(idata, variable), draw_weights(idata)
     is_corrected = f"{variable.name}_correction" in stat_arrays(idata)
     pip, mcse, r_hat = batch_estimates(*to_batches(values.reshape(weights.size, -1), weights))
@@ -105,7 +106,7 @@ def _dense_estimates(idata: Trace, variable: TraceVariable) -> tuple[np.ndarray,
     return pip, mcse, r_hat
 
 
-def stored_batches(idata: Trace, variable: TraceVariable) -> tuple[np.ndarray, np.ndarray] | None:
+def stored_batches(idata: Trace, variable: TraceVariable) -> tuple[Array, Array] | None:
     """Return a sparse trace's (chain, batch, element) means and (chain, batch) log weights."""
     group = inclusion_of(idata)
     if group is None or variable.name not in group:
@@ -120,7 +121,7 @@ def stored_batches(idata: Trace, variable: TraceVariable) -> tuple[np.ndarray, n
     return means, group["log_weight"].to_numpy()
 
 
-def draw_probabilities(idata: Trace, variable: TraceVariable) -> np.ndarray:
+def draw_probabilities(idata: Trace, variable: TraceVariable) -> Array:
     """Return a dense trace's (chain, draw, element) estimates, or else its draws.
 
     With their control variates, single estimates may lie outside [0, 1].

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.optimize import isotonic_regression
 
+from pymc_tgs._base.types import Array
 from pymc_tgs._compat.arviz import Trace
 from pymc_tgs._summaries.estimates import draw_weights, normalise
 from pymc_tgs._summaries.inclusion import draw_probabilities, inclusion_table, stored_batches
@@ -210,7 +211,7 @@ def _has_order(idata: Trace, labels: pd.Index) -> bool:
     return sum(VARIANT.match(label) is not None for label in labels) > len(labels) / 2
 
 
-def _manhattan(ax: "Axes", labels: pd.Index, pip: np.ndarray, bars: np.ndarray) -> None:
+def _manhattan(ax: "Axes", labels: pd.Index, pip: Array, bars: Array) -> None:
     ax.plot(pip, ".", color="0.2", markersize=4, rasterized=len(pip) > 5000)
     visible = np.flatnonzero(bars.max(axis=0) > 0.002)
     ax.errorbar(visible, pip[visible], yerr=bars[:, visible], fmt="none", color="0.5", lw=1)
@@ -238,7 +239,7 @@ def _manhattan(ax: "Axes", labels: pd.Index, pip: np.ndarray, bars: np.ndarray) 
     ax.set(xlabel=f"Position of the predictor{note}", ylabel=PIP_LABEL, ylim=(-0.03, 1.15))
 
 
-def _positions(wanted: object, labels: pd.Index, argument: str) -> np.ndarray:
+def _positions(wanted: object, labels: pd.Index, argument: str) -> Array:
     one_cell = isinstance(wanted, tuple) and labels.nlevels > 1 and not isinstance(wanted[0], tuple)
     several = isinstance(wanted, Iterable) and not isinstance(wanted, str) and not one_cell
     names: list = list(wanted) if several else [wanted]  # type: ignore[call-overload]
@@ -250,9 +251,7 @@ def _positions(wanted: object, labels: pd.Index, argument: str) -> np.ndarray:
     return labels.get_indexer_for(names)
 
 
-def _set_positions(
-    sets: pd.DataFrame | None, labels: pd.Index
-) -> list[tuple[Hashable, np.ndarray]]:
+def _set_positions(sets: pd.DataFrame | None, labels: pd.Index) -> list[tuple[Hashable, Array]]:
     if sets is None:
         return []
     if not isinstance(sets, pd.DataFrame) or "predictors" not in sets:
@@ -288,12 +287,12 @@ def label_text(label: Hashable) -> str:
     return text.replace("$", r"\$")  # Matplotlib would read $...$ as mathematics.
 
 
-def error_bars(pip: np.ndarray, mcse: np.ndarray) -> np.ndarray:
+def error_bars(pip: Array, mcse: Array) -> Array:
     """Two standard errors either way, as far as 0 and 1."""
     return np.minimum(2 * np.nan_to_num(mcse), [pip, 1 - pip])
 
 
-def plot_pips(ax: "Axes", pip: np.ndarray, mcse: np.ndarray, prior: np.ndarray) -> None:
+def plot_pips(ax: "Axes", pip: Array, mcse: Array, prior: Array) -> None:
     """Plot each probability in a row of its own. ``prior`` is NaN where it is unknown."""
     rows = np.arange(len(pip))
     ax.errorbar(pip, rows, xerr=error_bars(pip, mcse), fmt="o", color="0.2", markersize=4)

@@ -2,10 +2,10 @@
 
 import numpy as np
 import xarray as xr
-from numpy.random import Generator
 from scipy import sparse
 
 from pymc_tgs._base.arguments import require_count
+from pymc_tgs._base.types import Array, Rng
 from pymc_tgs._base.warnings import warn
 from pymc_tgs._compat.arviz import Trace, get_group, group_names, with_groups
 from pymc_tgs._summaries.estimates import draw_weights
@@ -21,7 +21,7 @@ _DENSE_BYTES = 2**28
 
 
 def resample(
-    idata: Trace, draws: int | None = None, *, random_seed: int | Generator | None = None
+    idata: Trace, draws: int | None = None, *, random_seed: int | Rng | None = None
 ) -> Trace:
     """Return equally weighted draws, for the rest of ArviZ and PyMC.
 
@@ -103,7 +103,7 @@ def _dense(idata: Trace) -> xr.Dataset:
     return posterior
 
 
-def systematic_picks(weights: np.ndarray, count: int, rng: Generator) -> np.ndarray:
+def systematic_picks(weights: Array, count: int, rng: Rng) -> Array:
     """Return the (chain, count) draws that resampling keeps, in order."""
     picks = []
     for chain in weights:
@@ -114,7 +114,7 @@ def systematic_picks(weights: np.ndarray, count: int, rng: Generator) -> np.ndar
     return np.stack(picks)
 
 
-def _take(group: xr.Dataset, picks: np.ndarray) -> xr.Dataset:
+def _take(group: xr.Dataset, picks: Array) -> xr.Dataset:
     indexer = xr.Variable(("chain", "draw"), picks)
     # Loaded first, because file back ends are slow at picking single draws.
     taken = group.drop_vars("draw", errors="ignore").compute().isel(draw=indexer)

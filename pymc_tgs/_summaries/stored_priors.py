@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from pymc_tgs._base.types import Array
 from pymc_tgs._compat.arviz import Trace, get_group
 from pymc_tgs._summaries.variables import TraceVariable
 
@@ -18,7 +19,7 @@ def stated_priors(idata: Trace) -> list[str]:
     return [] if group is None or PRIORS not in group else group[STATEMENT].values.tolist()
 
 
-def stored_prior(idata: Trace, variable: TraceVariable) -> np.ndarray | None:
+def stored_prior(idata: Trace, variable: TraceVariable) -> Array | None:
     """The prior probability that each element is 1."""
     group, name = get_group(idata, "constant_data"), prior_name(variable.name)
     if group is None or name not in group or group[name].size not in (1, variable.size):

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_tgs._base.arguments import require_fraction
+from pymc_tgs._base.types import Array
 from pymc_tgs._compat.arviz import Interval, Trace, summary_interval
 from pymc_tgs._summaries import alarms
 from pymc_tgs._summaries.estimates import draw_weights, estimate, interval_bounds
@@ -119,14 +120,11 @@ def _select(
 
 
 def _summarise(
-    variable: TraceVariable,
-    weights: np.ndarray,
-    indicator: TraceVariable | None,
-    interval: Interval,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    variable: TraceVariable, weights: Array, indicator: TraceVariable | None, interval: Interval
+) -> tuple[Array, Array, Array]:
     """Return the rows, and masks of those where chains disagree and where the error is large."""
 
-    def row(values: np.ndarray, given: np.ndarray | None) -> list[float]:
+    def row(values: Array, given: Array | None) -> list[float]:
         mean, sd, *errors = estimate(values, weights, given)
         bounds = interval_bounds(values, weights if given is None else weights * given, interval)
         return [mean, sd, *bounds, *errors]

@@ -5,6 +5,7 @@ import pandas as pd
 from scipy.special import logit
 
 from pymc_tgs._base.arguments import require_count
+from pymc_tgs._base.types import Array
 from pymc_tgs._compat.arviz import Trace
 from pymc_tgs._summaries.alarms import relay_alarms
 from pymc_tgs._summaries.estimates import draw_weights, estimate
@@ -48,9 +49,7 @@ def top_models(idata: Trace, n: int = 10, var_name: str | None = None) -> pd.Dat
     return table.assign(size=list(map(len, models)), probability=probability, mcse=mcse)
 
 
-def rank_models(
-    idata: Trace, variable: TraceVariable, n: int
-) -> tuple[list[np.ndarray], np.ndarray, np.ndarray]:
+def rank_models(idata: Trace, variable: TraceVariable, n: int) -> tuple[list[Array], Array, Array]:
     """Return the positions in each of the `n` best models, their probabilities and errors."""
     require_count(n, "n")
     weights = draw_weights(idata)
@@ -66,8 +65,8 @@ def rank_models(
 
 
 def coefficient_signs(
-    idata: Trace, variable: TraceVariable, weights: np.ndarray, models: list, predictors: np.ndarray
-) -> np.ndarray:
+    idata: Trace, variable: TraceVariable, weights: Array, models: list, predictors: Array
+) -> Array:
     """The sign of ``beta``'s mean by (predictor, model), or 0 if it has none or several."""
     signs = np.zeros((len(predictors), len(models)), int)
     beta = read_variable(idata, "beta") if "beta" in stored_variables(idata) else None

@@ -10,6 +10,7 @@ import pandas as pd
 import xarray as xr
 from scipy import sparse
 
+from pymc_tgs._base.types import Array
 from pymc_tgs._compat.arviz import Trace, get_group
 
 SPARSE_FORMAT = 2
@@ -23,8 +24,8 @@ class TraceVariable:
     axes: list[pd.Index]
     sample_shape: tuple[int, int]
     # One row for each draw of each chain, one column for each element.
-    draws: np.ndarray | sparse.csc_array
-    owners: np.ndarray | None = None  # for coefficients in groups: each one's indicator
+    draws: Array | sparse.csc_array
+    owners: Array | None = None  # for coefficients in groups: each one's indicator
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -34,7 +35,7 @@ class TraceVariable:
     def size(self) -> int:
         return self.draws.shape[1]
 
-    def element(self, position: int) -> np.ndarray:
+    def element(self, position: int) -> Array:
         """Return the (chain, draw) values of one element."""
         if isinstance(self.draws, np.ndarray):
             return self.draws[:, position].astype(float).reshape(self.sample_shape)
@@ -43,7 +44,7 @@ class TraceVariable:
         values[self.draws.indices[stored]] = self.draws.data[stored]
         return values.reshape(self.sample_shape)
 
-    def ever_nonzero(self) -> np.ndarray:
+    def ever_nonzero(self) -> Array:
         """Return the positions of the elements that are not 0 in every draw."""
         if isinstance(self.draws, np.ndarray):
             return np.flatnonzero(self.draws.any(axis=0))
@@ -93,7 +94,7 @@ def stat_arrays(idata: Trace, only: str | None = None) -> dict[str, list[xr.Data
     return found
 
 
-def read_stat(idata: Trace, name: str) -> np.ndarray | None:
+def read_stat(idata: Trace, name: str) -> Array | None:
     """Return a scalar stat by (chain, draw, step), for all the steps that report it."""
     found = stat_arrays(idata, name).get(name, ())
     arrays = [array.variable.transpose("chain", "draw", ...) for array in found]
@@ -227,7 +228,7 @@ def _choose_indicator(names: list[str]) -> str:
     return names[0]
 
 
-def active_sets(idata: Trace, var_name: str | None = None) -> tuple[np.ndarray, pd.Index]:
+def active_sets(idata: Trace, var_name: str | None = None) -> tuple[Array, pd.Index]:
     """Return the (chain, draw, slot) positions of the ones, and the labels that they index.
 
     The positions of a sparse trace keep their slots, so they line up with other variables on
@@ -240,7 +241,7 @@ def active_sets(idata: Trace, var_name: str | None = None) -> tuple[np.ndarray, 
     return sorted_positions(variable), variable.labels()
 
 
-def sorted_positions(variable: TraceVariable) -> np.ndarray:
+def sorted_positions(variable: TraceVariable) -> Array:
     """Return the (chain, draw, slot) positions of the ones, ascending and padded with -1."""
     rows = sparse.csr_array(variable.draws != 0)
     rows.sort_indices()

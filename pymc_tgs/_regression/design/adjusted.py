@@ -5,12 +5,13 @@ import uuid
 import numpy as np
 import scipy.sparse as sp
 
+from pymc_tgs._base.types import Array
 from pymc_tgs._regression.design.design import Design
 
 _EXPLAINED = 1e-9  # a column with less of its squared norm left is made of the covariates
 
 
-def orthonormal(covariates: Design) -> tuple[np.ndarray, np.ndarray]:
+def orthonormal(covariates: Design) -> tuple[Array, Array]:
     """A basis of their columns as rows, under their weights, and the map back to coefficients."""
     columns = covariates.columns(np.arange(covariates.p))
     left, values, _ = np.linalg.svd(columns * covariates.row_scale, full_matrices=False)
@@ -31,25 +32,25 @@ class AdjustedDesign(Design):
         self._is_left = left > _EXPLAINED * plain.squares
         self.squares = left * self._is_left
 
-    def along(self, y: np.ndarray) -> np.ndarray:
+    def along(self, y: Array) -> Array:
         """A vector's coefficients on the basis."""
         return self.basis @ (y * self.row_scale**2)
 
     def rotated(self, rotation: sp.csr_array) -> Design:
         return AdjustedDesign(super().rotated(rotation))
 
-    def _centred(self, positions: np.ndarray, rows: slice) -> np.ndarray:
+    def _centred(self, positions: Array, rows: slice) -> Array:
         fitted = self.slopes[positions] @ self.basis[:, rows]
         return (super()._centred(positions, rows) - fitted) * self._is_left[positions, None]
 
-    def columns(self, positions: np.ndarray) -> np.ndarray:
+    def columns(self, positions: Array) -> Array:
         fitted = self.slopes[positions] / self.scale[positions, None] @ self.basis
         return (super().columns(positions) - fitted) * self._is_left[positions, None]
 
-    def rows(self, start: int, stop: int) -> np.ndarray:
+    def rows(self, start: int, stop: int) -> Array:
         fitted = self.basis[:, start:stop].T @ self.slopes.T / self.scale
         return (super().rows(start, stop) - fitted) * self._is_left
 
-    def products(self, vectors: np.ndarray, start: int = 0, stop: int | None = None) -> np.ndarray:
+    def products(self, vectors: Array, start: int = 0, stop: int | None = None) -> Array:
         fitted = vectors @ self.basis.T @ self.slopes[start:stop].T / self.scale[start:stop]
         return (super().products(vectors, start, stop) - fitted) * self._is_left[start:stop]

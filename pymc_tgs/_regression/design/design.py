@@ -11,6 +11,7 @@ import pandas as pd
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
+from pymc_tgs._base.types import Array
 from pymc_tgs._regression.design import passes
 from pymc_tgs._regression.tables.predictors import Predictors, read_predictors
 
@@ -20,17 +21,17 @@ _SMALL_BYTES = 2**23
 class Members(NamedTuple):
     """Indicator i includes ``columns[ends[i]:ends[i + 1]]``."""
 
-    ends: np.ndarray
-    columns: np.ndarray
+    ends: Array
+    columns: Array
 
-    def of(self, indicators: ArrayLike) -> np.ndarray:
+    def of(self, indicators: ArrayLike) -> Array:
         indicators = np.asarray(indicators, np.int64)
         counts = self.ends[indicators + 1] - self.ends[indicators]
         shifts = np.repeat(self.ends[indicators] - (np.cumsum(counts) - counts), counts)
         return self.columns[np.arange(counts.sum()) + shifts]
 
 
-def members_of(owner: np.ndarray) -> Members | None:
+def members_of(owner: Array) -> Members | None:
     """None if each indicator has just the column in its own place."""
     if np.array_equal(owner, np.arange(len(owner))):
         return None
@@ -49,10 +50,10 @@ class Design:
 
     def __init__(
         self,
-        predictors: Predictors | np.ndarray,
+        predictors: Predictors | Array,
         *,
         centred: bool,
-        weights: np.ndarray | None = None,
+        weights: Array | None = None,
         standardize: bool = False,
     ):
         if not isinstance(predictors, Predictors):
@@ -115,14 +116,14 @@ class Design:
         others = self.covariates.predictors if self.covariates else None
         return Predictors(self.values, self.names, self.index, self.coding, others, self.clusters)
 
-    def with_variances(self, variances: np.ndarray) -> "Design":
+    def with_variances(self, variances: Array) -> "Design":
         """The columns scaled so that a slab of variance 1 has these, one for each indicator."""
         other, by_column = copy(self), self.by_column(variances)
         other.scale, other.squares = self.scale / np.sqrt(by_column), self.squares * by_column
         other.token, other.has_variances = uuid.uuid4().hex, True
         return other
 
-    def with_weights(self, weights: np.ndarray, centred: bool = False) -> "Design":
+    def with_weights(self, weights: Array, centred: bool = False) -> "Design":
         """The same columns under other weights. On request they are centred under those."""
         other = copy(self)
         if centred:
@@ -132,14 +133,14 @@ class Design:
         other.token = uuid.uuid4().hex
         return other
 
-    def without(self, positions: np.ndarray) -> "Design":
+    def without(self, positions: Array) -> "Design":
         """The same design with zeros in these columns."""
         other = copy(self)
         other.scale, other.squares = self.scale.copy(), self.squares.copy()
         other.scale[positions], other.squares[positions] = np.inf, 0.0
         return other
 
-    def grouped(self, owner: np.ndarray) -> "Design":
+    def grouped(self, owner: Array) -> "Design":
         """The same columns, with these indicators."""
         other = copy(self)
         other.owner, other.members = owner, members_of(owner)
@@ -168,7 +169,7 @@ class Design:
         """Repeat each entry of an array or a tensor for all the columns of its indicator."""
         return by_indicator if self.members is None else by_indicator[self.owner]
 
-    def columns_of(self, indicators: np.ndarray) -> np.ndarray:
+    def columns_of(self, indicators: Array) -> Array:
         """The positions of the columns that these indicators include."""
         return indicators if self.members is None else self.members.of(indicators)
 
@@ -179,27 +180,27 @@ class Design:
         return repr(self.indicators[i : i + 1].tolist()[0])
 
     @cached_property
-    def row_scale(self) -> np.ndarray | float:
+    def row_scale(self) -> Array | float:
         """What turns weighted least squares into ordinary least squares."""
         return 1.0 if self.weights is None else np.sqrt(self.weights)
 
-    def columns(self, positions: np.ndarray) -> np.ndarray:
+    def columns(self, positions: Array) -> Array:
         """The chosen columns as the rows of a dense array."""
         out = self.raw_columns(positions)
         out -= self.mean[positions, None]
         out /= self.scale[positions, None]
         return out
 
-    def raw_columns(self, positions: np.ndarray) -> np.ndarray:
+    def raw_columns(self, positions: Array) -> Array:
         return passes.take_columns(self.values, positions)
 
-    def rows(self, start: int, stop: int) -> np.ndarray:
+    def rows(self, start: int, stop: int) -> Array:
         out = passes.take_rows(self.values, start, stop)
         out -= self.mean
         out /= self.scale
         return out
 
-    def products(self, vectors: np.ndarray, start: int = 0, stop: int | None = None) -> np.ndarray:
+    def products(self, vectors: Array, start: int = 0, stop: int | None = None) -> Array:
         """Each row of ``vectors`` times the columns from ``start`` to ``stop``."""
         stop = self.p if stop is None else stop
         out = passes.centred_sums(self.values, self.mean, vectors, start, stop, False)
@@ -214,9 +215,7 @@ class Design:
     def _largest_byte(self) -> int:
         return max(int(self.values.max()), -int(self.values.min()))
 
-    def integer_products(
-        self, positions: np.ndarray, columns: np.ndarray, start: int, stop: int
-    ) -> np.ndarray:
+    def integer_products(self, positions: Array, columns: Array, start: int, stop: int) -> Array:
         """`products` of its own ``columns``, from sums of integers, which are faster."""
         mean, scale = self.mean[positions, None], self.scale[positions, None]
         raw = np.rint(columns * scale + mean).astype(np.int16)  # faster than a walk down X
@@ -225,7 +224,7 @@ class Design:
         out /= scale * self.scale[start:stop]
         return out
 
-    def times(self, coefficients: np.ndarray) -> np.ndarray:
+    def times(self, coefficients: Array) -> Array:
         """The linear predictor. It reads only the columns that matter."""
         active, out = np.flatnonzero(coefficients), np.zeros(self.n)
         for start in range(0, len(active), 256):
@@ -233,11 +232,11 @@ class Design:
             out += coefficients[chosen] @ self.columns(chosen)
         return out
 
-    def weighted_squares(self, weights: np.ndarray) -> np.ndarray:
+    def weighted_squares(self, weights: Array) -> Array:
         sums = passes.centred_sums(self.values, self.mean, weights[None], 0, self.p, True)[0]
         return sums / self.scale**2
 
-    def correlation(self, positions: np.ndarray) -> np.ndarray:
+    def correlation(self, positions: Array) -> Array:
         positions, products = np.asarray(positions), np.zeros((len(positions), len(positions)))
         step = max(2**23 // max(len(positions), 1), 1)
         for start in range(0, self.n, step):
@@ -248,7 +247,7 @@ class Design:
         np.fill_diagonal(correlation, 1.0)
         return correlation
 
-    def _centred(self, positions: np.ndarray, rows: slice) -> np.ndarray:
+    def _centred(self, positions: Array, rows: slice) -> Array:
         return passes.take_columns(self.values[rows], positions) - self.mean[positions, None]
 
     def __getstate__(self) -> dict:

@@ -11,6 +11,7 @@ from scipy.linalg.blas import dsyrk
 
 from pymc_tgs._base.blas import one_blas_thread
 from pymc_tgs._base.kernels import kernel
+from pymc_tgs._base.types import Array
 from pymc_tgs._regression.design.design import Design
 
 _CHUNK_BYTES = 2**25
@@ -22,19 +23,19 @@ _warm: list["Gram"] = []
 class Gram:
     """XᵀWX. It is kept whole if it fits in ``budget`` bytes; otherwise recent rows are."""
 
-    def __init__(self, design: Design, weights: np.ndarray | None, budget: int):
+    def __init__(self, design: Design, weights: Array | None, budget: int):
         self.design, self.weights, self.budget = design, weights, budget
         self.diagonal = design.squares
         if weights is not None and weights is not design.weights:
             self.diagonal = design.weighted_squares(weights)
-        self._whole: np.ndarray | None = design.given_gram
+        self._whole: Array | None = design.given_gram
         self.is_whole = self._whole is not None or 8 * design.p**2 <= budget
-        self._rows: OrderedDict[tuple[int, int, int], np.ndarray] = OrderedDict()
+        self._rows: OrderedDict[tuple[int, int, int], Array] = OrderedDict()
         self._bytes = 0
         self._lock = threading.Lock()
 
     @staticmethod
-    def given(design: Design, matrix: np.ndarray) -> "Gram":
+    def given(design: Design, matrix: Array) -> "Gram":
         """One whose weights are not diagonal, so that it is known only as a whole."""
         gram = Gram(design, None, matrix.nbytes)
         gram._whole, gram.diagonal = np.ascontiguousarray(matrix), matrix.diagonal().copy()
@@ -58,21 +59,21 @@ class Gram:
     def __reduce__(self) -> tuple:
         return Gram.shared, (self.design, self.budget)  # faster to compute again than to send
 
-    def among(self, positions: np.ndarray) -> np.ndarray:
+    def among(self, positions: Array) -> Array:
         out = np.empty((len(positions), len(positions)))
         _gather(self.whole(), np.asarray(positions, np.int64), out)
         return out
 
-    def weigh(self, columns: np.ndarray) -> np.ndarray:
+    def weigh(self, columns: Array) -> Array:
         return columns if self.weights is None else columns * self.weights
 
-    def whole(self) -> np.ndarray:
+    def whole(self) -> Array:
         with self._lock:
             if self._whole is None:
                 self._whole = self._multiply()
             return self._whole
 
-    def _multiply(self) -> np.ndarray:
+    def _multiply(self) -> Array:
         n, p = self.design.n, self.design.p
         out, step = np.zeros((p, p), order="F"), max(_CHUNK_BYTES // (8 * p), 1)
         with one_blas_thread():
@@ -85,7 +86,7 @@ class Gram:
         return out.T
 
     def rows(
-        self, positions: list[int], columns: np.ndarray, start: int, stop: int, is_kept: Any = None
+        self, positions: list[int], columns: Array, start: int, stop: int, is_kept: Any = None
     ) -> list:
         """Part of the rows at ``positions``, whose columns the caller has at hand.
 
@@ -106,14 +107,12 @@ class Gram:
             self._keep(list(compress(keys, is_kept)), list(compress(found, is_kept)))
         return found
 
-    def fresh_rows(
-        self, positions: np.ndarray, columns: np.ndarray, start: int, stop: int
-    ) -> np.ndarray:
+    def fresh_rows(self, positions: Array, columns: Array, start: int, stop: int) -> Array:
         if self.weights is None and self.design.is_bytes:
             return self.design.integer_products(positions, columns, start, stop)
         return self.design.products(self.weigh(columns), start, stop)
 
-    def times(self, coefficients: np.ndarray) -> np.ndarray:
+    def times(self, coefficients: Array) -> Array:
         if self.is_whole:
             return self.whole() @ coefficients
         return self.design.products(self.weigh(self.design.times(coefficients)[None]))[0]
@@ -131,14 +130,14 @@ class Gram:
 
 
 @kernel
-def _gather(matrix: np.ndarray, positions: np.ndarray, out: np.ndarray) -> None:
+def _gather(matrix: Array, positions: Array, out: Array) -> None:
     for a, row in enumerate(positions):
         for b, column in enumerate(positions):
             out[a, b] = matrix[row, column]
 
 
 @kernel
-def _mirror(matrix: np.ndarray) -> None:
+def _mirror(matrix: Array) -> None:
     """Copy the lower triangle to the upper, in tiles that fit the cache."""
     size = len(matrix)
     for top in range(0, size, 128):

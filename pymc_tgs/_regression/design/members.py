@@ -6,6 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import qr
 
+from pymc_tgs._base.types import Array
 from pymc_tgs._regression.design.design import Design, Members
 
 _REDUNDANT = 1e-8  # a column adds nothing if others leave less than this share of its squared norm
@@ -29,7 +30,7 @@ def without_redundant(design: Design) -> Members:
     return Members(np.cumsum([0, *map(len, kept)]), np.concatenate(kept).astype(np.int64))
 
 
-def _columns_above(design: Design, i: int) -> np.ndarray:
+def _columns_above(design: Design, i: int) -> Array:
     """Those of the terms that term i is made of."""
     if (nesting := design.grouping.nesting) is None:
         return np.zeros(0, np.int64)
@@ -61,7 +62,7 @@ def redundant_last(design: Design) -> sp.csr_array | None:
     return rotation if (rotation != sp.eye_array(design.p)).nnz else None
 
 
-def _adds(design: Design, columns: np.ndarray) -> np.ndarray:
+def _adds(design: Design, columns: Array) -> Array:
     """Whether each column adds a direction to those before it."""
     left, is_new = design.correlation(columns), design.squares[columns] > 0
     for k in np.flatnonzero(is_new):
@@ -71,7 +72,7 @@ def _adds(design: Design, columns: np.ndarray) -> np.ndarray:
     return is_new
 
 
-def canonical_correlation(design: Design, indicators: np.ndarray) -> np.ndarray:
+def canonical_correlation(design: Design, indicators: Array) -> Array:
     """The root mean square of each two groups' canonical correlations. For columns it is |r|."""
     assert design.members is not None
     ends = np.append(0, np.cumsum(np.diff(design.members.ends)[indicators]))
@@ -88,11 +89,11 @@ def canonical_correlation(design: Design, indicators: np.ndarray) -> np.ndarray:
 
 
 class Shared(NamedTuple):
-    kept: np.ndarray  # the places of some columns that span all of them
-    void: np.ndarray  # orthonormal columns: the changes of the coefficients that change no fit
+    kept: Array  # the places of some columns that span all of them
+    void: Array  # orthonormal columns: the changes of the coefficients that change no fit
 
 
-def shared_directions(design: Design, active: np.ndarray, products: np.ndarray) -> Shared | None:
+def shared_directions(design: Design, active: Array, products: Array) -> Shared | None:
     """What the g-prior makes of collinear columns with this Gram matrix: None if it forbids them.
 
     Groups may share directions, as two factors do when one level of each marks the same rows. But

@@ -8,11 +8,11 @@ import numpy as np
 import pymc as pm
 import pytensor
 import xarray as xr
-from numpy.random import Generator
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 from scipy import sparse
 
+from pymc_tgs._base.types import Array, Rng
 from pymc_tgs._compat.arviz import Trace, get_group
 from pymc_tgs._compat.pytensor import INTERPRETED, substituted
 from pymc_tgs._regression.design.adjusted import AdjustedDesign
@@ -21,6 +21,7 @@ from pymc_tgs._regression.design.passes import take_columns
 from pymc_tgs._regression.models.find import Located
 from pymc_tgs._regression.models.signature import COLUMNS
 from pymc_tgs._regression.models.statements import COVARIATES, INTERCEPT
+from pymc_tgs._regression.recognise.slab import Slab
 from pymc_tgs._summaries.variables import active_sets, posterior_of, read_variable, stored_variables
 
 BETA_COVARIATE = "beta_covariate"
@@ -29,9 +30,9 @@ BETA_COVARIATE = "beta_covariate"
 class Coefficients(NamedTuple):
     """Draws on the user's scale. ``beta`` is zero where ``positions`` is padded with -1."""
 
-    positions: np.ndarray
-    beta: np.ndarray
-    others: dict[str, np.ndarray]  # the intercept and the family's parameters, if it has them
+    positions: Array
+    beta: Array
+    others: dict[str, Array]  # the intercept and the family's parameters, if it has them
     covariates: Any = None  # by (chain, draw, coded column)
 
     def matrix(self, width: int) -> sparse.csr_array:
@@ -41,9 +42,7 @@ class Coefficients(NamedTuple):
         entries = self.beta.reshape(positions.shape)[draw, slot], (draw, positions[draw, slot])
         return sparse.csr_array(entries, shape=(len(positions), width))
 
-    def linear_predictor(
-        self, columns_at: Callable, rows: int, covariates: Any = None
-    ) -> np.ndarray:
+    def linear_predictor(self, columns_at: Callable, rows: int, covariates: Any = None) -> Array:
         """(chain, draw, row), given a function from positions to those columns of X as rows."""
         out = np.zeros((*self.positions.shape[:2], rows))
         flat, beta = out.reshape(-1, rows), self.matrix(max(self.positions.max(), 0) + 1).tocsc()
@@ -61,7 +60,7 @@ def as_shown(design: Design, coded: Any) -> Any:
     return coded if design.grouping is None else _times(coded, design.grouping.report.T)
 
 
-def _as_coded(design: Design, shown: np.ndarray) -> np.ndarray:
+def _as_coded(design: Design, shown: Array) -> Array:
     return shown if design.grouping is None else _times(shown, design.grouping.report)
 
 
@@ -69,7 +68,7 @@ def _times(values: Any, matrix: sparse.sparray) -> Any:
     return (values.reshape(-1, values.shape[-1]) @ matrix).reshape(*values.shape[:-1], -1)
 
 
-def coefficients(idata: Trace, regression: Located, rng: Generator, reuse: bool) -> Coefficients:
+def coefficients(idata: Trace, regression: Located, rng: Rng, reuse: bool) -> Coefficients:
     """Those of each draw of a `matched` trace: its own if ``reuse`` allows, or new ones."""
     posterior, design = posterior_of(idata), regression.design
     if (slab := regression.slab) is not None:
@@ -78,10 +77,10 @@ def coefficients(idata: Trace, regression: Located, rng: Generator, reuse: bool)
         return Coefficients(_padded(sets, -1, posterior), _padded(values, 0.0, posterior), {})
     positions, apart = _positions(idata, regression), design.covariates
 
-    def read(name: str) -> np.ndarray:
+    def read(name: str) -> Array:
         return stored(posterior, name)
 
-    def at_positions(name: str) -> np.ndarray:
+    def at_positions(name: str) -> Array:
         if f"{name}_active" in posterior:
             return read(f"{name}_active")
         values = _as_coded(design, read(name)) if name == "beta" else read(name)
@@ -109,7 +108,7 @@ def coefficients(idata: Trace, regression: Located, rng: Generator, reuse: bool)
     return Coefficients(positions, beta, others, covariates)
 
 
-def stored(posterior: xr.Dataset, name: str) -> np.ndarray:
+def stored(posterior: xr.Dataset, name: str) -> Array:
     if name not in posterior:
         raise ValueError(
             f"idata lacks {name!r}, which the regression needs. Sample with it stored."
@@ -117,7 +116,7 @@ def stored(posterior: xr.Dataset, name: str) -> np.ndarray:
     return posterior[name].values
 
 
-def units_of_data(regression: Located) -> np.ndarray:
+def units_of_data(regression: Located) -> Array:
     """What a change of the data's units would change. The indicators' posterior need not."""
     design, y = regression.design.unrotated or regression.design, regression.y
     return np.array([y.mean(), y.std(), design.mean.sum(), design.squares @ design.scale**2])
@@ -131,8 +130,8 @@ def _same_units(idata: Trace, regression: Located) -> bool:
 
 
 def _draw_normal(
-    idata: Trace, regression: Located, positions: np.ndarray, rng: Generator
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    idata: Trace, regression: Located, positions: Array, rng: Rng
+) -> tuple[Array, Array, Array]:
     normal, design, shape = regression.normal, regression.design, positions.shape[:2]
     assert normal is not None
     variances = np.reshape(list(on_draws(regression.variance, regression.model, idata)), shape)
@@ -153,8 +152,8 @@ def _draw_normal(
 
 
 def _draw_covariates(
-    regression: Located, positions: np.ndarray, beta: np.ndarray, sigma: np.ndarray, rng: Generator
-) -> np.ndarray:
+    regression: Located, positions: Array, beta: Array, sigma: Array, rng: Rng
+) -> Array:
     """Under their flat prior, they are the least-squares fit to what the predictors leave."""
     design, normal = regression.design, regression.normal
     assert isinstance(design, AdjustedDesign) and design.covariates and normal
@@ -164,7 +163,7 @@ def _draw_covariates(
     return on_basis @ design.to_coefficients.T / design.covariates.scale
 
 
-def _positions(idata: Trace, regression: Located) -> np.ndarray:
+def _positions(idata: Trace, regression: Located) -> Array:
     """The included columns by (chain, draw, slot), padded with -1."""
     name, posterior = regression.indicator_name, posterior_of(idata)
     if name is None:  # an expression, such as a group's indicator repeated for its columns
@@ -177,14 +176,14 @@ def _positions(idata: Trace, regression: Located) -> np.ndarray:
     return _padded(list(map(regression.design.columns_of, sets)), -1, posterior)
 
 
-def _padded(by_draw: Sequence[np.ndarray], filler: float, posterior: xr.Dataset) -> np.ndarray:
+def _padded(by_draw: Sequence[Array], filler: float, posterior: xr.Dataset) -> Array:
     padded = np.full((len(by_draw), max(1, *map(len, by_draw))), filler)
     for row, values in zip(padded, by_draw, strict=True):
         row[: len(values)] = values
     return padded.reshape(posterior.sizes["chain"], posterior.sizes["draw"], -1)
 
 
-def on_draws(graph: Variable, model: pm.Model, idata: Trace) -> Iterator[np.ndarray]:
+def on_draws(graph: Variable, model: pm.Model, idata: Trace) -> Iterator[Array]:
     """The value of a model expression at each draw, chain by chain."""
     free, posterior = model.free_RVs, posterior_of(idata)
     inputs = [var for var in ancestors([graph], blockers=free) if var in free]
@@ -200,9 +199,7 @@ def on_draws(graph: Variable, model: pm.Model, idata: Trace) -> Iterator[np.ndar
         yield function(*(value[k] for value in values))
 
 
-def slab_on_draws(
-    graph: Variable, slab: Slab, model: pm.Model, idata: Trace
-) -> Iterator[np.ndarray]:
+def slab_on_draws(graph: Variable, slab: Slab, model: pm.Model, idata: Trace) -> Iterator[Array]:
     """The value at each draw of a graph in the slab's terms."""
     deviations = {p.deviation: p.value - p.mean for p in slab.normals if p.mean is not None}
     # The trace has the variables on their own scales, and the graph on the sampler's.

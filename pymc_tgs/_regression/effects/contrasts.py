@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from pymc_tgs._base.types import Array
 from pymc_tgs._regression.tables.grouping import Axis, Grouping
 from pymc_tgs._regression.tables.labels import listing, quote
 
@@ -19,7 +20,7 @@ Reference = Mapping[Hashable, Hashable] | str | None
 class Rows(NamedTuple):
     labels: pd.Index
     matrix: sparse.csr_array  # their effects, from the coefficients of the coded columns
-    owners: np.ndarray  # their indicators
+    owners: Array  # their indicators
 
 
 def read_reference(reference: Reference, grouping: Grouping | None) -> dict[str, int] | None:
@@ -64,7 +65,7 @@ def rows_of(grouping: Grouping, places: dict[str, int] | None) -> Rows:
     labels, blocks, sources, start = [], [], [], 0
     while start < len(shown):
         own: list = [shown[start]]
-        block: np.ndarray = np.ones((1, 1))
+        block: Array = np.ones((1, 1))
         if term := terms.get(shown[start]):
             against = [_against(axis, places) for axis in term.axes]
             parts, blocks_by_axis = zip(*against, strict=True)
@@ -77,7 +78,7 @@ def rows_of(grouping: Grouping, places: dict[str, int] | None) -> Rows:
     return Rows(pd.Index(labels, dtype=object), matrix, owners[sources])
 
 
-def _against(axis: Axis, places: dict[str, int]) -> tuple[list[str], np.ndarray]:
+def _against(axis: Axis, places: dict[str, int]) -> tuple[list[str], Array]:
     identity = np.eye(len(axis.labels))
     if axis.levels is None:
         return axis.labels, identity

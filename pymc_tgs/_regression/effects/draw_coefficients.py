@@ -4,7 +4,7 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
-from pymc_tgs._base.arguments import Seed
+from pymc_tgs._base.types import Array, Seed
 from pymc_tgs._compat.arviz import Trace, get_group, with_groups
 from pymc_tgs._regression.effects.coefficients import (
     BETA_COVARIATE,
@@ -87,7 +87,7 @@ def draw_coefficients(
     return with_groups(idata, **groups)
 
 
-def _group(idata: Trace, group: str, name: str, values: np.ndarray) -> xr.Dataset:
+def _group(idata: Trace, group: str, name: str, values: Array) -> xr.Dataset:
     dims = _DRAWS if values.ndim > 1 else ()
     coords = {dim: posterior_of(idata)[dim] for dim in dims}
     coords[f"{name}_dim_0"] = np.arange(values.shape[-1])  # type: ignore[assignment]

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pymc as pm
 
+from pymc_tgs._base.types import Array
 from pymc_tgs._compat.arviz import Trace, summary_interval
 from pymc_tgs._regression.effects.contrasts import Reference
 from pymc_tgs._regression.effects.switched import switched_coefficients
@@ -84,7 +85,7 @@ def plot_effects(
     return ax
 
 
-def _steps(spreads: np.ndarray) -> np.ndarray:
+def _steps(spreads: Array) -> Array:
     """A power of ten near each. Counts and dummies, even rare ones, keep the step 1."""
     is_far = (spreads >= 5) | ((spreads > 0) & (spreads < 0.003))
     return 10.0 ** np.round(np.log10(np.where(is_far, spreads, 1.0)))

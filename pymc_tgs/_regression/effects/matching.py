@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pymc_tgs._base.types import Array
 from pymc_tgs._compat.arviz import Trace, get_group, group_names, with_groups
 from pymc_tgs._regression.design.design import Design
 from pymc_tgs._regression.models.find import Located
@@ -57,7 +58,7 @@ def matched(idata: Trace, regression: Located) -> Trace:
     return _taken(idata, orders)
 
 
-def _order(group: xr.Dataset | xr.DataArray, dim: str, labels: tuple) -> np.ndarray:
+def _order(group: xr.Dataset | xr.DataArray, dim: str, labels: tuple) -> Array:
     """Where each of the model's labels is in the trace. A file may turn numbers into text."""
     ours, theirs = pd.Index(labels), group.get_index(dim) if dim in group.dims else pd.Index([])
     if ours.dtype.kind != theirs.dtype.kind:
@@ -72,7 +73,7 @@ def _order(group: xr.Dataset | xr.DataArray, dim: str, labels: tuple) -> np.ndar
     return theirs.get_indexer(ours)
 
 
-def _compared(idata: Trace, theirs: xr.DataArray, regression: Located) -> np.ndarray:
+def _compared(idata: Trace, theirs: xr.DataArray, regression: Located) -> Array:
     """The `_order` of some marks, which must agree."""
     model, dim = regression.model, f"{theirs.name}_name"
     labels, order = pd.Index(model.coords[dim]), _order(theirs, dim, model.coords[dim])
@@ -96,7 +97,7 @@ def _compared(idata: Trace, theirs: xr.DataArray, regression: Located) -> np.nda
     return order
 
 
-def _taken(idata: Trace, orders: dict[str, np.ndarray]) -> Trace:
+def _taken(idata: Trace, orders: dict[str, Array]) -> Trace:
     orders = {dim: order for dim, order in orders.items() if (np.diff(order) < 0).any()}
     if not orders:
         return idata
@@ -105,7 +106,7 @@ def _taken(idata: Trace, orders: dict[str, np.ndarray]) -> Trace:
     return with_groups(idata, **taken)
 
 
-def _recoded(idata: Trace, regression: Located, orders: dict[str, np.ndarray]) -> Trace:
+def _recoded(idata: Trace, regression: Located, orders: dict[str, Array]) -> Trace:
     """Whatever the trace holds by position, and not by label."""
     design, order = regression.design, orders["predictor"]
     posterior, places = posterior_of(idata), np.append(order.argsort(), -1)
@@ -147,7 +148,7 @@ def _recoded(idata: Trace, regression: Located, orders: dict[str, np.ndarray]) -
     return with_groups(idata, **groups)
 
 
-def _in_our_coding(coded: np.ndarray, design: Design, order: np.ndarray) -> np.ndarray:
+def _in_our_coding(coded: Array, design: Design, order: Array) -> Array:
     """Coefficients of the trace's coded columns. ``order`` is of those that users see."""
     if design.grouping is None:
         return coded[..., order]

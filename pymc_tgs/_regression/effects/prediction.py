@@ -8,11 +8,11 @@ import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
-from numpy.random import Generator
 from numpy.typing import ArrayLike
 from pytensor.graph.traversal import ancestors
 
-from pymc_tgs._base.arguments import Seed, require_choice
+from pymc_tgs._base.arguments import require_choice
+from pymc_tgs._base.types import Array, Rng, Seed
 from pymc_tgs._base.warnings import warn
 from pymc_tgs._compat.arviz import Trace
 from pymc_tgs._compat.pytensor import INTERPRETED
@@ -148,7 +148,7 @@ def _require_own_matrix(regression: Located) -> None:
         )
 
 
-def _written_parameters(idata: Trace, regression: Located) -> dict[str, np.ndarray]:
+def _written_parameters(idata: Trace, regression: Located) -> dict[str, Array]:
     """A textbook model's intercept and its family's parameter, which all rows must share."""
     slab, sizes = regression.slab, posterior_of(idata).sizes
     assert slab is not None and slab.named is not None
@@ -201,9 +201,7 @@ def _read_rows(
     return rows
 
 
-def random_intercepts(
-    idata: Trace, clusters: Clusters, places: np.ndarray, rng: Generator
-) -> np.ndarray:
+def random_intercepts(idata: Trace, clusters: Clusters, places: Array, rng: Rng) -> Array:
     """By (chain, draw, row). The rows of a new cluster share a draw from the distribution."""
     posterior, names = posterior_of(idata), cluster_names(clusters)
     known, sd = stored(posterior, names.standard), stored(posterior, names.sd)

@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 import pymc as pm
-from numpy.random import Generator
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 from scipy import sparse
 
+from pymc_tgs._base.types import Array, Rng
 from pymc_tgs._compat.arviz import Trace
 from pymc_tgs._compat.pytensor import INTERPRETED
 from pymc_tgs._graph.ops import distribution_of, strip
@@ -38,8 +38,8 @@ class Switched(NamedTuple):
     """Some coefficients. Those of covariates have no indicator."""
 
     labels: pd.Index
-    draws: np.ndarray | sparse.sparray  # one row for each draw of each chain
-    spreads: np.ndarray  # the standard deviations of their columns
+    draws: Array | sparse.sparray  # one row for each draw of each chain
+    spreads: Array  # the standard deviations of their columns
     scale: str  # what the effects are, such as a log odds ratio
     indicator: TraceVariable | None = None
     owners: Any = None  # by coefficient: its element of the indicator
@@ -47,7 +47,7 @@ class Switched(NamedTuple):
 
 
 def switched_coefficients(
-    idata: Trace, model: pm.Model | None, rng: Generator, reference: Reference
+    idata: Trace, model: pm.Model | None, rng: Rng, reference: Reference
 ) -> tuple[Trace, list[Switched]]:
     """With the trace in the model's order."""
     model = sampled_model(model)
@@ -64,7 +64,7 @@ def switched_coefficients(
 
 
 def _of(
-    idata: Trace, regression: Located, rng: Generator, reference: Reference, is_alone: bool
+    idata: Trace, regression: Located, rng: Rng, reference: Reference, is_alone: bool
 ) -> list[Switched]:
     design, apart, slab = regression.design, regression.design.covariates, regression.slab
     places, indicator = read_reference(reference, design.grouping), _indicator(idata, regression)
@@ -79,7 +79,7 @@ def _of(
             labels = indicator.labels()  # coords may name an array's columns
         return Rows(labels, sparse.eye_array(design.p, format="csr"), np.arange(design.p))
 
-    def switched(design: Design, rows: Rows, coded: np.ndarray | sparse.sparray) -> Switched:
+    def switched(design: Design, rows: Rows, coded: Array | sparse.sparray) -> Switched:
         spreads = np.sqrt(rows.matrix**2 @ _variances(design))
         return Switched(rows.labels, coded @ rows.matrix.T, spreads, scale, owners=rows.owners)
 
@@ -107,7 +107,7 @@ def _indicator(idata: Trace, regression: Located) -> TraceVariable:
     return TraceVariable("", [regression.design.indicators], shape, values)
 
 
-def _variances(design: Design) -> np.ndarray:
+def _variances(design: Design) -> Array:
     rows = design.n if design.weights is None else design.weights.sum()
     return design.squares * design.scale**2 / rows
 
@@ -139,7 +139,7 @@ def _written_rows(
     return Rows(labels[order], sparse.eye_array(len(order), format="csr")[order], owners[order])
 
 
-def _prior(gamma: Variable, model: pm.Model, likelihoods: list[str]) -> np.ndarray | float:
+def _prior(gamma: Variable, model: pm.Model, likelihoods: list[str]) -> Array | float:
     """The probability of each 1. It is NaN if a Potential bears on it, or it can't be drawn."""
     gamma, free = strip(gamma), set(model.free_RVs)
     above = free.intersection(ancestors([gamma]))

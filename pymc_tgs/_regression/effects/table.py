@@ -7,7 +7,8 @@ import pandas as pd
 import pymc as pm
 from scipy import sparse
 
-from pymc_tgs._base.arguments import Seed, require_fraction
+from pymc_tgs._base.arguments import require_fraction
+from pymc_tgs._base.types import Array, Seed
 from pymc_tgs._compat.arviz import Interval, Trace, summary_interval
 from pymc_tgs._regression.effects.contrasts import Reference
 from pymc_tgs._regression.effects.switched import Switched, switched_coefficients
@@ -122,7 +123,7 @@ def tabulate(idata: Trace, parts: list[Switched], interval: Interval) -> Effects
     return table
 
 
-def _rows(idata: Trace, part: Switched, weights: np.ndarray, interval: Interval) -> np.ndarray:
+def _rows(idata: Trace, part: Switched, weights: Array, interval: Interval) -> Array:
     rows = np.tile([1.0, 1, 0, 0, 0, 0, 0, *[np.nan] * 4], (len(part.labels), 1))
     draws = sparse.csc_array(part.draws)
     is_drawn = np.diff(draws.indptr) > 0  # most of a million predictors never are
@@ -139,7 +140,7 @@ def _rows(idata: Trace, part: Switched, weights: np.ndarray, interval: Interval)
     return rows
 
 
-def _describe(values: np.ndarray, weights: np.ndarray, interval: Interval) -> list[float]:
+def _describe(values: Array, weights: Array, interval: Interval) -> list[float]:
     mean = np.average(values, weights=weights)
     sd = np.sqrt(np.average((values - mean) ** 2, weights=weights))
     return [mean, sd, *interval_bounds(values, weights, interval)]

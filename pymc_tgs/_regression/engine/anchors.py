@@ -6,6 +6,7 @@ among a hundred of those costs a fraction of one among thousands. Tuning chooses
 
 import numpy as np
 
+from pymc_tgs._base.types import Array
 from pymc_tgs._jump.rule import Attention
 from pymc_tgs._regression.engine.block import Block
 from pymc_tgs._regression.engine.prior import Prior
@@ -24,7 +25,7 @@ class HeldColumns:
     With ``is_dense`` it computes that from copies of the columns. Without, it reads the whole one.
     """
 
-    def __init__(self, problem: Problem, anchors: np.ndarray, is_dense: bool):
+    def __init__(self, problem: Problem, anchors: Array, is_dense: bool):
         self.source, self.anchors, self._is_dense = problem.gram, anchors, is_dense
         self.positions = np.zeros(0, np.int64)
         self.columns = np.zeros((0, problem.gram.design.n * self._is_dense))
@@ -37,7 +38,7 @@ class HeldColumns:
         if visitors != self.positions[len(self.anchors) :].tolist():
             self._set(problem, np.array(visitors, np.int64), len(self.anchors))
 
-    def _set(self, problem: Problem, added: np.ndarray, kept: int) -> None:
+    def _set(self, problem: Problem, added: Array, kept: int) -> None:
         self.positions = np.append(self.positions[:kept], added)
         size = len(self.positions)
         width = max(len(self.anchors) + _SPARE, -(-size // _SPARE) * _SPARE)
@@ -52,7 +53,7 @@ class HeldColumns:
             products = problem.gram.whole()[added[:, None], self.positions]
         self.gram[kept:size, :size], self.gram[:size, kept:size] = products, products.T
 
-    def products(self, weighted: np.ndarray) -> np.ndarray:
+    def products(self, weighted: Array) -> Array:
         return weighted @ self.columns[: len(self.positions)].T
 
 
@@ -72,7 +73,7 @@ class AnchoredScan(Scan):
     def default_flips(self, work: int) -> int:
         return 1500
 
-    def _sweep(self, problem: Problem, x: np.ndarray, memory: ScanMemory, jumps: Jumps) -> Scanned:
+    def _sweep(self, problem: Problem, x: Array, memory: ScanMemory, jumps: Jumps) -> Scanned:
         anchors = np.zeros(0, np.int64) if memory.anchors is None else memory.anchors
         # The two blocks get about equal work.
         share = np.clip((len(anchors) + 100) / (self.p + len(anchors)), 0.03, 0.5)
@@ -90,7 +91,7 @@ class AnchoredScan(Scan):
         second.progress["flips"] += first.progress["flips"]
         return second._replace(probability=first.probability, weight=duration)
 
-    def _hold(self, problem: Problem, x: np.ndarray, memory: ScanMemory) -> HeldColumns:
+    def _hold(self, problem: Problem, x: Array, memory: ScanMemory) -> HeldColumns:
         held, anchors = self._held, memory.anchors
         anchors = np.zeros(0, np.int64) if anchors is None else anchors
         if not (held and held.source is problem.gram and np.array_equal(held.anchors, anchors)):
@@ -99,7 +100,7 @@ class AnchoredScan(Scan):
         return held
 
     def _among_anchors(
-        self, problem: Problem, x: np.ndarray, held: HeldColumns, jumps: Jumps
+        self, problem: Problem, x: Array, held: HeldColumns, jumps: Jumps
     ) -> Scanned:
         """Move the anchors alone, in x itself. The result has the probabilities of these only."""
         block, count = self._block("anchors", len(held.gram)), len(held.anchors)
@@ -109,7 +110,7 @@ class AnchoredScan(Scan):
         x[held.anchors] = result.x[:count]
         return Scanned(x, x, result.probability[:count], result.progress, result.weight)
 
-    def _load_held(self, block: Block, problem: Problem, x: np.ndarray, held: HeldColumns) -> None:
+    def _load_held(self, block: Block, problem: Problem, x: Array, held: HeldColumns) -> None:
         """Start the block with the held columns. Those that are not anchors cannot move."""
         size = len(held.positions)
         block.begin(problem, x)
@@ -117,12 +118,12 @@ class AnchoredScan(Scan):
         block.close(slice(size, None))
         block.freeze(slice(len(held.anchors), size))
 
-    def _learn(self, problem: Problem, probability: np.ndarray, memory: ScanMemory) -> None:
+    def _learn(self, problem: Problem, probability: Array, memory: ScanMemory) -> None:
         super()._learn(problem, probability, memory)
         if memory.scores.count <= 32 or memory.scores.count % 16 == 0:  # later they change little
             memory.anchors = self._choose_anchors(problem, memory.scores.value)
 
-    def _choose_anchors(self, problem: Problem, scores: np.ndarray) -> np.ndarray:
+    def _choose_anchors(self, problem: Problem, scores: Array) -> Array:
         # Every column that is usually in the model must be an anchor, or it can't change places
         # with a near copy in another window. The other anchors are for such copies.
         free = np.flatnonzero(np.isfinite(problem.log_odds))

@@ -3,9 +3,9 @@
 from collections.abc import Callable
 
 import numpy as np
-from numpy.random import Generator
 
 from pymc_tgs._base.errors import BeyondPrecision
+from pymc_tgs._base.types import Array, Rng
 from pymc_tgs._jump import draws, flips
 from pymc_tgs._jump.calls import new_witness
 from pymc_tgs._jump.pace import Pace
@@ -53,7 +53,7 @@ class Block:
         self.columns = np.arange(width)  # by place: the problem's column, if anything needs it
         self._metropolis: MetropolisSteps | None = None
 
-    def begin(self, problem: Problem, x: np.ndarray) -> None:
+    def begin(self, problem: Problem, x: Array) -> None:
         """Take on what all the blocks of one draw share."""
         prior, gamma = self._prior, self.engine.gamma
         gamma[:], self._metropolis = x[: len(gamma)], problem.metropolis
@@ -65,7 +65,7 @@ class Block:
             context=prior.context,
         )
 
-    def load(self, problem: Problem, place: slice, columns: Places, x: np.ndarray) -> None:
+    def load(self, problem: Problem, place: slice, columns: Places, x: Array) -> None:
         """Put some of the problem's columns at a place in the block."""
         self.engine.diagonal[place] = problem.diagonal[columns]
         self.engine.response[place] = problem.response[columns]
@@ -77,7 +77,7 @@ class Block:
                 columns = np.arange(*columns.indices(len(x)))
             self.columns[place] = self.engine.positions[place] = columns
 
-    def active(self) -> np.ndarray:
+    def active(self) -> Array:
         """The places of the included columns."""
         return np.flatnonzero(self.walker.x)
 
@@ -89,7 +89,7 @@ class Block:
         """Leave places unused."""
         self.walker.x[place], self.engine.prior_odds[place] = 0, -np.inf
 
-    def use_rows(self, gram: np.ndarray | None) -> None:
+    def use_rows(self, gram: Array | None) -> None:
         """Read the Gram rows from a whole matrix or, given None, from an empty pool."""
         if gram is None and len(self._pool) == 0:
             rows = min(max(_POOL_BYTES // (8 * self.width), 2), self.width, 256)
@@ -98,7 +98,7 @@ class Block:
         self.engine.row_of[:] = -1 if gram is None else np.arange(self.width)
         self._rows_held = 0
 
-    def new_row(self, k: int) -> np.ndarray:
+    def new_row(self, k: int) -> Array:
         """Room in the pool for the Gram row of the block's k-th column."""
         if self._rows_held == len(self._pool):
             self.use_rows(None)  # a row is read only as its column is added, so none is in use
@@ -106,12 +106,12 @@ class Block:
         self._rows_held += 1
         return self._pool[self._rows_held - 1]
 
-    def run(self, pace: Pace, rng: Generator, fetch_row: Callable | None = None) -> np.ndarray:
+    def run(self, pace: Pace, rng: Rng, fetch_row: Callable | None = None) -> Array:
         """Make one draw on the loaded columns, and return its progress record."""
         flips.restart(self.walker)
         return self.go_on(pace, rng, fetch_row)
 
-    def go_on(self, pace: Pace, rng: Generator, fetch_row: Callable | None = None) -> np.ndarray:
+    def go_on(self, pace: Pace, rng: Rng, fetch_row: Callable | None = None) -> Array:
         """Make another from where the last one ended. `probability` then covers both."""
         progress = draws.new_progress()
         run = pace.run if self._metropolis is None else self._metropolis.begin(self, pace)
@@ -139,7 +139,7 @@ class Block:
     def _engine_to_run(self) -> tuple:
         return self.engine
 
-    def probability(self) -> np.ndarray:
+    def probability(self) -> Array:
         if self._metropolis and (counted := self._metropolis.probability()) is not None:
             return counted
         out = np.empty(len(self.walker.x))

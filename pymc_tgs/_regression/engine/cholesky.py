@@ -11,16 +11,17 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_tgs._base.kernels import inline
+from pymc_tgs._base.types import Array
 
 
 class Cholesky(NamedTuple):
-    active: np.ndarray
-    inverse: np.ndarray  # W, upper triangular
-    basis: np.ndarray
-    fitted: np.ndarray  # the response's coordinates in the basis
-    norm: np.ndarray  # by page (see `flips`): each column's squared norm beyond the active ones
-    dot: np.ndarray  # by page: likewise its product with the response
-    size: np.ndarray  # one number: how many columns are active
+    active: Array
+    inverse: Array  # W, upper triangular
+    basis: Array
+    fitted: Array  # the response's coordinates in the basis
+    norm: Array  # by page (see `flips`): each column's squared norm beyond the active ones
+    dot: Array  # by page: likewise its product with the response
+    size: Array  # one number: how many columns are active
 
 
 def new_cholesky(width: int, capacity: int) -> Cholesky:
@@ -36,7 +37,7 @@ def new_cholesky(width: int, capacity: int) -> Cholesky:
 
 
 @inline
-def add(chol: Cholesky, k: int, gram_row: np.ndarray, ridge: float, old: int, new: int) -> None:
+def add(chol: Cholesky, k: int, gram_row: Array, ridge: float, old: int, new: int) -> None:
     """Append column k, reading page ``old`` of norm and dot and writing page ``new``."""
     size, basis, inverse = chol.size[0], chol.basis, chol.inverse
     pivot = gram_row[k] + ridge
@@ -69,8 +70,8 @@ def add(chol: Cholesky, k: int, gram_row: np.ndarray, ridge: float, old: int, ne
 
 @inline
 def _term(
-    basis: np.ndarray, filler: np.ndarray, m: int, size: int, k: int, scale: float
-) -> tuple[np.ndarray, float]:
+    basis: Array, filler: Array, m: int, size: int, k: int, scale: float
+) -> tuple[Array, float]:
     """A row of the basis and column k's part along it; past the last, a row that is in cache."""
     if m < size:
         return basis[m], scale * basis[m, k]

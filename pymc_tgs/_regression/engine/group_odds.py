@@ -15,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_tgs._base.kernels import inline, summing_kernel
+from pymc_tgs._base.types import Array
 from pymc_tgs._jump import draws, flips
 from pymc_tgs._jump.elementary import copy, dot
 from pymc_tgs._jump.flips import CLOSED, FlipWalker
@@ -27,27 +28,27 @@ from pymc_tgs._regression.engine.problem import COLLINEAR
 
 
 class Groups(NamedTuple):
-    ends: np.ndarray  # group i has the columns members[ends[i]:ends[i + 1]]
-    members: np.ndarray
-    pair_ends: np.ndarray  # likewise its pairs of columns: the lower triangle, row by row
-    left: np.ndarray
-    right: np.ndarray
-    products: np.ndarray  # by pair: the Gram matrix's entry
-    projected: np.ndarray  # by page: the same, with the active columns projected out
-    parent_ends: np.ndarray  # likewise its parents
-    parents: np.ndarray
-    needed: np.ndarray  # how many of them must be in, for it to be
-    may_add_nothing: np.ndarray  # by group, as in `Design`
+    ends: Array  # group i has the columns members[ends[i]:ends[i + 1]]
+    members: Array
+    pair_ends: Array  # likewise its pairs of columns: the lower triangle, row by row
+    left: Array
+    right: Array
+    products: Array  # by pair: the Gram matrix's entry
+    projected: Array  # by page: the same, with the active columns projected out
+    parent_ends: Array  # likewise its parents
+    parents: Array
+    needed: Array  # how many of them must be in, for it to be
+    may_add_nothing: Array  # by group, as in `Design`
     # The rest is scratch.
-    is_closed: np.ndarray
-    ones: np.ndarray  # the groups that are in
-    place: np.ndarray  # by column: where it is among the active ones, or -1
-    dormant: np.ndarray  # the columns of included groups that are not active
-    own: np.ndarray  # those of one group's columns that count
-    matrix: np.ndarray  # their block, and then its Cholesky triangle
-    vector: np.ndarray
-    woken: np.ndarray  # the directions in which dormant columns would stand in for that group
-    shadows: np.ndarray  # a new group's shadows, as coefficients of the active columns
+    is_closed: Array
+    ones: Array  # the groups that are in
+    place: Array  # by column: where it is among the active ones, or -1
+    dormant: Array  # the columns of included groups that are not active
+    own: Array  # those of one group's columns that count
+    matrix: Array  # their block, and then its Cholesky triangle
+    vector: Array
+    woken: Array  # the directions in which dormant columns would stand in for that group
+    shadows: Array  # a new group's shadows, as coefficients of the active columns
 
 
 class Change(NamedTuple):
@@ -205,7 +206,7 @@ def _is_precise(engine: Engine, groups: Groups, explained: float, gain: float) -
 
 
 @inline
-def _close(engine: Engine, groups: Groups, x: np.ndarray) -> None:
+def _close(engine: Engine, groups: Groups, x: Array) -> None:
     for i in range(len(x)):
         groups.is_closed[i] = not abs(engine.prior_odds[i]) < np.inf
     for i in range(len(groups.needed)):
@@ -221,7 +222,7 @@ def _close(engine: Engine, groups: Groups, x: np.ndarray) -> None:
 
 @inline
 def _addition(
-    engine: Engine, groups: Groups, i: int, page: int, ones: np.ndarray, dormant: int
+    engine: Engine, groups: Groups, i: int, page: int, ones: Array, dormant: int
 ) -> Change:
     """For a group that is out, beside the groups ``ones`` and so many dormant columns."""
     members, first = groups.members[groups.ends[i] : groups.ends[i + 1]], groups.pair_ends[i]
@@ -249,7 +250,7 @@ def _addition(
 
 
 @inline
-def _cast_shadow(engine: Engine, groups: Groups, members: np.ndarray, a: int, rank: int) -> None:
+def _cast_shadow(engine: Engine, groups: Groups, members: Array, a: int, rank: int) -> None:
     """Write a group's a-th column, less its fit on the earlier ones, in the active columns."""
     chol, matrix, size = engine.cholesky, groups.matrix, engine.cholesky.size[0]
     slopes, shadow = matrix[rank], groups.shadows[a - rank]
@@ -329,7 +330,7 @@ def _slope(engine: Engine, m: int, j: int) -> float:
 
 
 @inline
-def _is_new_direction(groups: Groups, row: np.ndarray, woken: int) -> bool:
+def _is_new_direction(groups: Groups, row: Array, woken: int) -> bool:
     """Turn a column's slopes on a group into its direction, among those that the group frees."""
     for a in range(len(row)):
         row[a] = (row[a] - dot(groups.matrix[a, :a], row[:a])) / groups.matrix[a, a]
@@ -344,7 +345,7 @@ def _is_new_direction(groups: Groups, row: np.ndarray, woken: int) -> bool:
 
 
 @summing_kernel
-def _eliminate(matrix: np.ndarray, vector: np.ndarray, a: int) -> float:
+def _eliminate(matrix: Array, vector: Array, a: int) -> float:
     """Carry the Cholesky triangle L of the matrix, and L⁻¹v, on to row a. Returns its pivot."""
     row, entry = matrix[a], 0.0
     for b in range(a + 1):

@@ -1,8 +1,8 @@
 """One draw of indicators that each switch a group of columns."""
 
 import numpy as np
-from numpy.random import Generator
 
+from pymc_tgs._base.types import Array, Rng
 from pymc_tgs._jump import flips
 from pymc_tgs._jump.modes import Effort
 from pymc_tgs._jump.pace import Pace
@@ -54,10 +54,10 @@ class _GroupBlock(Block):
         self._members = members
         self._gram: Gram | None = None
 
-    def active(self) -> np.ndarray:
+    def active(self) -> Array:
         return self._members.of(np.flatnonzero(self.walker.x))
 
-    def load_all(self, problem: Problem, x: np.ndarray) -> None:
+    def load_all(self, problem: Problem, x: Array) -> None:
         self.begin(problem, x)
         engine = self.engine
         engine.diagonal[:], engine.response[:] = problem.diagonal, problem.response
@@ -83,7 +83,7 @@ class GroupScan(Scan):
     def default_flips(self, work: int) -> int:
         return int(np.clip(max(4 * work // self._columns**2, self.p), 100, 1000))
 
-    def _loaded(self, problem: Problem, x: np.ndarray) -> _GroupBlock:
+    def _loaded(self, problem: Problem, x: Array) -> _GroupBlock:
         block = self._blocks.get("groups")
         if not isinstance(block, _GroupBlock):
             members = self._members or Members(np.arange(self.p + 1), np.arange(self.p))
@@ -92,20 +92,20 @@ class GroupScan(Scan):
         block.load_all(problem, x)
         return block
 
-    def log_ratios(self, problem: Problem, x: np.ndarray, chosen: np.ndarray) -> np.ndarray:
+    def log_ratios(self, problem: Problem, x: Array, chosen: Array) -> Array:
         self.draw(problem, x, Pace(True, 0, 0.0), ScanMemory(), np.random.default_rng(0))
         return self._blocks["groups"].walker.log_ratio[chosen]
 
-    def _attempts(self, problem: Problem, x: np.ndarray, effort: Effort, rng: Generator) -> list:
+    def _attempts(self, problem: Problem, x: Array, effort: Effort, rng: Rng) -> list:
         """One, with every group."""
         is_small = self._columns <= min(_MOST_SEARCHED, problem.gram.design.n // 2)
         return [np.arange(len(x))] if is_small else []
 
-    def _among(self, problem: Problem, rng: Generator, positions: np.ndarray) -> Run:
+    def _among(self, problem: Problem, rng: Rng, positions: Array) -> Run:
         log_odds = np.full(len(problem.log_odds), -np.inf)
         log_odds[positions] = problem.log_odds[positions]
 
-        def run(x: np.ndarray, flips: int, tilt: Tilt) -> tuple[np.ndarray, np.ndarray]:
+        def run(x: Array, flips: int, tilt: Tilt) -> tuple[Array, Array]:
             tilted = problem._replace(log_odds=log_odds + tilt)
             # Twice as many, as heredity makes a group wait for its parents.
             result = self.draw(tilted, x, Pace(True, 2 * int(flips), 0.0), ScanMemory(), rng)

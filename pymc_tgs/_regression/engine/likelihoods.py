@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_tgs._base.kernels import kernel, operation, portable
+from pymc_tgs._base.types import Array
 from pymc_tgs._jump import elementary
 
 RESOLUTION = 1e-12
@@ -29,7 +30,7 @@ def log_ratio(noise: "Noise", explained: float, change: float) -> float:
 
 
 @operation
-def fill_additions(noise: "Noise", explained: float, columns: Columns, out: np.ndarray) -> None:
+def fill_additions(noise: "Noise", explained: float, columns: Columns, out: Array) -> None:
     """`log_ratio` for the change ``dot² / norm`` of each column, in loops that vectorise.
 
     The entries of the active columns are not read. Write inf where rounding leaves no digit.
@@ -37,7 +38,7 @@ def fill_additions(noise: "Noise", explained: float, columns: Columns, out: np.n
 
 
 @kernel
-def overwrite_with_heights(noise: "Noise", explained: np.ndarray) -> None:
+def overwrite_with_heights(noise: "Noise", explained: Array) -> None:
     """Turn explained sums of squares into log likelihoods, beyond that of the empty model."""
     for k in range(len(explained)):
         explained[k] = log_ratio(noise, 0.0, explained[k])
@@ -55,9 +56,7 @@ def _known_ratio(noise: KnownNoise, explained: float, change: float) -> float:
 
 
 @fill_additions.register(KnownNoise)
-def _known_additions(
-    noise: KnownNoise, explained: float, columns: Columns, out: np.ndarray
-) -> None:
+def _known_additions(noise: KnownNoise, explained: float, columns: Columns, out: Array) -> None:
     norm, dot, _ = columns
     scale = 0.5 / noise.variance
     for j in range(len(out)):
@@ -87,9 +86,7 @@ def _unknown_ratio(noise: UnknownNoise, explained: float, change: float) -> floa
 
 
 @fill_additions.register(UnknownNoise)
-def _unknown_additions(
-    noise: UnknownNoise, explained: float, columns: Columns, out: np.ndarray
-) -> None:
+def _unknown_additions(noise: UnknownNoise, explained: float, columns: Columns, out: Array) -> None:
     squares, dof, shrink = noise
     norm, dot, active = columns
     left = _left(noise, explained)
@@ -143,7 +140,7 @@ def _panel_ratio(noise: PanelLD, explained: float, change: float) -> float:
 
 
 @fill_additions.register(PanelLD)
-def _panel_additions(noise: PanelLD, explained: float, columns: Columns, out: np.ndarray) -> None:
+def _panel_additions(noise: PanelLD, explained: float, columns: Columns, out: Array) -> None:
     (squares, dof, shrink), panel = noise
     norm, dot, _ = columns
     before, slope = trusted(explained, panel)

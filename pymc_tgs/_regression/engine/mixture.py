@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_tgs._base.kernels import inline, kernel
+from pymc_tgs._base.types import Array
 from pymc_tgs._jump import elementary
 
 WIDEST = 1e10
@@ -31,15 +32,15 @@ _TO_POWERS = np.linalg.inv(np.vander(2 * _NODES - 1, increasing=True))
 class VariancePrior(NamedTuple):
     """By value of the `GRID`."""
 
-    log_mass: np.ndarray
-    variance: np.ndarray
+    log_mass: Array
+    variance: Array
 
 
 class Mixture(NamedTuple):
     dof: float  # 0 if c is fixed
-    grid: np.ndarray  # rows: log mass, log(1 + c) / 2, and the shrinkage beyond that at WIDEST
-    keys: np.ndarray  # by slot: the rank and the cell that it holds, or 0
-    powers: np.ndarray  # by slot: the price's polynomial
+    grid: Array  # rows: log mass, log(1 + c) / 2, and the shrinkage beyond that at WIDEST
+    keys: Array  # by slot: the rank and the cell that it holds, or 0
+    powers: Array  # by slot: the price's polynomial
 
 
 FIXED = Mixture(0.0, np.zeros((3, 1)), np.zeros(1, np.int64), np.zeros((1, len(_NODES))))
@@ -79,7 +80,7 @@ def price_of(mixture: Mixture, g: float, rank: int, height: float) -> float:
 
 
 @kernel
-def _tabulate(mixture: Mixture, rank: int, cell: int, powers: np.ndarray) -> None:
+def _tabulate(mixture: Mixture, rank: int, cell: int, powers: Array) -> None:
     for k in range(len(powers)):
         powers[k] = 0.0
     for node in range(len(_NODES)):

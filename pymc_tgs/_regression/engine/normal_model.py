@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymc_tgs._base.types import Array
 from pymc_tgs._regression.design.adjusted import AdjustedDesign
 from pymc_tgs._regression.design.design import Design
 from pymc_tgs._regression.design.gram import Gram
@@ -19,23 +20,23 @@ class Fit(NamedTuple):
 
     logp: float
     logp_slope: float  # the derivative of logp in the slab variance
-    mean: np.ndarray
-    root: np.ndarray
+    mean: Array
+    root: Array
     residual: float
 
 
 class Published(NamedTuple):
     """Summary statistics as given, whatever errors were found. By them a trace knows its data."""
 
-    correlations: np.ndarray  # of each column with y
-    units: np.ndarray  # each column's standard deviation
+    correlations: Array  # of each column with y
+    units: Array  # each column's standard deviation
     ld_size: float  # in the units of `NormalModel.panel`
 
 
 @dataclass(frozen=True, eq=False)
 class NormalModel:
     design: Design
-    y: np.ndarray
+    y: Array
     g_prior: bool
     dof: float  # n, less one for an intercept and for each covariate
     panel: float = np.inf  # as in `PanelLD`
@@ -52,7 +53,7 @@ class NormalModel:
         return self.y[0] + np.average(self.y - self.y[0], weights=self.design.weights)
 
     @cached_property
-    def response(self) -> np.ndarray:
+    def response(self) -> Array:
         """y, centred, adjusted and scaled by row like the design's columns."""
         design, y = self.design, self.y - self.y_mean
         if isinstance(design, AdjustedDesign):
@@ -60,7 +61,7 @@ class NormalModel:
         return y * design.row_scale
 
     @cached_property
-    def products(self) -> np.ndarray:
+    def products(self) -> Array:
         """XᵀWy"""
         return self.design.products((self.response * self.design.row_scale)[None])[0]
 
@@ -68,7 +69,7 @@ class NormalModel:
     def squares(self) -> float:
         return float(np.square(self.response).sum())
 
-    def problem(self, gram: Gram, variance: float, log_odds: np.ndarray) -> Problem:
+    def problem(self, gram: Gram, variance: float, log_odds: Array) -> Problem:
         """The model for the fast kernel, at one slab variance."""
         ridge, g = (0.0, variance) if self.g_prior else (1 / variance, 0.0)
         noise = UnknownNoise(self.squares, float(self.dof), g / (1 + g) if g else 1.0)
@@ -76,11 +77,11 @@ class NormalModel:
         ridges = np.broadcast_to(ridge, self.design.p)
         return Problem(gram, gram.diagonal, self.products, ridges, log_odds, likelihood, g)
 
-    def data(self, columns: np.ndarray) -> np.ndarray:
+    def data(self, columns: Array) -> Array:
         """These columns and then the response, as the rows of an array."""
         return np.vstack([self.design.columns(columns) * self.design.row_scale, self.response])
 
-    def compressed(self, columns: np.ndarray) -> "NormalModel":
+    def compressed(self, columns: Array) -> "NormalModel":
         """The same fits for models of these columns, from as few rows as there are of them."""
         rows = np.asarray(np.linalg.qr(self.data(columns).T, mode="r"))
         design, whole = Design(rows[:, :-1], centred=False), self.design
@@ -89,7 +90,7 @@ class NormalModel:
             design.may_add_nothing = whole.may_add_nothing
         return NormalModel(design, rows[:, -1], self.g_prior, self.dof, self.panel)
 
-    def fit(self, active: np.ndarray, variance: float) -> Fit:
+    def fit(self, active: Array, variance: float) -> Fit:
         """The posterior by orthogonal factorisation, which shares nothing with the fast kernel.
 
         Where groups share a direction, the coefficients are the smallest that give the same fit.
@@ -104,7 +105,7 @@ class NormalModel:
         spread = (np.eye(len(active)) - shared.void @ shared.void.T)[:, shared.kept]
         return fit._replace(mean=spread @ fit.mean, root=spread @ fit.root)
 
-    def _fit(self, active: np.ndarray, variance: float) -> Fit:
+    def _fit(self, active: Array, variance: float) -> Fit:
         size = len(active)
         norms = np.sqrt(self.design.squares[active])
         impossible = Fit(-np.inf, 0.0, np.zeros(size), np.zeros((size, size)), np.nan)

@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_tgs._base.kernels import inline, scalars
+from pymc_tgs._base.types import Array
 from pymc_tgs._jump import draws, elementary, flips
 from pymc_tgs._jump.calls import logp_at
 from pymc_tgs._jump.flips import CLOSED, NO_WAY_BACK, FlipWalker
@@ -41,23 +42,23 @@ class Engine(NamedTuple):
     g: float  # the g-prior's c, or 0 under the independent slab
     mixture: Mixture  # the prior of c, if that is integrated out
     cholesky: cholesky.Cholesky
-    gram_rows: np.ndarray
-    row_of: np.ndarray  # where a column's row is in gram_rows, or -1
-    diagonal: np.ndarray
-    response: np.ndarray  # Xᵀy
-    ridge: np.ndarray  # 1 / slab variance, or 0 under the g-prior
-    prior_odds: np.ndarray  # log; infinite for a column that must stay as it is
-    size_prior: np.ndarray  # log, by the number of predictors; NaN until it is needed
+    gram_rows: Array
+    row_of: Array  # where a column's row is in gram_rows, or -1
+    diagonal: Array
+    response: Array  # Xᵀy
+    ridge: Array  # 1 / slab variance, or 0 under the g-prior
+    prior_odds: Array  # log; infinite for a column that must stay as it is
+    size_prior: Array  # log, by the number of predictors; NaN until it is needed
     general: int  # the address of the general prior, f(gamma, context, result), or 0
-    gamma: np.ndarray  # every indicator, those outside the block too
-    positions: np.ndarray  # each column's place in gamma
-    context: np.ndarray  # as in `Prior`
-    result: np.ndarray  # scratch, for one number
-    witness: np.ndarray  # as in `calls`
-    work: np.ndarray  # see `new_work`
+    gamma: Array  # every indicator, those outside the block too
+    positions: Array  # each column's place in gamma
+    context: Array  # as in `Prior`
+    result: Array  # scratch, for one number
+    witness: Array  # as in `calls`
+    work: Array  # see `new_work`
 
 
-def new_work() -> np.ndarray:
+def new_work() -> Array:
     return scalars(
         stage=np.int64,
         next=np.int64,  # the indicator that a rebuild has come to
@@ -194,7 +195,7 @@ def _weigh(engine: Engine, walker: FlipWalker) -> int:
 
 
 @inline
-def fill_walker(engine: Engine, walker: FlipWalker, ones: np.ndarray, forbidden: bool) -> int:
+def fill_walker(engine: Engine, walker: FlipWalker, ones: Array, forbidden: bool) -> int:
     """Complete the log ratios with the general prior, and turn them into rates."""
     if engine.general:
         here = _add_general_prior(engine, walker)

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.special import expit
 from scipy.stats import binom
 
+from pymc_tgs._base.types import Array
 from pymc_tgs._regression.tables.grouping import Heredity
 
 if TYPE_CHECKING:  # the engine runs without PyTensor
@@ -20,7 +21,7 @@ class Prior:
     heredity: Heredity | None = None  # only a `GroupScan` obeys it
     may_be_tied = False  # as in `Source`
 
-    def __init__(self, log_odds: np.ndarray):
+    def __init__(self, log_odds: Array):
         self.log_odds = log_odds  # infinite for an indicator that is forced
         self.by_size = np.zeros(len(log_odds) + 1)  # NaN where `of_size` has yet to compute it
 
@@ -28,27 +29,27 @@ class Prior:
         """The log prior of a size. A subclass that leaves NaN in ``by_size`` fills it here."""
         return float(self.by_size[size])
 
-    def update(self, point: dict[str, np.ndarray]) -> None:
+    def update(self, point: dict[str, Array]) -> None:
         """Follow the model's other variables, if it depends on any."""
 
-    def logp(self, x: np.ndarray) -> float:
+    def logp(self, x: Array) -> float:
         """Of the indicators x, up to a constant."""
         return np.minimum(self.log_odds * (2 * x - 1), 0).sum() + self.joint_part(x)
 
-    def joint_part(self, x: np.ndarray) -> float:
+    def joint_part(self, x: Array) -> float:
         """The log prior of the indicators x, but for their independent odds."""
         if self.heredity is not None and not self.heredity.allows(x):
             return -np.inf
         general = 0.0 if self.general is None else self.general.sums(x[None], self.context)[0]
         return self.of_size(int(x.sum())) + general
 
-    def heed(self, witness: np.ndarray) -> None:
+    def heed(self, witness: Array) -> None:
         """Report the model, if any, at which a kernel found the general prior undefined."""
 
-    def fail(self, gamma: np.ndarray) -> NoReturn:
+    def fail(self, gamma: Array) -> NoReturn:
         raise ValueError(f"The prior is infinite for the predictors {np.flatnonzero(gamma)}.")
 
-    def is_oversized(self, x: np.ndarray) -> bool:
+    def is_oversized(self, x: Array) -> bool:
         """Whether the prior makes some smaller size a billion times likelier than that of x."""
         free, size = np.isfinite(self.log_odds), np.count_nonzero(x)
         chosen = np.count_nonzero(x[free])

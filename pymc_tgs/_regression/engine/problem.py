@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, NamedTuple, Protocol
 import numpy as np
 from scipy.linalg.lapack import dpotrf, dtrtri, dtrtrs
 
+from pymc_tgs._base.types import Array
 from pymc_tgs._jump.pace import Pace
 from pymc_tgs._regression.design.gram import Gram
 from pymc_tgs._regression.design.members import shared_directions
@@ -25,7 +26,7 @@ class MetropolisSteps(Protocol):
     def begin(self, block: "Block", pace: Pace) -> Callable[..., int]:
         """What to call in place of ``pace.run``, in a block that has been loaded."""
 
-    def probability(self) -> np.ndarray | None:
+    def probability(self) -> Array | None:
         """Of each indicator in the last block, or None if the regression's own will do."""
 
 
@@ -33,10 +34,10 @@ class Problem(NamedTuple):
     """Its arrays have an entry for each column, but ``log_odds`` has one for each indicator."""
 
     gram: Gram
-    diagonal: np.ndarray
-    response: np.ndarray  # XᵀWy
-    ridge: np.ndarray  # zeros under the g-prior
-    log_odds: np.ndarray
+    diagonal: Array
+    response: Array  # XᵀWy
+    ridge: Array  # zeros under the g-prior
+    log_odds: Array
     likelihood: likelihoods.Noise
     g: float = 0.0  # the g-prior's c, or 0 under the independent slab
     mixture: Mixture = FIXED  # if c is integrated out, g is the widest
@@ -47,28 +48,26 @@ class Problem(NamedTuple):
         assert isinstance(self.likelihood, likelihoods.KnownNoise)
         return self.likelihood.variance
 
-    def active(self, x: np.ndarray) -> np.ndarray:
+    def active(self, x: Array) -> Array:
         """The columns that the indicators x include."""
         return self.gram.design.columns_of(np.flatnonzero(x))
 
-    def columns(self, positions: np.ndarray) -> np.ndarray:
+    def columns(self, positions: Array) -> Array:
         return self.gram.design.columns(positions)
 
-    def products(self, positions: np.ndarray) -> np.ndarray:
+    def products(self, positions: Array) -> Array:
         """The Gram matrix of a few columns."""
         if self.gram.is_whole:
             return self.gram.among(positions)
         columns = self.columns(positions)
         return self.gram.weigh(columns) @ columns.T
 
-    def solve(
-        self, active: np.ndarray, products: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray] | None:
+    def solve(self, active: Array, products: Array) -> tuple[Array, Array] | None:
         """The Cholesky triangle L of some columns and their ridge, and L⁻¹Xᵀy, if L exists."""
         lower, failed = dpotrf(products + np.diag(self.ridge[active]), lower=True)
         return None if failed else (lower, dtrtrs(lower, self.response[active], lower=True)[0])
 
-    def height(self, active: np.ndarray) -> tuple[int, float]:
+    def height(self, active: Array) -> tuple[int, float]:
         """Under the g-prior, a model's rank and its height (see `mixture`), -inf if forbidden."""
         if len(active) == 0:
             return 0, 0.0
@@ -80,7 +79,7 @@ class Problem(NamedTuple):
             return 0, -np.inf
         return len(fitted), likelihoods.log_ratio(self.likelihood, 0.0, fitted @ fitted)
 
-    def _fitted(self, active: np.ndarray, products: np.ndarray) -> np.ndarray | None:
+    def _fitted(self, active: Array, products: Array) -> Array | None:
         """L⁻¹Xᵀy, unless the columns are collinear."""
         if (solved := self.solve(active, products)) is None:
             return None
@@ -88,7 +87,7 @@ class Problem(NamedTuple):
         inflation = np.square(dtrtri(lower, lower=True)[0]).sum(axis=0) * self.diagonal[active]
         return fitted if inflation.max() <= 1 / COLLINEAR else None
 
-    def log_evidence(self, active: np.ndarray) -> float:
+    def log_evidence(self, active: Array) -> float:
         """log p(y | active) - log p(y | no column)"""
         if self.g > 0:
             rank, height = self.height(active)
@@ -101,14 +100,14 @@ class Problem(NamedTuple):
         penalty = np.log(np.diag(lower) / np.sqrt(self.ridge[active])).sum()
         return likelihoods.log_ratio(self.likelihood, 0.0, fitted @ fitted) - penalty
 
-    def evidence_curve(self, active: np.ndarray, variance: float) -> Callable:
+    def evidence_curve(self, active: Array, variance: float) -> Callable:
         """Under an independent slab of this variance, `log_evidence` as a function of others."""
         sd = (variance * self.ridge[active]) ** -0.5
         values, vectors = np.linalg.eigh(self.products(active) * sd * sd[:, None])
         values = np.maximum(values, 1e-12 * values.max(initial=0.0))
         squares = np.square((sd * self.response[active]) @ vectors)
 
-        def curve(variances: np.ndarray) -> np.ndarray:
+        def curve(variances: Array) -> Array:
             spreads = 1 + variances[:, None] * values
             fits = variances * ((1 / spreads) @ squares)
             likelihoods.overwrite_with_heights(self.likelihood, fits)

@@ -6,8 +6,8 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from numpy.random import Generator
 
+from pymc_tgs._base.types import Array, Rng
 from pymc_tgs._jump.controls import NO_FLOWS, Flows
 from pymc_tgs._jump.modes import Effort, Modes
 from pymc_tgs._jump.pace import Pace, RecentMean
@@ -19,10 +19,10 @@ from pymc_tgs._regression.engine.search import LANDING, Run, Search, Tilt, choos
 
 
 class Scanned(NamedTuple):
-    x: np.ndarray
-    reported: np.ndarray
-    probability: np.ndarray
-    progress: np.ndarray
+    x: Array
+    reported: Array
+    probability: Array
+    progress: Array
     weight: float = 0.0  # the sum over the states whose flows were added up
 
 
@@ -30,7 +30,7 @@ class Jumps(NamedTuple):
     """How long the jumps on a block run, their generator, and the sums that they add to."""
 
     pace: Pace
-    rng: Generator
+    rng: Rng
     flows: Flows
 
     def lasting(self, duration: float) -> "Jumps":
@@ -50,7 +50,7 @@ class ScanMemory:
     """What tuning learns of the indicators."""
 
     scores: RecentMean = field(default_factory=RecentMean)  # their probabilities
-    anchors: np.ndarray | None = None  # those that get most flips, if not all do
+    anchors: Array | None = None  # those that get most flips, if not all do
 
     @property
     def is_stalled(self) -> bool:
@@ -83,7 +83,7 @@ class Scan:
             self._blocks[role] = Block(width, attention, self._prior)
         return self._blocks[role]
 
-    def log_ratios(self, problem: Problem, x: np.ndarray, chosen: np.ndarray) -> np.ndarray:
+    def log_ratios(self, problem: Problem, x: Array, chosen: Array) -> Array:
         """The kernel's log f(x with j flipped) - log f(x) for a few columns j."""
         positions = np.union1d(chosen, np.flatnonzero(x))
         block = Block(len(positions), self._attention, self._prior)
@@ -93,7 +93,7 @@ class Scan:
         block.run(Pace(True, 0, 0.0), np.random.default_rng(0))
         return block.walker.log_ratio[np.searchsorted(positions, chosen)]
 
-    def logp(self, problem: Problem, x: np.ndarray) -> float:
+    def logp(self, problem: Problem, x: Array) -> float:
         """The log posterior of the indicators, up to a constant."""
         odds = problem.log_odds
         if (odds[x == 0] == np.inf).any():
@@ -101,19 +101,19 @@ class Scan:
         log_prior = odds[(x != 0) & (odds < np.inf)].sum() + self._prior.joint_part(x)
         return float(problem.log_evidence(problem.active(x)) + log_prior)
 
-    def search(self, problem: Problem, x: np.ndarray, effort: Effort, rng: Generator) -> Modes:
+    def search(self, problem: Problem, x: Array, effort: Effort, rng: Rng) -> Modes:
         search = Search(partial(self._among, problem, rng), partial(self.logp, problem), rng)
         return search.modes(x, self._attempts(problem, x, effort, rng))
 
-    def _attempts(self, problem: Problem, x: np.ndarray, effort: Effort, rng: Generator) -> list:
+    def _attempts(self, problem: Problem, x: Array, effort: Effort, rng: Rng) -> list:
         return choose_attempts(problem, x, effort, self._prior.general is None, rng)
 
-    def _among(self, problem: Problem, rng: Generator, positions: np.ndarray) -> Run:
+    def _among(self, problem: Problem, rng: Rng, positions: Array) -> Run:
         width = len(positions)
         block = Block(width, Attention(0.0, 1.0), self._prior, capacity=width)  # all may come in
         block.use_rows(problem.products(positions))
 
-        def run(x: np.ndarray, flips: int, tilt: Tilt) -> tuple[np.ndarray, np.ndarray]:
+        def run(x: Array, flips: int, tilt: Tilt) -> tuple[Array, Array]:
             block.begin(problem, x)
             block.load(problem, slice(None), positions, x)
             block.engine.prior_odds[:] += np.broadcast_to(tilt, len(x))[positions]
@@ -125,14 +125,14 @@ class Scan:
 
         return run
 
-    def _loaded(self, problem: Problem, x: np.ndarray) -> Block:
+    def _loaded(self, problem: Problem, x: Array) -> Block:
         block = self._block("whole", len(x))
         block.begin(problem, x)
         block.load(problem, slice(None), slice(None), x)
         return block
 
     def draw(
-        self, problem: Problem, x: np.ndarray, pace: Pace, memory: ScanMemory, rng: Generator,
+        self, problem: Problem, x: Array, pace: Pace, memory: ScanMemory, rng: Rng,
         flows: Flows | None = None,
     ) -> Scanned:  # fmt: skip
         """If there are anchors, the places in ``flows`` count among those."""
@@ -141,13 +141,13 @@ class Scan:
             self._learn(problem, result.probability, memory)
         return result
 
-    def _learn(self, problem: Problem, probability: np.ndarray, memory: ScanMemory) -> None:
+    def _learn(self, problem: Problem, probability: Array, memory: ScanMemory) -> None:
         memory.scores.add(probability.astype(np.float32))
 
-    def _sweep(self, problem: Problem, x: np.ndarray, memory: ScanMemory, jumps: Jumps) -> Scanned:
+    def _sweep(self, problem: Problem, x: Array, memory: ScanMemory, jumps: Jumps) -> Scanned:
         block, gram = self._loaded(problem, x), problem.gram
 
-        def fetch(positions: np.ndarray) -> None:
+        def fetch(positions: Array) -> None:
             rows = gram.rows(positions.tolist(), problem.columns(positions), 0, block.width)
             for j, row in zip(positions, rows, strict=True):
                 block.new_row(j)[:] = row

@@ -14,10 +14,10 @@ from functools import cache
 from typing import NamedTuple
 
 import numpy as np
-from numpy.random import Generator
 from scipy.linalg.lapack import dtrtrs
 
 from pymc_tgs._base.kernels import kernel
+from pymc_tgs._base.types import Array, Rng
 from pymc_tgs._jump.modes import Effort, Modes, prefers
 from pymc_tgs._jump.pace import Pace
 from pymc_tgs._regression.engine import likelihoods
@@ -50,8 +50,8 @@ Run = Callable[[np.ndarray, int, Tilt], tuple[np.ndarray, np.ndarray]]
 
 
 def choose_attempts(
-    problem: Problem, x: np.ndarray, effort: Effort, is_cheap: bool, rng: Generator
-) -> list[np.ndarray]:
+    problem: Problem, x: Array, effort: Effort, is_cheap: bool, rng: Rng
+) -> list[Array]:
     """The columns for each attempt. ``is_cheap`` says that a flip needs no general prior."""
     free, rows = np.flatnonzero(np.isfinite(problem.log_odds)), problem.gram.design.most_rank
     room = rows // 2  # a saturated model tells nothing
@@ -72,26 +72,26 @@ def choose_attempts(
 
 
 class _Mode(NamedTuple):
-    state: np.ndarray  # a high one
-    samples: list[np.ndarray]  # it and others, which luck may have taken to another mode
-    probability: np.ndarray  # of each indicator
+    state: Array  # a high one
+    samples: list[Array]  # it and others, which luck may have taken to another mode
+    probability: Array  # of each indicator
     log_mass: float  # roughly
 
 
 class Search:
-    def __init__(self, among: Callable[[np.ndarray], Run], logp: Callable, rng: Generator):
+    def __init__(self, among: Callable[[Array], Run], logp: Callable, rng: Rng):
         """``among(positions)`` is the chain on those indicators, which must hold all that are 1."""
         self._among, self._rng = among, rng
         self._height = cache(lambda state: logp(np.frombuffer(state, np.int64)))  # many recur
 
-    def modes(self, x: np.ndarray, attempts: list[np.ndarray]) -> Modes:
+    def modes(self, x: Array, attempts: list[Array]) -> Modes:
         states = [x]
         for tried in attempts:
             with suppress(RuntimeError):  # a dense model may be beyond precision, or undefined
                 x = self._attempt(x, np.union1d(tried, np.flatnonzero(x)), states)
         return Modes([*states, x], len(states))
 
-    def _attempt(self, x: np.ndarray, positions: np.ndarray, found: list[np.ndarray]) -> np.ndarray:
+    def _attempt(self, x: Array, positions: Array, found: list[Array]) -> Array:
         """Add to the states ``found``, and return that from which to go on.
 
         Each round shuns the columns of the modes known so far, to end in another if it can.
@@ -114,7 +114,7 @@ class Search:
             shunned |= rival.probability > _IN_USE
         return home.state
 
-    def _weigh(self, run: Run, x: np.ndarray) -> _Mode:
+    def _weigh(self, run: Run, x: Array) -> _Mode:
         states, probabilities = [], []
         for _ in range(_SAMPLES):
             x, probability = run(x, _SPARE_FLIPS, 0.0)
@@ -126,7 +126,7 @@ class Search:
         log_mass = np.mean(heights - np.log(shares).sum(axis=1))
         return _Mode(states[np.argmax(heights)], states, np.mean(probabilities, axis=0), log_mass)
 
-    def _exchanges(self, x: np.ndarray, other: np.ndarray) -> Iterator[np.ndarray]:
+    def _exchanges(self, x: Array, other: Array) -> Iterator[Array]:
         """Models in which one column of x at a time gives way to what it takes of the other's.
 
         Two exchanges that have nothing to do with each other must be found one by one.
@@ -145,7 +145,7 @@ class Search:
                 yield state
 
 
-def promising_pairs(problem: Problem, x: np.ndarray) -> np.ndarray:
+def promising_pairs(problem: Problem, x: Array) -> Array:
     """The columns of the pairs that would add most to the model x."""
     gram, active = problem.gram.whole(), np.flatnonzero(x)
     along, fitted = np.zeros((0, len(x))), np.zeros(0)  # the columns and y, in the model's basis
@@ -169,7 +169,7 @@ def promising_pairs(problem: Problem, x: np.ndarray) -> np.ndarray:
 
 @kernel
 def _best_partners(
-    gram: np.ndarray, diagonal: np.ndarray, left: tuple, gains: np.ndarray, partners: np.ndarray
+    gram: Array, diagonal: Array, left: tuple, gains: Array, partners: Array
 ) -> None:
     """For each column, the later one with which it explains most beyond either alone."""
     norms, dots, along = left

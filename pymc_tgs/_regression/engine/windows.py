@@ -12,8 +12,8 @@ neighbours stay apart, while the Gram rows of a tile can be kept.
 from dataclasses import replace
 
 import numpy as np
-from numpy.random import Generator
 
+from pymc_tgs._base.types import Array, Rng
 from pymc_tgs._jump.draws import new_progress
 from pymc_tgs._jump.pace import Pace
 from pymc_tgs._jump.rule import Attention
@@ -70,7 +70,7 @@ class WindowScan(anchored.AnchoredScan):
     def default_flips(self, work: int) -> int:
         return 800 + 200 * self.windows
 
-    def _sweep(self, problem: Problem, x: np.ndarray, memory: ScanMemory, jumps: Jumps) -> Scanned:
+    def _sweep(self, problem: Problem, x: Array, memory: ScanMemory, jumps: Jumps) -> Scanned:
         pace, rng = jumps.pace, jumps.rng
         x, probability, total = x.copy(), np.zeros(len(x)), new_progress()
         held, windows = self._hold(problem, x, memory), self._cut(rng)
@@ -97,7 +97,7 @@ class WindowScan(anchored.AnchoredScan):
         probability[anchors] = summed / len(legs)
         return Scanned(x, x, probability, total, weight)
 
-    def _cut(self, rng: Generator) -> list[list[range]]:
+    def _cut(self, rng: Rng) -> list[list[range]]:
         """The tiles of each window. The last tile may pair with the first."""
         if self.windows == 1:
             return [[range(self.p)]]
@@ -115,8 +115,8 @@ class Window:
     """
 
     def __init__(
-        self, block: Block, problem: Problem, held: HeldColumns, tiles: list[range], x: np.ndarray,
-        is_leading: np.ndarray, frees_leading: bool,
+        self, block: Block, problem: Problem, held: HeldColumns, tiles: list[range], x: Array,
+        is_leading: Array, frees_leading: bool,
     ):  # fmt: skip
         """``is_leading`` marks anchors. Only their Gram rows are worth keeping."""
         self._block, self._problem, self._held = block, problem, held
@@ -136,7 +136,7 @@ class Window:
         block.use_rows(None)
         self._fetch_held(np.flatnonzero(block.walker.x[: self._first]))
 
-    def _fetch_held(self, chosen: np.ndarray) -> None:
+    def _fetch_held(self, chosen: Array) -> None:
         gram, held = self._problem.gram, self._held
         columns = held.columns[chosen]
         positions, is_kept = held.positions[chosen], [k in self._leading for k in chosen.tolist()]
@@ -150,7 +150,7 @@ class Window:
             for (_, place), part in zip(self._tiles, parts, strict=True):
                 row[place] = part
 
-    def run(self, pace: Pace, rng: Generator, x: np.ndarray, probability: np.ndarray) -> int:
+    def run(self, pace: Pace, rng: Rng, x: Array, probability: Array) -> int:
         """Make a draw, write it into x and ``probability``, and return its number of flips."""
         block, held, first = self._block, self._held, self._first
         flips = int(block.run(pace, rng, self._fetch_row)["flips"][0])
@@ -176,7 +176,7 @@ class Window:
         for tile, place in self._tiles:
             row[place] = gram.fresh_rows(position, column, tile.start, tile.stop)[0]
 
-    def _copy_out(self, by_place: np.ndarray, by_column: np.ndarray, held: np.ndarray) -> None:
+    def _copy_out(self, by_place: Array, by_column: Array, held: Array) -> None:
         """Put the values of the tiles, then of some held columns, where their columns are."""
         for tile, place in self._tiles:
             by_column[tile] = by_place[place]

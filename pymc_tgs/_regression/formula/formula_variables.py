@@ -13,6 +13,7 @@ import cloudpickle
 import numpy as np
 import pandas as pd
 
+from pymc_tgs._base.types import Array
 from pymc_tgs._regression.formula.expressions import Names, aliases_in
 from pymc_tgs._regression.formula.functions import parse_expression, transforms, widened
 from pymc_tgs._regression.tables.columns import (
@@ -46,9 +47,7 @@ class FormulaVariable:
     reference: int = 0  # the position, among formulaic's levels, of the one that is put first
 
     @classmethod
-    def read(
-        cls, code: str, is_python: bool, names: Names, index: pd.Index
-    ) -> tuple[Self, np.ndarray]:
+    def read(cls, code: str, is_python: bool, names: Names, index: pd.Index) -> tuple[Self, Array]:
         """The variable, and its training values."""
         is_name = all(part.isidentifier() for part in code.split("."))
         bare, reference = _without_contrasts(code, names) if is_python else (code, None)
@@ -117,7 +116,7 @@ class FormulaVariable:
                     f"values are {listing(column.unique(), 10)}."
                 )
 
-    def _fit(self, index: pd.Index, column_listing: Callable[[], str]) -> np.ndarray:
+    def _fit(self, index: pd.Index, column_listing: Callable[[], str]) -> Array:
         from formulaic import SimpleFormula
         from formulaic.parser.types import Factor, Term
 
@@ -138,7 +137,7 @@ class FormulaVariable:
             check_levels(pd.Categorical.from_codes(values, self.levels), what)
         return values
 
-    def _put_level_first(self, reference: Hashable, codes: np.ndarray) -> np.ndarray:
+    def _put_level_first(self, reference: Hashable, codes: Array) -> Array:
         levels = pd.Index(self.levels)
         if reference not in levels:
             raise ValueError(
@@ -149,7 +148,7 @@ class FormulaVariable:
         self.levels = levels.delete(self.reference).insert(0, levels[self.reference])
         return self._reordered(codes)
 
-    def _reordered(self, codes: np.ndarray) -> np.ndarray:
+    def _reordered(self, codes: Array) -> Array:
         is_before = (codes >= 0) & (codes < self.reference)
         return np.where(codes == self.reference, 0, codes + is_before)
 
@@ -172,7 +171,7 @@ class FormulaVariable:
                     f"{self.label!r} in the formula can't be computed on these data: {reason}."
                 ) from None
 
-    def _values(self, matrix: np.ndarray, index: pd.Index) -> np.ndarray:
+    def _values(self, matrix: Array, index: pd.Index) -> Array:
         require_finite(matrix.sum(axis=1), index, f"{self.label!r} in the formula")
         if self.levels is None:
             return matrix
@@ -189,7 +188,7 @@ class FormulaVariable:
             found.append(np.asarray(matrix)[-1])
         return not np.array_equal(*found)
 
-    def apply(self, frame: pd.DataFrame, is_training: bool, unseen: Unseen | None) -> np.ndarray:
+    def apply(self, frame: pd.DataFrame, is_training: bool, unseen: Unseen | None) -> Array:
         """Its values on new rows. The caller's values are reused if the frame lacks them."""
         inputs = dict(self.training)
         for alias, name in self.names.items():
@@ -271,7 +270,7 @@ class RowSum:
         self.values = pd.Series(total + self._constant, index, name=label)
         self.inputs = {alias: name for v in self._variables for alias, name in v.names.items()}
 
-    def apply(self, frame: pd.DataFrame) -> np.ndarray | None:
+    def apply(self, frame: pd.DataFrame) -> Array | None:
         """Its values on new rows, if they have the columns for it."""
         if any(name not in frame for name in self.inputs.values()):
             return None

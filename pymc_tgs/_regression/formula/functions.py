@@ -8,6 +8,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from pymc_tgs._base.types import Array
+
 _MOST_EXTRAPOLATION = 0.5  # of the spline's range, beyond its ends: even a straight line is a guess
 _SLOPE_STEP = 1e-6  # of the spline's range, for its slope at an end
 _LOGICAL = ast.BitAnd | ast.BitOr | ast.Invert
@@ -23,7 +25,7 @@ def transforms() -> dict[str, object]:
         if "extrapolation" in options:
             return basis_spline(x, *args, _state=_state, **options)
 
-        def at(points: np.ndarray) -> dict:
+        def at(points: Array) -> dict:
             return basis_spline(points, *args, _state=_state, extrapolation="extend", **options)
 
         x = np.asarray(x, float)

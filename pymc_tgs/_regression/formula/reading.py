@@ -15,6 +15,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from pymc_tgs._base.types import Array
 from pymc_tgs._regression.formula.expressions import Names
 from pymc_tgs._regression.formula.formula_variables import FormulaVariable, RowSum
 from pymc_tgs._regression.formula.functions import transforms
@@ -46,12 +47,12 @@ class FormulaData(NamedTuple):
 class FormulaCoding(Lookup):
     variables: dict[str, FormulaVariable]
     recipes: dict[str, Recipe]
-    shares: dict[str, np.ndarray]  # of each level, for the variables that have levels
+    shares: dict[str, Array]  # of each level, for the variables that have levels
     index: pd.Index  # of the training rows
     outside: set[str]  # the names of the caller's values
     by_row: dict[str, RowSum]
 
-    def rows_of(self, argument: str, X_new: object) -> np.ndarray | None:
+    def rows_of(self, argument: str, X_new: object) -> Array | None:
         total = self.by_row.get(argument)
         return None if total is None else total.apply(_as_table(X_new, "X_new"))
 
@@ -66,7 +67,7 @@ class FormulaCoding(Lookup):
             start += width
         return spans
 
-    def apply(self, X_new: object, unseen: Unseen | None = None) -> np.ndarray:
+    def apply(self, X_new: object, unseen: Unseen | None = None) -> Array:
         frame, variables = _as_table(X_new, "X_new"), self.variables
         inputs = {
             v.names[alias]: rows for v in variables.values() for alias, rows in v.training.items()
@@ -90,14 +91,14 @@ class FormulaCoding(Lookup):
                     new = frame[[name]].to_numpy(float)
                     refuse_codes(new, pd.Index([name]), "X_new", known[:, None])
 
-    def code(self, values: dict[str, np.ndarray]) -> np.ndarray:
+    def code(self, values: dict[str, Array]) -> Array:
         """The terms' columns, from the values of the variables."""
 
-        def coded(name: str, basis: np.ndarray | None) -> np.ndarray:
+        def coded(name: str, basis: Array | None) -> Array:
             block = values[name]
             return block if basis is None else with_average(basis, self.shares[name])[block]
 
-        def times(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        def times(left: Array, right: Array) -> Array:
             return (left[:, :, None] * right[:, None, :]).reshape(len(left), -1)
 
         matrix = np.hstack([reduce(times, (coded(*v) for v in r)) for r in self.recipes.values()])

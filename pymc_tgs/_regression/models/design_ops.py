@@ -11,6 +11,7 @@ from pytensor.gradient import grad_not_implemented, grad_undefined
 from pytensor.graph.basic import Apply, Variable
 from pytensor.tensor.subtensor import Subtensor
 
+from pymc_tgs._base.types import Array
 from pymc_tgs._compat.pytensor import PythonOp
 from pymc_tgs._graph.linear import FixedProduct
 from pymc_tgs._graph.ops import strip
@@ -28,13 +29,13 @@ class MarginalLogp(PythonOp):
     def __init__(self, regression: Regression, response_name: str, read: Callable | None = None):
         self.response_name, self._read = response_name, read
         self.factory_parts: list = []  # what the model was made of when a factory returned it
-        self._data: tuple[list[np.ndarray], Regression] = ([], regression)
-        self._last: tuple[Any, np.ndarray] = (None, np.zeros(2))
+        self._data: tuple[list[Array], Regression] = ([], regression)
+        self._last: tuple[Any, Array] = (None, np.zeros(2))
 
     def make_node(self, *inputs: Variable) -> Apply:
         return self.apply(inputs, 2)
 
-    def regression(self, data: Sequence[np.ndarray] = ()) -> Regression:
+    def regression(self, data: Sequence[Array] = ()) -> Regression:
         known, regression = self._data
         if len(known) != len(data) or not all(map(np.array_equal, known, data)):
             assert self._read is not None
@@ -42,7 +43,7 @@ class MarginalLogp(PythonOp):
             self._data = [np.array(value) for value in data], regression
         return regression
 
-    def compute(self, *inputs: np.ndarray) -> np.ndarray:
+    def compute(self, *inputs: Array) -> Array:
         gamma, variance, *data = inputs
         model: Any = self.regression(data).normal
         if len(gamma) != (size := len(model.design.indicators)):
@@ -69,7 +70,7 @@ class DesignProduct(PythonOp, FixedProduct):
     def make_node(self, coefficients: Variable) -> Apply:
         return self.apply([coefficients], self.fixed_matrix.n)
 
-    def compute(self, *inputs: np.ndarray) -> np.ndarray:
+    def compute(self, *inputs: Array) -> Array:
         return self.fixed_matrix.times(inputs[0])
 
     def gradient(self, inputs: Sequence[Variable], outer: Variable) -> list[Variable]:
@@ -83,7 +84,7 @@ class _TransposedProduct(PythonOp):
     def make_node(self, vector: Variable) -> Apply:
         return self.apply([vector], self.design.p)
 
-    def compute(self, *inputs: np.ndarray) -> np.ndarray:
+    def compute(self, *inputs: Array) -> Array:
         return self.design.products(inputs[0][None])[0]
 
     def gradient(self, inputs: Sequence[Variable], outer: Variable) -> list[Variable]:

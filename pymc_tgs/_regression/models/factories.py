@@ -4,13 +4,13 @@ import inspect
 from functools import partial
 from typing import Any
 
-import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from numpy.typing import ArrayLike
 from pytensor.graph.basic import Variable
 
 from pymc_tgs._base.arguments import require_choice
+from pymc_tgs._base.types import Array
 from pymc_tgs._regression.formula.reading import read_formula
 from pymc_tgs._regression.models.design_ops import MarginalLogp
 from pymc_tgs._regression.models.families import marginal_name
@@ -257,6 +257,6 @@ def MarginalRegression(
     return pm.Potential(marginal_name(name), op(gamma, variance, *data.values())[0])
 
 
-def _read(arguments: Arguments, fixed: dict, names: list[str], *values: np.ndarray) -> Regression:
+def _read(arguments: Arguments, fixed: dict, names: list[str], *values: Array) -> Regression:
     given = fixed | dict(zip(names, values, strict=True))
     return arguments.read_likelihood(arguments.read_design(given["X"]), given["y"])

@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
-from numpy.random import Generator
 from numpy.typing import ArrayLike
 from pytensor.graph.basic import Variable
 from scipy import stats
 from scipy.special import expit, log_expit
 from scipy.stats.distributions import rv_frozen
 
+from pymc_tgs._base.types import Array, Rng
 from pymc_tgs._compat.distributions import LawRV
 from pymc_tgs._regression.design.adjusted import orthonormal
 from pymc_tgs._regression.design.design import Design
@@ -33,8 +33,8 @@ class Observations:
     """The data of a regression."""
 
     design: Design
-    y: np.ndarray
-    rows: dict[str, np.ndarray]  # the arguments with a value for each row that it has
+    y: Array
+    rows: dict[str, Array]  # the arguments with a value for each row that it has
     levels: tuple | None = None  # of an ordered response, whose y is a position among them
 
 
@@ -91,26 +91,26 @@ class Family:
         """Those of the other parameters, for the user to read."""
         return [model[name].str_repr() for name in self.parameters]
 
-    def given(self, predictor: np.ndarray, rows: Arrays, *parameters: np.ndarray) -> rv_frozen:
+    def given(self, predictor: Array, rows: Arrays, *parameters: Array) -> rv_frozen:
         """The response's distribution: a frozen one of SciPy's, or one with the same methods."""
         raise NotImplementedError
 
-    def draw(self, rng: Generator, *parameters: np.ndarray) -> np.ndarray:
+    def draw(self, rng: Rng, *parameters: Array) -> Array:
         predictor, *others = parameters
         return self.given(predictor, {}, *others).rvs(np.shape(predictor), random_state=rng)
 
-    def support_point(self, first: Variable) -> Variable | np.ndarray:
+    def support_point(self, first: Variable) -> Variable | Array:
         return pt.ones_like(first)
 
-    def at_draws(self, predictor: np.ndarray, rows: Arrays, draws: Arrays) -> rv_frozen:
+    def at_draws(self, predictor: Array, rows: Arrays, draws: Arrays) -> rv_frozen:
         """`given` by (chain, draw, row), for a predictor that lacks the offset."""
         parameters = (draws[name][:, :, None] for name in self.parameters)
         return self.given(predictor + rows.get("offset", 0.0), rows, *parameters)
 
-    def mean(self, predictor: np.ndarray, rows: Arrays, draws: Arrays) -> np.ndarray:
+    def mean(self, predictor: Array, rows: Arrays, draws: Arrays) -> Array:
         return self.at_draws(predictor, rows, draws).mean()
 
-    def reported(self, draws: Arrays) -> dict[str, np.ndarray]:
+    def reported(self, draws: Arrays) -> dict[str, Array]:
         """The draws of the intercept and the other parameters, as a user wants them."""
         return {k: v for k, v in draws.items() if self.has_intercept or k != "intercept"}
 
@@ -156,7 +156,7 @@ class _Location(Family):
         spread = self._spread(y - centre, design.centred)
         return Units(centre, spread, self._spread(left, design.centred) or spread)
 
-    def _spread(self, y: np.ndarray, is_centred: bool) -> float:
+    def _spread(self, y: Array, is_centred: bool) -> float:
         """A standard deviation that a few outliers do not inflate."""
         clipped = y.clip(*np.quantile(y, [0.05, 0.95]))
         return float(np.hypot(clipped.std(), 0 if is_centred else clipped.mean()) or y.std())
@@ -176,7 +176,7 @@ class Normal(_Location):
         sigma = self._write_sigma(data) / np.sqrt(data.rows.get("weights", 1.0))
         pm.Normal("y", predictor, sigma, observed=data.y)
 
-    def given(self, predictor: np.ndarray, rows: Arrays, *parameters: np.ndarray) -> rv_frozen:
+    def given(self, predictor: Array, rows: Arrays, *parameters: Array) -> rv_frozen:
         return stats.norm(predictor, parameters[0] / np.sqrt(rows.get("weights", 1.0)))
 
 
@@ -194,10 +194,10 @@ class StudentT(_Location):
         scale = pt.gammaln((nu + 1) / 2) - pt.gammaln(nu / 2) - pt.log(np.pi * nu * sigma**2) / 2
         return scale - (nu + 1) / 2 * pt.log1p((value - predictor) ** 2 / (nu * sigma**2))
 
-    def given(self, predictor: np.ndarray, rows: Arrays, *parameters: np.ndarray) -> rv_frozen:
+    def given(self, predictor: Array, rows: Arrays, *parameters: Array) -> rv_frozen:
         return stats.t(parameters[1], predictor, parameters[0])
 
-    def mean(self, predictor: np.ndarray, rows: Arrays, draws: Arrays) -> np.ndarray:
+    def mean(self, predictor: Array, rows: Arrays, draws: Arrays) -> Array:
         return predictor + rows.get("offset", 0.0)  # the centre, even if nu is too small for a mean
 
 
@@ -212,7 +212,7 @@ class Bernoulli(Family):
     def write(self, predictor: Variable, data: Observations) -> None:
         pm.Bernoulli("y", logit_p=predictor, observed=data.y.astype(np.int64))
 
-    def given(self, predictor: np.ndarray, rows: Arrays, *parameters: np.ndarray) -> rv_frozen:
+    def given(self, predictor: Array, rows: Arrays, *parameters: Array) -> rv_frozen:
         return stats.binom(1, expit(predictor))
 
 
@@ -232,7 +232,7 @@ class Binomial(Family):
         trials = data.rows["trials"].astype(np.int64)
         pm.Binomial("y", trials, logit_p=predictor, observed=data.y.astype(np.int64))
 
-    def given(self, predictor: np.ndarray, rows: Arrays, *parameters: np.ndarray) -> rv_frozen:
+    def given(self, predictor: Array, rows: Arrays, *parameters: Array) -> rv_frozen:
         return stats.binom(rows["trials"].astype(np.int64), expit(predictor))
 
 
@@ -247,7 +247,7 @@ class Poisson(Family):
         constant = pt.switch(value < 0, -np.inf, -pt.gammaln(value + 1))
         return value * predictor - pt.exp(predictor) + constant
 
-    def given(self, predictor: np.ndarray, rows: Arrays, *parameters: np.ndarray) -> rv_frozen:
+    def given(self, predictor: Array, rows: Arrays, *parameters: Array) -> rv_frozen:
         return stats.poisson(np.exp(np.minimum(predictor, _LARGEST_LOG_COUNT)))
 
 
@@ -264,7 +264,7 @@ class NegativeBinomial(Poisson):
         logp = ways - value * pt.softplus(-log_odds) - dispersion * pt.softplus(log_odds)
         return pt.switch(value < 0, -np.inf, logp)
 
-    def given(self, predictor: np.ndarray, rows: Arrays, *parameters: np.ndarray) -> rv_frozen:
+    def given(self, predictor: Array, rows: Arrays, *parameters: Array) -> rv_frozen:
         log_odds = np.minimum(predictor, _LARGEST_LOG_COUNT) - np.log(parameters[0])
         return stats.nbinom(parameters[0], expit(-log_odds))
 
@@ -290,7 +290,7 @@ class Gamma(Family):
         excess = log_value - predictor
         return shape * (excess - pt.exp(excess)) + pt.switch(value > 0, constant, -np.inf)
 
-    def given(self, predictor: np.ndarray, rows: Arrays, *parameters: np.ndarray) -> rv_frozen:
+    def given(self, predictor: Array, rows: Arrays, *parameters: Array) -> rv_frozen:
         return stats.gamma(parameters[0], scale=np.exp(predictor.clip(-600, 600)) / parameters[0])
 
 
@@ -330,27 +330,27 @@ class Ordinal(Family):
     def priors(self, model: pm.Model) -> list[str]:
         return [f"centred_cutpoints ~ Logistic(0, {self._SCALE}), sorted"]
 
-    def given(self, predictor: np.ndarray, rows: Arrays, *parameters: np.ndarray) -> rv_frozen:
+    def given(self, predictor: Array, rows: Arrays, *parameters: Array) -> rv_frozen:
         return _Levels(parameters[0] - predictor[..., None])
 
-    def reported(self, draws: Arrays) -> dict[str, np.ndarray]:
+    def reported(self, draws: Arrays) -> dict[str, Array]:
         level = np.expand_dims(draws.get("intercept", 0.0), -1)
         return {"cutpoints": draws[self.parameters[0]] - level}
 
 
 class _Levels(NamedTuple):
-    log_odds: np.ndarray  # of being at most each level but the last, on the last axis
+    log_odds: Array  # of being at most each level but the last, on the last axis
 
-    def probabilities(self) -> np.ndarray:
+    def probabilities(self) -> Array:
         return np.diff(expit(self.log_odds), prepend=0.0, append=1.0)
 
-    def mean(self) -> np.ndarray:
+    def mean(self) -> Array:
         return expit(-self.log_odds).sum(axis=-1)
 
-    def rvs(self, size: tuple, random_state: np.random.Generator) -> np.ndarray:
+    def rvs(self, size: tuple, random_state: Rng) -> Array:
         return (random_state.logistic(size=size)[..., None] > self.log_odds).sum(axis=-1)
 
-    def logpmf(self, y: np.ndarray) -> np.ndarray:
+    def logpmf(self, y: Array) -> Array:
         ends = np.insert(self.log_odds, [0, self.log_odds.shape[-1]], [-np.inf, np.inf], axis=-1)
         low, high = (ends[..., np.arange(len(y)), y.astype(int) + k] for k in (0, 1))
         return log_expit(high) + log_expit(-low) + np.log(-np.expm1(low - high))
@@ -396,17 +396,17 @@ class Cox(Family):
         sums = pt.concatenate([np.array([1e-300]), pt.exp(risk)]).cumsum()
         pm.Potential(PARTIAL, risk[events] - pt.log((1 - gone) * sums[end] + gone * sums[start]))
 
-    def given(self, predictor: np.ndarray, rows: Arrays, *parameters: np.ndarray) -> rv_frozen:
+    def given(self, predictor: Array, rows: Arrays, *parameters: Array) -> rv_frozen:
         return _Certain(np.exp(predictor))
 
 
 class _Certain(NamedTuple):
-    value: np.ndarray
+    value: Array
 
-    def mean(self) -> np.ndarray:
+    def mean(self) -> Array:
         return self.value
 
-    def rvs(self, size: tuple, random_state: np.random.Generator) -> np.ndarray:
+    def rvs(self, size: tuple, random_state: Rng) -> Array:
         return self.value
 
 

@@ -12,11 +12,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from numpy.random import Generator
 from pytensor.graph.basic import Apply, Variable
 from scipy.special import betaln, logit, softmax
 
 from pymc_tgs._base.arguments import require_positive
+from pymc_tgs._base.types import Array, Rng
 from pymc_tgs._compat.distributions import IndicatorsRV
 from pymc_tgs._compat.pymc import constant_fold, rvs_in_graph
 from pymc_tgs._compat.pytensor import PythonOp
@@ -38,7 +38,7 @@ class HeredityLogp(PythonOp):
     def make_node(self, gamma: Variable) -> Apply:
         return self.apply([gamma], 1)
 
-    def compute(self, *inputs: np.ndarray) -> np.ndarray:
+    def compute(self, *inputs: Array) -> Array:
         return np.array([0.0 if self.heredity.allows(inputs[0]) else -np.inf])
 
 
@@ -48,11 +48,11 @@ class InclusionPrior:
 
     name = "inclusion-prior"
 
-    probability: np.ndarray  # of each indicator. Under a Beta prior it is ½, or 1 if forced
+    probability: Array  # of each indicator. Under a Beta prior it is ½, or 1 if forced
     beta_shapes: tuple[float, float] | None
-    forced: np.ndarray  # the positions of those in `always`, which a Beta prior does not count
+    forced: Array  # the positions of those in `always`, which a Beta prior does not count
     heredity: Heredity | None
-    start: np.ndarray  # the smallest model that it allows
+    start: Array  # the smallest model that it allows
 
     @classmethod
     def read(cls, design: Design, prior: Any, always: object) -> "InclusionPrior":
@@ -106,13 +106,13 @@ class InclusionPrior:
         logp = pm.logp(pm.Bernoulli.dist(*parameters), value).sum(-1) + self.of_sizes(value.sum(-1))
         return logp + HeredityLogp(self.heredity)(value)[0] if self.heredity else logp
 
-    def draw(self, rng: Generator, *parameters: np.ndarray) -> np.ndarray:
+    def draw(self, rng: Rng, *parameters: Array) -> Array:
         return np.apply_along_axis(lambda _: parent_states(self).draw(rng), -1, *parameters)
 
-    def support_point(self, first: Variable) -> np.ndarray:
+    def support_point(self, first: Variable) -> Array:
         return self.start
 
-    def marginals(self) -> np.ndarray:
+    def marginals(self) -> Array:
         """Each predictor's prior probability of being included."""
         if self.heredity is None and self.beta_shapes is None:
             return self.probability
@@ -133,13 +133,13 @@ def _beta_shapes(prior: Variable) -> tuple[float, float]:
 
 
 class ParentStates(NamedTuple):
-    is_in: np.ndarray  # state × indicator
-    is_open: np.ndarray  # likewise: whether the state leaves the indicator to chance
-    weights: np.ndarray  # NaN if a sample has too few states of weight
-    probability: np.ndarray  # by indicator
-    shapes: np.ndarray | None  # by state: those of the Beta probability, which replaces that
+    is_in: Array  # state × indicator
+    is_open: Array  # likewise: whether the state leaves the indicator to chance
+    weights: Array  # NaN if a sample has too few states of weight
+    probability: Array  # by indicator
+    shapes: Array | None  # by state: those of the Beta probability, which replaces that
 
-    def draw(self, rng: Generator) -> np.ndarray:
+    def draw(self, rng: Rng) -> Array:
         if np.isnan(self.weights[0]):
             raise NotImplementedError(
                 "The prior of gamma can't be drawn from, as heredity ties too many terms together. "
@@ -150,7 +150,7 @@ class ParentStates(NamedTuple):
         chance = self.probability if self.shapes is None else rng.beta(*self.shapes[k])
         return self.is_in[k] | (self.is_open[k] & (rng.random(len(self.probability)) < chance))
 
-    def marginals(self) -> np.ndarray:
+    def marginals(self) -> Array:
         weights, chance = self.weights, self.probability
         if self.shapes is not None:
             weights, chance = weights * self.shapes[:, 0] / self.shapes.sum(axis=1), np.ones(1)
@@ -186,7 +186,7 @@ def parent_states(prior: InclusionPrior) -> ParentStates:
     return ParentStates(is_in, is_allowed & is_uncertain & ~is_parent, weights, chance, shapes)
 
 
-def _propose(is_in: np.ndarray, parents: np.ndarray, heredity: Heredity) -> np.ndarray:
+def _propose(is_in: Array, parents: Array, heredity: Heredity) -> Array:
     """Fill in the parents, each state with a uniform chance of its own. Returns their logp."""
     rng, every = np.random.default_rng(0), np.arange(is_in.shape[1])
     chance, needed, (on, off) = rng.random(len(is_in)), heredity.needed, np.zeros((2, len(is_in)))

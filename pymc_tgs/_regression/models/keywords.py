@@ -12,6 +12,7 @@ import pymc as pm
 from numpy.typing import ArrayLike
 
 from pymc_tgs._base.arguments import require_choice
+from pymc_tgs._base.types import Array
 from pymc_tgs._base.warnings import warn
 from pymc_tgs._regression.design.adjusted import AdjustedDesign, orthonormal
 from pymc_tgs._regression.design.design import Design
@@ -244,7 +245,7 @@ def check_covariates(covariates: Design) -> None:
         )
 
 
-def warn_of_shrinkage(normal: NormalModel, forced: np.ndarray, variance: float) -> None:
+def warn_of_shrinkage(normal: NormalModel, forced: Array, variance: float) -> None:
     """What a fixed slab takes off a strong effect counts as noise, and weakens other evidence."""
     design, columns = normal.design, normal.design.columns_of(forced)
     least = replace(normal, g_prior=True).fit(columns, 1e16).residual
@@ -257,7 +258,7 @@ def warn_of_shrinkage(normal: NormalModel, forced: np.ndarray, variance: float) 
         )
 
 
-def with_full_rank_groups(design: Design, forced: np.ndarray) -> Design:
+def with_full_rank_groups(design: Design, forced: Array) -> Design:
     """Under the g-prior each group keeps only the columns that add something to it."""
     if design.grouping.nesting and (rotation := redundant_last(design)) is not None:
         design = design.rotated(rotation)

@@ -16,6 +16,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.special import logit
 
+from pymc_tgs._base.types import Array
 from pymc_tgs._compat.arviz import Trace, get_group
 from pymc_tgs._regression.design.design import Design
 from pymc_tgs._regression.models.families import FAMILIES
@@ -67,7 +68,7 @@ def _of_data(regression: Regression) -> float:
     return _mixed(correlations) + 10 * list(FAMILIES).index(regression.family.name)
 
 
-def _of_choices(regression: Regression) -> np.ndarray:
+def _of_choices(regression: Regression) -> Array:
     normal, design = regression.normal, regression.design
     is_g_prior, grouping = regression.is_g_prior, design.grouping
     heredity = grouping and grouping.heredity
@@ -221,12 +222,12 @@ def marks_of(regression: Regression) -> dict[str, pd.DataFrame]:
     return {COLUMNS: pd.DataFrame({"data": data, "prior": prior}, design.shown), OTHERS: rest}
 
 
-def _mark(mean: np.ndarray, sd: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+def _mark(mean: Array, sd: Array, covariance: Array) -> Array:
     sd = np.where(sd > 1e-12 * np.abs(mean), sd, 1.0)
     return np.arcsinh(mean / sd) + 0.7 * np.log(sd) + 3 * covariance / sd
 
 
-def _of_columns(design: Design, scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _of_columns(design: Design, scores: Array) -> tuple[Array, Array]:
     """By coefficient that users see: its column's mark, and that column's sd once scaled."""
     mean, scale, squares = design.mean, design.scale, design.squares / design.n
     covariance = design.products(scores[None])[0] * scale / design.n

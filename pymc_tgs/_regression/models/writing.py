@@ -7,6 +7,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
+from pymc_tgs._base.types import Array
 from pymc_tgs._regression.models.design_ops import DesignProduct, MarginalLogp
 from pymc_tgs._regression.models.families import marginal_name
 from pymc_tgs._regression.models.find import parts_of
@@ -77,7 +78,7 @@ def _random_intercepts(model: pm.Model, clusters: Clusters, scale: float) -> Var
     return pm.Deterministic(names.intercepts, sd * standard, dims=names.dim)
 
 
-def _store_priors(model: pm.Model, marginals: np.ndarray, statements: list[str]) -> None:
+def _store_priors(model: pm.Model, marginals: Array, statements: list[str]) -> None:
     """A trace gets a model's constant data whatever the step. Text can travel only as labels."""
     is_shared = (marginals == marginals[0]).all()
     constant = pt.constant(

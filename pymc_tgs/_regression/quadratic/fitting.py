@@ -7,9 +7,9 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
-from numpy.random import Generator
 from scipy.special import logsumexp, softmax
 
+from pymc_tgs._base.types import Array, Rng
 from pymc_tgs._regression.design.design import Design
 from pymc_tgs._regression.design.gram import Gram
 from pymc_tgs._regression.quadratic.metropolis import ColumnPool
@@ -39,9 +39,9 @@ class Likelihood(Protocol):
     def address(self) -> int:
         """As in `TrueModel`."""
 
-    def values(self, linear_parts: np.ndarray, given: np.ndarray) -> np.ndarray: ...
+    def values(self, linear_parts: Array, given: Array) -> Array: ...
 
-    def slope(self, linear_part: np.ndarray, given: np.ndarray) -> np.ndarray: ...
+    def slope(self, linear_part: Array, given: Array) -> Array: ...
 
 
 class RareColumns(NamedTuple):
@@ -53,13 +53,13 @@ class RareColumns(NamedTuple):
     normal in place of its prior that matches its own posterior, found by quadrature.
     """
 
-    columns: np.ndarray = np.zeros(0, np.int64)
-    usual: np.ndarray = np.zeros(0)  # the column's value in the other rows
-    mean: np.ndarray = np.zeros(0)
-    variance: np.ndarray = np.zeros(0)
-    log_odds: np.ndarray = np.zeros(0)  # what that adds to those of inclusion
+    columns: Array = np.zeros(0, np.int64)
+    usual: Array = np.zeros(0)  # the column's value in the other rows
+    mean: Array = np.zeros(0)
+    variance: Array = np.zeros(0)
+    log_odds: Array = np.zeros(0)  # what that adds to those of inclusion
 
-    def proposing(self, state: SlabState, design: Design) -> tuple[SlabState, np.ndarray]:
+    def proposing(self, state: SlabState, design: Design) -> tuple[SlabState, Array]:
         """The state with the surrogate's prior, and the ``constants`` of a `TrueModel`."""
         prior, columns, constants = state.prior, self.columns, np.zeros(design.p)
         if len(columns) == 0:
@@ -72,7 +72,7 @@ class RareColumns(NamedTuple):
         return state._replace(prior=prior, log_odds=log_odds), constants
 
 
-def concentrated_columns(design: Design) -> np.ndarray:
+def concentrated_columns(design: Design) -> Array:
     """Those whose spread is due to few rows, the fewest first."""
     rows, step = np.full(design.p, np.inf), max(2**20 // design.n, 1)
     for start in range(0, design.p if design.n * design.p <= _MOST_ENTRIES else 0, step):
@@ -87,10 +87,10 @@ def concentrated_columns(design: Design) -> np.ndarray:
 class Sample(NamedTuple):
     """A state of the chain, as far as a fit needs it."""
 
-    columns: np.ndarray
-    effects: np.ndarray  # of those
-    terms: np.ndarray
-    given: np.ndarray
+    columns: Array
+    effects: Array  # of those
+    terms: Array
+    given: Array
 
     @classmethod
     def of(cls, state: SlabState) -> "Sample":
@@ -99,17 +99,17 @@ class Sample(NamedTuple):
 
 
 class Curvature(NamedTuple):
-    weights: np.ndarray  # by row
+    weights: Array  # by row
     rare: RareColumns
     is_relative: bool  # only differences between rows matter, as in Cox's likelihood
-    matrix: np.ndarray | None  # among all columns and terms, if the weights can't tell that
+    matrix: Array | None  # among all columns and terms, if the weights can't tell that
 
     def is_near(self, other: "Curvature") -> bool:
         is_plain = self.matrix is None and len(self.rare.columns) + len(other.rare.columns) == 0
         return is_plain and np.abs(self.weights - other.weights).sum() < 0.02 * self.weights.sum()
 
 
-def new_probe(slope: np.ndarray, linear_part: np.ndarray, size: int, rng: Generator) -> np.ndarray:
+def new_probe(slope: Array, linear_part: Array, size: int, rng: Rng) -> Array:
     """A random change of every row by about its posterior sd, so that a kink has curvature too."""
     with np.errstate(all="ignore"):
         step = np.sqrt((size + 1) / (slope @ slope))
@@ -120,8 +120,8 @@ def new_probe(slope: np.ndarray, linear_part: np.ndarray, size: int, rng: Genera
 class Surrogate(NamedTuple):
     curvature: Curvature
     centre: Centre
-    skew: np.ndarray  # by row: the mean slope less that at the centre
-    probe: np.ndarray  # a change of the linear part,
+    skew: Array  # by row: the mean slope less that at the centre
+    probe: Array  # a change of the linear part,
     bend: float  # and the curvature along it, by which later draws scale the whole
 
 
@@ -150,10 +150,10 @@ class Fitter:
     def pool(self) -> ColumnPool:
         return self._kept("pool", (), lambda: ColumnPool(self._design))
 
-    def linear_part(self, sample: Sample) -> np.ndarray:
+    def linear_part(self, sample: Sample) -> Array:
         return self.pool.times(sample.columns, sample.effects) + self._terms.matrix @ sample.terms
 
-    def gram(self, design: Design, weights: np.ndarray | None) -> Gram:
+    def gram(self, design: Design, weights: Array | None) -> Gram:
         gram = Gram(design, weights, self._budget)
         gram.is_whole = self._is_whole
         return gram
@@ -169,7 +169,7 @@ class Fitter:
 
         return self._kept("products", (curvature,), make)
 
-    def _shear(self, curvature: Curvature, ridge: np.ndarray) -> Shear:
+    def _shear(self, curvature: Curvature, ridge: Array) -> Shear:
         """The terms' ridge is rounded, so that a few shears serve all draws."""
         products, rare = self._products(curvature), curvature.rare
         shears: dict[bytes, Shear] = self._kept("shears", (products,), dict)
@@ -186,7 +186,7 @@ class Fitter:
             shears[key] = shear
         return shears[key]
 
-    def _bend(self, at: np.ndarray, probe: np.ndarray, given: np.ndarray) -> float:
+    def _bend(self, at: Array, probe: Array, given: Array) -> float:
         slope = self._likelihood.slope
         return float(probe @ (slope(at, given) - slope(at + probe, given)))
 
@@ -198,8 +198,8 @@ class Fitter:
             bend = self._bend(centre.fitted + self._terms.matrix @ centre.terms, probe, state.given)
             return np.clip(bend / usual_bend, 1e-3, 1e3) if bend > 0 < usual_bend else 1.0
 
-        def slopes(at: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            def make() -> tuple[np.ndarray, np.ndarray]:
+        def slopes(at: Array) -> tuple[Array, Array]:
+            def make() -> tuple[Array, Array]:
                 by_row = self._likelihood.slope(at, state.given) + skew
                 return by_row, shear.gram.design.products(by_row[None])[0]
 
@@ -212,7 +212,7 @@ class Fitter:
         return posed._replace(constants=constants)
 
     def fit(
-        self, samples: list[Sample], state: SlabState, old: Surrogate | None, rng: Generator
+        self, samples: list[Sample], state: SlabState, old: Surrogate | None, rng: Rng
     ) -> Surrogate:
         """Match the mean slope and curvature, which gives about the posterior's mean and sd."""
         design, terms, count = self._design, self._terms, len(samples)
@@ -239,8 +239,8 @@ class Fitter:
         return Surrogate(curvature, Centre(effects, mean_terms, fitted, pull), skew, probe, bend)
 
     def _measure_weights(
-        self, samples: list[Sample], linear_parts: list[np.ndarray], rng: Generator
-    ) -> tuple[np.ndarray, np.ndarray]:
+        self, samples: list[Sample], linear_parts: list[Array], rng: Rng
+    ) -> tuple[Array, Array]:
         """Each row's mean curvature and slope, from differences of slopes."""
         likelihood, totals = self._likelihood, np.zeros((3, len(linear_parts[0])))
         for sample, at in zip(samples, linear_parts, strict=True):
@@ -254,7 +254,7 @@ class Fitter:
         return curvature + 1e-12 * curvature.mean() + 1e-100, slope
 
     def _find_rare(
-        self, state: SlabState, at: np.ndarray, weights: np.ndarray, old: Surrogate | None
+        self, state: SlabState, at: Array, weights: Array, old: Surrogate | None
     ) -> RareColumns:
         """``state`` has the mean effects, and ``at`` is their linear part."""
         if old is None or len(self._concentrated) == 0:
@@ -287,7 +287,7 @@ class Fitter:
         return RareColumns(*map(np.array, zip(*found, strict=True)))
 
     def _curvature(
-        self, at: np.ndarray, by_row: np.ndarray, rare: RareColumns, mean: SlabState, rng: Generator
+        self, at: Array, by_row: Array, rare: RareColumns, mean: SlabState, rng: Rng
     ) -> Curvature:
         """Add what the curvature by row misses, if the rows' slopes depend on each other."""
         likelihood, design, terms = self._likelihood, self._design, self._terms

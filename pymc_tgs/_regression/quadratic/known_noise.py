@@ -6,9 +6,9 @@ It needs no Metropolis step, so the conditionals are exact, and the PIPs can be 
 from collections.abc import Callable
 
 import numpy as np
-from numpy.random import Generator
 
 from pymc_tgs._base.errors import BeyondPrecision
+from pymc_tgs._base.types import Array, Rng
 from pymc_tgs._jump.pace import Pace
 from pymc_tgs._jump.rule import Attention
 from pymc_tgs._regression.design.design import Design
@@ -25,7 +25,7 @@ _FEW_COLUMNS = 400  # a Gram matrix of so many is computed whole for a single dr
 _UNRELATED = 0.01  # the share of a column's squared norm that the terms explain
 
 
-def is_confounded(design: Design, terms: Terms, weights: np.ndarray, ridge: np.ndarray) -> bool:
+def is_confounded(design: Design, terms: Terms, weights: Array, ridge: Array) -> bool:
     """Whether the terms need to move with the predictors. It raises if they have too few digits."""
     if terms.count == 0:
         return False
@@ -42,7 +42,7 @@ class NormalResponse:
     description = ""
 
     def __init__(
-        self, design: Design, terms: Terms, moves_terms: bool, weights: np.ndarray, prior: Prior,
+        self, design: Design, terms: Terms, moves_terms: bool, weights: Array, prior: Prior,
         attention: Attention, budget: int,
     ):  # fmt: skip
         """The Gram matrix is kept for as long as the curvature is a multiple of ``weights``."""
@@ -56,19 +56,19 @@ class NormalResponse:
         self.scan = choose_scan(prior, attention, design, self._gram)
         self.default_flips = self.scan.default_flips(1_000_000)
 
-    def log_likelihood(self, state: SlabState, linear_part: np.ndarray) -> float:
+    def log_likelihood(self, state: SlabState, linear_part: Array) -> float:
         slope, weights = state.given.reshape(2, -1)
         return float(linear_part @ (slope - weights * linear_part / 2))
 
     def draw(
-        self, state: SlabState, pace: Pace, memory: ScanMemory, rng: Generator
+        self, state: SlabState, pace: Pace, memory: ScanMemory, rng: Rng
     ) -> tuple[Scanned, SlabState]:
         problem, _, state_at = self.pose(state, memory, rng)
         result = self.scan.draw(problem, state.x, pace, memory, rng)
         return result, state_at(result.x)
 
     def pose(
-        self, state: SlabState, memory: ScanMemory, rng: Generator
+        self, state: SlabState, memory: ScanMemory, rng: Rng
     ) -> tuple[Problem, Callable, Callable]:
         """The regression, and for any indicators what their logp lacks and a whole new state."""
         slope, weights = state.given.reshape(2, -1)
@@ -85,20 +85,20 @@ class NormalResponse:
             is_whole = gram.design.p <= _FEW_COLUMNS
             shear = Shear.of(products, self._terms, variance * state.prior.precision, is_whole)
 
-        def slopes(linear_part: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        def slopes(linear_part: Array) -> tuple[Array, Array]:
             by_row = slope - weights * linear_part
             return by_row, gram.design.products(by_row[None])[0]
 
         posed = pose(state, self._terms, shear, variance, self._origin, slopes)
 
-        def state_at(x: np.ndarray) -> SlabState:
+        def state_at(x: Array) -> SlabState:
             effects, noise = posed.draw(x, rng)
             return state._replace(x=x, effects=effects, terms=posed.terms_at(effects, noise))
 
         return posed.problem, _nothing, state_at
 
     def _pose_with_spikes(
-        self, state: SlabState, slope: np.ndarray, weights: np.ndarray, rng: Generator
+        self, state: SlabState, slope: Array, weights: Array, rng: Rng
     ) -> tuple[Problem, Callable, Callable]:
         weights = np.maximum(weights, 1e-30 * (weights.max() or 1e-30))  # as for a missing row
         noise, spike = weights**-0.5, state.prior.spike
@@ -109,7 +109,7 @@ class NormalResponse:
         gram = Gram(whitening.design, whitening.weights(noise, spike), 8 * _FEW_COLUMNS**2)
         problem = problem_of(state, gram, gram.design.products(gram.weigh(response)[None])[0], 1.0)
 
-        def state_at(x: np.ndarray) -> SlabState:
+        def state_at(x: Array) -> SlabState:
             effects = draw_effects(problem, x, rng)
             residual = response - gram.design.times(effects)
             effects += whitening.draw_spikes(residual, noise, spike, rng)
@@ -118,5 +118,5 @@ class NormalResponse:
         return problem, _nothing, state_at
 
 
-def _nothing(x: np.ndarray) -> float:
+def _nothing(x: Array) -> float:
     return 0.0

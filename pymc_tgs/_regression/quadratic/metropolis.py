@@ -11,9 +11,9 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from numpy.random import Generator
 
 from pymc_tgs._base.kernels import inline, kernel, scalars
+from pymc_tgs._base.types import Array, Rng
 from pymc_tgs._jump import draws, elementary, flips
 from pymc_tgs._jump.calls import call
 from pymc_tgs._jump.elementary import copy, dot
@@ -42,7 +42,7 @@ class ColumnPool:
         self.rows = np.empty((min(max(_POOL_BYTES // (8 * design.n), 1), design.p), design.n))
         self.place_of = np.full(design.p, -1)
 
-    def hold(self, columns: np.ndarray) -> None:
+    def hold(self, columns: Array) -> None:
         missing = columns[self.place_of[columns] < 0]
         if self._used + len(missing) > len(self.rows):
             missing, self._used, self.place_of[:] = columns, 0, -1
@@ -53,7 +53,7 @@ class ColumnPool:
             self.rows[places], self.place_of[missing] = self._design.columns(missing), places
             self._used += len(missing)
 
-    def times(self, columns: np.ndarray, effects: np.ndarray) -> np.ndarray:
+    def times(self, columns: Array, effects: Array) -> Array:
         self.hold(columns)
         return effects @ self.rows[self.place_of[columns]]
 
@@ -62,48 +62,48 @@ class TrueModel(NamedTuple):
     """What the true logp of some effects is computed from."""
 
     address: int  # of the log likelihood f(linear part, given, result), or 0 for `logit_logp`
-    given: np.ndarray
-    pool: np.ndarray  # some columns of X, as rows
-    place_of: np.ndarray  # where a column is in the pool, or -1
-    constants: np.ndarray  # by column: what its prior has beyond the surrogate's
-    mean: np.ndarray  # the next four are as in `SlabPrior`
-    variance: np.ndarray
-    correlation: np.ndarray
-    precision: np.ndarray
-    shear: np.ndarray  # the next four as in `Posed`
-    rest: np.ndarray
-    redrawn: np.ndarray
-    root: np.ndarray
-    term_ends: np.ndarray  # the terms' columns, compressed
-    term_rows: np.ndarray
-    term_values: np.ndarray
+    given: Array
+    pool: Array  # some columns of X, as rows
+    place_of: Array  # where a column is in the pool, or -1
+    constants: Array  # by column: what its prior has beyond the surrogate's
+    mean: Array  # the next four are as in `SlabPrior`
+    variance: Array
+    correlation: Array
+    precision: Array
+    shear: Array  # the next four as in `Posed`
+    rest: Array
+    redrawn: Array
+    root: Array
+    term_ends: Array  # the terms' columns, compressed
+    term_rows: Array
+    term_values: Array
     # The rest is scratch.
-    terms: np.ndarray
-    linear_part: np.ndarray
-    result: np.ndarray
+    terms: Array
+    linear_part: Array
+    result: Array
 
 
 class Proposal(NamedTuple):
     """The included columns and their effects. The arrays may have room for more."""
 
-    columns: np.ndarray
-    effects: np.ndarray
-    noise: np.ndarray  # of the redrawn terms
-    standard: np.ndarray  # scratch: the effects in the coordinates of the decomposition
-    square: np.ndarray  # scratch
+    columns: Array
+    effects: Array
+    noise: Array  # of the redrawn terms
+    standard: Array  # scratch: the effects in the coordinates of the decomposition
+    square: Array  # scratch
 
 
 class ChainState(NamedTuple):
     """The last state that was accepted, and the steps in one block."""
 
-    effects: np.ndarray  # by column of the problem
-    noise: np.ndarray  # of the redrawn terms
-    x: np.ndarray  # by indicator of the block
-    counted: np.ndarray  # likewise: the sum over the steps of its mean after each
-    columns: np.ndarray  # by place in the block: the problem's column
-    is_in: np.ndarray  # by place
-    places: np.ndarray  # the first `status.size` are those that are in
-    status: np.ndarray  # see `_NEW_STATUS`
+    effects: Array  # by column of the problem
+    noise: Array  # of the redrawn terms
+    x: Array  # by indicator of the block
+    counted: Array  # likewise: the sum over the steps of its mean after each
+    columns: Array  # by place in the block: the problem's column
+    is_in: Array  # by place
+    places: Array  # the first `status.size` are those that are in
+    status: Array  # see `_NEW_STATUS`
     new: Proposal
 
 
@@ -154,7 +154,7 @@ class Metropolis:
         self._status["variance"] = posed.problem.noise_variance
         self._status["excess"] = self.excess(state.x, self.effects, self.noise)
 
-    def excess(self, x: np.ndarray, effects: np.ndarray, noise: np.ndarray) -> float:
+    def excess(self, x: Array, effects: Array, noise: Array) -> float:
         """The true logp less the surrogate's, up to a constant."""
         problem, active = self._problem, self._problem.active(x)
         self._hold(active)
@@ -164,7 +164,7 @@ class Metropolis:
         logp = true_logp(self._model, Proposal(active, own, noise, np.empty(0), square), len(own))
         return logp - quadratic if logp < np.inf else -np.inf
 
-    def _hold(self, columns: np.ndarray) -> None:
+    def _hold(self, columns: Array) -> None:
         self._pool.hold(columns)
         self._model = self._model._replace(pool=self._pool.rows)
 
@@ -199,7 +199,7 @@ class Metropolis:
         columns, square = np.empty(room, np.int64), np.empty((room + 1, room))
         return Proposal(columns, np.empty(room), np.empty(len(self.noise)), np.empty(room), square)
 
-    def _run(self, whole: tuple, walker: FlipWalker, progress: np.ndarray, rng: Generator) -> int:
+    def _run(self, whole: tuple, walker: FlipWalker, progress: Array, rng: Rng) -> int:
         engine = self._block.engine
         chol = engine.cholesky
         if len(self._chain.new.columns) < len(chol.active):
@@ -210,7 +210,7 @@ class Metropolis:
                 return status
             self._hold(self._block.columns[chol.active[: chol.size[0]]])
 
-    def probability(self) -> np.ndarray | None:
+    def probability(self) -> Array | None:
         return self._chain.counted / self._steps if self._is_counting else None
 
 
@@ -221,8 +221,8 @@ def metropolis_draw(
     walker: FlipWalker,
     model: TrueModel,
     chain: ChainState,
-    progress: np.ndarray,
-    rng: Generator,
+    progress: Array,
+    rng: Rng,
 ) -> int:
     """Start or resume the steps. ``whole`` makes the jumps, and is or contains ``engine``."""
     status, chol = chain.status[0], engine.cholesky
@@ -256,7 +256,7 @@ def metropolis_draw(
 
 
 @inline
-def _propose(chol: Cholesky, variance: float, chain: ChainState, rng: Generator) -> float:
+def _propose(chol: Cholesky, variance: float, chain: ChainState, rng: Rng) -> float:
     """Fill in the new effects and noise, and return Q's log density of those effects."""
     size, reach, sd = chol.size[0], chain.status[0].reach, np.sqrt(variance)
     standard, kept = chain.new.standard, np.sqrt(1 - reach**2)
@@ -276,7 +276,7 @@ def _propose(chol: Cholesky, variance: float, chain: ChainState, rng: Generator)
 
 
 @inline
-def _fill_with_normals(out: np.ndarray, sd: float, rng: Generator) -> None:
+def _fill_with_normals(out: Array, sd: float, rng: Rng) -> None:
     for m in range(len(out)):
         out[m] = sd * rng.standard_normal()
 
@@ -309,14 +309,14 @@ def _keep_deviation(chol: Cholesky, chain: ChainState, kept: float, reach: float
 
 
 @inline
-def _project_out(vector: np.ndarray, direction: np.ndarray) -> None:
+def _project_out(vector: Array, direction: Array) -> None:
     along = dot(vector, direction) / dot(direction, direction)
     for i in range(len(vector)):
         vector[i] -= along * direction[i]
 
 
 @inline
-def _count(chain: ChainState, x: np.ndarray, chance: float) -> None:
+def _count(chain: ChainState, x: Array, chance: float) -> None:
     chain.status[0].steps += 1
     chain.status[0].accepted += chance
     for i in range(len(x)):
@@ -324,7 +324,7 @@ def _count(chain: ChainState, x: np.ndarray, chance: float) -> None:
 
 
 @inline
-def _accept(chain: ChainState, chol: Cholesky, x: np.ndarray, excess: float) -> None:
+def _accept(chain: ChainState, chol: Cholesky, x: Array, excess: float) -> None:
     status = chain.status[0]
     for place in chain.places[: status.size]:
         chain.is_in[place], chain.effects[chain.columns[place]] = False, 0.0
@@ -375,7 +375,7 @@ def true_logp(model: TrueModel, new: Proposal, size: int) -> float:
 
 
 @inline
-def _add_columns(model: TrueModel, columns: np.ndarray, effects: np.ndarray) -> None:
+def _add_columns(model: TrueModel, columns: Array, effects: Array) -> None:
     out, last = model.linear_part, len(columns) - 1
     for i in range(len(out)):
         out[i] = 0.0
@@ -400,9 +400,7 @@ def _add_term(model: TrueModel, t: int) -> None:
 
 
 @inline
-def _log_correlation(
-    model: TrueModel, columns: np.ndarray, effects: np.ndarray, lower: np.ndarray
-) -> float:
+def _log_correlation(model: TrueModel, columns: Array, effects: Array, lower: Array) -> float:
     """The slab's log density over that of independent effects. ``lower`` is scratch."""
     logp, whitened = 0.0, lower[len(columns)]
     for m, j in enumerate(columns):
@@ -416,7 +414,7 @@ def _log_correlation(
 
 
 @kernel
-def logit_logp(linear_part: np.ndarray, given: np.ndarray) -> float:
+def logit_logp(linear_part: Array, given: Array) -> float:
     """Of successes out of trials. It overwrites the linear part."""
     n = len(linear_part)
     successes, trials, offset = given[:n], given[n : 2 * n], given[2 * n :]

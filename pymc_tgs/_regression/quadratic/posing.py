@@ -4,10 +4,10 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.random import Generator
 from scipy.linalg.lapack import dpotrf, dtrtrs
 
 from pymc_tgs._base.errors import BeyondPrecision
+from pymc_tgs._base.types import Array, Rng
 from pymc_tgs._regression.design.gram import Gram
 from pymc_tgs._regression.engine.likelihoods import KnownNoise
 from pymc_tgs._regression.engine.problem import Problem
@@ -17,55 +17,55 @@ from pymc_tgs._regression.quadratic.unswitched import Shear, Terms
 class SlabPrior(NamedTuple):
     """The prior of the effects: that of an included column, and that of the terms."""
 
-    mean: np.ndarray
-    variance: np.ndarray
-    correlation: np.ndarray  # between the columns; empty if they are independent
-    spike: np.ndarray  # the sd of what a column adds whether it is included or not
-    precision: np.ndarray  # of the terms, whose mean is 0
+    mean: Array
+    variance: Array
+    correlation: Array  # between the columns; empty if they are independent
+    spike: Array  # the sd of what a column adds whether it is included or not
+    precision: Array  # of the terms, whose mean is 0
 
 
 class SlabState(NamedTuple):
     """What a draw starts from, and ends with."""
 
-    x: np.ndarray
-    effects: np.ndarray
-    terms: np.ndarray
+    x: Array
+    effects: Array
+    terms: Array
     prior: SlabPrior
-    log_odds: np.ndarray
-    given: np.ndarray  # what the likelihood needs of the model's other variables
+    log_odds: Array
+    given: Array  # what the likelihood needs of the model's other variables
 
 
 class Centre(NamedTuple):
     """The point around which a quadratic is written."""
 
-    effects: np.ndarray
-    terms: np.ndarray
-    fitted: np.ndarray  # X @ effects
-    pull: np.ndarray  # XᵀWX @ effects
+    effects: Array
+    terms: Array
+    fitted: Array  # X @ effects
+    pull: Array  # XᵀWX @ effects
 
 
 class Posed(NamedTuple):
     problem: Problem
     shear: Shear
-    rest: np.ndarray  # of the terms, with the redrawn ones at their mean
-    root: np.ndarray  # those are their mean plus root @ noise
-    noise: np.ndarray  # in the state that was posed
-    gap: np.ndarray  # the log posterior's slope in the terms at the centre, in the Gram's units
+    rest: Array  # of the terms, with the redrawn ones at their mean
+    root: Array  # those are their mean plus root @ noise
+    noise: Array  # in the state that was posed
+    gap: Array  # the log posterior's slope in the terms at the centre, in the Gram's units
     constants: Any = None  # as in `TrueModel`
 
-    def terms_at(self, effects: np.ndarray, noise: np.ndarray) -> np.ndarray:
+    def terms_at(self, effects: Array, noise: Array) -> Array:
         terms = self.rest - effects @ self.shear.matrix
         terms[self.shear.redrawn] += self.root @ noise
         return terms
 
-    def draw(self, x: np.ndarray, rng: Generator) -> tuple[np.ndarray, np.ndarray]:
+    def draw(self, x: Array, rng: Rng) -> tuple[Array, Array]:
         """The effects given the indicators, and the redrawn terms' noise."""
         return draw_effects(self.problem, x, rng), rng.standard_normal(len(self.noise))
 
 
 def pose(
     state: SlabState, terms: Terms, shear: Shear, variance: float, centre: Centre,
-    slopes: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]], temperature: float = 1.0,
+    slopes: Callable[[Array], tuple[Array, Array]], temperature: float = 1.0,
 ) -> Posed:  # fmt: skip
     """The regression whose curvature is the shear's over ``variance``.
 
@@ -87,7 +87,7 @@ def pose(
     return Posed(problem, shear, rest, sd * shear.root, noise, variance * gap)
 
 
-def problem_of(state: SlabState, gram: Gram, response: np.ndarray, variance: float) -> Problem:
+def problem_of(state: SlabState, gram: Gram, response: Array, variance: float) -> Problem:
     ridge, likelihood = variance / state.prior.variance, KnownNoise(float(variance))
     response = response + ridge * state.prior.mean
     if not np.isfinite(response.sum() + gram.diagonal.sum()):
@@ -98,7 +98,7 @@ def problem_of(state: SlabState, gram: Gram, response: np.ndarray, variance: flo
     return Problem(gram, gram.diagonal, response, ridge, state.log_odds, likelihood)
 
 
-def draw_effects(problem: Problem, x: np.ndarray, rng: Generator | None) -> np.ndarray:
+def draw_effects(problem: Problem, x: Array, rng: Rng | None) -> Array:
     """The active coefficients from their normal conditional, or without ``rng`` their mean."""
     active, effects = problem.active(x), np.zeros(len(problem.diagonal))
     if len(active):

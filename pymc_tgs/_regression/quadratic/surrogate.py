@@ -10,8 +10,8 @@ from dataclasses import dataclass, field, replace
 from functools import cache
 
 import numpy as np
-from numpy.random import Generator
 
+from pymc_tgs._base.types import Array, Rng
 from pymc_tgs._jump.pace import Pace, RecentMean
 from pymc_tgs._jump.rule import Attention
 from pymc_tgs._regression.design.design import Design
@@ -79,7 +79,7 @@ class SurrogateResponse:
         duration = float(np.clip(3 * (testing / jumping) ** 0.5, 1.0, 8.0))
         return duration, int(np.clip(self._time // (testing + duration * jumping), 8, 150))
 
-    def log_likelihood(self, state: SlabState, linear_part: np.ndarray) -> float:
+    def log_likelihood(self, state: SlabState, linear_part: Array) -> float:
         return float(self._likelihood.values(linear_part[None], state.given)[0])
 
     def _pose(
@@ -91,7 +91,7 @@ class SurrogateResponse:
         return posed, Metropolis(address, pool, self._terms, posed, state)
 
     def draw(
-        self, state: SlabState, pace: Pace, memory: SurrogateMemory, rng: Generator
+        self, state: SlabState, pace: Pace, memory: SurrogateMemory, rng: Rng
     ) -> tuple[Scanned, SlabState]:
         if memory.surrogate is None:
             state = self._approach_mode(state, rng, is_cautious=True)
@@ -113,7 +113,7 @@ class SurrogateResponse:
         return result, state
 
     def _steps(
-        self, state: SlabState, pace: Pace, memory: SurrogateMemory, heat: float, rng: Generator
+        self, state: SlabState, pace: Pace, memory: SurrogateMemory, heat: float, rng: Rng
     ) -> tuple[Scanned, SlabState, Metropolis]:
         """A draw's Metropolis steps, under the surrogate divided by ``heat``."""
         posed, metropolis = self._pose(state, memory, heat)
@@ -128,7 +128,7 @@ class SurrogateResponse:
         return result, state, metropolis
 
     def pose(
-        self, state: SlabState, memory: SurrogateMemory, rng: Generator
+        self, state: SlabState, memory: SurrogateMemory, rng: Rng
     ) -> tuple[Problem, Callable, Callable]:
         """The surrogate, and for any indicators what their logp lacks and a whole new state.
 
@@ -138,14 +138,14 @@ class SurrogateResponse:
         posed, metropolis = self._pose(state, memory)
 
         @cache
-        def drawn(key: bytes) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
+        def drawn(key: bytes) -> tuple[Array, Array, Array, float]:
             x = np.frombuffer(key, np.int64)
             is_own = np.array_equal(x, state.x)
             effects, noise = (state.effects, posed.noise) if is_own else posed.draw(x, rng)
             (columns,) = np.nonzero(effects)
             return columns, effects[columns], noise, metropolis.excess(x, effects, noise)
 
-        def state_at(x: np.ndarray) -> SlabState:
+        def state_at(x: Array) -> SlabState:
             columns, included, noise, excess = drawn(x.tobytes())
             effects = np.zeros(self._design.p)
             effects[columns] = included
@@ -154,9 +154,7 @@ class SurrogateResponse:
 
         return posed.problem, lambda x: drawn(x.tobytes())[-1], state_at
 
-    def _learn(
-        self, state: SlabState, accepted: float, memory: SurrogateMemory, rng: Generator
-    ) -> None:
+    def _learn(self, state: SlabState, accepted: float, memory: SurrogateMemory, rng: Rng) -> None:
         """The surrogate is fitted again whenever the number of draws has doubled."""
         memory.size.add(np.count_nonzero(state.effects))
         draws = memory.size.count
@@ -169,7 +167,7 @@ class SurrogateResponse:
             memory.surrogate = self._fitter.fit(memory.samples, state, memory.surrogate, rng)
             memory.samples = []
 
-    def _approach_mode(self, state: SlabState, rng: Generator, is_cautious: bool) -> SlabState:
+    def _approach_mode(self, state: SlabState, rng: Rng, is_cautious: bool) -> SlabState:
         """Newton's method, from a state so far out that Metropolis steps would hardly leave it.
 
         With ``is_cautious``, the likelihood counts only as much as its misfit allows, as a
@@ -199,7 +197,7 @@ class SurrogateResponse:
             )
         return reached
 
-    def _at_mean(self, state: SlabState, posed: Posed, rng: Generator) -> SlabState:
+    def _at_mean(self, state: SlabState, posed: Posed, rng: Rng) -> SlabState:
         """New indicators under a surrogate centred at the state, and the mean of all else."""
         problem, shear = posed.problem, posed.shear
         x = self.scan.draw(problem, state.x, Pace(False, 0, 3.0), ScanMemory(), rng).x.copy()

@@ -16,6 +16,7 @@ from scipy.linalg.lapack import dpotrf, dpotrs, dtrtri
 from scipy.sparse.linalg import splu
 
 from pymc_tgs._base.errors import BeyondPrecision
+from pymc_tgs._base.types import Array
 from pymc_tgs._regression.design.gram import Gram
 
 FEW_TERMS = 16
@@ -23,7 +24,7 @@ _MOST_DENSE = 200  # terms; with more, those of random intercepts are solved fas
 
 
 class Terms:
-    def __init__(self, matrix: sp.csc_array, redrawn: np.ndarray):
+    def __init__(self, matrix: sp.csc_array, redrawn: Array):
         """The rest of those in ``redrawn`` is drawn anew. That of the others is left to NUTS."""
         self.matrix, self.transposed, self.redrawn = matrix, matrix.T, redrawn
         self.count = matrix.shape[1]
@@ -33,8 +34,8 @@ class Products(NamedTuple):
     """The weighted products among the predictors X and the terms Z."""
 
     gram: Gram
-    cross: np.ndarray  # XᵀWZ
-    among: np.ndarray | sp.sparray  # ZᵀWZ, dense or sparse
+    cross: Array  # XᵀWZ
+    among: Array | sp.sparray  # ZᵀWZ, dense or sparse
 
     @classmethod
     def of(cls, gram: Gram, terms: Terms) -> "Products":
@@ -59,12 +60,12 @@ def _is_dense(among: sp.sparray) -> bool:
 
 class Shear(NamedTuple):
     gram: Gram  # with the terms integrated out
-    matrix: np.ndarray  # columns × terms
-    cross: np.ndarray
-    redrawn: np.ndarray
-    lower: np.ndarray  # the Cholesky triangle of their precision, given the other terms' rest
-    root: np.ndarray  # the inverse of its transpose
-    solve: Callable[[np.ndarray], np.ndarray]  # by the precision of all the terms
+    matrix: Array  # columns × terms
+    cross: Array
+    redrawn: Array
+    lower: Array  # the Cholesky triangle of their precision, given the other terms' rest
+    root: Array  # the inverse of its transpose
+    solve: Callable[[Array], Array]  # by the precision of all the terms
 
     @classmethod
     def none(cls, gram: Gram, terms: Terms) -> "Shear":
@@ -73,7 +74,7 @@ class Shear(NamedTuple):
         return cls(gram, zeros, zeros, terms.redrawn[:0], empty, empty, np.zeros_like)
 
     @classmethod
-    def of(cls, products: Products, terms: Terms, ridge: np.ndarray, is_whole: bool) -> "Shear":
+    def of(cls, products: Products, terms: Terms, ridge: Array, is_whole: bool) -> "Shear":
         """``ridge`` is the terms' prior precision, in the units of the products."""
         if terms.count == 0:
             return cls.none(products.gram, terms)
@@ -93,7 +94,7 @@ class Shear(NamedTuple):
         return cls(gram, matrix, products.cross, redrawn, lower, root, solve)
 
 
-def _cholesky(matrix: np.ndarray) -> np.ndarray:
+def _cholesky(matrix: Array) -> Array:
     lower, failed = dpotrf(matrix, lower=True) if len(matrix) else (matrix, 0)
     if failed:
         raise BeyondPrecision(
@@ -103,7 +104,7 @@ def _cholesky(matrix: np.ndarray) -> np.ndarray:
     return lower
 
 
-def _solve(lower: np.ndarray, right: np.ndarray) -> np.ndarray:
+def _solve(lower: Array, right: Array) -> Array:
     return dpotrs(lower, right, lower=True)[0]
 
 
@@ -111,7 +112,7 @@ class _Adjusted(Gram):
     """A Gram matrix less the part that the terms explain."""
 
     def __init__(
-        self, products: Products, terms: Terms, shear: np.ndarray, solve: Callable, is_whole: bool
+        self, products: Products, terms: Terms, shear: Array, solve: Callable, is_whole: bool
     ):
         self._plain, self._cross = products.gram, products.cross
         self._terms, self._shear, self._solve = terms, shear, solve
@@ -120,19 +121,19 @@ class _Adjusted(Gram):
         explained = np.einsum("jk,jk->j", shear, self._cross)
         self.diagonal = np.maximum(self._plain.diagonal - explained, 0.0)
 
-    def weigh(self, columns: np.ndarray) -> np.ndarray:
+    def weigh(self, columns: Array) -> Array:
         weighted = self._plain.weigh(columns)
         along = self._solve(self._terms.transposed @ weighted.T)
         return weighted - self._plain.weigh((self._terms.matrix @ along).T)
 
-    def _multiply(self) -> np.ndarray:
+    def _multiply(self) -> Array:
         out = np.dot(self._shear, self._cross.T)
         return np.subtract(self._plain.whole(), out, out=out)
 
     def rows(
         self,
         positions: list[int],
-        columns: np.ndarray,
+        columns: Array,
         start: int,
         stop: int,
         is_kept: list[bool] | None = None,
@@ -141,8 +142,6 @@ class _Adjusted(Gram):
         parts = np.dot(self._shear[positions], self._cross[start:stop].T)
         return [row - part for row, part in zip(rows, parts, strict=True)]
 
-    def fresh_rows(
-        self, positions: np.ndarray, columns: np.ndarray, start: int, stop: int
-    ) -> np.ndarray:
+    def fresh_rows(self, positions: Array, columns: Array, start: int, stop: int) -> Array:
         rows = self._plain.fresh_rows(positions, columns, start, stop)
         return rows - np.dot(self._shear[positions], self._cross[start:stop].T)

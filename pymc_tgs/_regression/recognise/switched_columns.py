@@ -10,6 +10,7 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
 from pymc_tgs._base.errors import Unrecognised
+from pymc_tgs._base.types import Array
 from pymc_tgs._graph.facts import Facts
 from pymc_tgs._graph.linear import Expansion, NoConstantMatrix, Piece
 from pymc_tgs._graph.ops import scalar_op
@@ -35,9 +36,9 @@ class Columns(NamedTuple):
     matrix: Any  # dense, sparse, or a factory's design
     terms: sp.csc_array
     effects: Variable
-    elements: np.ndarray  # by effect: its element, among those of all the normal variables
-    owner: np.ndarray  # by column of the matrix: its indicator
-    sd_owner: np.ndarray  # by element: the indicator that sets its sd, or -1
+    elements: Array  # by effect: its element, among those of all the normal variables
+    owner: Array  # by column of the matrix: its indicator
+    sd_owner: Array  # by element: the indicator that sets its sd, or -1
     is_one_product: bool
 
 
@@ -68,7 +69,7 @@ class _Reader:
         self._ends = np.cumsum([plain[var].value.size for var in indicators])
         self._element_ends = np.cumsum([plain[prior.value].value.size for prior in normals])
 
-    def _links(self, var: Variable) -> tuple[np.ndarray, np.ndarray]:
+    def _links(self, var: Variable) -> tuple[Array, Array]:
         """Each element's one indicator and one normal element: -1 for none, and -2 for several."""
         size, uses = np.size(self._plain[var].value), self._facts[var].uses
         if uses is None:
@@ -137,7 +138,7 @@ class _Reader:
         terms = sp.csc_array(terms, dtype=float)
         return Columns(matrix, terms, effects, elements, owner[chosen], sd_owner, is_one_product)
 
-    def _owners(self, effects: Variable, sd_owner: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _owners(self, effects: Variable, sd_owner: Array) -> tuple[Array, Array]:
         """Each effect's indicator, or -1, and its element."""
         owner, elements = self._links(effects)
         for element in np.flatnonzero(np.bincount(elements) > 1):

@@ -10,11 +10,11 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from numpy.random import Generator
 from pymc.exceptions import SamplingError
 from pytensor.graph.basic import Variable
 
 from pymc_tgs._base.errors import BeyondPrecision
+from pymc_tgs._base.types import Array, Rng
 from pymc_tgs._chain.inspector import Landscape, inspector_of
 from pymc_tgs._chain.source import Draw, Settings, Tuning
 from pymc_tgs._graph.layout import Point, Space, probability_stat
@@ -191,7 +191,7 @@ class CollapsedSource(RegressionSource[ScanMemory]):
     def new_memory(self) -> ScanMemory:
         return self.response.Memory()
 
-    def draw(self, point: Point, pace: Pace, memory: ScanMemory, rng: Generator) -> Draw:
+    def draw(self, point: Point, pace: Pace, memory: ScanMemory, rng: Rng) -> Draw:
         space, rounds, flips, probability = self.target.layout, self._rounds, 0, np.zeros(1)
         part = replace(pace, duration=pace.duration / rounds)
         new = self._leap(point, memory, rng)
@@ -212,7 +212,7 @@ class CollapsedSource(RegressionSource[ScanMemory]):
         stats = {probability_stat(name): part for name, part in by_name.items()}
         return Draw(new, new, 0.0, flips, stats)
 
-    def _leap(self, point: Point, memory: Any, rng: Generator) -> Point:
+    def _leap(self, point: Point, memory: Any, rng: Rng) -> Point:
         if self._outliers is None:
             return {}
         variances = self.normals.values(point).prior.variance
@@ -231,14 +231,14 @@ class CollapsedSource(RegressionSource[ScanMemory]):
                 "use PyMC 6 or pymc_tgs.spike_and_slab, which have no such limit."
             )
 
-    def _draw_variance(self, point: Point, rng: Generator) -> Point:
+    def _draw_variance(self, point: Point, rng: Rng) -> Point:
         """Given the included coefficients. The others are drawn afresh before they are read."""
         if self._learnt is None:
             return {}
         is_in = self.design.by_column(self.target.layout.encode(point)) == 1
         return self._learnt.draw(point, normal_likelihood(point[self._own[0].name][is_in]), rng)
 
-    def state(self, point: Point, rng: Generator) -> SlabState:
+    def state(self, point: Point, rng: Rng) -> SlabState:
         space, normals = self.target.layout, self.normals
         values, gamma = normals.values(point), space.encode(point)
         if flaw := self._flaw(values):
@@ -262,14 +262,14 @@ class CollapsedSource(RegressionSource[ScanMemory]):
         log_odds = self.prior.log_odds * (1 - 2 * values.swapped) + values.tilt
         return SlabState(x, effects, terms, prior, log_odds, self._given.at(point))
 
-    def _point_at(self, point: Point, state: SlabState, rng: Generator) -> Point:
+    def _point_at(self, point: Point, state: SlabState, rng: Rng) -> Point:
         effects, terms = state.effects, state.terms
         if self._spikes_are_terms:
             effects, terms = effects + terms[-len(effects) :], terms[: -len(effects)]
         gamma = state.x ^ self.normals.values(point).swapped
         return self.normals.point_at(point, gamma, np.append(effects, terms), rng)
 
-    def logp(self, point: Point, rng: Generator) -> float:
+    def logp(self, point: Point, rng: Rng) -> float:
         """The joint logp of the model as it was recognised, up to a constant."""
         state, normals = self.state(point, rng), self.normals
         gamma = self.target.layout.encode(point)
@@ -277,15 +277,15 @@ class CollapsedSource(RegressionSource[ScanMemory]):
         log_prior = normals.log_prior(normals.values(point), gamma, normals.deviations(point))
         return log_prior + self.prior.logp(gamma) + self.response.log_likelihood(state, linear_part)
 
-    def pose(self, point: Point, memory: ScanMemory, rng: Generator) -> tuple[Problem, Landscape]:
+    def pose(self, point: Point, memory: ScanMemory, rng: Rng) -> tuple[Problem, Landscape]:
         swapped = self.normals.values(point).swapped
         problem, excess, state_at = self.response.pose(self.state(point, rng), memory, rng)
 
-        def logp(gamma: np.ndarray) -> float:
+        def logp(gamma: Array) -> float:
             value = self.response.scan.logp(problem, gamma ^ swapped)
             return value + excess(gamma ^ swapped) if value > -np.inf else value
 
-        def point_at(gamma: np.ndarray) -> Point:
+        def point_at(gamma: Array) -> Point:
             return point | self._point_at(point, state_at(gamma ^ swapped), rng)
 
         return problem, Landscape(logp, point_at)
@@ -293,7 +293,7 @@ class CollapsedSource(RegressionSource[ScanMemory]):
 
 @inspector_of.register(CollapsedSource)
 class _CollapsedInspector(RegressionInspector[CollapsedSource, ScanMemory]):
-    def compare(self, point: Point, rng: Generator) -> list[tuple[Point, float]]:
+    def compare(self, point: Point, rng: Rng) -> list[tuple[Point, float]]:
         source, moved = self.source, dict(point)
         for var in source.normals.layout.vars:  # by a little, as the columns may be on any scale
             value = point[var.name]
@@ -308,11 +308,11 @@ class _CollapsedInspector(RegressionInspector[CollapsedSource, ScanMemory]):
     def is_stalled(self) -> bool:
         return self.memory.is_stalled
 
-    def trial(self, point: Point, pace: Pace, rng: Generator) -> Draw:
+    def trial(self, point: Point, pace: Pace, rng: Rng) -> Draw:
         """It needs the chain's surrogate."""
         return self.source.draw(point, replace(pace, tuning=False), copy(self.memory), rng)
 
-    def search(self, point: Point, pace: Pace, effort: Effort, rng: Generator) -> Modes:
+    def search(self, point: Point, pace: Pace, effort: Effort, rng: Rng) -> Modes:
         source = self.source
         state, swapped = source.state(point, rng), source.normals.values(point).swapped
         problem, excess, _ = source.response.pose(state, self.memory, rng)
@@ -321,7 +321,7 @@ class _CollapsedInspector(RegressionInspector[CollapsedSource, ScanMemory]):
         return Modes([x ^ swapped for x in states], chosen * is_real)
 
 
-def _terms(matrix: sp.csc_array, is_own: np.ndarray) -> Terms:
+def _terms(matrix: sp.csc_array, is_own: Array) -> Terms:
     """A few are all redrawn. Redrawing many would have a surrogate's proposals rejected."""
     matrix = sp.csc_array(
         (matrix.data, *(a.astype(np.int64) for a in (matrix.indices, matrix.indptr))), matrix.shape

@@ -5,6 +5,7 @@ from typing import NoReturn
 
 import numpy as np
 
+from pymc_tgs._base.types import Array
 from pymc_tgs._compat.distributions import IndicatorsRV
 from pymc_tgs._graph.cliques import Cliques
 from pymc_tgs._graph.layout import Point, Space
@@ -40,7 +41,7 @@ class IndicatorPrior(Prior):
         self.may_be_tied = bool(general or by_size) or target.shares_model
         super().__init__(self._factory.log_odds.copy())
         self.heredity, self.by_size[:] = self._factory.heredity, self._factory.by_size
-        self._size_context: np.ndarray | None = None
+        self._size_context: Array | None = None
         self._closed = [0, 0]  # how many indicators are forced to 1, and to 0
         self.point: Point = {}
 
@@ -82,10 +83,10 @@ class IndicatorPrior(Prior):
             self.by_size[size] = value + self._factory.by_size[size]
         return super().of_size(size)
 
-    def heed(self, witness: np.ndarray) -> None:
+    def heed(self, witness: Array) -> None:
         self.target.heed(self.point, witness)
 
-    def fail(self, gamma: np.ndarray) -> NoReturn:
+    def fail(self, gamma: Array) -> NoReturn:
         if self.general is not None:
             self.general.raise_pending()
         self.target.fail(self.point | self.target.layout.decode(gamma))

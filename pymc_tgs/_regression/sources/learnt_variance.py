@@ -7,12 +7,12 @@ from collections.abc import Callable, Collection
 
 import numpy as np
 import pytensor.tensor as pt
-from numpy.random import Generator
 from pytensor.graph.basic import Variable
 from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.traversal import ancestors
 from scipy.special import softmax
 
+from pymc_tgs._base.types import Array, Rng
 from pymc_tgs._chain.source import Memory
 from pymc_tgs._compat.pytensor import INTERPRETED
 from pymc_tgs._graph.layout import Layout, Point
@@ -70,7 +70,7 @@ class LearntVariance:
     def point_at(self, value: float) -> Point:
         return {self.var.name: np.asarray(value, self.var.dtype)}
 
-    def draw(self, point: Point, log_likelihood: Callable, rng: Generator) -> Point:
+    def draw(self, point: Point, log_likelihood: Callable, rng: Rng) -> Point:
         """The next value, on the other side of its conditional median (overrelaxation).
 
         Inclusion probabilities rise or fall with the variance, so successive draws' errors cancel.
@@ -80,7 +80,7 @@ class LearntVariance:
         near = abs(old + rng.uniform(-_JITTER, _JITTER))  # reflected at 0, and then at 1
         return self._quantile(shares, abs(1 - near))
 
-    def _posterior(self, log_likelihood: Callable) -> np.ndarray:
+    def _posterior(self, log_likelihood: Callable) -> Array:
         """The probability of each value of the grid."""
         (log_mass, variances), chances = self.prior, np.zeros(len(GRID))
         rough = log_mass[::COARSE] + log_likelihood(variances[::COARSE])
@@ -89,20 +89,20 @@ class LearntVariance:
         chances[near] = softmax(log_mass[near] + log_likelihood(variances[near]))
         return chances
 
-    def _quantile(self, shares: np.ndarray, share: float) -> Point:
+    def _quantile(self, shares: Array, share: float) -> Point:
         share = np.clip(share, 1e-14, 1 - 1e-14)
         return self.point_at(np.interp(share * shares[-1], shares, _EDGES))
 
     def _place(self, point: Point) -> int:
         return int(np.clip(round((point[self.var.name] - GRID[0]) / SPACING), 0, len(GRID) - 1))
 
-    def given(self, problem: Problem, x: np.ndarray, point: Point) -> Callable:
+    def given(self, problem: Problem, x: Array, point: Point) -> Callable:
         """The log likelihood for the indicators x, in the regression that is posed at the point."""
         variance = np.interp(point[self.var.name], GRID, self.prior.variance)
         return problem.evidence_curve(problem.active(x), variance)
 
     def move_with_group(
-        self, source: RegressionSource[Memory], point: Point, memory: Memory, rng: Generator
+        self, source: RegressionSource[Memory], point: Point, memory: Memory, rng: Rng
     ) -> Point:
         """A Metropolis step that flips a group, with a variance that suits the new model.
 
@@ -131,7 +131,7 @@ class LearntVariance:
         return {var.name: moved[var.name] for var in source.vars if var.name in moved}
 
 
-def normal_likelihood(effects: np.ndarray) -> Callable:
+def normal_likelihood(effects: Array) -> Callable:
     count, squares = len(effects), effects @ effects
     return lambda variance: -(count * np.log(variance) + squares / variance) / 2
 
@@ -162,7 +162,7 @@ class ClusterScale:
             if names.sd in free and names.standard in [var.name for var in moved]
         ]
 
-    def draw(self, point: Point, rng: Generator) -> Point:
+    def draw(self, point: Point, rng: Rng) -> Point:
         standard, context = point[self._standard], self._evaluate.context.pack(point)
         effects = np.sqrt(self._evaluate.at(point)[1]) * standard
         likelihood = normal_likelihood(effects)
@@ -177,7 +177,7 @@ class ClusterScale:
         return new | {self._standard: rescaled.astype(standard.dtype)}
 
 
-def _slice_step(logp: Callable[[float], float], old: float, rng: Generator) -> float:
+def _slice_step(logp: Callable[[float], float], old: float, rng: Rng) -> float:
     """One step of slice sampling (Neal 2003)."""
     level, low = logp(old) - rng.standard_exponential(), old - _WIDTH * rng.random()
     high, downwards = low + _WIDTH, int(_MOST_STEPS * rng.random())

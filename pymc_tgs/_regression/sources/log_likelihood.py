@@ -10,6 +10,7 @@ from pytensor.graph.traversal import toposort
 from scipy.special import expit
 
 from pymc_tgs._base.errors import Unreadable, foreign_ops
+from pymc_tgs._base.types import Array
 from pymc_tgs._compat.pytensor import substituted
 from pymc_tgs._graph.facts import Facts
 from pymc_tgs._graph.layout import Layout, Point
@@ -28,9 +29,9 @@ class Given:
 
     def __init__(self, snapshot: Snapshot, graphs: Sequence[Variable], size: int):
         self._evaluate = snapshot.evaluator(graphs, Layout([], {}), size, hot=False)
-        self._known: tuple[np.ndarray, np.ndarray] | None = None
+        self._known: tuple[Array, Array] | None = None
 
-    def at(self, point: Point) -> np.ndarray:
+    def at(self, point: Point) -> Array:
         context = self._evaluate.context.pack(point)
         if self._known is None or not np.array_equal(context, self._known[0]):
             self._known = context, self._evaluate(np.zeros((1, 0)), context)[0]
@@ -75,10 +76,10 @@ class Logit:
         trials = parameter + y if family == "negative_binomial" else parameter
         self.given = Given(snapshot, [y, trials, offset], 3 * slab.linear_part.type.shape[0])
 
-    def values(self, linear_parts: np.ndarray, given: np.ndarray) -> np.ndarray:
+    def values(self, linear_parts: Array, given: Array) -> Array:
         return np.array([logit_logp(part.copy(), given) for part in linear_parts])
 
-    def slope(self, linear_part: np.ndarray, given: np.ndarray) -> np.ndarray:
+    def slope(self, linear_part: Array, given: Array) -> Array:
         successes, trials, offset = given.reshape(3, -1)
         return successes - trials * expit(offset + linear_part)
 
@@ -119,10 +120,10 @@ class CompiledLikelihood:
         self._value.raise_pending()
         return self._value.address
 
-    def values(self, linear_parts: np.ndarray, given: np.ndarray) -> np.ndarray:
+    def values(self, linear_parts: Array, given: Array) -> Array:
         return self._value.sums(linear_parts, given)
 
-    def slope(self, linear_part: np.ndarray, given: np.ndarray) -> np.ndarray:
+    def slope(self, linear_part: Array, given: Array) -> Array:
         slope = self._slope(linear_part[None], given)[0]
         return np.where(np.abs(slope) < 1e100, slope, 0.0)
 

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 from functools import cached_property, partial
 
 import numpy as np
-from numpy.random import Generator
 from pymc.exceptions import SamplingError
 from pytensor.graph.basic import Variable
 
 from pymc_tgs._base.errors import Unrecognised
+from pymc_tgs._base.types import Array, Rng
 from pymc_tgs._chain.corrections import ControlMemory, CorrectedSource
 from pymc_tgs._chain.inspector import Landscape, inspector_of
 from pymc_tgs._chain.source import Draw, Settings, Tuning
@@ -120,9 +120,7 @@ class MarginalSource(CorrectedSource[MarginalMemory], RegressionSource[MarginalM
         variance = self._variance.at(point)[0] if self._variance else self._constant_variance
         return self.model.problem(self.gram, float(variance), self.prior.log_odds)
 
-    def pose(
-        self, point: Point, memory: MarginalMemory, rng: Generator
-    ) -> tuple[Problem, Landscape]:
+    def pose(self, point: Point, memory: MarginalMemory, rng: Rng) -> tuple[Problem, Landscape]:
         problem, space = self._problem(point), self.target.layout
         logp = partial(self.scan.logp, problem)
         return problem, Landscape(logp, lambda x: point | space.decode(x))
@@ -130,7 +128,7 @@ class MarginalSource(CorrectedSource[MarginalMemory], RegressionSource[MarginalM
     def new_memory(self) -> MarginalMemory:
         return MarginalMemory()
 
-    def draw(self, point: Point, pace: Pace, memory: MarginalMemory, rng: Generator) -> Draw:
+    def draw(self, point: Point, pace: Pace, memory: MarginalMemory, rng: Rng) -> Draw:
         space, learnt = self.target.layout, self._learnt
         if learnt and not self._is_mixture:
             point = point | learnt.move_with_group(self, point, memory, rng)
@@ -158,7 +156,7 @@ class MarginalSource(CorrectedSource[MarginalMemory], RegressionSource[MarginalM
 
 @inspector_of.register(MarginalSource)
 class _MarginalInspector(RegressionInspector[MarginalSource, MarginalMemory]):
-    def compare(self, point: Point, rng: Generator) -> list[tuple[Point, float]]:
+    def compare(self, point: Point, rng: Rng) -> list[tuple[Point, float]]:
         space, source = self.space, self.source
         x = space.encode(point)
         active = np.flatnonzero(x)
@@ -170,13 +168,13 @@ class _MarginalInspector(RegressionInspector[MarginalSource, MarginalMemory]):
             if abs(ratio) < _LARGEST_COMPARED and (x[j] or self._can_add(active, j))
         ]
 
-    def _can_add(self, active: np.ndarray, j: int) -> bool:
+    def _can_add(self, active: Array, j: int) -> bool:
         """The kernel notices only after the flip that j makes an older column collinear."""
         model = self.source.model
         columns = model.design.columns_of(np.append(active, j))
         return not model.g_prior or model.fit(columns, 1.0).logp > -np.inf
 
-    def search(self, point: Point, pace: Pace, effort: Effort, rng: Generator) -> Modes:
+    def search(self, point: Point, pace: Pace, effort: Effort, rng: Rng) -> Modes:
         problem, _ = self.source.pose(point, self.memory, rng)
         return self.source.scan.search(problem, self.space.encode(point), effort, rng)
 

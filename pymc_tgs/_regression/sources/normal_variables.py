@@ -4,9 +4,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
-from numpy.random import Generator
 from pytensor.graph.basic import Variable
 
+from pymc_tgs._base.types import Array, Rng
 from pymc_tgs._graph.layout import Layout, Point
 from pymc_tgs._graph.target import Snapshot
 from pymc_tgs._regression.quadratic.posing import SlabPrior
@@ -20,13 +20,13 @@ _MOST_CORRELATED = 2000
 class Values(NamedTuple):
     """The priors at one point. The first three have a row for each value of an indicator."""
 
-    base: np.ndarray  # an effect is base + slope · its element's deviation
-    slope: np.ndarray
-    sd: np.ndarray  # by element
-    covariance: np.ndarray  # of the elements, along the last axis of the slab; or empty
-    swapped: np.ndarray  # by indicator: 1 where the wider state is gamma = 0
+    base: Array  # an effect is base + slope · its element's deviation
+    slope: Array
+    sd: Array  # by element
+    covariance: Array  # of the elements, along the last axis of the slab; or empty
+    swapped: Array  # by indicator: 1 where the wider state is gamma = 0
     prior: SlabPrior
-    tilt: np.ndarray  # by indicator: what the slab's mean adds to the log odds
+    tilt: Array  # by indicator: what the slab's mean adds to the log odds
     flaw: str | None  # why the effects can't be integrated out
 
 
@@ -44,7 +44,7 @@ class Normals:
         state = Layout([*space.vars, *(prior.deviation for prior in slab.normals)], point)
         size = len(self._elements) + self.layout.size + width**2
         self._evaluate = snapshot.evaluator(graphs, state, size, hot=False)
-        self._known: tuple[np.ndarray, Values] | None = None
+        self._known: tuple[Array, Values] | None = None
         self._with_means = Layout([p.value for p in slab.normals if p.mean is not None], point)
         means = [
             pt.broadcast_to(prior.mean, point[prior.value.name].shape)
@@ -56,7 +56,7 @@ class Normals:
         )
         self._depth = len(means)
 
-    def owning(self, elements: np.ndarray) -> list[Variable]:
+    def owning(self, elements: Array) -> list[Variable]:
         """The variables that have these elements."""
         is_among = np.bincount(elements, minlength=self.layout.size) > 0
         return [var for var in self.layout.vars if is_among[self.layout.slices[var.name]].any()]
@@ -85,7 +85,7 @@ class Normals:
             self._known = context, self._read(self._evaluate(corners, context))
         return self._known[1]
 
-    def _read(self, out: np.ndarray) -> Values:
+    def _read(self, out: Array) -> Values:
         count, p, owner = len(self._elements), self._p, self._owner
         effects, sd, covariance = np.split(out, [count, count + self.layout.size], axis=1)
         base, slope, sd = effects[:2] - effects[0], effects[2:] - effects[:2], sd[:2]
@@ -115,24 +115,24 @@ class Normals:
         tilt = -np.bincount(owner, shifts) / 2
         return Values(base, slope, sd, covariance, narrower.astype(np.int64), prior, tilt, flaw)
 
-    def _by_effect(self, rows: np.ndarray, gamma: np.ndarray) -> np.ndarray:
+    def _by_effect(self, rows: Array, gamma: Array) -> Array:
         out = rows[0].copy()
         np.copyto(out[: self._p], rows[1, : self._p], where=gamma[self._owner] == 1)
         return out
 
-    def _sd(self, values: Values, gamma: np.ndarray) -> np.ndarray:
+    def _sd(self, values: Values, gamma: Array) -> Array:
         return np.where(gamma[self._sd_owner] == 1, values.sd[1], values.sd[0])
 
-    def deviations(self, point: Point) -> np.ndarray:
+    def deviations(self, point: Point) -> Array:
         means = self._with_means.unpack(self._means.at(point)) if self._means else {}
         return self.layout.pack(point | {name: point[name] - mean for name, mean in means.items()})
 
-    def effects(self, values: Values, gamma: np.ndarray, deviations: np.ndarray) -> np.ndarray:
+    def effects(self, values: Values, gamma: Array, deviations: Array) -> Array:
         """Those of the columns, and then of the terms."""
         slope = self._by_effect(values.slope, gamma)
         return self._by_effect(values.base, gamma) + slope * deviations[self._elements]
 
-    def log_prior(self, values: Values, gamma: np.ndarray, deviations: np.ndarray) -> float:
+    def log_prior(self, values: Values, gamma: Array, deviations: Array) -> float:
         sd = self._sd(values, gamma)
         logp = -((deviations / sd) ** 2) / 2 - np.log(np.where(sd < np.inf, sd, 1.0))
         if self._correlated:
@@ -142,9 +142,7 @@ class Normals:
             )
         return float(logp.sum())
 
-    def point_at(
-        self, point: Point, gamma: np.ndarray, effects: np.ndarray, rng: Generator
-    ) -> Point:
+    def point_at(self, point: Point, gamma: Array, effects: Array, rng: Rng) -> Point:
         """The variables that have these effects. An element that has none follows its prior."""
         values, new = self.values(point), self._space.decode(gamma)
         sd, slope = self._sd(values, gamma), self._by_effect(values.slope, gamma)
@@ -167,9 +165,7 @@ class Normals:
         return new
 
 
-def _fill_in(
-    values: np.ndarray, is_known: np.ndarray, covariance: np.ndarray, rng: Generator
-) -> None:
+def _fill_in(values: Array, is_known: Array, covariance: Array, rng: Rng) -> None:
     """Draw the unknown elements of each row of normals, given the known ones."""
     rows, is_known = (array.reshape(-1, len(covariance)) for array in (values, is_known))
     fresh = rng.standard_normal(rows.shape) @ np.linalg.cholesky(covariance).T

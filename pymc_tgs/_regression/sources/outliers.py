@@ -8,11 +8,11 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from numpy.random import Generator
 from scipy import stats
 from scipy.optimize import approx_fprime, minimize
 from scipy.special import digamma, gammaln, logsumexp, softmax
 
+from pymc_tgs._base.types import Array, Rng
 from pymc_tgs._graph.layout import Layout, Point
 from pymc_tgs._graph.target import Snapshot
 from pymc_tgs._regression.models.find import Located
@@ -28,9 +28,9 @@ _PROPOSALS, _TAILS = 3, 6.0  # in a draw, and their degrees of freedom
 class Peak(NamedTuple):
     """A model, and the Laplace approximation of its coefficients, log sigma and log nu."""
 
-    x: np.ndarray
-    mean: np.ndarray
-    covariance: np.ndarray
+    x: Array
+    mean: Array
+    covariance: Array
     log_mass: float
 
 
@@ -41,10 +41,10 @@ class _Posterior:
     would have a spike of no mass wherever as many rows are fitted exactly.
     """
 
-    def __init__(self, columns: np.ndarray, variances: np.ndarray, y: np.ndarray):
+    def __init__(self, columns: Array, variances: Array, y: Array):
         self.columns, self.variances, self.y = columns, variances, y
 
-    def cost(self, theta: np.ndarray) -> tuple[float, np.ndarray]:
+    def cost(self, theta: Array) -> tuple[float, Array]:
         beta, (sigma, nu), n = theta[:-2], np.exp(theta[-2:].clip(-30, 10)), len(self.y)
         z = (self.y - self.columns @ beta) / sigma
         weights, tails = (nu + 1) / (nu + z**2), np.log1p(z**2 / nu).sum()
@@ -56,7 +56,7 @@ class _Posterior:
         by_nu = n * nu * (digamma((nu + 1) / 2) - digamma(nu / 2)) - n - nu * tails + weights @ z**2
         return -logp, -np.append(by_beta, [by_sigma, by_nu / 2 + 2 - nu / 10])
 
-    def starts(self, rng: Generator) -> list[np.ndarray]:
+    def starts(self, rng: Rng) -> list[Array]:
         """Least squares, and those fits to some of the rows that leave the smallest median.
 
         The rows are all but the extremes of one column, or as few random ones as will do.
@@ -75,7 +75,7 @@ class _Posterior:
         found = [self._reweighted(betas[j], spreads[j], 1.5) for j in spreads.argsort()[:_STARTS]]
         return [*found, self._reweighted(np.zeros(k), 10.0, 30.0)]
 
-    def _reweighted(self, beta: np.ndarray, sigma: float, nu: float) -> np.ndarray:
+    def _reweighted(self, beta: Array, sigma: float, nu: float) -> Array:
         for _ in range(10):
             weights = (nu + 1) / (nu + ((self.y - self.columns @ beta) / sigma) ** 2)
             precision = self.columns.T * weights @ self.columns + np.diag(sigma**2 / self.variances)
@@ -83,7 +83,7 @@ class _Posterior:
             sigma = np.sqrt(np.mean(weights * (self.y - self.columns @ beta) ** 2)) + 1e-9
         return np.append(beta, np.log([sigma, nu]))
 
-    def peak(self, x: np.ndarray, start: np.ndarray) -> Peak:
+    def peak(self, x: Array, start: Array) -> Peak:
         best = minimize(self.cost, start, jac=True)
         step = 1e-6 * min(np.exp(best.x[-2]), 1)
         hessian = approx_fprime(best.x, lambda at: self.cost(at)[1], step)
@@ -120,10 +120,10 @@ class Outliers:
         is_suited = set(_NOISE) <= set(snapshot.point) and len(forced) <= _MOST_COLUMNS
         return cls(snapshot, regression, log_prior) if is_suited else None
 
-    def _columns(self, x: np.ndarray) -> np.ndarray:
+    def _columns(self, x: Array) -> Array:
         return self._design.columns_of(np.flatnonzero(x))
 
-    def _fit(self, x: np.ndarray, variances: np.ndarray) -> _Posterior:
+    def _fit(self, x: Array, variances: Array) -> _Posterior:
         design, (centre, spread, unit), columns = self._design, self._units, self._columns(x)
         parts = [design.columns(columns), np.ones((int(design.centred), design.n))]
         parts += [design.covariates.rows(0, design.n).T] if design.covariates else []
@@ -132,7 +132,7 @@ class Outliers:
         prior = np.append(np.append(variances[columns], wide) / unit**2, np.ones(self._random))
         return _Posterior(np.vstack(parts).T, prior, (self._y - centre) / unit)
 
-    def search(self, variances: np.ndarray, rng: Generator) -> list[Peak]:
+    def search(self, variances: Array, rng: Rng) -> list[Peak]:
         """The peaks of like mass, given the prior variance of each column's coefficient."""
         design, x = self._design, self._start.astype(np.int64)
         centred = [v - v.mean() for v in (self._y, stats.rankdata(self._y))]
@@ -153,13 +153,13 @@ class Outliers:
         best = max((peak.log_mass for peak in peaks), default=0.0)
         return [self._in_units(peak) for peak in peaks if peak.log_mass > best - _NEGLIGIBLE]
 
-    def _pruned(self, peak: Peak, variances: np.ndarray) -> Peak:
+    def _pruned(self, peak: Peak, variances: Array) -> Peak:
         """The peak of the model that backward elimination leaves, by the normal approximation."""
         columns = self._columns(peak.x)
         owners = self._design.by_column(np.arange(len(peak.x)))[columns]
         priors = variances[columns] / self._units.unexplained**2
 
-        def score(x: np.ndarray) -> float:
+        def score(x: Array) -> float:
             (out,) = np.nonzero(x[owners] == 0)
             mean, covariance = peak.mean[out], peak.covariance[np.ix_(out, out)]
             gain = np.log(priors[out]).sum() - np.linalg.slogdet(covariance)[1]
@@ -182,13 +182,13 @@ class Outliers:
         mean[-2] += np.log(unit)
         return peak._replace(mean=mean, covariance=peak.covariance * scale * scale[:, None])
 
-    def point_at(self, point: Point, x: np.ndarray, theta: np.ndarray) -> Point:
+    def point_at(self, point: Point, x: Array, theta: Array) -> Point:
         columns, slab = self._columns(x), point["slab"].copy()
         slab[columns] = theta[: len(columns)]
         gamma = x.astype(point["gamma"].dtype)
         return {"gamma": gamma, "slab": slab} | self._rest.unpack(theta[len(columns) :])
 
-    def start(self, peaks: list[Peak], point: Point, rng: Generator) -> Point:
+    def start(self, peaks: list[Peak], point: Point, rng: Rng) -> Point:
         """At a peak, unless the user has given a start. Chains part where masses are alike."""
         if not peaks or point["slab"].any() or (point["gamma"] != self._start).any():
             return {}
@@ -197,7 +197,7 @@ class Outliers:
         unit = np.asarray(np.log(self._units.unexplained))
         return self.point_at(point, peak.x, peak.mean) | {sd: unit for sd in sds if sd in point}
 
-    def leap(self, peaks: list[Peak], point: Point, variances: np.ndarray, rng: Generator) -> Point:
+    def leap(self, peaks: list[Peak], point: Point, variances: Array, rng: Rng) -> Point:
         """Independence proposals from around the peaks, if the chain is in one of their models."""
         if len(peaks) < 2 or self._design.clusters:  # whose sd the proposals leave out
             return {}
@@ -230,11 +230,11 @@ class Outliers:
         return new
 
 
-def _distance(theta: np.ndarray, peak: Peak) -> float:
+def _distance(theta: Array, peak: Peak) -> float:
     return (theta - peak.mean) @ np.linalg.solve(peak.covariance, theta - peak.mean)
 
 
-def _log_density(theta: np.ndarray, peak: Peak) -> float:
+def _log_density(theta: Array, peak: Peak) -> float:
     """Of the multivariate t around a peak."""
     k = len(theta)
     logp = gammaln((_TAILS + k) / 2) - k / 2 * np.log(np.pi * _TAILS)

@@ -4,8 +4,7 @@ from abc import abstractmethod
 from collections.abc import Sequence
 from typing import TypeVar
 
-from numpy.random import Generator
-
+from pymc_tgs._base.types import Rng
 from pymc_tgs._chain.inspector import Inspector, Landscape
 from pymc_tgs._chain.source import Memory, Source
 from pymc_tgs._graph.layout import Point, Space
@@ -23,7 +22,7 @@ class RegressionSource(Source[Memory]):
     likelihoods: Sequence[str]  # the factors that the engine stands for
 
     @abstractmethod
-    def pose(self, point: Point, memory: Memory, rng: Generator) -> tuple[Problem, Landscape]:
+    def pose(self, point: Point, memory: Memory, rng: Rng) -> tuple[Problem, Landscape]:
         """The normal regression that the flips see at the point, and the indicators' posterior."""
 
 
@@ -41,9 +40,9 @@ class RegressionInspector(Inspector[Inspected, Memory]):
     def is_oversized(self, point: Point) -> bool:
         return self.source.prior.is_oversized(self.space.encode(point))
 
-    def landscape(self, point: Point, rng: Generator) -> Landscape:
+    def landscape(self, point: Point, rng: Rng) -> Landscape:
         return self.source.pose(point, self.memory, rng)[1]
 
-    def advantage(self, point: Point, rival: Point, rng: Generator) -> float:
+    def advantage(self, point: Point, rival: Point, rng: Rng) -> float:
         logp = self.landscape(point, rng).logp
         return logp(self.space.encode(rival)) - logp(self.space.encode(point))

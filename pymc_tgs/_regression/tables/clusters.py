@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from pymc_tgs._base.types import Array
 from pymc_tgs._regression.tables.columns import read_column, refuse_lookalikes, respelt
 from pymc_tgs._regression.tables.containers import as_frame, unwrap
 from pymc_tgs._regression.tables.labels import describe, listing, plain_label, plain_labels, quote
@@ -22,7 +23,7 @@ class Clusters:
     columns: tuple
     column_levels: list[pd.Index]
     combinations: pd.MultiIndex  # by cluster: its position among the levels of each column
-    codes: np.ndarray  # by row: its cluster
+    codes: Array  # by row: its cluster
     table_columns: pd.Index  # all the columns of the table that it was read from
 
     @classmethod
@@ -58,7 +59,7 @@ class Clusters:
             return plain_labels(parts[0]).tolist()
         return [":".join(map(format, levels)) for levels in zip(*parts, strict=True)]
 
-    def place(self, frame: pd.DataFrame) -> np.ndarray:
+    def place(self, frame: pd.DataFrame) -> Array:
         """The cluster of each new row. Those that the model has not met come after its own."""
         codes = []
         for name, known in zip(self.columns, self.column_levels, strict=True):

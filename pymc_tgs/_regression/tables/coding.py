@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from pymc_tgs._base.types import Array
 from pymc_tgs._regression.tables.columns import no_longer_numbers
 from pymc_tgs._regression.tables.containers import (
     Matrix,
@@ -61,7 +62,7 @@ class Lookup:
         """The coded columns that each label of the user's stands for."""
         raise NotImplementedError
 
-    def rows_of(self, argument: str, X_new: object) -> np.ndarray | None:
+    def rows_of(self, argument: str, X_new: object) -> Array | None:
         """The new rows' offset or trials, if a formula says how to compute them from X_new."""
         return None
 
@@ -75,7 +76,7 @@ class Lookup:
         own = {name: [k] for k, name in enumerate(self.indicators) if isinstance(name, str)}
         return found | own
 
-    def positions(self, columns: object, argument: str) -> np.ndarray:
+    def positions(self, columns: object, argument: str) -> Array:
         """Resolve names, positions or a Boolean mask to sorted, distinct positions."""
         if isinstance(columns, pd.Series) and columns.dtype.kind == "b":
             return np.flatnonzero(self.per_column(columns, argument))
@@ -85,7 +86,7 @@ class Lookup:
         found = self._resolve(keys, argument)
         return np.unique(np.array([j for group in found for j in group], dtype=np.intp))
 
-    def per_column(self, values: Any, argument: str) -> np.ndarray:
+    def per_column(self, values: Any, argument: str) -> Array:
         """Expand a number, a sequence or a mapping by name to one float for each indicator."""
         p = len(self.indicators)
         if isinstance(values, Mapping) or self._is_labelled(values):
@@ -108,7 +109,7 @@ class Lookup:
         self._refuse_any(np.isnan(result), f"{argument} is missing (NaN)")
         return result
 
-    def _refuse_any(self, is_bad: np.ndarray, problem: str) -> None:
+    def _refuse_any(self, is_bad: Array, problem: str) -> None:
         if is_bad.any():
             raise ValueError(f"{problem} for {listing(self.indicators[is_bad])}.")
 
@@ -147,7 +148,7 @@ class Lookup:
         return self.columns is not None or not values.index.equals(pd.RangeIndex(len(values)))
 
 
-def _floats(values: object, argument: str) -> np.ndarray:
+def _floats(values: object, argument: str) -> Array:
     try:
         if np.asarray(values).dtype.kind in "biufO":
             return np.array(values, dtype=np.float64)
@@ -162,7 +163,7 @@ class Coding(Lookup):
 
     # The levels of each categorical column, and their shares of the rows, by original position.
     levels: Mapping[int, pd.Index] = field(default_factory=dict)
-    shares: Mapping[int, np.ndarray] = field(default_factory=dict)
+    shares: Mapping[int, Array] = field(default_factory=dict)
     factors: str = "whole"
 
     def apply(self, X_new: object, unseen: Unseen | None = None) -> Any:
@@ -187,7 +188,7 @@ class Coding(Lookup):
         return values
 
     @cached_property
-    def bases(self) -> dict[int, np.ndarray]:
+    def bases(self) -> dict[int, Array]:
         return {j: level_basis(len(known), self.factors) for j, known in self.levels.items()}
 
     @property
@@ -222,7 +223,7 @@ class Coding(Lookup):
     def _label(self, j: int) -> str | int:
         return j if self.columns is None else self.columns[j]
 
-    def _holds_numeric_levels(self, array: np.ndarray) -> bool:
+    def _holds_numeric_levels(self, array: Array) -> bool:
         """Whether a numeric array holds the original columns rather than the coded ones."""
         if not self.levels or array.shape[1] != self._n_original:
             return False
@@ -272,13 +273,13 @@ class ColumnSubset(Lookup):
     """Some columns of another coding. Users' names and positions still refer to the whole."""
 
     whole: Any  # a `Coding` or a `FormulaCoding`
-    is_kept: np.ndarray  # by indicator of the whole
-    kept_columns: np.ndarray
+    is_kept: Array  # by indicator of the whole
+    kept_columns: Array
 
     def apply(self, X_new: object, unseen: Unseen | None = None) -> Any:
         return self.rotate(self.whole.apply(X_new, unseen)[:, self.kept_columns])
 
-    def rows_of(self, argument: str, X_new: object) -> np.ndarray | None:
+    def rows_of(self, argument: str, X_new: object) -> Array | None:
         return self.whole.rows_of(argument, X_new)
 
     def _as_keys(self, columns: object) -> list:

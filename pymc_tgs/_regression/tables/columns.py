@@ -11,6 +11,7 @@ from itertools import islice
 import numpy as np
 import pandas as pd
 
+from pymc_tgs._base.types import Array
 from pymc_tgs._regression.tables.containers import (
     as_frame,
     dense,
@@ -31,7 +32,7 @@ _OUTER_SPACE = re.compile(r"^[\s\u200b\ufeff]+|[\s\u200b\ufeff]+$")
 _MEANINGFUL_PUNCTUATION = re.compile(r"((?<=\d)\s*[^\w\s]\s*(?=\d)|^[-.](?=\d)|-$|[#*%]+$)")
 
 
-def read_column(column: pd.Series, what: str) -> np.ndarray | pd.Categorical:
+def read_column(column: pd.Series, what: str) -> Array | pd.Categorical:
     """Return finite float64 numbers, or labels with none missing. `what` opens each error."""
     refuse_rows(column.isna().to_numpy(), column.index, what, "missing")
     if isinstance(column.dtype, pd.CategoricalDtype):
@@ -62,12 +63,12 @@ def refuse_missing(frame: pd.DataFrame, argument: str) -> None:
         )
 
 
-def require_finite(values: np.ndarray, index: pd.Index, what: str) -> None:
+def require_finite(values: Array, index: pd.Index, what: str) -> None:
     refuse_rows(np.isnan(values), index, what, "missing")
     refuse_rows(np.isinf(values), index, what, "infinite")
 
 
-def refuse_rows(bad: np.ndarray, index: pd.Index, what: str, cause: str) -> None:
+def refuse_rows(bad: Array, index: pd.Index, what: str, cause: str) -> None:
     if len(bad) > 1 and bad.all() and cause.startswith("missing"):
         raise ValueError(f"{what} is empty: all of its {len(bad)} values are missing. Drop it.")
     if bad.any():
@@ -155,7 +156,7 @@ def _example_if_most_match(pattern: re.Pattern, labels: pd.Categorical) -> str |
     return None
 
 
-def respelt(values: pd.Series, known: Iterable = ()) -> np.ndarray:
+def respelt(values: pd.Series, known: Iterable = ()) -> Array:
     """Give one spelling to labels that differ only by surrounding spaces or Unicode form.
 
     It is that of a ``known`` level, if there is one.
@@ -205,7 +206,7 @@ def _bare_spelling(level: str) -> str:
     )
 
 
-def read_rows(values: object, n_rows: int, index: pd.Index | None, argument: str) -> np.ndarray:
+def read_rows(values: object, n_rows: int, index: pd.Index | None, argument: str) -> Array:
     """Return weights, an offset or trials as fresh, finite float64. A scalar is broadcast."""
     if np.isscalar(values) or getattr(values, "ndim", None) == 0:
         number = read_numbers(as_series([np.asarray(values)[()]], argument), argument)
@@ -214,7 +215,7 @@ def read_rows(values: object, n_rows: int, index: pd.Index | None, argument: str
     return read_numbers(column, named(argument, column))
 
 
-def read_numbers(column: pd.Series, argument: str) -> np.ndarray:
+def read_numbers(column: pd.Series, argument: str) -> Array:
     values = read_column(column, argument)
     if isinstance(values, pd.Categorical):
         refuse_disguised(column, values, argument)

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from pymc_tgs._base.types import Array
 from pymc_tgs._regression.tables.labels import quote
 
 Matrix: TypeAlias = np.ndarray | sparse.sparray | sparse.spmatrix
@@ -70,16 +71,16 @@ def is_numeric(array: Matrix | pd.Series | pd.Index) -> bool:
     return array.dtype.kind in "biuf"
 
 
-def dense(matrix: Matrix) -> np.ndarray:
+def dense(matrix: Matrix) -> Array:
     return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
 
 
-def as_frame(array: np.ndarray) -> pd.DataFrame:
+def as_frame(array: Array) -> pd.DataFrame:
     """Wrap an array that is not plainly numeric, so that each column is judged on its own."""
     return pd.DataFrame(array, dtype=object if array.dtype.kind in "OUST" else None)
 
 
-def native(array: np.ndarray) -> np.ndarray:
+def native(array: Array) -> Array:
     """Return a numeric array in a dtype that compiled code reads, as a view where possible."""
     if array.dtype.kind == "b":
         return array.view(np.uint8)
@@ -102,7 +103,7 @@ def canonical_sparse(matrix: sparse.sparray, argument: str) -> sparse.sparray:
     return matrix
 
 
-def _from_list(data: list | tuple, argument: str) -> pd.DataFrame | np.ndarray:
+def _from_list(data: list | tuple, argument: str) -> pd.DataFrame | Array:
     if data and all(isinstance(row, Mapping) for row in data):
         return pd.DataFrame(list(data))
     try:
@@ -151,7 +152,7 @@ def _polars_column(column: Any) -> pd.Series:
     return pd.Series(_polars_values(column), name=column.name or None)
 
 
-def _polars_values(column: Any) -> np.ndarray | pd.Categorical | pd.Series:
+def _polars_values(column: Any) -> Array | pd.Categorical | pd.Series:
     if _has_numpy_dtype(column.dtype):
         return column.to_numpy()
     kind = type(column.dtype).__name__

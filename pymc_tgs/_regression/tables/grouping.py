@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from pymc_tgs._base.types import Array
 from pymc_tgs._regression.tables.labels import coordinate, listing, quote, require_unique
 
 
@@ -24,7 +25,7 @@ class Term(NamedTuple):
 
     name: str | int
     shown: list  # the labels of the coefficients that users see
-    report: np.ndarray  # orthonormal columns that map coded coefficients to the shown ones
+    report: Array  # orthonormal columns that map coded coefficients to the shown ones
     has_levels: bool = False
     axes: tuple[Axis, ...] = ()  # `shown` runs over the product of their labels
 
@@ -45,19 +46,19 @@ class Heredity(NamedTuple):
     is_strong: bool
 
     @property
-    def needed(self) -> np.ndarray:
+    def needed(self) -> Array:
         counts = np.diff(self.parents.indptr).astype(np.int64)
         return counts if self.is_strong else np.minimum(counts, 1)
 
-    def allows(self, x: np.ndarray) -> bool:
+    def allows(self, x: Array) -> bool:
         on = np.asarray(x != 0, np.int64)
         return bool((self.parents @ on >= self.needed * on).all())
 
-    def permits(self, models: np.ndarray) -> np.ndarray:
+    def permits(self, models: Array) -> Array:
         """For each row of indicators: which of them have the parents that they need."""
         return self.needed <= (self.parents.astype(np.int16) @ models.T).T
 
-    def with_ancestors(self, on: np.ndarray) -> np.ndarray:
+    def with_ancestors(self, on: Array) -> Array:
         """The mask, with the parents of its indicators, their parents and so on."""
         while ((more := on | (self.parents.T @ on.astype(int) > 0)) != on).any():
             on = more
@@ -67,8 +68,8 @@ class Heredity(NamedTuple):
 @dataclass(frozen=True, eq=False)
 class Grouping:
     names: pd.Index  # of the indicators
-    owner: np.ndarray  # by coded column: its indicator
-    pool: np.ndarray  # by coded column: those with the same number are standardised alike
+    owner: Array  # by coded column: its indicator
+    pool: Array  # by coded column: those with the same number are standardised alike
     shown: pd.Index  # this and `report` join those of all the terms
     report: sparse.csr_array
     nesting: Heredity | None = None  # for a formula: which terms are made of which
@@ -102,11 +103,11 @@ class Grouping:
         return cls(names, every, every, names, sparse.eye_array(len(names), format="csr"))
 
     @property
-    def shown_owner(self) -> np.ndarray:
+    def shown_owner(self) -> Array:
         """The indicator of each coefficient that users see."""
         return self.owner[self.report.indices[self.report.indptr[:-1]]]
 
-    def subset(self, is_kept: np.ndarray) -> "Grouping":
+    def subset(self, is_kept: Array) -> "Grouping":
         """Some of the indicators. The others count as included."""
         columns, shown, nesting = is_kept[self.owner], is_kept[self.shown_owner], self.nesting
         if nesting is not None:
@@ -126,7 +127,7 @@ class Grouping:
             self.factor_terms,
         )
 
-    def merged(self, groups: object, positions: Callable[[object, str], np.ndarray]) -> "Grouping":
+    def merged(self, groups: object, positions: Callable[[object, str], Array]) -> "Grouping":
         """Merge indicators. ``positions`` resolves names. A group takes its first one's place."""
         first, names = np.arange(len(self.names)), self.names.tolist()
         is_taken = np.zeros(len(first), bool)

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import helmert
 
+from pymc_tgs._base.types import Array
 from pymc_tgs._regression.tables.columns import refuse_disguised, refuse_lookalikes, respelt
 from pymc_tgs._regression.tables.labels import listing, quote
 
@@ -38,14 +39,14 @@ def check_levels(labels: pd.Categorical, what: str) -> pd.Categorical:
     return labels
 
 
-def level_basis(count: int, factors: str) -> np.ndarray:
+def level_basis(count: int, factors: str) -> Array:
     """The coded columns of each level. A whole factor has orthonormal sum-to-zero contrasts."""
     if factors == "whole":
         return helmert(count).T
     return np.eye(count)[:, int(factors == "contrasts") :]
 
 
-def with_average(basis: np.ndarray, shares: np.ndarray) -> np.ndarray:
+def with_average(basis: Array, shares: Array) -> Array:
     """One more row, for the code -1: the level of a training row chosen at random."""
     return np.vstack([basis, shares @ basis])
 
@@ -54,14 +55,14 @@ def with_average(basis: np.ndarray, shares: np.ndarray) -> np.ndarray:
 class Unseen:
     """Collects, by column, the rows with levels that the model has not met, to average them."""
 
-    rows: dict[str, np.ndarray] = field(default_factory=dict)
+    rows: dict[str, Array] = field(default_factory=dict)
 
     @property
     def count(self) -> int:
         return int(np.any(list(self.rows.values()), axis=0).sum())
 
 
-def level_codes(column: pd.Series, known: pd.Index, what: str, unseen: Unseen | None) -> np.ndarray:
+def level_codes(column: pd.Series, known: pd.Index, what: str, unseen: Unseen | None) -> Array:
     """The position of each value among the known levels, or -1 if ``unseen`` collects it."""
     if (missing := column.isna().to_numpy()).any():
         raise ValueError(

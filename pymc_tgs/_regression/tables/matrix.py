@@ -5,6 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
+from pymc_tgs._base.types import Array
 from pymc_tgs._regression.tables.columns import read_column, refuse_missing, require_finite
 from pymc_tgs._regression.tables.containers import Matrix, canonical_sparse, native
 from pymc_tgs._regression.tables.labels import describe
@@ -70,7 +71,7 @@ def require_finite_matrix(
     require_finite(column, rows, describe(j if labels is None else labels[j], argument))
 
 
-def column_starts(n_columns: int, bases: Mapping[int, np.ndarray]) -> np.ndarray:
+def column_starts(n_columns: int, bases: Mapping[int, Array]) -> Array:
     """Original column j becomes the coded columns from `starts[j]` up to `starts[j + 1]`."""
     widths = np.ones(n_columns, dtype=np.intp)
     for j, basis in bases.items():
@@ -78,9 +79,7 @@ def column_starts(n_columns: int, bases: Mapping[int, np.ndarray]) -> np.ndarray
     return np.concatenate([[0], np.cumsum(widths)])
 
 
-def with_factors(
-    numbers: Matrix, codes: Mapping[int, np.ndarray], bases: Mapping[int, np.ndarray]
-) -> Matrix:
+def with_factors(numbers: Matrix, codes: Mapping[int, Array], bases: Mapping[int, Array]) -> Matrix:
     """Put the rows of each categorical's basis where the column stood among the numeric ones."""
     if not bases:
         return numbers

@@ -9,6 +9,7 @@ import pandas as pd
 from scipy import sparse
 
 from pymc_tgs._base.arguments import require_choice
+from pymc_tgs._base.types import Array
 from pymc_tgs._regression.tables.clusters import Clusters, as_labelled
 from pymc_tgs._regression.tables.coding import Coding, ColumnSubset
 from pymc_tgs._regression.tables.containers import (
@@ -55,7 +56,7 @@ class Predictors:
     covariates: "Predictors | None" = None  # columns that are set apart from these
     clusters: tuple[Clusters, ...] = ()
 
-    def subset(self, is_kept: np.ndarray) -> "Predictors":
+    def subset(self, is_kept: Array) -> "Predictors":
         """The columns of some of the indicators."""
         whole, grouping = self.coding, self.coding.grouping
         columns = np.flatnonzero(is_kept if grouping is None else is_kept[grouping.owner])
@@ -96,7 +97,7 @@ def read_predictors(
     return _set_covariates_apart(found, found.coding.positions(covariates, "covariates"))
 
 
-def _set_covariates_apart(predictors: Predictors, covariates: np.ndarray) -> Predictors:
+def _set_covariates_apart(predictors: Predictors, covariates: Array) -> Predictors:
     if not len(covariates):
         return predictors
     names, grouping = predictors.coding.indicators, predictors.coding.grouping

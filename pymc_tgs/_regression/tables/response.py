@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from pymc_tgs._base.types import Array
 from pymc_tgs._regression.tables.coding import Coding
 from pymc_tgs._regression.tables.columns import (
     aligned_series,
@@ -27,7 +28,7 @@ _log = logging.getLogger("pymc.tgs")
 class Response:
     """The response as float64. If it has ``labels``, the values are positions among those."""
 
-    values: np.ndarray
+    values: Array
     labels: tuple | None
     name: str
 
@@ -69,7 +70,7 @@ def read_response(
     return Response(values, labels, column.name if isinstance(column.name, str) else "y")
 
 
-def _code_order(labels: pd.Categorical, what: str) -> tuple[np.ndarray, tuple]:
+def _code_order(labels: pd.Categorical, what: str) -> tuple[Array, tuple]:
     if not labels.ordered:
         raise ValueError(
             f"{what} has the labels {listing(labels.categories)} in no order, and the ordinal "
@@ -79,7 +80,7 @@ def _code_order(labels: pd.Categorical, what: str) -> tuple[np.ndarray, tuple]:
     return labels.codes.astype(np.float64), tuple(labels.categories.tolist())
 
 
-def _code_labels(labels: pd.Categorical) -> tuple[np.ndarray, tuple]:
+def _code_labels(labels: pd.Categorical) -> tuple[Array, tuple]:
     # Two declared categories say which is 1 even if only one of them occurs.
     if len(labels.categories) > 2:
         labels = labels.remove_unused_categories()
@@ -99,7 +100,7 @@ def _code_labels(labels: pd.Categorical) -> tuple[np.ndarray, tuple]:
 
 
 def refuse_leak(
-    y: np.ndarray, name: Hashable, predictors: Predictors, check_data: bool, what: str = "y"
+    y: Array, name: Hashable, predictors: Predictors, check_data: bool, what: str = "y"
 ) -> None:
     columns = predictors.coding.columns
     label = None if name is None else plain_label(name)
@@ -117,7 +118,7 @@ def refuse_leak(
         )
 
 
-def _columns_equal_to(y: np.ndarray, X: Matrix) -> np.ndarray:
+def _columns_equal_to(y: Array, X: Matrix) -> Array:
     """Filter the columns a few rows at a time, so that hardly any of X is read."""
     if y.min() == y.max():
         return np.array([], dtype=np.intp)

@@ -8,6 +8,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
+from pymc_tgs._base.types import Array
 from pymc_tgs._regression.tables.containers import Matrix, dense
 from pymc_tgs._regression.tables.labels import listing, quote
 
@@ -21,7 +22,7 @@ _COLUMNS_SUMMED = 64
 _CURE = "If it is real, pass check_data=False."
 
 
-def _first_columns(values: Matrix, positions: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+def _first_columns(values: Matrix, positions: Array) -> Iterator[tuple[int, Array]]:
     """The first of these columns, as many as take little time."""
     positions = positions[: np.clip(_MOST_CELLS // values.shape[0], 2, 2000)]
     if len(positions):
@@ -57,7 +58,7 @@ def refuse_codes(
         )
 
 
-def _extremes(values: Matrix) -> tuple[np.ndarray, np.ndarray]:
+def _extremes(values: Matrix) -> tuple[Array, Array]:
     if isinstance(values, np.ndarray):
         return values.min(axis=0), values.max(axis=0)
     lowest, highest = np.zeros((2, values.shape[1]), values.dtype)
@@ -70,11 +71,11 @@ def _extremes(values: Matrix) -> tuple[np.ndarray, np.ndarray]:
     return lowest, highest
 
 
-def _is_among(values: np.ndarray, codes: list) -> np.ndarray:
+def _is_among(values: Array, codes: list) -> Array:
     return np.isin(values, np.array(codes, values.dtype if values.dtype.kind == "f" else float))
 
 
-def _stands_apart(code: float, column: np.ndarray) -> bool:
+def _stands_apart(code: float, column: Array) -> bool:
     # Surveys have several codes, as 998 for "refused" beside 999 for "not known".
     steps = np.arange(1 if code in _GENOTYPE_CODES else 3)
     related = [-code if abs(code) >= 99 else code, *(code - np.sign(code) * steps)]
