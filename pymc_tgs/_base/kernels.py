@@ -27,7 +27,7 @@ from numba.core.types import Type
 from numba.core.typing import Signature
 from numba.extending import intrinsic, overload, register_jitable
 
-from pymc_tgs._base.types import Array
+from .types import Array
 
 # Kernels never allocate, so reference counting (which costs more than a flip) is switched off.
 _OPTIONS = {"_nrt": False, "error_model": "numpy", "nogil": True, "no_cfunc_wrapper": True}

@@ -11,12 +11,13 @@ from typing import TypeVar
 import numpy as np
 
 from pymc_tgs._base.types import Array, Rng
-from pymc_tgs._chain.source import Settings, Source
 from pymc_tgs._graph.layout import Point, Space, correction_stat
 from pymc_tgs._graph.target import Density, Target
 from pymc_tgs._jump.controls import MOST_LEADS, Controls, Flows
 from pymc_tgs._jump.pace import Pace
 from pymc_tgs._jump.values import ValueWalker
+
+from .source import Settings, Source
 
 
 @dataclass

@@ -14,11 +14,12 @@ from scipy.optimize import minimize
 
 from pymc_tgs._base.errors import Unreadable, foreign_ops
 from pymc_tgs._base.types import Array, Rng
-from pymc_tgs._chain.inspector import UNDEFINED, Inspector
-from pymc_tgs._chain.starts import from_priors
 from pymc_tgs._graph.layout import Layout, Point
 from pymc_tgs._graph.target import Snapshot, Target, depends_on
 from pymc_tgs._jump.pace import Pace
+
+from .inspector import UNDEFINED, Inspector
+from .starts import from_priors
 
 LARGEST_SWITCH = 8  # elements. A longer variable is taken for labels, of which none holds the rest
 _MOST_TRIED, _DRAWS = 4, 20  # values, and draws at each

@@ -13,11 +13,12 @@ import numpy as np
 from scipy.special import expit, logsumexp, softmax
 
 from pymc_tgs._base.types import Array, Rng
-from pymc_tgs._chain.barriers import MOST_EXAMINED, across_barrier
-from pymc_tgs._chain.inspector import Inspector, Landscape
-from pymc_tgs._chain.source import Draw
 from pymc_tgs._graph.layout import Point
 from pymc_tgs._jump.pace import Pace
+
+from .barriers import MOST_EXAMINED, across_barrier
+from .inspector import Inspector, Landscape
+from .source import Draw
 
 _MOST_KEPT, _MOST_AT_ONCE = 6, 3  # leaps; k of them reach 2^k states
 _PARTS = 4  # of a draw. The modes' shares are as precise as from so many times the draws

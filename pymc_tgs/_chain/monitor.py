@@ -9,14 +9,15 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from pymc_tgs._base.types import Array, Rng
-from pymc_tgs._chain.held import LARGEST_SWITCH, NEGLIGIBLE, Rival, rivals
-from pymc_tgs._chain.inspector import Inspector
-from pymc_tgs._chain.leaps import Leap, find_leaps
-from pymc_tgs._chain.ties import trapped
 from pymc_tgs._graph.layout import Point, Space
 from pymc_tgs._jump.modes import Effort
 from pymc_tgs._jump.pace import Pace
 from pymc_tgs._summaries.alarms import ALARMS, Alarm
+
+from .held import LARGEST_SWITCH, NEGLIGIBLE, Rival, rivals
+from .inspector import Inspector
+from .leaps import Leap, find_leaps
+from .ties import trapped
 
 _log = logging.getLogger("pymc.tgs")
 _SEARCHES = (4, 32, 128, 512)  # after these tuning draws

@@ -17,11 +17,6 @@ from pytensor.graph.basic import Variable
 from pymc_tgs._base.arguments import require_count
 from pymc_tgs._base.errors import BeyondPrecision, Unreadable
 from pymc_tgs._base.types import Array, Rng, Seed
-from pymc_tgs._chain.inspector import Inspector, inspector_of
-from pymc_tgs._chain.leaps import draw_with_leaps
-from pymc_tgs._chain.monitor import Monitor
-from pymc_tgs._chain.source import Draw, Source
-from pymc_tgs._chain.starts import scattered
 from pymc_tgs._compat.pymc import (
     NEEDS_TUNE_STAT,
     Step,
@@ -33,6 +28,12 @@ from pymc_tgs._compat.pymc import (
 from pymc_tgs._graph.layout import Point
 from pymc_tgs._graph.target import Snapshot
 from pymc_tgs._jump.pace import Pace
+
+from .inspector import Inspector, inspector_of
+from .leaps import draw_with_leaps
+from .monitor import Monitor
+from .source import Draw, Source
+from .starts import scattered
 
 _log = logging.getLogger("pymc.tgs")
 _BRIEF = 8  # where tuning is mostly burn-in, its draws are this much shorter

@@ -9,12 +9,13 @@ from pytensor.graph.basic import Variable
 
 from pymc_tgs._base.errors import Outgrown, Unreadable, Unrecognised
 from pymc_tgs._base.types import Array, Rng
-from pymc_tgs._chain.inspector import Inspector
 from pymc_tgs._graph.cliques import Cliques, by_element
 from pymc_tgs._graph.facts import Facts
 from pymc_tgs._graph.layout import Layout, Point, Space
 from pymc_tgs._graph.ops import distribution_of
 from pymc_tgs._graph.target import Target, depends_on
+
+from .inspector import Inspector
 
 _LOOSE = 8.0  # others may shift an indicator's log odds by this much, and still take turns with it
 _WALL = -12.0  # a fall in logp that a run will hardly ever get across

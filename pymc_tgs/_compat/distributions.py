@@ -16,7 +16,8 @@ from pytensor.tensor.random.basic import BernoulliRV, uniform
 from pytensor.tensor.random.op import RandomVariable
 
 from pymc_tgs._base.types import Array, Rng
-from pymc_tgs._compat.pytensor import PythonOp
+
+from .pytensor import PythonOp
 
 
 class Law(Protocol):

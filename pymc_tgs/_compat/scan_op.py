@@ -6,7 +6,7 @@ from pytensor.graph.basic import Apply, Variable
 from pytensor.scan.op import Scan
 from pytensor.tensor.subtensor import IncSubtensor
 
-from pymc_tgs._compat.pytensor import inner_graph
+from .pytensor import inner_graph
 
 
 class Output(NamedTuple):

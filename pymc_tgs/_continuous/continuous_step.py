@@ -6,9 +6,10 @@ from pymc_tgs._base.arguments import require_choice, require_positive
 from pymc_tgs._base.types import Seed
 from pymc_tgs._chain.source import Source
 from pymc_tgs._chain.tempered_step import TemperedStep, Variables
-from pymc_tgs._continuous.gaussian import FORMS, GaussianSource
 from pymc_tgs._graph.layout import Layout, Point
 from pymc_tgs._graph.target import Snapshot, Target
+
+from .gaussian import FORMS, GaussianSource
 
 
 class ContinuousTemperedGibbs(TemperedStep):

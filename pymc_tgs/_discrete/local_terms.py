@@ -15,8 +15,6 @@ from pymc_tgs._base.types import Array, Rng
 from pymc_tgs._chain.corrections import CorrectedSource, suits_controls
 from pymc_tgs._chain.inspector import Inspector, inspector_of
 from pymc_tgs._chain.source import Draw, Settings, Tuning
-from pymc_tgs._discrete.forest import draw_forest, plant
-from pymc_tgs._discrete.whole_logp import LogpMemory, LogpSource
 from pymc_tgs._graph.cliques import Cliques, Raised
 from pymc_tgs._graph.layout import Point, Space
 from pymc_tgs._graph.target import Target
@@ -24,6 +22,9 @@ from pymc_tgs._jump import draws, values
 from pymc_tgs._jump.gibbs import redraw
 from pymc_tgs._jump.pace import Pace
 from pymc_tgs._jump.values import ValueWalker
+
+from .forest import draw_forest, plant
+from .whole_logp import LogpMemory, LogpSource
 
 _FILLING = 10  # turning a log mass into a rate costs about as much as adding this many cliques
 

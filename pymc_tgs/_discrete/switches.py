@@ -17,13 +17,14 @@ from pytensor.tensor.random.op import RandomVariable
 from pymc_tgs._base.errors import Unreadable, Unrecognised
 from pymc_tgs._base.types import Array, Rng
 from pymc_tgs._chain.inspector import UNDEFINED
-from pymc_tgs._discrete.cell_sizes import ROOM
 from pymc_tgs._graph.cliques import by_element, colour, merged, padded
 from pymc_tgs._graph.evaluate import Evaluator
 from pymc_tgs._graph.layout import Point, Space
 from pymc_tgs._graph.ops import distribution_of
 from pymc_tgs._graph.target import Target, depends_on
 from pymc_tgs._graph.terms import split_terms
+
+from .cell_sizes import ROOM
 
 # PyMC's own, whose draws follow their logp.
 _COUNTS = (

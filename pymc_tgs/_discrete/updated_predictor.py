@@ -20,12 +20,13 @@ from pymc_tgs._base.errors import Unrecognised
 from pymc_tgs._base.types import Array, Rng
 from pymc_tgs._chain.inspector import Inspector, inspector_of
 from pymc_tgs._chain.source import Settings
-from pymc_tgs._discrete.whole_logp import LogpMemory, LogpSource
 from pymc_tgs._graph.layout import Layout, Point, Space
 from pymc_tgs._graph.linear import Expansion
 from pymc_tgs._graph.ops import STEPS, scalar_op
 from pymc_tgs._graph.predictor import combines
 from pymc_tgs._graph.target import Target, depends_on
+
+from .whole_logp import LogpMemory, LogpSource
 
 _NAME = "(linear predictor)"
 

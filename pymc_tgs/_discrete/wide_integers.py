@@ -12,9 +12,6 @@ from pymc_tgs._base.types import Array, Rng
 from pymc_tgs._base.warnings import warn
 from pymc_tgs._chain.inspector import Inspector, inspector_of
 from pymc_tgs._chain.source import Draw, Source
-from pymc_tgs._discrete.local_terms import LocalSource
-from pymc_tgs._discrete.switches import Switches
-from pymc_tgs._discrete.whole_logp import LogpMemory, LogpSource
 from pymc_tgs._graph.layout import MOST_VALUES, Point, Space
 from pymc_tgs._graph.support import is_open
 from pymc_tgs._graph.target import Target
@@ -22,6 +19,10 @@ from pymc_tgs._jump import cells
 from pymc_tgs._jump.calls import new_witness
 from pymc_tgs._jump.modes import Effort, Modes
 from pymc_tgs._jump.pace import Pace
+
+from .local_terms import LocalSource
+from .switches import Switches
+from .whole_logp import LogpMemory, LogpSource
 
 _LARGEST_UNROUNDED = 2**53  # values reach the logp as floats
 _MOST_ENUMERATED = 8  # coordinates

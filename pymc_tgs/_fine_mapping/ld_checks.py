@@ -4,9 +4,10 @@ import numpy as np
 import pandas as pd
 
 from pymc_tgs._base.types import Array
-from pymc_tgs._fine_mapping.mismatch import Fitted, Spectrum
-from pymc_tgs._fine_mapping.summary_statistics import SummaryStatistics
 from pymc_tgs._regression.tables.labels import listing
+
+from .mismatch import Fitted, Spectrum
+from .summary_statistics import SummaryStatistics
 
 _MOST_NEGATIVE = 0.05  # of the LD matrix's trace, in its negative eigenvalues
 # A panel of B people from the study's population has a mismatch of misfit × (20 + explained) / B.

@@ -12,7 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_tgs._base.types import Array
-from pymc_tgs._fine_mapping.mismatch import Fitted, Spectrum
+
+from .mismatch import Fitted, Spectrum
 
 LARGEST_BLOCK = 400  # a block costs its size cubed, and no variant has this many close proxies
 _LEAST_ERROR = 3e-4  # a variance, far above that of z-scores with two decimals

@@ -13,11 +13,6 @@ from numpy.typing import ArrayLike
 from pymc_tgs._base.blas import one_blas_thread
 from pymc_tgs._base.types import Array
 from pymc_tgs._base.warnings import warn
-from pymc_tgs._fine_mapping import ld_checks
-from pymc_tgs._fine_mapping.cross_products import SummaryDesign, SummaryModel, Triangle
-from pymc_tgs._fine_mapping.mismatch import Spectrum
-from pymc_tgs._fine_mapping.neighbours import smooth
-from pymc_tgs._fine_mapping.summary_statistics import SummaryStatistics, read_summary_statistics
 from pymc_tgs._regression.engine.normal_model import Published
 from pymc_tgs._regression.models.families import FAMILIES
 from pymc_tgs._regression.models.find import find_regression
@@ -25,6 +20,12 @@ from pymc_tgs._regression.models.keywords import Arguments
 from pymc_tgs._regression.models.regression import Regression
 from pymc_tgs._regression.models.slab_variance import scaled_design
 from pymc_tgs._regression.models.writing import write_model
+
+from . import ld_checks
+from .cross_products import SummaryDesign, SummaryModel, Triangle
+from .mismatch import Spectrum
+from .neighbours import smooth
+from .summary_statistics import SummaryStatistics, read_summary_statistics
 
 _log = logging.getLogger("pymc.tgs")
 

@@ -20,12 +20,13 @@ from pymc_tgs._base.budgets import MEMORY_BUDGET
 from pymc_tgs._base.errors import Unrecognised
 from pymc_tgs._base.kernels import kernel
 from pymc_tgs._base.types import Array
-from pymc_tgs._graph.facts import Facts
-from pymc_tgs._graph.layout import Point, Space
-from pymc_tgs._graph.target import Target
-from pymc_tgs._graph.terms import split_terms, widening, without_checks
 from pymc_tgs._jump.calls import call
 from pymc_tgs._jump.cells import Cells
+
+from .facts import Facts
+from .layout import Point, Space
+from .target import Target
+from .terms import split_terms, widening, without_checks
 
 WIDEST = 12
 _CHEAP_PROBES = 4096  # interpreting this many takes no longer than compiling

@@ -21,9 +21,10 @@ from pymc_tgs._base.kernels import NumbaWarning, c_function, call_address, kerne
 from pymc_tgs._base.types import Array
 from pymc_tgs._compat import pytensor as compat
 from pymc_tgs._compat.pytensor import COMPILING, INTERPRETED
-from pymc_tgs._graph.layout import Layout
-from pymc_tgs._graph.unrolled import LEAST_NODES, Unrolled
 from pymc_tgs._jump.calls import logp_at, new_witness
+
+from .layout import Layout
+from .unrolled import LEAST_NODES, Unrolled
 
 _log = logging.getLogger("pymc.tgs")
 _CALLBACK = ctypes.CFUNCTYPE(None, *[ctypes.POINTER(ctypes.c_double)] * 3)

@@ -16,9 +16,10 @@ from pytensor.raise_op import CheckAndRaise
 
 from pymc_tgs._base.types import Array
 from pymc_tgs._compat.pytensor import OpFromGraph, inner_graph, run
-from pymc_tgs._graph import rules
-from pymc_tgs._graph.ops import SHAPES, op_of, shape_follows
-from pymc_tgs._graph.rules import Fact
+
+from . import rules
+from .ops import SHAPES, op_of, shape_follows
+from .rules import Fact
 
 
 class Facts:

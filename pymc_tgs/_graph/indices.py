@@ -10,9 +10,10 @@ from pytensor.graph.op import Op
 from pytensor.graph.traversal import toposort
 
 from pymc_tgs._compat.pytensor import IfElse, integer_indices
-from pymc_tgs._graph.ops import GATHERS, SCATTERS, UNCHECKED, op_of
-from pymc_tgs._graph.support import Supports
-from pymc_tgs._graph.target import Snapshot, depends_on
+
+from .ops import GATHERS, SCATTERS, UNCHECKED, op_of
+from .support import Supports
+from .target import Snapshot, depends_on
 
 
 def guard_indices(snapshot: Snapshot, supports: Supports) -> None:

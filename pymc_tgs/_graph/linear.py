@@ -20,9 +20,10 @@ from pytensor.tensor.math import Sum
 from pymc_tgs._base.errors import Unrecognised
 from pymc_tgs._base.types import Array
 from pymc_tgs._compat.pytensor import takes_axis_as_input
-from pymc_tgs._graph import ops
-from pymc_tgs._graph.facts import Facts
-from pymc_tgs._graph.rules import rearranged
+
+from . import ops
+from .facts import Facts
+from .rules import rearranged
 
 _Factor = tuple[Variable | None, np.ndarray]  # elements of a variable by position, or constants
 

@@ -8,9 +8,9 @@ from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.traversal import toposort
 from pytensor.tensor.math import Sum
 
-from pymc_tgs._graph import ops
-from pymc_tgs._graph.facts import Facts
-from pymc_tgs._graph.linear import FixedProduct, is_product, linear_inputs
+from . import ops
+from .facts import Facts
+from .linear import FixedProduct, is_product, linear_inputs
 
 _NOTHING: frozenset[Variable] = frozenset()
 

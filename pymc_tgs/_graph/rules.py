@@ -15,15 +15,8 @@ from pytensor.tensor.shape import Reshape
 from pymc_tgs._base.errors import foreign_ops
 from pymc_tgs._base.types import Array
 from pymc_tgs._compat.pytensor import integer_indices, numpy_index, takes_axis_as_input
-from pymc_tgs._graph.ops import (
-    GATHERS,
-    IDENTITIES,
-    SCATTERS,
-    SELECTIONS,
-    core_axes,
-    is_matrix_product,
-    op_of,
-)
+
+from .ops import GATHERS, IDENTITIES, SCATTERS, SELECTIONS, core_axes, is_matrix_product, op_of
 
 MOST_LINKS = 8_000_000
 """A tensor with more (element, coordinate) pairs than this is treated as dense."""

@@ -27,11 +27,12 @@ from pymc_tgs._compat.pytensor import (
     written_out,
 )
 from pymc_tgs._compat.scan_op import Loop, Output, loop_of
-from pymc_tgs._graph.layout import Bounds, Layout
-from pymc_tgs._graph.ops import GATHERS, REARRANGEMENTS, distribution_of, op_of, scalar_op, strip
-from pymc_tgs._graph.rules import Fact
-from pymc_tgs._graph.target import Snapshot, depends_on
 from pymc_tgs._jump.cells import LARGEST
+
+from .layout import Bounds, Layout
+from .ops import GATHERS, REARRANGEMENTS, distribution_of, op_of, scalar_op, strip
+from .rules import Fact
+from .target import Snapshot, depends_on
 
 _UNBOUNDED = (np.array(-np.inf), np.array(np.inf))
 _ZERO, _ONE = np.array(0.0), np.array(1.0)

@@ -19,11 +19,12 @@ from pymc_tgs._base.errors import Unreadable
 from pymc_tgs._base.types import Array, Rng
 from pymc_tgs._base.warnings import warn
 from pymc_tgs._compat.pytensor import SharedVariable, has_dims, like, stored_array, without_dims
-from pymc_tgs._graph.evaluate import Evaluator
-from pymc_tgs._graph.facts import Facts
-from pymc_tgs._graph.layout import Layout, Point
-from pymc_tgs._graph.ops import distribution_of
-from pymc_tgs._graph.terms import split_terms
+
+from .evaluate import Evaluator
+from .facts import Facts
+from .layout import Layout, Point
+from .ops import distribution_of
+from .terms import split_terms
 
 Laid = TypeVar("Laid", bound=Layout, covariant=True)
 _NEGLIGIBLE = -100.0  # a difference of logps

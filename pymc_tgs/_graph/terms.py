@@ -14,8 +14,9 @@ from pytensor.tensor.math import All, Dot, Sum
 
 from pymc_tgs._compat.pymc import CheckParameterValue
 from pymc_tgs._compat.pytensor import substituted, takes_axis_as_input, written_out
-from pymc_tgs._graph.facts import Facts
-from pymc_tgs._graph.ops import REARRANGEMENTS, is_exact, is_matrix_product, op_of, scalar_op, strip
+
+from .facts import Facts
+from .ops import REARRANGEMENTS, is_exact, is_matrix_product, op_of, scalar_op, strip
 
 Scaled = dict[Variable, Variable | None]  # tensors, each with its scalar coefficient or None for 1
 

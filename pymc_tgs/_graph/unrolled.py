@@ -27,8 +27,9 @@ from pymc_tgs._compat.pytensor import (
     numpy_index,
     takes_axis_as_input,
 )
-from pymc_tgs._graph.facts import Facts
-from pymc_tgs._graph.ops import GATHERS, REARRANGEMENTS, op_of
+
+from .facts import Facts
+from .ops import GATHERS, REARRANGEMENTS, op_of
 
 LEAST_NODES = 600  # a shorter graph compiles in a few seconds, and then runs faster
 _MOST_ELEMENTS = 64  # for each node, on average: with more, compiled loops run far faster

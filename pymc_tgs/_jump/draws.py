@@ -11,7 +11,8 @@ import numpy as np
 
 from pymc_tgs._base.kernels import inline, kernel, operation, scalars
 from pymc_tgs._base.types import Array, Rng
-from pymc_tgs._jump.elementary import copy
+
+from .elementary import copy
 
 DONE = 0
 """Each engine lists its other statuses. Unless one is fatal, the same call resumes the draw."""

@@ -16,8 +16,9 @@ import numpy as np
 
 from pymc_tgs._base.kernels import inline, kernel, scalars, summing_kernel
 from pymc_tgs._base.types import Array, Rng
-from pymc_tgs._jump import controls, draws, elementary
-from pymc_tgs._jump.rule import LOG_HUGE, Attention, binary_flow
+
+from . import controls, draws, elementary
+from .rule import LOG_HUGE, Attention, binary_flow
 
 CLOSED = -1e300
 """A log ratio that marks a flip as never made. -inf marks a forbidden state, which is crossed."""

@@ -4,7 +4,8 @@ import numpy as np
 
 from pymc_tgs._base.kernels import inline
 from pymc_tgs._base.types import Array
-from pymc_tgs._jump.elementary import largest_of
+
+from .elementary import largest_of
 
 
 @inline

@@ -6,7 +6,8 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from pymc_tgs._base.types import Array, Rng
-from pymc_tgs._jump.draws import Walker, unweighted_draw, weighted_draw
+
+from .draws import Walker, unweighted_draw, weighted_draw
 
 
 @dataclass

@@ -6,7 +6,8 @@ import numpy as np
 
 from pymc_tgs._base.kernels import inline, scalars
 from pymc_tgs._base.types import Array, Rng
-from pymc_tgs._jump.rule import LOG_HUGE
+
+from .rule import LOG_HUGE
 
 
 class RateTree(NamedTuple):

@@ -6,8 +6,9 @@ import numpy as np
 
 from pymc_tgs._base.kernels import inline, kernel, scalars
 from pymc_tgs._base.types import Array, Rng
-from pymc_tgs._jump import controls, draws, elementary, tree
-from pymc_tgs._jump.rule import Attention, binary_flow, flattened
+
+from . import controls, draws, elementary, tree
+from .rule import Attention, binary_flow, flattened
 
 
 class ValueWalker(NamedTuple):

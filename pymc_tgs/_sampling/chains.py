@@ -17,10 +17,11 @@ from pymc_tgs._compat.pymc import start_chain
 from pymc_tgs._compat.pytensor import COMPILING
 from pymc_tgs._regression.design.design import Design
 from pymc_tgs._regression.design.gram import Gram
-from pymc_tgs._sampling.plan import Plan
-from pymc_tgs._sampling.record import Record, stack_batches, stack_corrections
 from pymc_tgs._summaries.alarms import Alarm
 from pymc_tgs._summaries.estimates import batch_estimates
+
+from .plan import Plan
+from .record import Record, stack_batches, stack_corrections
 
 Designs = dict[str, Design]
 _log = logging.getLogger("pymc.tgs")

@@ -25,8 +25,9 @@ from pymc_tgs._regression.design.design import Design
 from pymc_tgs._regression.design.gram import Gram
 from pymc_tgs._regression.models.keywords import Arguments
 from pymc_tgs._regression.models.writing import write_model
-from pymc_tgs._sampling.chains import pack, unpack
-from pymc_tgs._sampling.single import Run, executor_or_threads, progress_bar
+
+from .chains import pack, unpack
+from .single import Run, executor_or_threads, progress_bar
 
 _log = logging.getLogger("pymc.tgs")
 _QUEUED = 64  # tasks submitted ahead, besides two for each Dask thread

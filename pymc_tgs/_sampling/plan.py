@@ -30,16 +30,11 @@ from pymc_tgs._regression.models.find import regressions_in, untouched_regressio
 from pymc_tgs._regression.models.signature import CHOICES, COLUMNS, OTHERS
 from pymc_tgs._regression.models.slab_variance import MIXING, NAMED, VARIANCE
 from pymc_tgs._regression.sources.marginal import direct_start
-from pymc_tgs._sampling.record import (
-    MOST_BATCHES,
-    Record,
-    stack_batches,
-    stack_corrections,
-    stack_padded,
-)
 from pymc_tgs._step import TemperedGibbs
 from pymc_tgs._summaries.stored_priors import PRIORS, prior_name
 from pymc_tgs._summaries.variables import SPARSE_FORMAT
+
+from .record import MOST_BATCHES, Record, stack_batches, stack_corrections, stack_padded
 
 _WORKING_BYTES = 400  # for each indicator and chain: an estimate
 _DRAW_BYTES = 500

@@ -18,8 +18,9 @@ from pymc_tgs._compat.arviz import Trace
 from pymc_tgs._compat.dask import as_executor
 from pymc_tgs._compat.pytensor import COMPILING
 from pymc_tgs._regression.design.gram import Gram
-from pymc_tgs._sampling.chains import SHORTEST_DRAW, run_chains
-from pymc_tgs._sampling.plan import Plan
+
+from .chains import SHORTEST_DRAW, run_chains
+from .plan import Plan
 
 _STEP_KEYWORDS = {
     *("vars", "variant", "explore", "flips_per_draw", "weighted", "compile_kwargs"),

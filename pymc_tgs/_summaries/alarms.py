@@ -9,8 +9,9 @@ import pandas as pd
 from pymc_tgs._base.types import Array
 from pymc_tgs._base.warnings import warn
 from pymc_tgs._compat.arviz import MIN_DRAWS, Trace
-from pymc_tgs._summaries.estimates import R_HAT_LIMIT, kish_size
-from pymc_tgs._summaries.variables import read_stat
+
+from .estimates import R_HAT_LIMIT, kish_size
+from .variables import read_stat
 
 # Two standard errors are then 0.05.
 PROBABILITY_MCSE_LIMIT = 0.025

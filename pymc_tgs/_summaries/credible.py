@@ -12,9 +12,10 @@ from scipy import sparse
 from pymc_tgs._base.arguments import require_fraction
 from pymc_tgs._base.types import Array
 from pymc_tgs._compat.arviz import Trace
-from pymc_tgs._summaries.estimates import draw_weights, kish_size
-from pymc_tgs._summaries.inclusion import inclusion_table
-from pymc_tgs._summaries.variables import read_indicator
+
+from .estimates import draw_weights, kish_size
+from .inclusion import inclusion_table
+from .variables import read_indicator
 
 # These two bound the correlation matrix, at 72 MB.
 MAX_CANDIDATES = 3000

@@ -5,8 +5,9 @@ import pandas as pd
 
 from pymc_tgs._base.types import Array
 from pymc_tgs._compat.arviz import MIN_DRAWS, Trace
-from pymc_tgs._summaries import alarms
-from pymc_tgs._summaries.estimates import (
+
+from . import alarms
+from .estimates import (
     BATCH_R_HAT_LIMIT,
     R_HAT_LIMIT,
     batch_estimates,
@@ -14,7 +15,7 @@ from pymc_tgs._summaries.estimates import (
     estimate,
     to_batches,
 )
-from pymc_tgs._summaries.variables import (
+from .variables import (
     TraceVariable,
     has_all_draws,
     inclusion_of,

@@ -10,11 +10,12 @@ from scipy.optimize import isotonic_regression
 
 from pymc_tgs._base.types import Array
 from pymc_tgs._compat.arviz import Trace
-from pymc_tgs._summaries.estimates import draw_weights, normalise
-from pymc_tgs._summaries.inclusion import draw_probabilities, inclusion_table, stored_batches
-from pymc_tgs._summaries.stored_priors import FROM_SUMMARY, stated_priors, stored_prior
-from pymc_tgs._summaries.top_models import coefficient_signs, rank_models
-from pymc_tgs._summaries.variables import read_for_probabilities, read_indicator
+
+from .estimates import draw_weights, normalise
+from .inclusion import draw_probabilities, inclusion_table, stored_batches
+from .stored_priors import FROM_SUMMARY, stated_priors, stored_prior
+from .top_models import coefficient_signs, rank_models
+from .variables import read_for_probabilities, read_indicator
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

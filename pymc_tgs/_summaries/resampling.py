@@ -8,14 +8,9 @@ from pymc_tgs._base.arguments import require_count
 from pymc_tgs._base.types import Array, Rng
 from pymc_tgs._base.warnings import warn
 from pymc_tgs._compat.arviz import Trace, get_group, group_names, with_groups
-from pymc_tgs._summaries.estimates import draw_weights
-from pymc_tgs._summaries.variables import (
-    has_all_draws,
-    inclusion_of,
-    posterior_of,
-    read_variable,
-    stat_arrays,
-)
+
+from .estimates import draw_weights
+from .variables import has_all_draws, inclusion_of, posterior_of, read_variable, stat_arrays
 
 _DENSE_BYTES = 2**28
 

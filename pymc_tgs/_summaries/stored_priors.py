@@ -4,7 +4,8 @@ import numpy as np
 
 from pymc_tgs._base.types import Array
 from pymc_tgs._compat.arviz import Trace, get_group
-from pymc_tgs._summaries.variables import TraceVariable
+
+from .variables import TraceVariable
 
 PRIORS, STATEMENT = "priors", "statement"  # a variable, and the coordinate that has the text
 FROM_SUMMARY = "log sigma: flat; the effects are those of summary statistics"

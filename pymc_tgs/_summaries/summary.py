@@ -9,14 +9,10 @@ import pandas as pd
 from pymc_tgs._base.arguments import require_fraction
 from pymc_tgs._base.types import Array
 from pymc_tgs._compat.arviz import Interval, Trace, summary_interval
-from pymc_tgs._summaries import alarms
-from pymc_tgs._summaries.estimates import draw_weights, estimate, interval_bounds
-from pymc_tgs._summaries.variables import (
-    TraceVariable,
-    read_indicator,
-    read_variable,
-    stored_variables,
-)
+
+from . import alarms
+from .estimates import draw_weights, estimate, interval_bounds
+from .variables import TraceVariable, read_indicator, read_variable, stored_variables
 
 
 def summary(

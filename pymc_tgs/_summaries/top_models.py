@@ -7,10 +7,11 @@ from scipy.special import logit
 from pymc_tgs._base.arguments import require_count
 from pymc_tgs._base.types import Array
 from pymc_tgs._compat.arviz import Trace
-from pymc_tgs._summaries.alarms import relay_alarms
-from pymc_tgs._summaries.estimates import draw_weights, estimate
-from pymc_tgs._summaries.inclusion import inclusion_table
-from pymc_tgs._summaries.variables import (
+
+from .alarms import relay_alarms
+from .estimates import draw_weights, estimate
+from .inclusion import inclusion_table
+from .variables import (
     TraceVariable,
     read_indicator,
     read_variable,

@@ -12,8 +12,9 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
 from pymc_tgs._base.types import Array
-from pymc_tgs._regression.design import passes
 from pymc_tgs._regression.tables.predictors import Predictors, read_predictors
+
+from . import passes
 
 _SMALL_BYTES = 2**23
 

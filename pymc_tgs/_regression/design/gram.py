@@ -12,7 +12,8 @@ from scipy.linalg.blas import dsyrk
 from pymc_tgs._base.blas import one_blas_thread
 from pymc_tgs._base.kernels import kernel
 from pymc_tgs._base.types import Array
-from pymc_tgs._regression.design.design import Design
+
+from .design import Design
 
 _CHUNK_BYTES = 2**25
 _lock = threading.Lock()

@@ -7,7 +7,8 @@ import scipy.sparse as sp
 from scipy.linalg import qr
 
 from pymc_tgs._base.types import Array
-from pymc_tgs._regression.design.design import Design, Members
+
+from .design import Design, Members
 
 _REDUNDANT = 1e-8  # a column adds nothing if others leave less than this share of its squared norm
 SHARED = 1e-12  # and with less than this, the rest is rounding: they have a direction in common

@@ -7,10 +7,11 @@ import pymc as pm
 
 from pymc_tgs._compat.arviz import Trace
 from pymc_tgs._regression.design.members import canonical_correlation
-from pymc_tgs._regression.effects.matching import matched
 from pymc_tgs._regression.models.find import find_regression
 from pymc_tgs._summaries.alarms import relay_alarms
 from pymc_tgs._summaries.credible import find_credible_sets
+
+from .matching import matched
 
 
 def credible_sets(

@@ -18,8 +18,6 @@ from pymc_tgs._compat.arviz import Trace
 from pymc_tgs._compat.pytensor import INTERPRETED
 from pymc_tgs._regression.design.design import Design
 from pymc_tgs._regression.design.passes import take_columns, take_rows
-from pymc_tgs._regression.effects.coefficients import coefficients, slab_on_draws, stored
-from pymc_tgs._regression.effects.matching import matched
 from pymc_tgs._regression.formula.reading import FormulaCoding
 from pymc_tgs._regression.models.find import Located, find_regression
 from pymc_tgs._regression.models.statements import cluster_names
@@ -31,6 +29,9 @@ from pymc_tgs._regression.tables.suspicions import refuse_codes
 from pymc_tgs._summaries.estimates import draw_weights
 from pymc_tgs._summaries.resampling import systematic_picks
 from pymc_tgs._summaries.variables import posterior_of
+
+from .coefficients import coefficients, slab_on_draws, stored
+from .matching import matched
 
 
 def predict(

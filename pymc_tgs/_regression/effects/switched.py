@@ -16,9 +16,6 @@ from pymc_tgs._compat.arviz import Trace
 from pymc_tgs._compat.pytensor import INTERPRETED
 from pymc_tgs._graph.ops import distribution_of, strip
 from pymc_tgs._regression.design.design import Design
-from pymc_tgs._regression.effects.coefficients import coefficients, on_draws
-from pymc_tgs._regression.effects.contrasts import Reference, Rows, read_reference, rows_of
-from pymc_tgs._regression.effects.matching import matched
 from pymc_tgs._regression.models.families import PARTIAL, marginal_name
 from pymc_tgs._regression.models.find import (
     Located,
@@ -29,6 +26,10 @@ from pymc_tgs._regression.models.find import (
 from pymc_tgs._regression.models.inclusion_prior import InclusionPrior
 from pymc_tgs._summaries.estimates import draw_weights
 from pymc_tgs._summaries.variables import TraceVariable, read_variable
+
+from .coefficients import coefficients, on_draws
+from .contrasts import Reference, Rows, read_reference, rows_of
+from .matching import matched
 
 _PRIOR_DRAWS = 4000
 _MOST_PRIOR_VALUES = 10**8  # drawn in all

@@ -10,11 +10,12 @@ from scipy import sparse
 from pymc_tgs._base.arguments import require_fraction
 from pymc_tgs._base.types import Array, Seed
 from pymc_tgs._compat.arviz import Interval, Trace, summary_interval
-from pymc_tgs._regression.effects.contrasts import Reference
-from pymc_tgs._regression.effects.switched import Switched, switched_coefficients
 from pymc_tgs._summaries.estimates import draw_weights, interval_bounds
 from pymc_tgs._summaries.inclusion import checked_inclusion
 from pymc_tgs._summaries.stored_priors import stated_priors
+
+from .contrasts import Reference
+from .switched import Switched, switched_coefficients
 
 _FEWEST_DRAWS = 5  # that include a predictor, for its effect given inclusion
 _MOST_PRINTED = 60  # rows

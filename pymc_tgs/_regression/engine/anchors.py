@@ -8,10 +8,11 @@ import numpy as np
 
 from pymc_tgs._base.types import Array
 from pymc_tgs._jump.rule import Attention
-from pymc_tgs._regression.engine.block import Block
-from pymc_tgs._regression.engine.prior import Prior
-from pymc_tgs._regression.engine.problem import Problem
-from pymc_tgs._regression.engine.scan import Jumps, Scan, ScanMemory, Scanned
+
+from .block import Block
+from .prior import Prior
+from .problem import Problem
+from .scan import Jumps, Scan, ScanMemory, Scanned
 
 LEAST_COLUMNS = 512  # with no more, flips among all columns do about as well or better
 _LEAST, _MOST = 48, 192  # anchors, beyond the usual size of a model

@@ -10,12 +10,13 @@ from pymc_tgs._jump import draws, flips
 from pymc_tgs._jump.calls import new_witness
 from pymc_tgs._jump.pace import Pace
 from pymc_tgs._jump.rule import Attention
-from pymc_tgs._regression.engine import odds
-from pymc_tgs._regression.engine.cholesky import new_cholesky
-from pymc_tgs._regression.engine.likelihoods import KnownNoise
-from pymc_tgs._regression.engine.mixture import FIXED
-from pymc_tgs._regression.engine.prior import Prior
-from pymc_tgs._regression.engine.problem import MetropolisSteps, Problem
+
+from . import odds
+from .cholesky import new_cholesky
+from .likelihoods import KnownNoise
+from .mixture import FIXED
+from .prior import Prior
+from .problem import MetropolisSteps, Problem
 
 Places = slice | np.ndarray
 _POOL_BYTES = 2**25

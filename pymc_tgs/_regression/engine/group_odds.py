@@ -20,11 +20,12 @@ from pymc_tgs._jump import draws, flips
 from pymc_tgs._jump.elementary import copy, dot
 from pymc_tgs._jump.flips import CLOSED, FlipWalker
 from pymc_tgs._regression.design.members import SHARED
-from pymc_tgs._regression.engine import cholesky, likelihoods, odds
-from pymc_tgs._regression.engine.likelihoods import RESOLUTION
-from pymc_tgs._regression.engine.mixture import price
-from pymc_tgs._regression.engine.odds import Engine
-from pymc_tgs._regression.engine.problem import COLLINEAR
+
+from . import cholesky, likelihoods, odds
+from .likelihoods import RESOLUTION
+from .mixture import price
+from .odds import Engine
+from .problem import COLLINEAR
 
 
 class Groups(NamedTuple):

@@ -9,12 +9,13 @@ from pymc_tgs._jump.pace import Pace
 from pymc_tgs._jump.rule import Attention
 from pymc_tgs._regression.design.design import Design, Members
 from pymc_tgs._regression.design.gram import Gram
-from pymc_tgs._regression.engine.block import Block
-from pymc_tgs._regression.engine.group_odds import GroupEngine, Groups
-from pymc_tgs._regression.engine.prior import Prior
-from pymc_tgs._regression.engine.problem import Problem
-from pymc_tgs._regression.engine.scan import Scan, ScanMemory
-from pymc_tgs._regression.engine.search import LANDING, Run, Tilt
+
+from .block import Block
+from .group_odds import GroupEngine, Groups
+from .prior import Prior
+from .problem import Problem
+from .scan import Scan, ScanMemory
+from .search import LANDING, Run, Tilt
 
 _MOST_SEARCHED = 1024  # columns
 

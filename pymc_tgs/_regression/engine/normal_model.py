@@ -11,8 +11,9 @@ from pymc_tgs._regression.design.adjusted import AdjustedDesign
 from pymc_tgs._regression.design.design import Design
 from pymc_tgs._regression.design.gram import Gram
 from pymc_tgs._regression.design.members import shared_directions
-from pymc_tgs._regression.engine.likelihoods import PanelLD, UnknownNoise, trusted
-from pymc_tgs._regression.engine.problem import COLLINEAR, Problem
+
+from .likelihoods import PanelLD, UnknownNoise, trusted
+from .problem import COLLINEAR, Problem
 
 
 class Fit(NamedTuple):

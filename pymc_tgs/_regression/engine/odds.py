@@ -18,9 +18,10 @@ from pymc_tgs._base.types import Array
 from pymc_tgs._jump import draws, elementary, flips
 from pymc_tgs._jump.calls import logp_at
 from pymc_tgs._jump.flips import CLOSED, NO_WAY_BACK, FlipWalker
-from pymc_tgs._regression.engine import cholesky, likelihoods
-from pymc_tgs._regression.engine.mixture import Mixture, mixed_price, price
-from pymc_tgs._regression.engine.problem import COLLINEAR
+
+from . import cholesky, likelihoods
+from .mixture import Mixture, mixed_price, price
+from .problem import COLLINEAR
 
 NEEDS_ROW = 1  # the Gram row of the column `work.wanted`, which is about to be added
 NEEDS_ROOM = 2  # a decomposition with the capacity for one more column

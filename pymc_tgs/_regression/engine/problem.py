@@ -10,8 +10,9 @@ from pymc_tgs._base.types import Array
 from pymc_tgs._jump.pace import Pace
 from pymc_tgs._regression.design.gram import Gram
 from pymc_tgs._regression.design.members import shared_directions
-from pymc_tgs._regression.engine import likelihoods
-from pymc_tgs._regression.engine.mixture import FIXED, Mixture, price_of
+
+from . import likelihoods
+from .mixture import FIXED, Mixture, price_of
 
 if TYPE_CHECKING:
     from pymc_tgs._regression.engine.block import Block

@@ -12,10 +12,11 @@ from pymc_tgs._jump.controls import NO_FLOWS, Flows
 from pymc_tgs._jump.modes import Effort, Modes
 from pymc_tgs._jump.pace import Pace, RecentMean
 from pymc_tgs._jump.rule import Attention
-from pymc_tgs._regression.engine.block import Block
-from pymc_tgs._regression.engine.prior import Prior
-from pymc_tgs._regression.engine.problem import Problem
-from pymc_tgs._regression.engine.search import LANDING, Run, Search, Tilt, choose_attempts
+
+from .block import Block
+from .prior import Prior
+from .problem import Problem
+from .search import LANDING, Run, Search, Tilt, choose_attempts
 
 
 class Scanned(NamedTuple):

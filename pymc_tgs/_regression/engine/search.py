@@ -20,8 +20,9 @@ from pymc_tgs._base.kernels import kernel
 from pymc_tgs._base.types import Array, Rng
 from pymc_tgs._jump.modes import Effort, Modes, prefers
 from pymc_tgs._jump.pace import Pace
-from pymc_tgs._regression.engine import likelihoods
-from pymc_tgs._regression.engine.problem import COLLINEAR, Problem
+
+from . import likelihoods
+from .problem import COLLINEAR, Problem
 
 _PULL = 60.0  # added to the prior log odds, it brings in every column that can be included
 _PUSH = -15.0  # and this drives out a column that others can stand in for

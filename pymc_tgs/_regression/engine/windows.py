@@ -19,13 +19,14 @@ from pymc_tgs._jump.pace import Pace
 from pymc_tgs._jump.rule import Attention
 from pymc_tgs._regression.design.design import Design
 from pymc_tgs._regression.design.gram import Gram
-from pymc_tgs._regression.engine import anchors as anchored
-from pymc_tgs._regression.engine.anchors import HeldColumns
-from pymc_tgs._regression.engine.block import Block
-from pymc_tgs._regression.engine.group_scan import GroupScan
-from pymc_tgs._regression.engine.prior import Prior
-from pymc_tgs._regression.engine.problem import Problem
-from pymc_tgs._regression.engine.scan import Jumps, Scan, ScanMemory, Scanned
+
+from . import anchors as anchored
+from .anchors import HeldColumns
+from .block import Block
+from .group_scan import GroupScan
+from .prior import Prior
+from .problem import Problem
+from .scan import Jumps, Scan, ScanMemory, Scanned
 
 WINDOW = 8192
 ANCHORS = 208  # beyond the usual size of a model

@@ -18,13 +18,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_tgs._regression.formula.functions import (
-    InDoublePrecision,
-    parse_expression,
-    refuse_bare_comparisons,
-    widened,
-)
 from pymc_tgs._regression.tables.labels import listing
+
+from .functions import InDoublePrecision, parse_expression, refuse_bare_comparisons, widened
 
 _TOKEN = re.compile(r"""'(?:\\.|[^'])*'|"(?:\\.|[^"])*"|`[^`]*`|[\w.]+|\^""")
 _ALIAS = re.compile(r"\bcolumn__\d+__")

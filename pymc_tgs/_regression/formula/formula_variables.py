@@ -14,8 +14,6 @@ import numpy as np
 import pandas as pd
 
 from pymc_tgs._base.types import Array
-from pymc_tgs._regression.formula.expressions import Names, aliases_in
-from pymc_tgs._regression.formula.functions import parse_expression, transforms, widened
 from pymc_tgs._regression.tables.columns import (
     no_longer_numbers,
     read_column,
@@ -28,6 +26,9 @@ from pymc_tgs._regression.tables.containers import is_numeric
 from pymc_tgs._regression.tables.labels import describe, listing, quote
 from pymc_tgs._regression.tables.levels import Unseen, check_levels, level_codes, read_levels
 from pymc_tgs._regression.tables.predictors import refuse_integer_identifiers
+
+from .expressions import Names, aliases_in
+from .functions import parse_expression, transforms, widened
 
 _EDITS_TEXT = re.compile(r"\.(str|map|replace|apply)\b")  # such code may mend the spellings
 

@@ -16,11 +16,6 @@ import numpy as np
 import pandas as pd
 
 from pymc_tgs._base.types import Array
-from pymc_tgs._regression.formula.expressions import Names
-from pymc_tgs._regression.formula.formula_variables import FormulaVariable, RowSum
-from pymc_tgs._regression.formula.functions import transforms
-from pymc_tgs._regression.formula.specials import split_specials
-from pymc_tgs._regression.formula.term_coding import Recipe, nesting_of, recipes_of, terms_of
 from pymc_tgs._regression.tables.clusters import Clusters
 from pymc_tgs._regression.tables.coding import Lookup
 from pymc_tgs._regression.tables.columns import refuse_missing
@@ -30,6 +25,12 @@ from pymc_tgs._regression.tables.labels import coordinate, listing, plain_label,
 from pymc_tgs._regression.tables.levels import Unseen, with_average
 from pymc_tgs._regression.tables.predictors import Predictors
 from pymc_tgs._regression.tables.suspicions import refuse_codes, refuse_totals
+
+from .expressions import Names
+from .formula_variables import FormulaVariable, RowSum
+from .functions import transforms
+from .specials import split_specials
+from .term_coding import Recipe, nesting_of, recipes_of, terms_of
 
 if TYPE_CHECKING:
     from formulaic.parser.types import Factor

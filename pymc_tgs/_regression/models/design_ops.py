@@ -16,7 +16,8 @@ from pymc_tgs._compat.pytensor import PythonOp
 from pymc_tgs._graph.linear import FixedProduct
 from pymc_tgs._graph.ops import strip
 from pymc_tgs._regression.design.design import Design
-from pymc_tgs._regression.models.regression import Regression
+
+from .regression import Regression
 
 
 class MarginalLogp(PythonOp):

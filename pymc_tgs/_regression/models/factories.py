@@ -12,15 +12,16 @@ from pytensor.graph.basic import Variable
 from pymc_tgs._base.arguments import require_choice
 from pymc_tgs._base.types import Array
 from pymc_tgs._regression.formula.reading import read_formula
-from pymc_tgs._regression.models.design_ops import MarginalLogp
-from pymc_tgs._regression.models.families import marginal_name
-from pymc_tgs._regression.models.keywords import BY_ROW, Arguments, ColumnNames
-from pymc_tgs._regression.models.regression import Regression
-from pymc_tgs._regression.models.slab_variance import VARIANCE, add_variance
-from pymc_tgs._regression.models.writing import write_model
 from pymc_tgs._regression.tables.containers import unwrap
 from pymc_tgs._regression.tables.labels import as_list
 from pymc_tgs._regression.tables.levels import FACTORS
+
+from .design_ops import MarginalLogp
+from .families import marginal_name
+from .keywords import BY_ROW, Arguments, ColumnNames
+from .regression import Regression
+from .slab_variance import VARIANCE, add_variance
+from .writing import write_model
 
 
 def spike_and_slab(

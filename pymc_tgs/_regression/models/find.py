@@ -18,12 +18,13 @@ from pymc_tgs._graph.ops import distribution_of, strip
 from pymc_tgs._graph.support import Supports
 from pymc_tgs._graph.target import Snapshot
 from pymc_tgs._regression.design.design import Design
-from pymc_tgs._regression.models.design_ops import DesignProduct, MarginalLogp, first_output_of
-from pymc_tgs._regression.models.families import FAMILIES, PARTIAL, Family
-from pymc_tgs._regression.models.regression import Regression
-from pymc_tgs._regression.models.statements import earlier_defaults
 from pymc_tgs._regression.recognise.slab import Slab, as_written, find_slab
 from pymc_tgs._regression.tables.labels import listing
+
+from .design_ops import DesignProduct, MarginalLogp, first_output_of
+from .families import FAMILIES, PARTIAL, Family
+from .regression import Regression
+from .statements import earlier_defaults
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

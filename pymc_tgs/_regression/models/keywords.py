@@ -18,16 +18,17 @@ from pymc_tgs._regression.design.adjusted import AdjustedDesign, orthonormal
 from pymc_tgs._regression.design.design import Design
 from pymc_tgs._regression.design.members import redundant_last, without_redundant
 from pymc_tgs._regression.engine.normal_model import NormalModel
-from pymc_tgs._regression.models.families import FAMILIES, SLABS, Family
-from pymc_tgs._regression.models.inclusion_prior import InclusionPrior
-from pymc_tgs._regression.models.regression import Regression
-from pymc_tgs._regression.models.slab_variance import is_per_predictor, scaled_design
 from pymc_tgs._regression.tables.columns import read_rows
 from pymc_tgs._regression.tables.containers import require_same_rows, row_index
 from pymc_tgs._regression.tables.labels import as_list, listing, named
 from pymc_tgs._regression.tables.predictors import Predictors, read_predictors
 from pymc_tgs._regression.tables.response import has_two_values, read_response, refuse_leak
 from pymc_tgs._regression.tables.suspicions import refuse_codes, refuse_totals
+
+from .families import FAMILIES, SLABS, Family
+from .inclusion_prior import InclusionPrior
+from .regression import Regression
+from .slab_variance import is_per_predictor, scaled_design
 
 ColumnNames = Hashable | Sequence[Hashable]  # or their positions
 BY_ROW = ("weights", "trials", "offset", "event")

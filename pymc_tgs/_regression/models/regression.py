@@ -5,8 +5,9 @@ from dataclasses import dataclass
 from typing import Any
 
 from pymc_tgs._regression.engine.normal_model import NormalModel
-from pymc_tgs._regression.models.families import Family, Observations
-from pymc_tgs._regression.models.inclusion_prior import InclusionPrior
+
+from .families import Family, Observations
+from .inclusion_prior import InclusionPrior
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

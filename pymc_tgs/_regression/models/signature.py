@@ -19,13 +19,14 @@ from scipy.special import logit
 from pymc_tgs._base.types import Array
 from pymc_tgs._compat.arviz import Trace, get_group
 from pymc_tgs._regression.design.design import Design
-from pymc_tgs._regression.models.families import FAMILIES
-from pymc_tgs._regression.models.find import Located
-from pymc_tgs._regression.models.regression import Regression
-from pymc_tgs._regression.models.slab_variance import MIXING, VARIANCE, variance_marks
-from pymc_tgs._regression.models.statements import earlier_defaults
 from pymc_tgs._summaries.stored_priors import STATEMENT, stated_priors
 from pymc_tgs._summaries.variables import read_stat, stored_variables
+
+from .families import FAMILIES
+from .find import Located
+from .regression import Regression
+from .slab_variance import MIXING, VARIANCE, variance_marks
+from .statements import earlier_defaults
 
 DATA, CHOICES = "data_signature", "model_signature"
 COLUMNS, OTHERS, MARK = "column_signature", "other_signature", "signature_of"

@@ -7,11 +7,12 @@ import pymc as pm
 from pytensor.graph.basic import Variable
 
 from pymc_tgs._regression.formula.reading import FormulaCoding
-from pymc_tgs._regression.models.regression import Regression
-from pymc_tgs._regression.models.slab_variance import VARIANCE
 from pymc_tgs._regression.tables.clusters import Clusters
 from pymc_tgs._regression.tables.labels import listing
 from pymc_tgs._summaries.stored_priors import FROM_SUMMARY
+
+from .regression import Regression
+from .slab_variance import VARIANCE
 
 INTERCEPT, COVARIATES = "centred_intercept", "standardised_covariate_effects"
 WIDE = 10.0  # the prior sd of the intercept and of a standardised covariate's effect

@@ -8,21 +8,16 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
 from pymc_tgs._base.types import Array
-from pymc_tgs._regression.models.design_ops import DesignProduct, MarginalLogp
-from pymc_tgs._regression.models.families import marginal_name
-from pymc_tgs._regression.models.find import parts_of
-from pymc_tgs._regression.models.regression import Regression
-from pymc_tgs._regression.models.signature import MARK, marks_of
-from pymc_tgs._regression.models.slab_variance import add_variance, require_own
-from pymc_tgs._regression.models.statements import (
-    COVARIATES,
-    INTERCEPT,
-    WIDE,
-    cluster_names,
-    state_priors,
-)
 from pymc_tgs._regression.tables.clusters import Clusters
 from pymc_tgs._summaries.stored_priors import PRIORS, STATEMENT, prior_name
+
+from .design_ops import DesignProduct, MarginalLogp
+from .families import marginal_name
+from .find import parts_of
+from .regression import Regression
+from .signature import MARK, marks_of
+from .slab_variance import add_variance, require_own
+from .statements import COVARIATES, INTERCEPT, WIDE, cluster_names, state_priors
 
 _log = logging.getLogger("pymc.tgs")
 

@@ -12,9 +12,10 @@ from scipy.special import logsumexp, softmax
 from pymc_tgs._base.types import Array, Rng
 from pymc_tgs._regression.design.design import Design
 from pymc_tgs._regression.design.gram import Gram
-from pymc_tgs._regression.quadratic.metropolis import ColumnPool
-from pymc_tgs._regression.quadratic.posing import Centre, Posed, SlabState, pose
-from pymc_tgs._regression.quadratic.unswitched import Products, Shear, Terms
+
+from .metropolis import ColumnPool
+from .posing import Centre, Posed, SlabState, pose
+from .unswitched import Products, Shear, Terms
 
 # Tuning computes a dozen Gram matrices. Beyond so many columns or operations, rows come on demand.
 _MOST_WHOLE, _MOST_WORK = 2048, 2**34

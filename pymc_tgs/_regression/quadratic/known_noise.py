@@ -17,9 +17,10 @@ from pymc_tgs._regression.engine.prior import Prior
 from pymc_tgs._regression.engine.problem import Problem
 from pymc_tgs._regression.engine.scan import ScanMemory, Scanned
 from pymc_tgs._regression.engine.windows import choose_scan
-from pymc_tgs._regression.quadratic.posing import Centre, SlabState, draw_effects, pose, problem_of
-from pymc_tgs._regression.quadratic.unswitched import Products, Shear, Terms
-from pymc_tgs._regression.quadratic.whitening import Whitening
+
+from .posing import Centre, SlabState, draw_effects, pose, problem_of
+from .unswitched import Products, Shear, Terms
+from .whitening import Whitening
 
 _FEW_COLUMNS = 400  # a Gram matrix of so many is computed whole for a single draw
 _UNRELATED = 0.01  # the share of a column's squared norm that the terms explain

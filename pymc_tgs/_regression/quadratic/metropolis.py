@@ -23,8 +23,9 @@ from pymc_tgs._regression.design.design import Design
 from pymc_tgs._regression.engine.block import Block
 from pymc_tgs._regression.engine.cholesky import Cholesky
 from pymc_tgs._regression.engine.odds import Engine
-from pymc_tgs._regression.quadratic.posing import Posed, SlabState
-from pymc_tgs._regression.quadratic.unswitched import Terms
+
+from .posing import Posed, SlabState
+from .unswitched import Terms
 
 NEEDS_COLUMN = 6  # beside the statuses of `odds`: one of the active columns is not in the pool
 _STARTING, _JUMPING, _DECIDING = range(3)  # the stages of a step

@@ -19,10 +19,11 @@ from pymc_tgs._regression.engine.prior import Prior
 from pymc_tgs._regression.engine.problem import Problem
 from pymc_tgs._regression.engine.scan import ScanMemory, Scanned
 from pymc_tgs._regression.engine.windows import choose_scan
-from pymc_tgs._regression.quadratic.fitting import Fitter, Likelihood, Sample, Surrogate
-from pymc_tgs._regression.quadratic.metropolis import Metropolis
-from pymc_tgs._regression.quadratic.posing import Posed, SlabState, draw_effects
-from pymc_tgs._regression.quadratic.unswitched import Terms
+
+from .fitting import Fitter, Likelihood, Sample, Surrogate
+from .metropolis import Metropolis
+from .posing import Posed, SlabState, draw_effects
+from .unswitched import Terms
 
 _WANTED = 0.45  # a share of accepted proposals, below which tuning shortens their reach
 _STUCK, _STALLED = 0.005, 0.002  # the shares that mark a draw, and a chain, as going nowhere

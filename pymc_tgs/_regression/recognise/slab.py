@@ -16,10 +16,11 @@ from pymc_tgs._graph.facts import Facts
 from pymc_tgs._graph.ops import SHAPES, distribution_of, op_of
 from pymc_tgs._graph.predictor import Reach, Region
 from pymc_tgs._graph.target import Snapshot, depends_on
-from pymc_tgs._regression.recognise.links import link_arguments, parameters_of
-from pymc_tgs._regression.recognise.named import Named, named_likelihood
-from pymc_tgs._regression.recognise.normal_priors import NormalPrior, Switching, normal_prior
-from pymc_tgs._regression.recognise.switched_columns import Columns, Obstacle, read_columns
+
+from .links import link_arguments, parameters_of
+from .named import Named, named_likelihood
+from .normal_priors import NormalPrior, Switching, normal_prior
+from .switched_columns import Columns, Obstacle, read_columns
 
 LINEAR_PART = "(linear part)"
 _FEW_IN_A_ROW, _MANY = 8, 256  # columns. Local terms then cost far less than a Gram matrix

@@ -15,7 +15,8 @@ from pymc_tgs._graph.facts import Facts
 from pymc_tgs._graph.linear import Expansion, NoConstantMatrix, Piece
 from pymc_tgs._graph.ops import scalar_op
 from pymc_tgs._graph.predictor import Region
-from pymc_tgs._regression.recognise.normal_priors import NormalPrior
+
+from .normal_priors import NormalPrior
 
 _MOST_PIECES = 10_000
 

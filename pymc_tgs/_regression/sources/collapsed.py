@@ -31,16 +31,13 @@ from pymc_tgs._regression.quadratic.posing import SlabState
 from pymc_tgs._regression.quadratic.surrogate import SurrogateResponse
 from pymc_tgs._regression.quadratic.unswitched import FEW_TERMS, Terms
 from pymc_tgs._regression.recognise.slab import Lookalike, Slab
-from pymc_tgs._regression.sources.indicator_prior import IndicatorPrior
-from pymc_tgs._regression.sources.learnt_variance import (
-    ClusterScale,
-    LearntVariance,
-    normal_likelihood,
-)
-from pymc_tgs._regression.sources.log_likelihood import CompiledLikelihood, Logit, quadratic_form
-from pymc_tgs._regression.sources.normal_variables import Normals, Values
-from pymc_tgs._regression.sources.outliers import Outliers
-from pymc_tgs._regression.sources.regression_source import RegressionInspector, RegressionSource
+
+from .indicator_prior import IndicatorPrior
+from .learnt_variance import ClusterScale, LearntVariance, normal_likelihood
+from .log_likelihood import CompiledLikelihood, Logit, quadratic_form
+from .normal_variables import Normals, Values
+from .outliers import Outliers
+from .regression_source import RegressionInspector, RegressionSource
 
 # Spikes cost their number cubed as terms. So many are made terms by choice, and out of need.
 _FEW_SPIKES, _MOST_SPIKES = 200, 1000

@@ -22,7 +22,8 @@ from pymc_tgs._regression.engine.mixture import COARSE, GRID, NEGLIGIBLE, SPACIN
 from pymc_tgs._regression.engine.problem import Problem
 from pymc_tgs._regression.models.slab_variance import MIXING, VARIANCE
 from pymc_tgs._regression.models.statements import cluster_names
-from pymc_tgs._regression.sources.regression_source import RegressionSource
+
+from .regression_source import RegressionSource
 
 _WIDTH, _MOST_STEPS = 2.0, 40  # of the slice sampler, on the unconstrained scale
 _EDGES = np.append(GRID, GRID[-1] + SPACING) - SPACING / 2

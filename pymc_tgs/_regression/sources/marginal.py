@@ -31,9 +31,10 @@ from pymc_tgs._regression.models.design_ops import MarginalLogp, first_output_of
 from pymc_tgs._regression.models.families import marginal_name
 from pymc_tgs._regression.models.regression import Regression
 from pymc_tgs._regression.models.slab_variance import NAMED
-from pymc_tgs._regression.sources.indicator_prior import IndicatorPrior
-from pymc_tgs._regression.sources.learnt_variance import LearntVariance
-from pymc_tgs._regression.sources.regression_source import RegressionInspector, RegressionSource
+
+from .indicator_prior import IndicatorPrior
+from .learnt_variance import LearntVariance
+from .regression_source import RegressionInspector, RegressionSource
 
 # Beyond it lie the closed flips, and perfect fits that the Gram matrix has too few digits for.
 _LARGEST_COMPARED = 1e4

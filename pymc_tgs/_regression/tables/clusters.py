@@ -10,10 +10,11 @@ import pandas as pd
 from scipy import sparse
 
 from pymc_tgs._base.types import Array
-from pymc_tgs._regression.tables.columns import read_column, refuse_lookalikes, respelt
-from pymc_tgs._regression.tables.containers import as_frame, unwrap
-from pymc_tgs._regression.tables.labels import describe, listing, plain_label, plain_labels, quote
-from pymc_tgs._regression.tables.levels import Unseen, level_codes
+
+from .columns import read_column, refuse_lookalikes, respelt
+from .containers import as_frame, unwrap
+from .labels import describe, listing, plain_label, plain_labels, quote
+from .levels import Unseen, level_codes
 
 
 @dataclass(frozen=True, eq=False)

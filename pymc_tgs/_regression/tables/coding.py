@@ -10,8 +10,9 @@ import pandas as pd
 from scipy import sparse
 
 from pymc_tgs._base.types import Array
-from pymc_tgs._regression.tables.columns import no_longer_numbers
-from pymc_tgs._regression.tables.containers import (
+
+from .columns import no_longer_numbers
+from .containers import (
     Matrix,
     as_frame,
     canonical_sparse,
@@ -21,8 +22,8 @@ from pymc_tgs._regression.tables.containers import (
     native,
     unwrap,
 )
-from pymc_tgs._regression.tables.grouping import Grouping
-from pymc_tgs._regression.tables.labels import (
+from .grouping import Grouping
+from .labels import (
     as_list,
     describe,
     is_integer,
@@ -32,13 +33,8 @@ from pymc_tgs._regression.tables.labels import (
     quote,
     require_unique,
 )
-from pymc_tgs._regression.tables.levels import Unseen, level_basis, level_codes, with_average
-from pymc_tgs._regression.tables.matrix import (
-    column_starts,
-    require_finite_matrix,
-    split_table,
-    with_factors,
-)
+from .levels import Unseen, level_basis, level_codes, with_average
+from .matrix import column_starts, require_finite_matrix, split_table, with_factors
 
 
 @dataclass(frozen=True, eq=False)

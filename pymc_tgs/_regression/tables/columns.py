@@ -12,14 +12,9 @@ import numpy as np
 import pandas as pd
 
 from pymc_tgs._base.types import Array
-from pymc_tgs._regression.tables.containers import (
-    as_frame,
-    dense,
-    require_same_rows,
-    row_index,
-    unwrap,
-)
-from pymc_tgs._regression.tables.labels import listing, named, quote
+
+from .containers import as_frame, dense, require_same_rows, row_index, unwrap
+from .labels import listing, named, quote
 
 _NUMBER = re.compile(r"\s*[-+−]?[$€£]?\s?[.,]?\d[\d.,' \u00a0]*([eE][-+]?\d+)?\s?[%€]?\s*")
 _DATE = re.compile(

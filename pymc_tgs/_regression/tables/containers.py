@@ -8,7 +8,8 @@ import pandas as pd
 from scipy import sparse
 
 from pymc_tgs._base.types import Array
-from pymc_tgs._regression.tables.labels import quote
+
+from .labels import quote
 
 Matrix: TypeAlias = np.ndarray | sparse.sparray | sparse.spmatrix
 

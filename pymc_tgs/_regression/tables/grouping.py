@@ -9,7 +9,8 @@ import pandas as pd
 from scipy import sparse
 
 from pymc_tgs._base.types import Array
-from pymc_tgs._regression.tables.labels import coordinate, listing, quote, require_unique
+
+from .labels import coordinate, listing, quote, require_unique
 
 
 class Axis(NamedTuple):

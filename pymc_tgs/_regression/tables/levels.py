@@ -7,8 +7,9 @@ import pandas as pd
 from scipy.linalg import helmert
 
 from pymc_tgs._base.types import Array
-from pymc_tgs._regression.tables.columns import refuse_disguised, refuse_lookalikes, respelt
-from pymc_tgs._regression.tables.labels import listing, quote
+
+from .columns import refuse_disguised, refuse_lookalikes, respelt
+from .labels import listing, quote
 
 FACTORS = ("whole", "levels", "contrasts")
 # In a handful of rows, distinct values are no evidence of an identifier.

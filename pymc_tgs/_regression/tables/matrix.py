@@ -6,9 +6,10 @@ import numpy as np
 import pandas as pd
 
 from pymc_tgs._base.types import Array
-from pymc_tgs._regression.tables.columns import read_column, refuse_missing, require_finite
-from pymc_tgs._regression.tables.containers import Matrix, canonical_sparse, native
-from pymc_tgs._regression.tables.labels import describe
+
+from .columns import read_column, refuse_missing, require_finite
+from .containers import Matrix, canonical_sparse, native
+from .labels import describe
 
 
 def split_table(frame: pd.DataFrame, argument: str) -> tuple[Matrix, dict[int, pd.Categorical]]:

@@ -10,32 +10,14 @@ from scipy import sparse
 
 from pymc_tgs._base.arguments import require_choice
 from pymc_tgs._base.types import Array
-from pymc_tgs._regression.tables.clusters import Clusters, as_labelled
-from pymc_tgs._regression.tables.coding import Coding, ColumnSubset
-from pymc_tgs._regression.tables.containers import (
-    as_frame,
-    canonical_sparse,
-    is_numeric,
-    native,
-    row_index,
-    unwrap,
-)
-from pymc_tgs._regression.tables.grouping import Axis, Grouping, Term
-from pymc_tgs._regression.tables.labels import (
-    as_list,
-    coordinate,
-    describe,
-    listing,
-    plain_labels,
-    require_unique,
-)
-from pymc_tgs._regression.tables.levels import (
-    FACTORS,
-    MIN_IDENTIFIER_ROWS,
-    level_basis,
-    read_levels,
-)
-from pymc_tgs._regression.tables.matrix import require_finite_matrix, split_table, with_factors
+
+from .clusters import Clusters, as_labelled
+from .coding import Coding, ColumnSubset
+from .containers import as_frame, canonical_sparse, is_numeric, native, row_index, unwrap
+from .grouping import Axis, Grouping, Term
+from .labels import as_list, coordinate, describe, listing, plain_labels, require_unique
+from .levels import FACTORS, MIN_IDENTIFIER_ROWS, level_basis, read_levels
+from .matrix import require_finite_matrix, split_table, with_factors
 
 # "patient_id" and "PassengerId" match; "lipid" and "price_index" do not.
 _IDENTIFIER = re.compile(

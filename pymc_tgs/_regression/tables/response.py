@@ -8,18 +8,13 @@ import numpy as np
 import pandas as pd
 
 from pymc_tgs._base.types import Array
-from pymc_tgs._regression.tables.coding import Coding
-from pymc_tgs._regression.tables.columns import (
-    aligned_series,
-    as_series,
-    read_column,
-    refuse_disguised,
-    refuse_lookalikes,
-)
-from pymc_tgs._regression.tables.containers import Matrix, dense
-from pymc_tgs._regression.tables.labels import listing, named, plain_label, quote
-from pymc_tgs._regression.tables.predictors import Predictors
-from pymc_tgs._regression.tables.suspicions import refuse_codes
+
+from .coding import Coding
+from .columns import aligned_series, as_series, read_column, refuse_disguised, refuse_lookalikes
+from .containers import Matrix, dense
+from .labels import listing, named, plain_label, quote
+from .predictors import Predictors
+from .suspicions import refuse_codes
 
 _log = logging.getLogger("pymc.tgs")
 

@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 
 from pymc_tgs._base.types import Array
-from pymc_tgs._regression.tables.containers import Matrix, dense
-from pymc_tgs._regression.tables.labels import listing, quote
+
+from .containers import Matrix, dense
+from .labels import listing, quote
 
 _NINES = [10.0**k - 1 for k in range(1, 10)] + [99.9, 999.9, 99.99, 999.99, 9.99]
 _LOW_CODES = [-code for code in _NINES] + [-127, -128, -32767, -32768, -(2**31), 1 - 2**31]
