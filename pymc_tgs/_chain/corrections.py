@@ -16,7 +16,6 @@ from pymc_tgs._graph.target import Density, Target
 from pymc_tgs._jump.controls import MOST_LEADS, Controls, Flows
 from pymc_tgs._jump.pace import Pace
 from pymc_tgs._jump.values import ValueWalker
-
 from .source import Settings, Source
 
 

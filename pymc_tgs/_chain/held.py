@@ -17,7 +17,6 @@ from pymc_tgs._base.types import Array, Rng
 from pymc_tgs._graph.layout import Layout, Point
 from pymc_tgs._graph.target import Snapshot, Target, depends_on
 from pymc_tgs._jump.pace import Pace
-
 from .inspector import UNDEFINED, Inspector
 from .starts import from_priors
 

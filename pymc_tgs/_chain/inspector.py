@@ -17,7 +17,6 @@ from pymc_tgs._base.types import Array, Rng
 from pymc_tgs._graph.layout import Point, Space
 from pymc_tgs._jump.modes import Effort, Modes, prefers
 from pymc_tgs._jump.pace import Pace
-
 from .source import Draw, Memory, Source
 
 Inspected = TypeVar("Inspected", bound=Source)

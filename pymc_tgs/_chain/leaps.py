@@ -15,7 +15,6 @@ from scipy.special import expit, logsumexp, softmax
 from pymc_tgs._base.types import Array, Rng
 from pymc_tgs._graph.layout import Point
 from pymc_tgs._jump.pace import Pace
-
 from .barriers import MOST_EXAMINED, across_barrier
 from .inspector import Inspector, Landscape
 from .source import Draw

@@ -13,7 +13,6 @@ from pymc_tgs._graph.layout import Point, Space
 from pymc_tgs._jump.modes import Effort
 from pymc_tgs._jump.pace import Pace
 from pymc_tgs._summaries.alarms import ALARMS, Alarm
-
 from .held import LARGEST_SWITCH, NEGLIGIBLE, Rival, rivals
 from .inspector import Inspector
 from .leaps import Leap, find_leaps

@@ -28,7 +28,6 @@ from pymc_tgs._compat.pymc import (
 from pymc_tgs._graph.layout import Point
 from pymc_tgs._graph.target import Snapshot
 from pymc_tgs._jump.pace import Pace
-
 from .inspector import Inspector, inspector_of
 from .leaps import draw_with_leaps
 from .monitor import Monitor

@@ -14,7 +14,6 @@ from pymc_tgs._graph.facts import Facts
 from pymc_tgs._graph.layout import Layout, Point, Space
 from pymc_tgs._graph.ops import distribution_of
 from pymc_tgs._graph.target import Target, depends_on
-
 from .inspector import Inspector
 
 _LOOSE = 8.0  # others may shift an indicator's log odds by this much, and still take turns with it

@@ -1,1 +1,1 @@
-"""Every private, unstable or version-dependent interface of a library. numba's are in `_numba`."""
+"""The private, unstable or version-dependent interfaces of libraries, but for numba's."""

@@ -16,7 +16,6 @@ from pytensor.tensor.random.basic import BernoulliRV, uniform
 from pytensor.tensor.random.op import RandomVariable
 
 from pymc_tgs._base.types import Array, Rng
-
 from .pytensor import PythonOp
 
 

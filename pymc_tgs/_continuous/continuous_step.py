@@ -8,7 +8,6 @@ from pymc_tgs._chain.source import Source
 from pymc_tgs._chain.tempered_step import TemperedStep, Variables
 from pymc_tgs._graph.layout import Layout, Point
 from pymc_tgs._graph.target import Snapshot, Target
-
 from .gaussian import FORMS, GaussianSource
 
 

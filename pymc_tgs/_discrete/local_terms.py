@@ -22,7 +22,6 @@ from pymc_tgs._jump import draws, values
 from pymc_tgs._jump.gibbs import redraw
 from pymc_tgs._jump.pace import Pace
 from pymc_tgs._jump.values import ValueWalker
-
 from .forest import draw_forest, plant
 from .whole_logp import LogpMemory, LogpSource
 

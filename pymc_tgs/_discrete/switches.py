@@ -23,7 +23,6 @@ from pymc_tgs._graph.layout import Point, Space
 from pymc_tgs._graph.ops import distribution_of
 from pymc_tgs._graph.target import Target, depends_on
 from pymc_tgs._graph.terms import split_terms
-
 from .cell_sizes import ROOM
 
 # PyMC's own, whose draws follow their logp.

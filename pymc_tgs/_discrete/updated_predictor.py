@@ -25,7 +25,6 @@ from pymc_tgs._graph.linear import Expansion
 from pymc_tgs._graph.ops import STEPS, scalar_op
 from pymc_tgs._graph.predictor import combines
 from pymc_tgs._graph.target import Target, depends_on
-
 from .whole_logp import LogpMemory, LogpSource
 
 _NAME = "(linear predictor)"

@@ -19,7 +19,6 @@ from pymc_tgs._jump import cells
 from pymc_tgs._jump.calls import new_witness
 from pymc_tgs._jump.modes import Effort, Modes
 from pymc_tgs._jump.pace import Pace
-
 from .local_terms import LocalSource
 from .switches import Switches
 from .whole_logp import LogpMemory, LogpSource

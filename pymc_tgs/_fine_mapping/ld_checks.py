@@ -5,7 +5,6 @@ import pandas as pd
 
 from pymc_tgs._base.types import Array
 from pymc_tgs._regression.tables.labels import listing
-
 from .mismatch import Fitted, Spectrum
 from .summary_statistics import SummaryStatistics
 

@@ -12,7 +12,6 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_tgs._base.types import Array
-
 from .mismatch import Fitted, Spectrum
 
 LARGEST_BLOCK = 400  # a block costs its size cubed, and no variant has this many close proxies

@@ -20,7 +20,6 @@ from pymc_tgs._regression.models.keywords import Arguments
 from pymc_tgs._regression.models.regression import Regression
 from pymc_tgs._regression.models.slab_variance import scaled_design
 from pymc_tgs._regression.models.writing import write_model
-
 from . import ld_checks
 from .cross_products import SummaryDesign, SummaryModel, Triangle
 from .mismatch import Spectrum

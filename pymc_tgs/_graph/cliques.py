@@ -22,7 +22,6 @@ from pymc_tgs._base.kernels import kernel
 from pymc_tgs._base.types import Array
 from pymc_tgs._jump.calls import call
 from pymc_tgs._jump.cells import Cells
-
 from .facts import Facts
 from .layout import Point, Space
 from .target import Target

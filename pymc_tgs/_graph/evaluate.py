@@ -22,7 +22,6 @@ from pymc_tgs._base.types import Array
 from pymc_tgs._compat import pytensor as compat
 from pymc_tgs._compat.pytensor import COMPILING, INTERPRETED
 from pymc_tgs._jump.calls import logp_at, new_witness
-
 from .layout import Layout
 from .unrolled import LEAST_NODES, Unrolled
 

@@ -16,7 +16,6 @@ from pytensor.raise_op import CheckAndRaise
 
 from pymc_tgs._base.types import Array
 from pymc_tgs._compat.pytensor import OpFromGraph, inner_graph, run
-
 from . import rules
 from .ops import SHAPES, op_of, shape_follows
 from .rules import Fact

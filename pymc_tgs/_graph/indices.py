@@ -10,7 +10,6 @@ from pytensor.graph.op import Op
 from pytensor.graph.traversal import toposort
 
 from pymc_tgs._compat.pytensor import IfElse, integer_indices
-
 from .ops import GATHERS, SCATTERS, UNCHECKED, op_of
 from .support import Supports
 from .target import Snapshot, depends_on

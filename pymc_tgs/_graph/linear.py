@@ -20,7 +20,6 @@ from pytensor.tensor.math import Sum
 from pymc_tgs._base.errors import Unrecognised
 from pymc_tgs._base.types import Array
 from pymc_tgs._compat.pytensor import takes_axis_as_input
-
 from . import ops
 from .facts import Facts
 from .rules import rearranged

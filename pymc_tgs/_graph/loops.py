@@ -17,7 +17,6 @@ from pytensor.tensor.basic import Alloc, ARange, ScalarFromTensor, TensorFromSca
 from pymc_tgs._base.errors import Unreadable, foreign_ops
 from pymc_tgs._compat.pytensor import integer_indices, is_whole_slice, substituted
 from pymc_tgs._compat.scan_op import Loop, Output, loop_of
-
 from .layout import Layout
 from .ops import GATHERS, op_of
 from .target import Snapshot, depends_on

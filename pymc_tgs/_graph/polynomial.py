@@ -10,7 +10,6 @@ from pytensor.tensor.exceptions import NotScalarConstantError
 from pytensor.tensor.math import Dot
 
 from pymc_tgs._compat.pytensor import OpFromGraph
-
 from . import ops
 
 _HIGH = 1000.0

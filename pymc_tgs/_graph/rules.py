@@ -15,7 +15,6 @@ from pytensor.tensor.shape import Reshape
 from pymc_tgs._base.errors import foreign_ops
 from pymc_tgs._base.types import Array
 from pymc_tgs._compat.pytensor import integer_indices, numpy_index, takes_axis_as_input
-
 from .ops import GATHERS, IDENTITIES, SCATTERS, SELECTIONS, core_axes, is_matrix_product, op_of
 
 MOST_LINKS = 8_000_000

@@ -28,7 +28,6 @@ from pymc_tgs._compat.pytensor import (
 )
 from pymc_tgs._compat.scan_op import Loop, Output, loop_of
 from pymc_tgs._jump.cells import LARGEST
-
 from .layout import Bounds, Layout
 from .ops import GATHERS, REARRANGEMENTS, distribution_of, op_of, scalar_op, strip
 from .rules import Fact

@@ -19,7 +19,6 @@ from pymc_tgs._base.errors import Unreadable
 from pymc_tgs._base.types import Array, Rng
 from pymc_tgs._base.warnings import warn
 from pymc_tgs._compat.pytensor import SharedVariable, has_dims, like, stored_array, without_dims
-
 from .evaluate import Evaluator
 from .facts import Facts
 from .layout import Layout, Point

@@ -14,7 +14,6 @@ from pytensor.tensor.math import All, Dot, Sum
 
 from pymc_tgs._compat.pymc import CheckParameterValue
 from pymc_tgs._compat.pytensor import substituted, takes_axis_as_input, written_out
-
 from .facts import Facts
 from .ops import REARRANGEMENTS, is_exact, is_matrix_product, op_of, scalar_op, strip
 

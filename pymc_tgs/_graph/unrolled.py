@@ -27,7 +27,6 @@ from pymc_tgs._compat.pytensor import (
     numpy_index,
     takes_axis_as_input,
 )
-
 from .facts import Facts
 from .ops import GATHERS, REARRANGEMENTS, op_of
 

@@ -8,7 +8,6 @@ import numpy as np
 
 from pymc_tgs._base.kernels import call_address, inline
 from pymc_tgs._base.types import Array
-
 from .elementary import copy
 
 _UNTOUCHED = -1.2345678e307  # no logp takes this value

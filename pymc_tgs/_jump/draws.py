@@ -11,7 +11,6 @@ import numpy as np
 
 from pymc_tgs._base.kernels import inline, kernel, operation, scalars
 from pymc_tgs._base.types import Array, Rng
-
 from .elementary import copy
 
 DONE = 0

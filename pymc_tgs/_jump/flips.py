@@ -16,7 +16,6 @@ import numpy as np
 
 from pymc_tgs._base.kernels import inline, kernel, scalars, summing_kernel
 from pymc_tgs._base.types import Array, Rng
-
 from . import controls, draws, elementary
 from .rule import LOG_HUGE, Attention, binary_flow
 

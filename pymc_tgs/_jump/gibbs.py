@@ -4,7 +4,6 @@ import numpy as np
 
 from pymc_tgs._base.kernels import inline
 from pymc_tgs._base.types import Array
-
 from .elementary import largest_of
 
 

@@ -6,7 +6,6 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from pymc_tgs._base.types import Array, Rng
-
 from .draws import Walker, unweighted_draw, weighted_draw
 
 

@@ -6,7 +6,6 @@ import numpy as np
 
 from pymc_tgs._base.kernels import inline, scalars
 from pymc_tgs._base.types import Array, Rng
-
 from .rule import LOG_HUGE
 
 

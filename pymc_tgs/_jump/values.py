@@ -6,7 +6,6 @@ import numpy as np
 
 from pymc_tgs._base.kernels import inline, kernel, scalars
 from pymc_tgs._base.types import Array, Rng
-
 from . import controls, draws, elementary, tree
 from .rule import Attention, binary_flow, flattened
 

@@ -19,7 +19,6 @@ from pymc_tgs._regression.design.design import Design
 from pymc_tgs._regression.design.gram import Gram
 from pymc_tgs._summaries.alarms import Alarm
 from pymc_tgs._summaries.estimates import batch_estimates
-
 from .plan import Plan
 from .record import Record, stack_batches, stack_corrections
 

@@ -25,7 +25,6 @@ from pymc_tgs._regression.design.design import Design
 from pymc_tgs._regression.design.gram import Gram
 from pymc_tgs._regression.models.keywords import Arguments
 from pymc_tgs._regression.models.writing import write_model
-
 from .chains import pack, unpack
 from .single import Run, executor_or_threads, progress_bar
 

@@ -33,7 +33,6 @@ from pymc_tgs._regression.sources.marginal import direct_start
 from pymc_tgs._step import TemperedGibbs
 from pymc_tgs._summaries.stored_priors import PRIORS, prior_name
 from pymc_tgs._summaries.variables import SPARSE_FORMAT
-
 from .record import MOST_BATCHES, Record, stack_batches, stack_corrections, stack_padded
 
 _WORKING_BYTES = 400  # for each indicator and chain: an estimate

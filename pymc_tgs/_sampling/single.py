@@ -18,7 +18,6 @@ from pymc_tgs._compat.arviz import Trace
 from pymc_tgs._compat.dask import as_executor
 from pymc_tgs._compat.pytensor import COMPILING
 from pymc_tgs._regression.design.gram import Gram
-
 from .chains import SHORTEST_DRAW, run_chains
 from .plan import Plan
 

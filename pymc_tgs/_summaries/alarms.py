@@ -9,7 +9,6 @@ import pandas as pd
 from pymc_tgs._base.types import Array
 from pymc_tgs._base.warnings import warn
 from pymc_tgs._compat.arviz import MIN_DRAWS, Trace
-
 from .estimates import R_HAT_LIMIT, kish_size
 from .variables import read_stat
 

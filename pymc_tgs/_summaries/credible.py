@@ -12,7 +12,6 @@ from scipy import sparse
 from pymc_tgs._base.arguments import require_fraction
 from pymc_tgs._base.types import Array
 from pymc_tgs._compat.arviz import Trace
-
 from .estimates import draw_weights, kish_size
 from .inclusion import inclusion_table
 from .variables import read_indicator

@@ -8,7 +8,6 @@ from scipy import sparse
 from pymc_tgs._base.types import Array
 from pymc_tgs._compat import arviz
 from pymc_tgs._compat.arviz import Trace
-
 from .variables import posterior_of, read_stat
 
 R_HAT_LIMIT = 1.05

@@ -5,7 +5,6 @@ import pandas as pd
 
 from pymc_tgs._base.types import Array
 from pymc_tgs._compat.arviz import MIN_DRAWS, Trace
-
 from . import alarms
 from .estimates import (
     BATCH_R_HAT_LIMIT,

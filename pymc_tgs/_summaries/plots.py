@@ -10,7 +10,6 @@ from scipy.optimize import isotonic_regression
 
 from pymc_tgs._base.types import Array
 from pymc_tgs._compat.arviz import Trace
-
 from .estimates import draw_weights, normalise
 from .inclusion import draw_probabilities, inclusion_table, stored_batches
 from .stored_priors import FROM_SUMMARY, stated_priors, stored_prior

@@ -8,7 +8,6 @@ from pymc_tgs._base.arguments import require_count
 from pymc_tgs._base.types import Array, Rng
 from pymc_tgs._base.warnings import warn
 from pymc_tgs._compat.arviz import Trace, get_group, group_names, with_groups
-
 from .estimates import draw_weights
 from .variables import has_all_draws, inclusion_of, posterior_of, read_variable, stat_arrays
 

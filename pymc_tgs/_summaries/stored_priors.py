@@ -4,7 +4,6 @@ import numpy as np
 
 from pymc_tgs._base.types import Array
 from pymc_tgs._compat.arviz import Trace, get_group
-
 from .variables import TraceVariable
 
 PRIORS, STATEMENT = "priors", "statement"  # a variable, and the coordinate that has the text

@@ -9,7 +9,6 @@ import pandas as pd
 from pymc_tgs._base.arguments import require_fraction
 from pymc_tgs._base.types import Array
 from pymc_tgs._compat.arviz import Interval, Trace, summary_interval
-
 from . import alarms
 from .estimates import draw_weights, estimate, interval_bounds
 from .variables import TraceVariable, read_indicator, read_variable, stored_variables

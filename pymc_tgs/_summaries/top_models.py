@@ -7,7 +7,6 @@ from scipy.special import logit
 from pymc_tgs._base.arguments import require_count
 from pymc_tgs._base.types import Array
 from pymc_tgs._compat.arviz import Trace
-
 from .alarms import relay_alarms
 from .estimates import draw_weights, estimate
 from .inclusion import inclusion_table

@@ -6,7 +6,6 @@ import numpy as np
 import scipy.sparse as sp
 
 from pymc_tgs._base.types import Array
-
 from .design import Design
 
 _EXPLAINED = 1e-9  # a column with less of its squared norm left is made of the covariates

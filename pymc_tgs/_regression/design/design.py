@@ -13,7 +13,6 @@ from numpy.typing import ArrayLike
 
 from pymc_tgs._base.types import Array
 from pymc_tgs._regression.tables.predictors import Predictors, read_predictors
-
 from . import passes
 
 _SMALL_BYTES = 2**23

@@ -12,7 +12,6 @@ from scipy.linalg.blas import dsyrk
 from pymc_tgs._base.blas import one_blas_thread
 from pymc_tgs._base.kernels import kernel
 from pymc_tgs._base.types import Array
-
 from .design import Design
 
 _CHUNK_BYTES = 2**25

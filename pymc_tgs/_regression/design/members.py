@@ -7,7 +7,6 @@ import scipy.sparse as sp
 from scipy.linalg import qr
 
 from pymc_tgs._base.types import Array
-
 from .design import Design, Members
 
 _REDUNDANT = 1e-8  # a column adds nothing if others leave less than this share of its squared norm

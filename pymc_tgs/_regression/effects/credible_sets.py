@@ -10,7 +10,6 @@ from pymc_tgs._regression.design.members import canonical_correlation
 from pymc_tgs._regression.models.find import find_regression
 from pymc_tgs._summaries.alarms import relay_alarms
 from pymc_tgs._summaries.credible import find_credible_sets
-
 from .matching import matched
 
 

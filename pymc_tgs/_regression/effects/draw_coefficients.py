@@ -8,7 +8,6 @@ from pymc_tgs._base.types import Array, Seed
 from pymc_tgs._compat.arviz import Trace, get_group, with_groups
 from pymc_tgs._regression.models.find import Located, find_regression
 from pymc_tgs._summaries.variables import posterior_of
-
 from .coefficients import BETA_COVARIATE, Coefficients, as_shown, coefficients, units_of_data
 from .matching import matched
 from .prediction import random_intercepts

@@ -8,7 +8,6 @@ import pymc as pm
 from pymc_tgs._base.types import Array
 from pymc_tgs._compat.arviz import Trace, summary_interval
 from pymc_tgs._summaries.plots import MAX_ROWS, axes_or_new, label_text, name_rows, plot_pips
-
 from .contrasts import Reference
 from .switched import switched_coefficients
 from .table import number, tabulate

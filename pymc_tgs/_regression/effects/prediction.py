@@ -29,7 +29,6 @@ from pymc_tgs._regression.tables.suspicions import refuse_codes
 from pymc_tgs._summaries.estimates import draw_weights
 from pymc_tgs._summaries.resampling import systematic_picks
 from pymc_tgs._summaries.variables import posterior_of
-
 from .coefficients import coefficients, slab_on_draws, stored
 from .matching import matched
 

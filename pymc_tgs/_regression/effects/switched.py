@@ -26,7 +26,6 @@ from pymc_tgs._regression.models.find import (
 from pymc_tgs._regression.models.inclusion_prior import InclusionPrior
 from pymc_tgs._summaries.estimates import draw_weights
 from pymc_tgs._summaries.variables import TraceVariable, read_variable
-
 from .coefficients import coefficients, on_draws
 from .contrasts import Reference, Rows, read_reference, rows_of
 from .matching import matched

@@ -13,7 +13,6 @@ from pymc_tgs._compat.arviz import Interval, Trace, summary_interval
 from pymc_tgs._summaries.estimates import draw_weights, interval_bounds
 from pymc_tgs._summaries.inclusion import checked_inclusion
 from pymc_tgs._summaries.stored_priors import stated_priors
-
 from .contrasts import Reference
 from .switched import Switched, switched_coefficients
 

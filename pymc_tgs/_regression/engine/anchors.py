@@ -8,7 +8,6 @@ import numpy as np
 
 from pymc_tgs._base.types import Array
 from pymc_tgs._jump.rule import Attention
-
 from .block import Block
 from .prior import Prior
 from .problem import Problem

@@ -10,7 +10,6 @@ from pymc_tgs._jump import draws, flips
 from pymc_tgs._jump.calls import new_witness
 from pymc_tgs._jump.pace import Pace
 from pymc_tgs._jump.rule import Attention
-
 from . import odds
 from .cholesky import new_cholesky
 from .likelihoods import KnownNoise

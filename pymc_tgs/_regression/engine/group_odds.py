@@ -20,7 +20,6 @@ from pymc_tgs._jump import draws, flips
 from pymc_tgs._jump.elementary import copy, dot
 from pymc_tgs._jump.flips import CLOSED, FlipWalker
 from pymc_tgs._regression.design.members import SHARED
-
 from . import cholesky, likelihoods, odds
 from .likelihoods import RESOLUTION
 from .mixture import price

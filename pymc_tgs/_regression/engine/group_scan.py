@@ -9,7 +9,6 @@ from pymc_tgs._jump.pace import Pace
 from pymc_tgs._jump.rule import Attention
 from pymc_tgs._regression.design.design import Design, Members
 from pymc_tgs._regression.design.gram import Gram
-
 from .block import Block
 from .group_odds import GroupEngine, Groups
 from .prior import Prior

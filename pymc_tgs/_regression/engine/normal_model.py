@@ -11,7 +11,6 @@ from pymc_tgs._regression.design.adjusted import AdjustedDesign
 from pymc_tgs._regression.design.design import Design
 from pymc_tgs._regression.design.gram import Gram
 from pymc_tgs._regression.design.members import shared_directions
-
 from .likelihoods import PanelLD, UnknownNoise, trusted
 from .problem import COLLINEAR, Problem
 

@@ -18,7 +18,6 @@ from pymc_tgs._base.types import Array
 from pymc_tgs._jump import draws, elementary, flips
 from pymc_tgs._jump.calls import logp_at
 from pymc_tgs._jump.flips import CLOSED, NO_WAY_BACK, FlipWalker
-
 from . import cholesky, likelihoods
 from .mixture import Mixture, mixed_price, price
 from .problem import COLLINEAR

@@ -10,7 +10,6 @@ from pymc_tgs._base.types import Array
 from pymc_tgs._jump.pace import Pace
 from pymc_tgs._regression.design.gram import Gram
 from pymc_tgs._regression.design.members import shared_directions
-
 from . import likelihoods
 from .mixture import FIXED, Mixture, price_of
 

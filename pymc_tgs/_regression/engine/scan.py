@@ -12,7 +12,6 @@ from pymc_tgs._jump.controls import NO_FLOWS, Flows
 from pymc_tgs._jump.modes import Effort, Modes
 from pymc_tgs._jump.pace import Pace, RecentMean
 from pymc_tgs._jump.rule import Attention
-
 from .block import Block
 from .prior import Prior
 from .problem import Problem

@@ -20,7 +20,6 @@ from pymc_tgs._base.kernels import kernel
 from pymc_tgs._base.types import Array, Rng
 from pymc_tgs._jump.modes import Effort, Modes, prefers
 from pymc_tgs._jump.pace import Pace
-
 from . import likelihoods
 from .problem import COLLINEAR, Problem
 

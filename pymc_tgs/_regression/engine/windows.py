@@ -19,7 +19,6 @@ from pymc_tgs._jump.pace import Pace
 from pymc_tgs._jump.rule import Attention
 from pymc_tgs._regression.design.design import Design
 from pymc_tgs._regression.design.gram import Gram
-
 from . import anchors as anchored
 from .anchors import HeldColumns
 from .block import Block

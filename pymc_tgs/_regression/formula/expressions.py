@@ -19,7 +19,6 @@ import numpy as np
 import pandas as pd
 
 from pymc_tgs._regression.tables.labels import listing
-
 from .functions import InDoublePrecision, parse_expression, refuse_bare_comparisons, widened
 
 _TOKEN = re.compile(r"""'(?:\\.|[^'])*'|"(?:\\.|[^"])*"|`[^`]*`|[\w.]+|\^""")

@@ -26,7 +26,6 @@ from pymc_tgs._regression.tables.containers import is_numeric
 from pymc_tgs._regression.tables.labels import describe, listing, quote
 from pymc_tgs._regression.tables.levels import Unseen, check_levels, level_codes, read_levels
 from pymc_tgs._regression.tables.predictors import refuse_integer_identifiers
-
 from .expressions import Names, aliases_in
 from .functions import parse_expression, transforms, widened
 

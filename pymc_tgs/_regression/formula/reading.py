@@ -25,7 +25,6 @@ from pymc_tgs._regression.tables.labels import coordinate, listing, plain_label,
 from pymc_tgs._regression.tables.levels import Unseen, with_average
 from pymc_tgs._regression.tables.predictors import Predictors
 from pymc_tgs._regression.tables.suspicions import refuse_codes, refuse_totals
-
 from .expressions import Names
 from .formula_variables import FormulaVariable, RowSum
 from .functions import transforms

@@ -16,7 +16,6 @@ from pymc_tgs._compat.pytensor import PythonOp
 from pymc_tgs._graph.linear import FixedProduct
 from pymc_tgs._graph.ops import strip
 from pymc_tgs._regression.design.design import Design
-
 from .regression import Regression
 
 

@@ -15,7 +15,6 @@ from pymc_tgs._regression.formula.reading import read_formula
 from pymc_tgs._regression.tables.containers import unwrap
 from pymc_tgs._regression.tables.labels import as_list
 from pymc_tgs._regression.tables.levels import FACTORS
-
 from .design_ops import MarginalLogp
 from .families import marginal_name
 from .keywords import BY_ROW, Arguments, ColumnNames

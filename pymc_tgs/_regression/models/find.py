@@ -20,7 +20,6 @@ from pymc_tgs._graph.target import Snapshot
 from pymc_tgs._regression.design.design import Design
 from pymc_tgs._regression.recognise.slab import Slab, as_written, find_slab
 from pymc_tgs._regression.tables.labels import listing
-
 from .design_ops import DesignProduct, MarginalLogp, first_output_of
 from .families import FAMILIES, PARTIAL, Family
 from .regression import Regression

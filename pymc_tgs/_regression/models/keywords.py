@@ -24,7 +24,6 @@ from pymc_tgs._regression.tables.labels import as_list, listing, named
 from pymc_tgs._regression.tables.predictors import Predictors, read_predictors
 from pymc_tgs._regression.tables.response import has_two_values, read_response, refuse_leak
 from pymc_tgs._regression.tables.suspicions import refuse_codes, refuse_totals
-
 from .families import FAMILIES, SLABS, Family
 from .inclusion_prior import InclusionPrior
 from .regression import Regression

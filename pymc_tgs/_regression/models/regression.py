@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from typing import Any
 
 from pymc_tgs._regression.engine.normal_model import NormalModel
-
 from .families import Family, Observations
 from .inclusion_prior import InclusionPrior
 

@@ -21,7 +21,6 @@ from pymc_tgs._compat.arviz import Trace, get_group
 from pymc_tgs._regression.design.design import Design
 from pymc_tgs._summaries.stored_priors import STATEMENT, stated_priors
 from pymc_tgs._summaries.variables import read_stat, stored_variables
-
 from .families import FAMILIES
 from .find import Located
 from .regression import Regression

@@ -10,7 +10,6 @@ from pymc_tgs._regression.formula.reading import FormulaCoding
 from pymc_tgs._regression.tables.clusters import Clusters
 from pymc_tgs._regression.tables.labels import listing
 from pymc_tgs._summaries.stored_priors import FROM_SUMMARY
-
 from .regression import Regression
 from .slab_variance import VARIANCE
 

@@ -10,7 +10,6 @@ from pytensor.graph.basic import Variable
 from pymc_tgs._base.types import Array
 from pymc_tgs._regression.tables.clusters import Clusters
 from pymc_tgs._summaries.stored_priors import PRIORS, STATEMENT, prior_name
-
 from .design_ops import DesignProduct, MarginalLogp
 from .families import marginal_name
 from .find import parts_of

@@ -12,7 +12,6 @@ from scipy.special import logsumexp, softmax
 from pymc_tgs._base.types import Array, Rng
 from pymc_tgs._regression.design.design import Design
 from pymc_tgs._regression.design.gram import Gram
-
 from .metropolis import ColumnPool
 from .posing import Centre, Posed, SlabState, pose
 from .unswitched import Products, Shear, Terms

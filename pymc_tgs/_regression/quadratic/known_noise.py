@@ -17,7 +17,6 @@ from pymc_tgs._regression.engine.prior import Prior
 from pymc_tgs._regression.engine.problem import Problem
 from pymc_tgs._regression.engine.scan import ScanMemory, Scanned
 from pymc_tgs._regression.engine.windows import choose_scan
-
 from .posing import Centre, SlabState, draw_effects, pose, problem_of
 from .unswitched import Products, Shear, Terms
 from .whitening import Whitening

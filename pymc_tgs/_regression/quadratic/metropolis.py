@@ -23,7 +23,6 @@ from pymc_tgs._regression.design.design import Design
 from pymc_tgs._regression.engine.block import Block
 from pymc_tgs._regression.engine.cholesky import Cholesky
 from pymc_tgs._regression.engine.odds import Engine
-
 from .posing import Posed, SlabState
 from .unswitched import Terms
 

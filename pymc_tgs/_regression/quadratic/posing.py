@@ -11,7 +11,6 @@ from pymc_tgs._base.types import Array, Rng
 from pymc_tgs._regression.design.gram import Gram
 from pymc_tgs._regression.engine.likelihoods import KnownNoise
 from pymc_tgs._regression.engine.problem import Problem
-
 from .unswitched import Shear, Terms
 
 

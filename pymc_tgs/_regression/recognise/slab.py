@@ -16,7 +16,6 @@ from pymc_tgs._graph.facts import Facts
 from pymc_tgs._graph.ops import SHAPES, distribution_of, op_of
 from pymc_tgs._graph.predictor import Reach, Region
 from pymc_tgs._graph.target import Snapshot, depends_on
-
 from .links import link_arguments, parameters_of
 from .named import Named, named_likelihood
 from .normal_priors import NormalPrior, Switching, normal_prior

@@ -15,7 +15,6 @@ from pymc_tgs._graph.facts import Facts
 from pymc_tgs._graph.linear import Expansion, NoConstantMatrix, Piece
 from pymc_tgs._graph.ops import scalar_op
 from pymc_tgs._graph.predictor import Region
-
 from .normal_priors import NormalPrior
 
 _MOST_PIECES = 10_000

@@ -31,7 +31,6 @@ from pymc_tgs._regression.quadratic.posing import SlabState
 from pymc_tgs._regression.quadratic.surrogate import SurrogateResponse
 from pymc_tgs._regression.quadratic.unswitched import FEW_TERMS, Terms
 from pymc_tgs._regression.recognise.slab import Lookalike, Slab
-
 from .indicator_prior import IndicatorPrior
 from .learnt_variance import ClusterScale, LearntVariance, normal_likelihood
 from .log_likelihood import CompiledLikelihood, Logit, quadratic_form

@@ -22,7 +22,6 @@ from pymc_tgs._regression.engine.mixture import COARSE, GRID, NEGLIGIBLE, SPACIN
 from pymc_tgs._regression.engine.problem import Problem
 from pymc_tgs._regression.models.slab_variance import MIXING, VARIANCE
 from pymc_tgs._regression.models.statements import cluster_names
-
 from .regression_source import RegressionSource
 
 _WIDTH, _MOST_STEPS = 2.0, 40  # of the slice sampler, on the unconstrained scale

@@ -31,7 +31,6 @@ from pymc_tgs._regression.models.design_ops import MarginalLogp, first_output_of
 from pymc_tgs._regression.models.families import marginal_name
 from pymc_tgs._regression.models.regression import Regression
 from pymc_tgs._regression.models.slab_variance import NAMED
-
 from .indicator_prior import IndicatorPrior
 from .learnt_variance import LearntVariance
 from .regression_source import RegressionInspector, RegressionSource

@@ -10,7 +10,6 @@ import pandas as pd
 from scipy import sparse
 
 from pymc_tgs._base.types import Array
-
 from .columns import read_column, refuse_lookalikes, respelt
 from .containers import as_frame, unwrap
 from .labels import describe, listing, plain_label, plain_labels, quote

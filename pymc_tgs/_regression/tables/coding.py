@@ -10,7 +10,6 @@ import pandas as pd
 from scipy import sparse
 
 from pymc_tgs._base.types import Array
-
 from .columns import no_longer_numbers
 from .containers import (
     Matrix,

@@ -12,7 +12,6 @@ import numpy as np
 import pandas as pd
 
 from pymc_tgs._base.types import Array
-
 from .containers import as_frame, dense, require_same_rows, row_index, unwrap
 from .labels import listing, named, quote
 

@@ -8,7 +8,6 @@ import pandas as pd
 from scipy import sparse
 
 from pymc_tgs._base.types import Array
-
 from .labels import quote
 
 Matrix: TypeAlias = np.ndarray | sparse.sparray | sparse.spmatrix

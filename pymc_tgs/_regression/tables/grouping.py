@@ -9,7 +9,6 @@ import pandas as pd
 from scipy import sparse
 
 from pymc_tgs._base.types import Array
-
 from .labels import coordinate, listing, quote, require_unique
 
 

@@ -7,7 +7,6 @@ import pandas as pd
 from scipy.linalg import helmert
 
 from pymc_tgs._base.types import Array
-
 from .columns import refuse_disguised, refuse_lookalikes, respelt
 from .labels import listing, quote
 

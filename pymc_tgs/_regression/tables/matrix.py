@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 
 from pymc_tgs._base.types import Array
-
 from .columns import read_column, refuse_missing, require_finite
 from .containers import Matrix, canonical_sparse, native
 from .labels import describe

@@ -10,7 +10,6 @@ from scipy import sparse
 
 from pymc_tgs._base.arguments import require_choice
 from pymc_tgs._base.types import Array
-
 from .clusters import Clusters, as_labelled
 from .coding import Coding, ColumnSubset
 from .containers import as_frame, canonical_sparse, is_numeric, native, row_index, unwrap

@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from pymc_tgs._base.types import Array
-
 from .coding import Coding
 from .columns import aligned_series, as_series, read_column, refuse_disguised, refuse_lookalikes
 from .containers import Matrix, dense

@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 
 from pymc_tgs._base.types import Array
-
 from .containers import Matrix, dense
 from .labels import listing, quote
 
