@@ -11,18 +11,20 @@ from pytensor.graph.basic import Variable
 
 from pymc_tgs._base.errors import Unreadable, Unrecognised
 from pymc_tgs._base.types import Array
+from pymc_tgs._chain.hamiltonian import NutsSource
 from pymc_tgs._chain.inspector import inspector_of
 from pymc_tgs._chain.source import Settings, Source
 from pymc_tgs._chain.ties import is_tied
 from pymc_tgs._discrete.cell_sizes import ROOM, rooms, too_wide
 from pymc_tgs._discrete.local_terms import LocalSource
+from pymc_tgs._discrete.summed import Labels, SummedSource
 from pymc_tgs._discrete.switches import Switches
 from pymc_tgs._discrete.totals import TotalSource
 from pymc_tgs._discrete.updated_predictor import PredictorSource
 from pymc_tgs._discrete.whole_logp import LARGEST_WHOLE, LogpSource
 from pymc_tgs._discrete.wide_integers import CellSource
 from pymc_tgs._graph.cliques import why_not_local
-from pymc_tgs._graph.layout import Bounds, Space
+from pymc_tgs._graph.layout import Bounds, Layout, Space
 from pymc_tgs._graph.target import Snapshot, Target, depends_on
 from pymc_tgs._regression.recognise.slab import Lookalike, find_slab
 from pymc_tgs._regression.sources.collapsed import CollapsedSource
@@ -30,6 +32,7 @@ from pymc_tgs._regression.sources.marginal import MarginalSource
 from pymc_tgs._regression.sources.regression_source import RegressionSource
 
 _log = logging.getLogger("pymc.tgs")
+_MOST_TRIED = 6  # variables
 Built = TypeVar("Built", bound=Source)
 
 
@@ -37,22 +40,23 @@ def choose_sources(
     snapshot: Snapshot,
     bounds: Mapping[Variable, Bounds],
     totals: Collection[Variable],
-    coefficients: set[Variable],
+    reals: set[Variable],
     settings: Settings,
 ) -> list[Source]:
     """Sources for the variables in ``bounds``, of which ``totals`` have fixed totals.
 
-    They may take on some ``coefficients`` as well.
+    They may take on some of the ``reals`` as well.
     """
     chooser = _Chooser(snapshot, bounds, settings)
-    sources = chooser.regressions(set(coefficients)) if settings.fast_paths else []
+    reals = set(reals)  # a regression removes those that it takes
+    sources = chooser.regressions(reals) if settings.fast_paths else []
     taken = {var for source in sources for var in source.vars}
     rest = [var for var in bounds if var not in taken]
     for var in [] if settings.weighted else [var for var in rest if var in totals]:
         sources.append(TotalSource(chooser.target_of([var], {var: ROOM}), settings))
         rest.remove(var)
-    if rest:
-        sources += chooser.general(rest)
+    if rest or sources:
+        sources += chooser.with_reals(rest, [v for v in snapshot.model.value_vars if v in reals])
     for target in [*chooser.targets.values(), *(source.target for source in sources)]:
         if isinstance(target, Target):
             target.release()
@@ -133,6 +137,39 @@ class _Chooser:
                 reasons[0],
             )
         return source
+
+    def with_reals(self, vars: list[Variable], reals: list[Variable]) -> list[Source]:
+        """Sum out what can be, and give the other discrete variables sources of their own."""
+        settings, snapshot = self._settings, self._snapshot
+        may_sum = settings.fast_paths and settings.has_default_effort and reals and vars
+        labels = self._labels(vars, reals) if may_sum else None
+        nuts: NutsSource | None = None
+        if labels and (nuts := self._first([partial(SummedSource, labels, reals, settings)])):
+            others = [var for var in vars if var not in labels.target.layout.vars]
+            # Ties are crossed only by jumping together, so then the labels get both moves.
+            if not any(depends_on(graph, others) for graph in labels.target.factors.values()):
+                vars = others
+        elif reals and settings.target_accept is not None and not settings.weighted:
+            nuts = NutsSource(Target(snapshot, Layout(reals, snapshot.point)), settings)
+        return (self.general(vars) if vars else []) + ([nuts] if nuts else [])
+
+    def _labels(self, vars: list[Variable], reals: list[Variable]) -> Labels | None:
+        """All the variables with few values or else, from the largest down, those that fit."""
+
+        def labels_of(some: list[Variable]) -> Labels | None:
+            with suppress(Unrecognised, Unreadable):
+                return Labels(self.target_of(some), reals)
+            return None
+
+        cut = rooms(self.target_of(vars), self._wide)
+        vars = [var for var in vars if var not in cut]
+        found = labels_of(vars) if vars else None
+        if found or len(vars) < 2:
+            return found
+        by_size = sorted(vars, key=lambda var: -self._snapshot.point[var.name].size)
+        for var in by_size[:_MOST_TRIED]:
+            found = labels_of([*(found.target.layout.vars if found else ()), var]) or found
+        return found
 
     def general(self, vars: list[Variable]) -> list[Source]:
         target, settings = self.target_of(vars), self._settings

@@ -38,7 +38,9 @@ class TemperedGibbs(TemperedStep):
     ----------
     vars : list of variables, optional
         By default, every free integer variable, and the normal coefficients of any spike-and-slab
-        regression, which the step integrates out of the flips under any likelihood.
+        regression, which the step integrates out of the flips under any likelihood. If labels are
+        independent or form chains, it takes the real variables too, and moves them by NUTS with
+        those labels summed out. Name only the integer variables to leave the others to PyMC.
     variant : {"wtgs", "tgs"}
         ``"wtgs"`` flips a binary coordinate more often the likelier it is to be 1, which suits
         sparse indicators. ``"tgs"`` flips all equally often.
@@ -53,6 +55,9 @@ class TemperedGibbs(TemperedStep):
         True gives the paper's algorithm, whose draws carry their weights in the stat
         ``log_weight``. ArviZ ignores those, so use `summary` or `resample`. It is an error beside
         another step, or with over 2,048 values an element.
+    target_accept : float, optional
+        For the NUTS that the step runs, 0.8 by default. Given this, the step runs NUTS on the real
+        variables even if it sums nothing out.
     model : pymc.Model, optional
         By default, the model of the ``with`` block.
     rng : int or numpy.random.Generator, optional
@@ -92,6 +97,7 @@ class TemperedGibbs(TemperedStep):
         explore: float | None = None,
         flips_per_draw: int | None = None,
         weighted: bool = False,
+        target_accept: float | None = None,
         model: pm.Model | None = None,
         rng: Seed = None,
         initial_point: Point | None = None,
@@ -101,8 +107,7 @@ class TemperedGibbs(TemperedStep):
     ):
         self._asked_vars = vars
         self._settings = Settings(
-            *(variant, explore, flips_per_draw, weighted, cache_bytes, fast_paths),
-            serves_nuts=self._serves_pm_sample and vars is None,
+            variant, explore, flips_per_draw, weighted, cache_bytes, fast_paths, target_accept
         )
         super().__init__(flips_per_draw, weighted, model, rng, initial_point, compile_kwargs)
         values = [self._default_start[var.name] for var in self.vars]

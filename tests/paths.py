@@ -4,8 +4,10 @@ from enum import Flag, auto
 from functools import reduce
 from operator import or_
 
+from pymc_tgs._chain.hamiltonian import NutsSource
 from pymc_tgs._chain.inspector import inspector_of
 from pymc_tgs._discrete.local_terms import LocalSource
+from pymc_tgs._discrete.summed import SummedSource
 from pymc_tgs._discrete.totals import TotalSource
 from pymc_tgs._discrete.updated_predictor import PredictorSource
 from pymc_tgs._discrete.whole_logp import LogpSource
@@ -35,6 +37,8 @@ class Path(Flag):
     SURROGATE = auto()
     WINDOWS = auto()
     GROUPS = auto()
+    NUTS = auto()
+    SUMMED = auto()
 
 
 NO_PATH = Path(0)
@@ -51,6 +55,11 @@ def _paths(source):
         yield from _paths(source.inner)
     elif isinstance(source, LocalSource):
         yield Path.LOCAL | (Path.NEIGHBOURS if source.most_neighbours else Path.INDEPENDENT)
+    elif isinstance(source, SummedSource):
+        has_pairs = source.labels.cliques.scopes.shape[1] > 1
+        yield Path.SUMMED | Path.LOCAL | (Path.NEIGHBOURS if has_pairs else Path.INDEPENDENT)
+    elif isinstance(source, NutsSource):
+        yield Path.NUTS
     elif isinstance(source, LogpSource):
         holds = {Path.LOGP: True, Path.PREDICTOR: isinstance(source, PredictorSource)}
         holds[Path.THROUGH_PYTHON] = not source.evaluate.is_native

@@ -137,6 +137,11 @@ def kernel(function: Callable, fastmath: set[str] = _STRICT) -> Dispatcher:
     return dispatcher
 
 
+def specialised(kernel: Dispatcher, *examples: object) -> Callable:
+    """A kernel for arguments of just these types. Finding a tuple's type can outlast the call."""
+    return kernel.compile(tuple(map(numba.typeof, examples)))
+
+
 def summing_kernel(function: Callable) -> Dispatcher:
     """Like `kernel`, with sums taken in any order so that they vectorise."""
     return kernel(function, _ANY_ORDER)

@@ -38,7 +38,7 @@ class Monitor:
     first: Array | None = None  # the first kept state, as long as `still` matters
     still: Array | None = None  # the coordinates that have not left it
     trapped: list[int] = field(default_factory=list)
-    switches: Array | None = None  # their values, and NaN for any that has moved or is none
+    unmoved: Array | None = None  # the values of small variables, and NaN where they have moved
     held: list[int] = field(default_factory=list)
     oversized: bool = False
     stalled: bool = False
@@ -116,16 +116,16 @@ class Monitor:
         space, found = inspector.target.layout, []
         if count == 1 and isinstance(space, Space) and not inspector.likelihoods:
             is_small = {name: np.array(point[name].size <= LARGEST_SWITCH) for name in space.slices}
-            self.switches = np.where(space.pack(is_small), space.pack(point), np.nan)
-        if self.switches is None:
+            self.unmoved = np.where(space.pack(is_small), space.pack(point), np.nan)
+        if self.unmoved is None:
             return []
-        still = self.switches == space.pack(point)
-        self.switches[~still], self.held = np.nan, [i for i in self.held if still[i]]
+        still = self.unmoved == space.pack(point)
+        self.unmoved[~still], self.held = np.nan, [i for i in self.held if still[i]]
         if count == _STILL_DRAWS and still.any():
             rng = np.random.default_rng(self.tuned + self.kept)
             found = rivals(inspector, point, still, pace, rng)
         if not still.any() or (count >= _STILL_DRAWS and not (found or self.held)):
-            self.switches = None
+            self.unmoved = None
         return found
 
     def _follow_still(self, inspector: Inspector, point: Point, is_due: bool) -> None:

@@ -5,14 +5,19 @@ in that chain's *memory*. `inspector.py` has what searches and audits ask of a s
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 from pytensor.graph.basic import Variable
 
-from pymc_tgs._base.arguments import require_choice, require_count, require_positive
+from pymc_tgs._base.arguments import (
+    require_choice,
+    require_count,
+    require_fraction,
+    require_positive,
+)
 from pymc_tgs._base.budgets import DEFAULT_CACHE_BYTES
 from pymc_tgs._base.types import Array, Rng
 from pymc_tgs._graph.layout import Layout, Point, Space, probability_stat
@@ -32,6 +37,7 @@ class Source(ABC, Generic[Memory]):
     can_weight = True
     extra_vars: Sequence[Variable] = ()  # drawn along with the target's own
     shared_vars: Sequence[Variable] = ()  # those of them that another step moves as well
+    stat_types: Mapping[str, type] = {}  # of its scalar stats
 
     @property
     def vars(self) -> list[Variable]:
@@ -112,12 +118,14 @@ class Settings:
     weighted: bool = False
     cache_bytes: int = DEFAULT_CACHE_BYTES
     fast_paths: bool = True
-    serves_nuts: bool = False  # the caller may pass pm.sample arguments for NUTS
+    target_accept: float | None = None
 
     def __post_init__(self) -> None:
         require_choice(self.variant, "variant", ("wtgs", "tgs"))
         if self.explore is not None:
             require_positive(self.explore, "explore", or_zero=True)
+        if self.target_accept is not None:
+            require_fraction(self.target_accept, "target_accept")
         require_count(self.cache_bytes, "cache_bytes", least=0)
 
     @property

@@ -6,7 +6,7 @@ import numpy as np
 from pytensor.graph.basic import Variable
 from pytensor.tensor.random.op import RandomVariable
 
-from pymc_tgs._base.errors import Unreadable
+from pymc_tgs._base.errors import Unreadable, foreign_ops
 from pymc_tgs._base.types import Rng
 from pymc_tgs._graph.layout import Layout, Point
 from pymc_tgs._graph.ops import distribution_of
@@ -22,7 +22,8 @@ def from_priors(snapshot: Snapshot, vars: Iterable[Variable], point: Point, rng:
         if isinstance(node.op, RandomVariable) and node.op.ndim_supp == 0:
             facts = snapshot.facts(point=point)
             given = (facts[part].value for part in snapshot.in_values(*node.op.dist_params(node)))
-            drawn = node.op.rng_fn(rng, *given, point[var.name].shape or None)
+            with foreign_ops():
+                drawn = node.op.rng_fn(rng, *given, point[var.name].shape or None)
             point = point | {var.name: np.asarray(drawn, var.dtype)}
     return point
 
@@ -41,7 +42,7 @@ def scattered(snapshot: Snapshot, vars: list[Variable], point: Point, rng: Rng) 
         moved = point | reals.unpack(reals.pack(point) + rng.uniform(-1, 1, reals.size))
         try:
             moved = from_priors(snapshot, drawn, moved, rng)
-        except (ValueError, Unreadable):  # the prior is undefined there
+        except Unreadable:  # the prior is undefined there
             continue
         if np.isfinite(snapshot.whole.logp(moved)):
             return moved

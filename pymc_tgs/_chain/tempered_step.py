@@ -89,6 +89,7 @@ class TemperedStep(Step, state=TemperedState):
         stats["alarms"] = (np.int8, ())
         stats |= {"tune": (bool, ())} if NEEDS_TUNE_STAT else {}
         stats |= {name: (np.float64, np.shape(v)) for name, v in self._constant_stats.items()}
+        stats |= {k: (v, ()) for source in self._sources for k, v in source.stat_types.items()}
         stats |= {name: (np.float32, shape) for name, shape in self._stat_shapes.items()}
         self.stats_dtypes_shapes = {k: (kind, list(shape)) for k, (kind, shape) in stats.items()}
         # The default trace reads only the dtype, so the shape has to be part of it.
@@ -131,7 +132,8 @@ class TemperedStep(Step, state=TemperedState):
     def _take(self, sources: list[Source], value_vars: list[Variable]) -> None:
         """Draw from these sources, in a model that has these variables."""
         self._sources = sources
-        self.vars = [v for source in sources for v in source.vars if v not in source.shared_vars]
+        own = (v for source in sources for v in source.vars if v not in source.shared_vars)
+        self.vars = list(dict.fromkeys(own))
         self._least_tuning = max(source.tuning.least_draws for source in sources)
         self._stat_shapes = {k: v for source in sources for k, v in source.stat_shapes().items()}
         left = [var.name for var in value_vars if var not in self.vars]

@@ -42,14 +42,20 @@ class Step(BlockedStep):
         """Start a chain. PyMC 5 calls ``set_rng`` itself."""
         self.set_rng(rng)
 
-    @staticmethod
-    def _progressbar_config(n_chains: int = 1) -> tuple[list, dict[str, list]]:
-        column = TextColumn("{task.fields[n_flips]}", table_column=Column("Flips", ratio=1))
-        return [column], {"n_flips": [0] * n_chains}
+    def _shown_stats(self) -> dict[str, str]:
+        titles = {"n_flips": "Flips", "divergences": "Divergences", "tree_size": "Grad evals"}
+        return {name: title for name, title in titles.items() if name in self.stats_dtypes_shapes}
 
-    @staticmethod
-    def _make_progressbar_update_functions() -> tuple:
-        return (lambda stats: {"n_flips": stats["n_flips"]},)
+    def _progressbar_config(self, n_chains: int = 1) -> tuple[list, dict[str, list]]:
+        columns = [
+            TextColumn(f"{{task.fields[{name}]}}", table_column=Column(title, ratio=1))
+            for name, title in self._shown_stats().items()
+        ]
+        return columns, {name: [0] * n_chains for name in self._shown_stats()}
+
+    def _make_progressbar_update_functions(self) -> tuple:
+        names = list(self._shown_stats())
+        return (lambda stats: {name: stats[name] for name in names},)
 
 
 def model_in_use(model: pm.Model | None) -> pm.Model:

@@ -62,6 +62,9 @@ INTERPRETED = Mode(
 ).register((in2out(_split_wide), 100))
 # What PyTensor 2 rewrites `array[vector]` to.
 RowGather = getattr(subtensor, "AdvancedSubtensor1", subtensor.AdvancedSubtensor)
+_CHECKS = "local_remove_check_parameter", "local_check_parameter_to_ninf_switch"
+# This rewrite multiplies out sums, and its time doubles with each level of a recursion.
+_DISTRIBUTOR = "local_greedy_distributor"
 COMPILING = threading.RLock()
 """PyTensor's compiler keeps global state, so threads take turns."""
 
@@ -78,13 +81,19 @@ def compile_logp(
     inputs: list, output: Variable, mode: Mode | str | None, check_bounds: bool, options: dict
 ) -> Callable:
     """A function in which a failed check of parameters gives -inf, as in PyMC's own logp."""
-    checks = "check_parameter_to_ninf_switch" if check_bounds else "remove_check_parameter"
-    # That rewrite multiplies out sums, and its time doubles with each level of a recursion.
-    mode = get_mode(mode).including(f"local_{checks}").excluding("local_greedy_distributor")
+    mode = get_mode(mode).including(_CHECKS[check_bounds]).excluding(_DISTRIBUTOR)
     options = options | {"mode": mode}
     options |= {"on_unused_input": "ignore", "trust_input": True}
     with np.errstate(all="ignore"), foreign_ops():
         return pytensor.function(inputs, output, **options)
+
+
+def stabilised(graphs: list[Variable], check_bounds: bool) -> list[Variable]:
+    """The graphs after the first rewrites of `compile_logp`, such as log(sigmoid) to softplus."""
+    copy = FunctionGraph(outputs=graphs, clone=True, copy_inputs=False)
+    rewrites = "canonicalize", "stabilize", _CHECKS[check_bounds]
+    with COMPILING, np.errstate(all="ignore"), foreign_ops():
+        return list(rewrite_graph(copy, include=rewrites, exclude=[_DISTRIBUTOR]).outputs)
 
 
 def jitted(function: Function) -> Callable:
@@ -241,3 +250,25 @@ class PythonOp(Op):
 @numba_funcify.register(PythonOp)
 def _call_from_numba(op: PythonOp, **kwargs: object) -> Callable:
     return call_python(op.compute)
+
+
+class _NanGuard(PythonOp):
+    """The identity, but that a gradient of NaN becomes 0. It is for `grad`, and is never run."""
+
+    def make_node(self, var: Variable) -> Apply:
+        return Apply(self, [var], [var.type()])
+
+    def gradient(self, inputs: Sequence[Variable], outer: Variable) -> list[Variable]:
+        return [pt.switch(pt.isnan(outer), 0, outer)]
+
+
+def without_nan_gradient(var: Variable) -> Variable:
+    return _NanGuard()(var) if var.dtype.startswith("float") else var
+
+
+def without_gradient_guards(graphs: list[Variable]) -> list[Variable]:
+    copy = FunctionGraph(outputs=graphs, clone=True, copy_inputs=False)
+    for node in copy.toposort():
+        if isinstance(node.op, _NanGuard):
+            copy.replace(node.outputs[0], node.inputs[0])
+    return list(copy.outputs)

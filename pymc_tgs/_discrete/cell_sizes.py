@@ -69,6 +69,6 @@ def _width(target: Target[Space], vars: Collection[Variable]) -> int:
     try:
         terms, check_bounds = target.terms(), target.snapshot.model.check_bounds
         terms = without_checks(terms, target.facts, check_bounds) or terms
-        return int((by_element(terms, target.facts) @ counted).max())
+        return int((by_element(terms, target.facts) @ counted).max()) if terms else 1
     except Unreadable:
         return int(counted.sum())

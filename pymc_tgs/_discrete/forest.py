@@ -64,37 +64,74 @@ def draw_forest(
     forest: Forest, cliques: Array, counts: Array, x: Array, uniforms: Array,
     probability: Array,
 ) -> int:  # fmt: skip
-    """Replace x, fill in each slot's exact probability, and return how many values changed."""
+    """Replace x, fill in each slot's exact probability, and return how many values changed.
+
+    With two ``uniforms`` for each coordinate, x must follow the cliques, and the draw leans away
+    from it. With one, x may be anything.
+    """
     _pass_messages(forest, cliques, counts)
     changed = 0
     for i in forest.order:
         node, old = forest.nodes[i], x[i]
-        parent, own = node[_PARENT], probability[node[_SLOT] : node[_SLOT] + counts[i]]
-        if parent < 0:
-            for v in range(len(own)):
-                own[v] = forest.belief[node[_SLOT] + v]
-            normalise(own)
-            was, now = own, own
-        else:
-            for v in range(len(own)):
-                own[v] = 0.0
+        _pass_down(forest, counts, i, probability)
+        was = now = probability[node[_SLOT] : node[_SLOT] + counts[i]]
+        if (parent := node[_PARENT]) >= 0:
             rows = forest.given_parent[node[_SHARED] :]
-            for u in range(counts[parent]):
-                share = probability[forest.nodes[parent, _SLOT] + u]
-                for v in range(len(own)):
-                    own[v] += share * rows[u * len(own) + v]
-            was = rows[forest.before[parent] * len(own) :][: len(own)]
-            now = rows[x[parent] * len(own) :][: len(own)]
-        forest.before[i] = old
-        x[i] = value_at(now, turned(was, old, uniforms[i, 0], uniforms[i, 1]), old)
+            was = rows[forest.before[parent] * counts[i] :][: counts[i]]
+            now = rows[x[parent] * counts[i] :][: counts[i]]
+        forest.before[i], point = old, uniforms[i, 0]
+        if uniforms.shape[1] == 2:
+            point = turned(was, old, point, uniforms[i, 1])
+        x[i] = value_at(now, point, old)
         changed += x[i] != old
     return changed
+
+
+@kernel
+def weigh_forest(
+    forest: Forest, cliques: Array, counts: Array, repeats: Array, probability: Array,
+    chances: Array,
+) -> float:  # fmt: skip
+    """The log of the summed mass. ``chances`` gets its slope in each entry of the cliques.
+
+    A coordinate without neighbours counts ``repeats`` times.
+    """
+    _pass_messages(forest, cliques, counts)
+    total = 0.0
+    for i in forest.order:
+        node = forest.nodes[i]
+        total += repeats[i] * _pass_down(forest, counts, i, probability)
+        for v in range(counts[i] if node[_OWN] >= 0 else 0):
+            chances[node[_OWN] + v] = repeats[i] * probability[node[_SLOT] + v]
+        for u in range(counts[node[_PARENT]] if node[_PARENT] >= 0 else 0):
+            share = probability[forest.nodes[node[_PARENT], _SLOT] + u]
+            for v in range(counts[i]):
+                entry = node[_SHARED] + u * node[_PARENT_STRIDE] + v * node[_STRIDE]
+                chances[entry] = share * forest.given_parent[node[_SHARED] + u * counts[i] + v]
+    return total
+
+
+@inline
+def _pass_down(forest: Forest, counts: Array, i: int, probability: Array) -> float:
+    """Fill in i's probabilities, after its parent's. Returns a root's log mass, and otherwise 0."""
+    node = forest.nodes[i]
+    parent, own = node[_PARENT], probability[node[_SLOT] : node[_SLOT] + counts[i]]
+    for v in range(len(own)):
+        own[v] = forest.belief[node[_SLOT] + v] if parent < 0 else 0.0
+    if parent < 0:
+        return normalise(own)
+    rows = forest.given_parent[node[_SHARED] :]
+    for u in range(counts[parent]):
+        share = probability[forest.nodes[parent, _SLOT] + u]
+        for v in range(len(own)):
+            own[v] += share * rows[u * len(own) + v]
+    return 0.0
 
 
 @inline
 def _pass_messages(forest: Forest, cliques: Array, counts: Array) -> None:
     nodes, belief = forest.nodes, forest.belief
-    for i in range(len(nodes)):
+    for i in forest.order:
         own = nodes[i, _OWN]
         for v in range(counts[i]):
             belief[nodes[i, _SLOT] + v] = cliques[own + v] if own >= 0 else 0.0

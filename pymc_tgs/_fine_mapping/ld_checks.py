@@ -5,7 +5,7 @@ import pandas as pd
 
 from pymc_tgs._base.types import Array
 from pymc_tgs._regression.tables.labels import listing
-from .mismatch import Fitted, Spectrum
+from .ld_mismatch import Fitted, Spectrum
 from .summary_statistics import SummaryStatistics
 
 _MOST_NEGATIVE = 0.05  # of the LD matrix's trace, in its negative eigenvalues

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_tgs._base.types import Array
-from .mismatch import Fitted, Spectrum
+from .ld_mismatch import Fitted, Spectrum
 
 LARGEST_BLOCK = 400  # a block costs its size cubed, and no variant has this many close proxies
 _LEAST_ERROR = 3e-4  # a variance, far above that of z-scores with two decimals

@@ -22,7 +22,7 @@ from pymc_tgs._regression.models.slab_variance import scaled_design
 from pymc_tgs._regression.models.writing import write_model
 from . import ld_checks
 from .cross_products import SummaryDesign, SummaryModel, Triangle
-from .mismatch import Spectrum
+from .ld_mismatch import Spectrum
 from .neighbours import smooth
 from .summary_statistics import SummaryStatistics, read_summary_statistics
 

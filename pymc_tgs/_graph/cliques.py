@@ -59,8 +59,9 @@ class Cliques:
         if max(facts[term].width for term in terms) > WIDEST:
             raise Unrecognised
         is_static = is_brief or not (space.has_cells or target.snapshot.varies(terms, space.vars))
-        terms = merged(terms, facts)
+        self.terms = terms = merged(terms, facts)
         self.scopes, scope_of = distinct_rows(padded(by_element(terms, facts)))
+        self.scope_of = scope_of  # by element of the terms
         counts = np.where(self.scopes < 0, 1, space.counts[self.scopes])
         # Against the logp itself, one sweep of which costs an evaluation for each slot.
         most = max(2 * space.slots, _CHEAP_PROBES if is_static else 64)
@@ -69,8 +70,8 @@ class Cliques:
             raise Unrecognised
         self.strides = np.cumprod(counts, axis=1) // counts * (self.scopes >= 0)
         self.starts = np.append(0, np.cumsum(counts.prod(axis=1)))
-        self._probes = self._plan(design_probes(self.scopes, space.counts, most), scope_of)
-        hot = not is_static or len(self._probes.places) > _CHEAP_PROBES
+        self.probes = self._plan(design_probes(self.scopes, space.counts, most), scope_of)
+        hot = not is_static or len(self.probes.places) > _CHEAP_PROBES
         self.evaluate = target.snapshot.evaluator(terms, space, len(scope_of), hot)
         self._context: bytes | None = None
         self.values = np.zeros(self.starts[-1])
@@ -105,7 +106,7 @@ class Cliques:
         if not space.has_cells and context.tobytes() == self._context:
             return False
         self._context = None
-        status = _fill(self._probes, space.cells, evaluate.address, context, self.values)
+        status = _fill(self.probes, space.cells, evaluate.address, context, self.values)
         if status != _FILLED:
             evaluate.raise_pending()
             if status == _RAISED or self._must_be_defined:
@@ -113,6 +114,12 @@ class Cliques:
             self._resolve_undefined(point)
         self._context = context.tobytes()
         return True
+
+    def take(self, values: Array, point: Point) -> None:
+        """Use values for the point that were computed by other means."""
+        self.values[:], self._context = values, None
+        if not values.max() < np.inf:
+            self._resolve_undefined(point)
 
     def _resolve_undefined(self, point: Point) -> None:
         for entry in np.flatnonzero(self.values == np.inf).tolist():
@@ -168,9 +175,17 @@ def why_not_local(target: Target) -> str:
 
 
 def merged(terms: Sequence[Variable], facts: Facts) -> list[Variable]:
-    """The terms, each summed if all of its elements involve the same coordinates."""
-    rows = [getattr(facts[term].uses, "shape", (0,))[0] for term in terms]
-    return [term.sum() if count == 1 else term for term, count in zip(terms, rows, strict=True)]
+    """The terms, each summed over any last axes along which the coordinates stay the same."""
+
+    def summed(term: Variable) -> Variable:
+        uses, shape = facts[term].uses, facts.shape(term)
+        if uses is None or uses.shape[0] == 1:
+            return term if uses is None else term.sum()
+        if len(shape) < 2 or (uses != uses[np.arange(prod(shape)) // shape[-1] * shape[-1]]).nnz:
+            return term
+        return summed(term.sum(axis=-1))
+
+    return list(map(summed, terms))
 
 
 def by_element(terms: Sequence[Variable], facts: Facts) -> sp.csr_array:

@@ -63,6 +63,7 @@ class Evaluator:
         check_bounds: bool,
         compile_kwargs: dict,
     ):
+        outputs = compat.without_dims(list(outputs))  # as a gradient may have them
         used = [var for var in ancestors(outputs) if var.owner is None and var.name in point]
         used = [var for var in used if not hasattr(var, "data") and var not in state.vars]
         self.state, self.context = state, Layout(sorted(used, key=lambda v: v.name), point)

@@ -14,6 +14,7 @@ from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.traversal import toposort
 from pytensor.raise_op import CheckAndRaise
 
+from pymc_tgs._base.errors import Unreadable
 from pymc_tgs._base.types import Array
 from pymc_tgs._compat.pytensor import OpFromGraph, inner_graph, run
 from . import rules
@@ -38,6 +39,8 @@ class Facts:
         if var not in self._known:
             for node in toposort([var], blockers=self._known):
                 self._known.update(zip(node.outputs, self._derive(node), strict=True))
+        if var not in self._known:
+            raise Unreadable(f"{var} has no value: the graph makes random draws")
         return self._known[var]
 
     def vary(self, var: Variable, example: ArrayLike) -> None:

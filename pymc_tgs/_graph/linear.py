@@ -64,7 +64,7 @@ def is_product(node: Apply) -> bool:
 def linear_inputs(node: Apply, is_constant: Callable[[Variable], bool]) -> Sequence[int]:
     """The positions of the inputs in which it is linear: in a product, one at a time."""
     op, scalar, every = ops.op_of(node), ops.scalar_op(node.outputs[0]), range(len(node.inputs))
-    if moved := _moved_inputs(node):
+    if moved := moved_inputs(node):
         return moved if all(is_constant(node.inputs[k]) for k in every if k not in moved) else ()
     if not ops.is_exact(node):
         return ()
@@ -76,7 +76,7 @@ def linear_inputs(node: Apply, is_constant: Callable[[Variable], bool]) -> Seque
     return every if is_sum or is_product(node) else ()
 
 
-def _moved_inputs(node: Apply) -> Sequence[int]:
+def moved_inputs(node: Apply) -> Sequence[int]:
     """Those whose elements make up the output, if the op does nothing but move elements."""
     op = ops.op_of(node)
     if isinstance(op, Join | MakeVector):
@@ -126,7 +126,7 @@ class Expansion:
             raise Unrecognised
         if is_product(node) and len(live) > 1:
             raise Unrecognised
-        if _moved_inputs(node):
+        if moved_inputs(node):
             return self._moved(node)
         if ops.is_matrix_product(node):
             return self._matrix_product(node, live[0])
@@ -163,7 +163,7 @@ class Expansion:
 
     def _moved(self, node: Apply) -> Form:
         values, spans, start = [self._facts[part].value for part in node.inputs], {}, 0
-        for k in _moved_inputs(node):
+        for k in moved_inputs(node):
             values[k] = self._ids(node.inputs[k]) + start
             spans[k], start = start, start + values[k].size
         origins, forms = rearranged(node, values).astype(np.int64).ravel(), []
@@ -207,7 +207,7 @@ class Expansion:
         if isinstance(scalar, ps.TrueDiv | ps.Neg):
             scale = np.float64(1) / node.inputs[1] if node.inputs[1:] else pt.constant(-1.0)
             return [*self._factors(node.inputs[0]), self._factor(scale)]
-        if tuple(_moved_inputs(node)) != (0,) or isinstance(node.op, Join | MakeVector):
+        if tuple(moved_inputs(node)) != (0,) or isinstance(node.op, Join | MakeVector):
             return [whole]
         if not all(self._facts[part].constant for part in node.inputs[1:]):
             return [whole]

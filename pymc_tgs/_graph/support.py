@@ -161,7 +161,7 @@ class Supports:
             return most
         layout = Layout(deciding, snapshot.point)
         for state in product(*(range(int(low), int(high) + 1) for low, high in ranges)):
-            with suppress(ValueError, IndexError):  # the ranges may be too wide
+            with suppress(Unreadable):  # the ranges may be too wide
                 there = snapshot.facts(point=layout.unpack(np.array(state)))
                 most = max(most, int(there[length].value))
         return most
@@ -187,7 +187,7 @@ class Supports:
             return self._bounds(*self._snapshot.in_values(var))
         if var.owner and isinstance(var.owner.op, RandomVariable | pm.SymbolicRandomVariable):
             return self._of(var)
-        with suppress(KeyError):  # a graph that makes random draws has no value
+        with suppress(Unreadable):  # a graph that makes random draws has no value
             if (fact := self._fact(var)).constant:
                 value = np.asarray(fact.value, float)
                 return value, value
@@ -198,7 +198,7 @@ class Supports:
             scalar, ps.Floor | ps.Cast
         ):
             lows, highs = self._bounds(var.owner.inputs[0])
-            low, high = np.floor(lows.min()), np.ceil(highs.max())
+            low, high = np.floor(lows.min(initial=np.inf)), np.ceil(highs.max(initial=-np.inf))
         elif isinstance(scalar, ps.Add):
             parts = [self._bounds(part) for part in var.owner.inputs]
             low, high = (reduce(np.add, ends) for ends in zip(*parts, strict=True))
@@ -257,7 +257,8 @@ class Supports:
 
 def _union(parts: Iterable[Bounds]) -> Bounds:
     lows, highs = zip(*parts, strict=True)
-    return np.array(min(map(np.min, lows))), np.array(max(map(np.max, highs)))
+    low = min(np.min(part, initial=np.inf) for part in lows)
+    return np.array(low), np.array(max(np.max(part, initial=-np.inf) for part in highs))
 
 
 def _product(left: Bounds, right: Bounds) -> Bounds:

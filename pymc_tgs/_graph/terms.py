@@ -20,14 +20,19 @@ from .ops import REARRANGEMENTS, is_exact, is_matrix_product, op_of, scalar_op, 
 Scaled = dict[Variable, Variable | None]  # tensors, each with its scalar coefficient or None for 1
 
 
-def split_terms(var: Variable, facts: Facts, check_bounds: bool) -> list[Variable]:
-    """Tensors whose elements add up to ``var.sum()``, apart from what no coordinate affects."""
+def split_terms(
+    var: Variable, facts: Facts, check_bounds: bool, is_whole: bool = False
+) -> list[Variable]:
+    """Tensors whose elements add up to ``var.sum()``.
+
+    Unless ``is_whole``, those that no coordinate affects are left out.
+    """
 
     @cache  # a graph may reach a variable by very many paths
     def split(var: Variable) -> Scaled:
         fact = facts[var]
         if fact.uses is None:
-            return {}
+            return {var: None} if is_whole else {}
         whole: Scaled = {var if fact.fixed_shape else var.sum(): None}
         if fact.width <= 1 or var.owner is None:
             return whole
@@ -38,8 +43,9 @@ def split_terms(var: Variable, facts: Facts, check_bounds: bool) -> list[Variabl
             for term, inner in split(summand).items():
                 scale = outer if inner is None else _times(outer, inner)
                 parts[term] = _plus(parts[term], scale) if term in parts else scale
-        narrower = parts and max(facts[part].width for part in parts) < fact.width
-        return parts if narrower or _separates(list(parts), facts, fact.width) else whole
+        used = [part for part in parts if facts[part].uses is not None]
+        narrower = used and max(facts[part].width for part in used) < fact.width
+        return parts if narrower or _separates(used, facts, fact.width) else whole
 
     return [_times(scale, term) for term, scale in split(var).items()]
 
@@ -139,7 +145,7 @@ def uses_only_the_sum(term: Variable, var: Variable, facts: Facts) -> bool:
 
 
 def without_checks(
-    terms: list[Variable], facts: Facts, check_bounds: bool
+    terms: list[Variable], facts: Facts, check_bounds: bool, is_whole: bool = False
 ) -> list[Variable] | None:
     """Narrower terms that hold wherever none is NaN, if checks of parameters are what widens them.
 
@@ -157,7 +163,7 @@ def without_checks(
     if not bare:
         return None
     graphs = substituted(terms, bare) + [pt.switch(test, 0.0, np.nan) for test in conditions]
-    found = [term for graph in graphs for term in split_terms(graph, facts, check_bounds)]
+    found = [term for graph in graphs for term in split_terms(graph, facts, check_bounds, is_whole)]
     widest = [max((facts[term].width for term in some), default=0) for some in (found, terms)]
     return found if 0 < widest[0] < widest[1] else None
 

@@ -4,6 +4,7 @@ import numpy as np
 
 from pymc_tgs._base.kernels import inline
 from pymc_tgs._base.types import Array
+from . import elementary
 from .elementary import largest_of
 
 
@@ -11,17 +12,14 @@ from .elementary import largest_of
 def normalise(values: Array) -> float:
     """Turn log masses into probabilities, and return the log of their sum. No mass leaves zeros."""
     largest, total = largest_of(values, -np.inf), 0.0
-    for v in range(len(values)):
-        if values[v] == -np.inf:
-            values[v] = 0.0
-        else:
-            values[v] = 1.0 if values[v] == largest else np.exp(values[v] - largest)
+    for v in range(len(values)):  # without a branch, whose outcome would be random
+        values[v] = elementary.exp(values[v] - largest) * (values[v] - largest > -700)
         total += values[v]
-    if largest == -np.inf:
+    if total == 0:
         return largest
     for v in range(len(values)):
-        values[v] /= total
-    return largest + np.log(total)
+        values[v] *= 1 / total
+    return largest + elementary.log(total)
 
 
 @inline

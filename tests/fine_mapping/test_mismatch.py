@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from pymc_tgs._fine_mapping.mismatch import _normal_logp
+from pymc_tgs._fine_mapping.ld_mismatch import _normal_logp
 
 
 @pytest.mark.parametrize("size", [1, 16, 17, 300])

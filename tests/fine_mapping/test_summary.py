@@ -14,7 +14,7 @@ from scipy.special import softmax
 import pymc_tgs as tgs
 from examples.benchmarks import loci
 from pymc_tgs._fine_mapping import ld_checks, neighbours
-from pymc_tgs._fine_mapping.mismatch import Spectrum
+from pymc_tgs._fine_mapping.ld_mismatch import Spectrum
 from pymc_tgs._regression.models.find import find_regression
 from tests.exact import all_models, assert_pips, run
 from tests.paths import Path, path_of

@@ -112,7 +112,10 @@ class Block:
         return self.go_on(pace, rng, fetch_row)
 
     def go_on(self, pace: Pace, rng: Rng, fetch_row: Callable | None = None) -> Array:
-        """Make another from where the last one ended. `probability` then covers both."""
+        """Draw from the present state, and supply what the kernel asks for on the way.
+
+        `probability` covers all the draws since `run`.
+        """
         progress = draws.new_progress()
         run = pace.run if self._metropolis is None else self._metropolis.begin(self, pace)
         while (status := run(self._engine_to_run(), self.walker, progress, rng)) != draws.DONE:

@@ -131,7 +131,7 @@ def regression_of(snapshot: Snapshot, slab: Slab) -> Located:
     return Located(design, y, rows, family=family, slab=slab, **place)
 
 
-def written_regressions(model: pm.Model) -> Iterator[Located]:
+def written_regressions(model: pm.Model, only_textbook: bool = False) -> Iterator[Located]:
     """One for each binary variable that has one, with the effects of its own linear predictor."""
     snapshot = Snapshot(model, model.initial_point(random_seed=0), None)
     supports, reals = Supports(snapshot), set(model.value_vars) - set(snapshot.discrete_vars)
@@ -140,7 +140,8 @@ def written_regressions(model: pm.Model) -> Iterator[Located]:
         if (low == 0).all() and (high == 1).all():
             with suppress(Unrecognised, Unreadable):
                 slab = find_slab(snapshot, [var], reals, with_terms=False)
-                yield regression_of(snapshot, as_written(snapshot, slab))
+                if slab.is_textbook or not only_textbook:
+                    yield regression_of(snapshot, as_written(snapshot, slab))
 
 
 def find_regression(model: pm.Model | None, by_hand: bool = False) -> Located:
@@ -148,7 +149,7 @@ def find_regression(model: pm.Model | None, by_hand: bool = False) -> Located:
     model = sampled_model(model)
     found = regressions_in(model)
     if by_hand and not found:
-        found = [r for r in written_regressions(model) if r.slab and r.slab.is_textbook]
+        found = list(written_regressions(model, only_textbook=True))
     if by_hand and len(found) != 1:
         raise ValueError(
             "model must hold one regression, from spike_and_slab, MarginalRegression or a textbook "

@@ -41,7 +41,6 @@ from .regression_source import RegressionInspector, RegressionSource
 # Spikes cost their number cubed as terms. So many are made terms by choice, and out of need.
 _FEW_SPIKES, _MOST_SPIKES = 200, 1000
 _MOST_PRODUCTS = 2**24  # of a column and a term
-_MOST_FOR_NUTS = 2**20  # entries of X
 _FAR_BELOW = -10.0  # in logp
 _CLUSTER_ROUNDS = 120  # the rounds in a draw, times the number of clusters
 _OWN_TERMS = INTERCEPT, COVARIATES
@@ -82,12 +81,6 @@ class CollapsedSource(RegressionSource[ScanMemory]):
         self.shared_vars = [var for var in normals.layout.vars if var not in own]
         self._share_scales(slab, allowed)
         self._outliers = Outliers.find(snapshot, regression, self.prior.logp)
-        if (
-            settings.serves_nuts
-            and not regression.is_from_factory
-            and self._would_leave_nuts_nothing(slab)
-        ):
-            self.shared_vars = normals.layout.vars
         response = self.response
         self.tuning = Tuning(response.default_flips, response.default_duration)
         self.tuning.expected_rate = response.scan.expected_rate
@@ -159,23 +152,6 @@ class CollapsedSource(RegressionSource[ScanMemory]):
         self.response = SurrogateResponse(
             design, terms, likelihood, self.prior, attention, budget, is_alone
         )
-
-    def _would_leave_nuts_nothing(self, slab: Slab) -> bool:
-        """``pm.sample`` refuses ``target_accept`` unless NUTS has a variable.
-
-        So NUTS moves the coefficients as well, if they are all that it could have. The textbook
-        models have never left it any, and on a large X it would take hours.
-        """
-        (first, *others), is_normal = slab.normals, isinstance(self.response, NormalResponse)
-        is_textbook = (
-            slab.named is not None
-            and slab.columns.is_one_product
-            and first.value.ndim == 1
-            and (first.mean, first.covariance, others) == (None, None, [])
-            and (is_normal or not self._has_spike)
-        )
-        is_small = self.design.n * self.design.p <= _MOST_FOR_NUTS
-        return self._has_all_reals and is_small and not is_textbook
 
     def _flaw(self, values: Values) -> str | None:
         if values.swapped.any() and not self.prior.is_independent:

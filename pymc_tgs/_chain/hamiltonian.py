@@ -1,0 +1,144 @@
+"""Real variables, moved inside the step by PyMC's NUTS."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+import pytensor
+from pymc.exceptions import SamplingError
+from pytensor.graph.basic import Variable
+
+from pymc_tgs._base.errors import foreign_ops
+from pymc_tgs._base.types import Array, Rng
+from pymc_tgs._compat.nuts import NUTS_STATS, Nuts, QuadPotential
+from pymc_tgs._graph.layout import Layout, Point
+from pymc_tgs._graph.target import Target
+from pymc_tgs._jump.pace import Pace
+from .inspector import Inspector, inspector_of
+from .source import Draw, Settings, Source, Tuning
+
+LogpAndSlope = Callable[[Array], tuple[float, Array]]
+_MOST_DENSE = 500  # variables. With more, a product with the matrix costs more than a gradient
+
+
+class Mass(QuadPotential):
+    """The inverse mass, learnt from the draws and their gradients (Seyboldt et al., in nutpie).
+
+    For a normal posterior of covariance Σ, the gradients have the covariance Σ⁻¹. The geometric
+    mean of the two estimates needs far fewer draws than either does.
+    """
+
+    def __init__(self, slope: Array):
+        self.dtype, self._seen, self._due = np.dtype(float), list[Array](), 8
+        self._set(1 / np.clip(np.abs(slope), 1.0, 1e20))
+
+    def _set(self, covariance: Array) -> None:
+        """It is a vector if it is diagonal."""
+        self._covariance = covariance
+        self._times: Callable[..., Array]
+        if covariance.ndim == 1:
+            self._times, self._root = np.multiply, covariance**-0.5
+        else:
+            self._times, self._root = np.dot, np.linalg.inv(np.linalg.cholesky(covariance)).T
+
+    def velocity(self, x: Array, out: Array | None = None) -> Array:
+        return self._times(self._covariance, x, out)
+
+    def energy(self, x: Array, velocity: Array) -> float:
+        return 0.5 * x.dot(velocity)
+
+    def velocity_energy(self, x: Array, v_out: Array) -> float:
+        return 0.5 * x.dot(self._times(self._covariance, x, v_out))
+
+    def random(self) -> Array:
+        return self._times(self._root, self.rng.standard_normal(len(self._root)))
+
+    def update(self, sample: Array, grad: Array, tune: bool) -> None:
+        self._seen = [*self._seen, np.array([sample, grad])] if tune else []
+        if len(self._seen) < self._due:
+            return
+        self._due += max(self._due // 4, 4)
+        recent = np.array(self._seen[len(self._seen) // 3 :])
+        draws, slopes = np.moveaxis(recent - recent.mean(axis=0), 1, 0)
+        old = self._covariance if self._covariance.ndim == 1 else self._covariance.diagonal()
+        variance = draws.std(axis=0) / slopes.std(axis=0)
+        variance = np.where((variance > 1e-30) & (variance < 1e30), variance, old)
+        count, size = draws.shape
+        if size > min(count, _MOST_DENSE) or np.ptp(draws, axis=0).min() == 0:
+            return self._set(variance)
+        sd, ridge = np.sqrt(variance), (size / count) ** 2 / 2 + 1e-6
+        spread, curvature = (part.T @ part for part in (draws / sd, slopes * sd))
+        ridge *= np.diag(spread.diagonal())
+        root, inverse = (_power(curvature + ridge, power) for power in (0.5, -0.5))
+        mean = inverse @ _power(root @ (spread + ridge) @ root, 0.5) @ inverse
+        self._set(mean * sd * sd[:, None])
+
+
+def _power(matrix: Array, power: float) -> Array:
+    values, vectors = np.linalg.eigh(matrix)
+    return vectors * np.maximum(values, 1e-12 * values[-1]) ** power @ vectors.T
+
+
+@dataclass
+class NutsMemory:
+    nuts: Nuts | None = field(default=None, compare=False)  # from the first tuning draw
+
+
+class NutsSource(Source[NutsMemory]):
+    """By itself it serves only to honour ``target_accept``."""
+
+    target: Target
+    description = "NUTS"
+    can_weight = False
+    stat_types = NUTS_STATS
+
+    def __init__(self, target: Target, settings: Settings):
+        self._prepare(target, target.layout.vars, settings)
+        with foreign_ops():
+            slopes = pytensor.grad(target.total, self.reals.vars, disconnected_inputs="ignore")
+        outputs, size = [target.total, *slopes], 1 + self.reals.size
+        self._evaluate = target.snapshot.evaluator(outputs, self.reals, size, hot=True)
+        self._evaluate.at(target.snapshot.point)  # compile it now, for all chains
+
+    def _prepare(self, target: Target, reals: Sequence[Variable], settings: Settings) -> None:
+        self.target, self.reals = target, Layout(reals, target.snapshot.point)
+        self.tuning = Tuning(1, 1.0, least_draws=64)  # it makes no jumps, so any length will do
+        self._target_accept = settings.target_accept or 0.8
+
+    def given(self, point: Point) -> LogpAndSlope:
+        """As a function of the real variables, with the others as the point has them."""
+        context = self._evaluate.context.pack(point)
+
+        def function(values: Array) -> tuple[float, Array]:
+            (out,) = self._evaluate(values[None], context)
+            return out[0], out[1:]
+
+        return function
+
+    def new_memory(self) -> NutsMemory:
+        return NutsMemory()
+
+    def draw(self, point: Point, pace: Pace, memory: NutsMemory, rng: Rng) -> Draw:
+        if memory.nuts is None and not pace.tuning:  # a trial, which has no time to tune
+            return Draw({}, {}, 0.0, 0, {})
+        function, start = self.given(point), self.reals.pack(point)
+        if memory.nuts is None:
+            logp, slope = function(start)
+            if not np.isfinite(logp + slope.sum()):
+                raise SamplingError(
+                    f"The logp or its gradient in {', '.join(self.reals.slices)} is not finite at "
+                    "the starting point. Pass another as pm.sample(initvals=...)."
+                )
+            model, mass, accept = self.target.snapshot.model, Mass(slope), self._target_accept
+            memory.nuts = Nuts(
+                self.reals.vars, model=model, point=point, mass=mass, target_accept=accept
+            )
+        end, stats = memory.nuts.move(function, start, pace.tuning, rng)
+        values = self.reals.unpack(end)
+        return Draw(values, values, 0.0, 0, stats)
+
+
+@inspector_of.register(NutsSource)
+class _NutsInspector(Inspector[NutsSource, NutsMemory]):
+    def can_stick(self, pace: Pace) -> bool:
+        return False
