@@ -54,7 +54,10 @@ class Mass(QuadPotential):
         return self._times(self._root, self.rng.standard_normal(len(self._root)))
 
     def update(self, sample: Array, grad: Array, tune: bool) -> None:
-        self._seen = [*self._seen, np.array([sample, grad])] if tune else []
+        self.last_slope = grad
+        if not tune:
+            return self._seen.clear()
+        self._seen.append(np.array([sample, grad]))
         if len(self._seen) < self._due:
             return
         self._due += max(self._due // 4, 4)
@@ -82,6 +85,8 @@ def _power(matrix: Array, power: float) -> Array:
 @dataclass
 class NutsMemory:
     nuts: Nuts | None = field(default=None, compare=False)  # from the first tuning draw
+    # The point at which its last draw ended, and the logp and gradient there.
+    known: tuple[bytes, float, Array] | None = field(default=None, compare=False)
 
 
 class NutsSource(Source[NutsMemory]):
@@ -103,6 +108,8 @@ class NutsSource(Source[NutsMemory]):
     def _prepare(self, target: Target, reals: Sequence[Variable], settings: Settings) -> None:
         self.target, self.reals = target, Layout(reals, target.snapshot.point)
         self.tuning = Tuning(1, 1.0, least_draws=64)  # it makes no jumps, so any length will do
+        summed = set(target.layout.vars) - set(reals)
+        self._inputs = [v.name for v in target.snapshot.model.value_vars if v not in summed]
         self._target_accept = settings.target_accept or 0.8
 
     def given(self, point: Point) -> LogpAndSlope:
@@ -114,6 +121,9 @@ class NutsSource(Source[NutsMemory]):
             return out[0], out[1:]
 
         return function
+
+    def _key(self, point: Point) -> bytes:
+        return b"".join(np.asarray(point[name]).tobytes() for name in self._inputs)
 
     def new_memory(self) -> NutsMemory:
         return NutsMemory()
@@ -133,8 +143,14 @@ class NutsSource(Source[NutsMemory]):
             memory.nuts = Nuts(
                 self.reals.vars, model=model, point=point, mass=mass, target_accept=accept
             )
-        end, stats = memory.nuts.move(function, start, pace.tuning, rng)
-        values = self.reals.unpack(end)
+        known = memory.known if memory.known and memory.known[0] == self._key(point) else None
+
+        def recalling(at: Array) -> tuple[float, Array]:
+            return known[1:] if known and at is start else function(at)
+
+        end, stats = memory.nuts.move(recalling, start, pace.tuning, rng)
+        values, slope = self.reals.unpack(end), memory.nuts.potential.last_slope
+        memory.known = self._key(point | values), stats["model_logp"], slope
         return Draw(values, values, 0.0, 0, stats)
 
 

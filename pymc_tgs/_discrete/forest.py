@@ -74,11 +74,13 @@ def draw_forest(
     for i in forest.order:
         node, old = forest.nodes[i], x[i]
         _pass_down(forest, counts, i, probability)
-        was = now = probability[node[_SLOT] : node[_SLOT] + counts[i]]
-        if (parent := node[_PARENT]) >= 0:
+        parent, own = node[_PARENT], probability[node[_SLOT] : node[_SLOT] + counts[i]]
+        if parent < 0:
+            was, now = own, own
+        else:
             rows = forest.given_parent[node[_SHARED] :]
-            was = rows[forest.before[parent] * counts[i] :][: counts[i]]
-            now = rows[x[parent] * counts[i] :][: counts[i]]
+            was = rows[forest.before[parent] * len(own) :][: len(own)]
+            now = rows[x[parent] * len(own) :][: len(own)]
         forest.before[i], point = old, uniforms[i, 0]
         if uniforms.shape[1] == 2:
             point = turned(was, old, point, uniforms[i, 1])

@@ -130,6 +130,7 @@ class SummedSource(NutsSource):
         by_probe = np.repeat(np.arange(len(states)), np.diff(probes.ends))
         ids = np.append(ids[by_probe, probes.sources], ids[0, is_free])
         entries = np.append(probes.entries, np.full(is_free.sum(), free))
+        ids, entries = pool.summands(ids, entries)
         is_known = pool.is_known(ids)
         self._offsets = np.bincount(entries[is_known], pool.values(ids[is_known]), free + 1)
         is_open = ~is_known & np.isfinite(self._offsets)[entries]

@@ -20,6 +20,7 @@ from pytensor.graph.traversal import toposort
 from pytensor.tensor.basic import ScalarFromTensor, TensorFromScalar
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import CAReduce, Elemwise
+from pytensor.tensor.math import Sum
 
 from pymc_tgs._base.errors import Unrecognised, foreign_ops
 from pymc_tgs._base.types import Array
@@ -200,6 +201,17 @@ class Pool:
             kind = kind, *dtypes, *(part.shape[1:] for part in parts)
             self._rows.append(_Rows(kind, apply, parts, dtypes, ids, depth))
         return results[codes]
+
+    def summands(self, ids: Array, owners: Array) -> tuple[Array, Array]:
+        """The ids with sums taken apart, unless that repeats work, and each part's owner."""
+        for rows in reversed(self._rows):
+            if isinstance(rows.kind, tuple) and isinstance(rows.kind[0], Sum):
+                is_sum = (ids >= rows.results[0]) & (ids <= rows.results[-1])
+                if is_sum.sum() < 2 * len(np.unique(ids[is_sum])):
+                    parts = rows.arguments[0][ids[is_sum] - rows.results[0]]
+                    ids = np.append(ids[~is_sum], parts)
+                    owners = np.append(owners[~is_sum], owners[is_sum].repeat(parts.shape[1]))
+        return ids, owners
 
     def graph(self, wanted: Array) -> tuple[Variable, Array]:
         """A vector that holds these elements, none of them a constant, and their places in it."""
