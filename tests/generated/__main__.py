@@ -5,12 +5,13 @@ import logging
 import sys
 from collections import defaultdict
 from concurrent.futures import ProcessPoolExecutor, as_completed
+from functools import partial
 from multiprocessing import get_context
 
 from tests.generated.compare import check
 
 
-def results_of(seeds, workers):
+def results_of(check, seeds, workers):
     if workers == 1:
         logging.disable(logging.ERROR)
         yield from map(check, seeds)
@@ -39,9 +40,10 @@ def main():
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--count", type=int, default=200, help="the number of seeds")
     parser.add_argument("--workers", type=int, default=1, help="the number of processes")
+    parser.add_argument("--sums", action="store_true", help="check summed logps, and do not sample")
     arguments, results = parser.parse_args(), []
     seeds = range(arguments.first, arguments.first + arguments.count)
-    for result in results_of(seeds, arguments.workers):
+    for result in results_of(partial(check, samples=not arguments.sums), seeds, arguments.workers):
         results.append(result)
         if result.problem:
             print(result, flush=True)

@@ -6,11 +6,22 @@ from typing import NamedTuple
 
 import numpy as np
 import pytensor
+import pytensor.tensor as pt
 from scipy import stats
+from scipy.special import logsumexp
 
 import pymc_tgs as tgs
 from tests.exact import INTERPRET, estimate, run, values
-from tests.generated import continuous, general, integers, marginal, predictor, regression, textbook
+from tests.generated import (
+    continuous,
+    general,
+    integers,
+    marginal,
+    predictor,
+    regression,
+    summed,
+    textbook,
+)
 from tests.generated import states as hidden
 from tests.generated.case import Redraw, discrete_part, flat
 from tests.generated.partner import partner_of
@@ -19,7 +30,7 @@ from tests.paths import Path, path_of
 # A seed's family is its place in this cycle.
 FAMILIES = [general, textbook, marginal, general, continuous, general, predictor]
 FAMILIES += [general, textbook, marginal, general, continuous, integers, integers]
-BY_MILLION = {1: regression, 2: hidden}  # the seeds from one and two million on have one family
+BY_MILLION = {1: regression, 2: hidden, 3: summed}  # each of these millions has one family
 COMPILED_EVERY = 37  # coprime with the cycle, so that every family gets its turn
 CHAINS = 2
 DRAWS = (500, 3_000, 18_000)  # the first with enough effective draws is the one judged
@@ -61,7 +72,8 @@ def generate(seed):
             continue
 
 
-def check(seed):
+def check(seed, samples=True):
+    """Unless it ``samples``, only a summed logp is checked, which needs no compiling."""
     family = family_of(seed).__name__.rpartition(".")[2]
     start, compiled = time.process_time(), seed % COMPILED_EVERY == 0
     description, path = "not built", "none"
@@ -73,17 +85,17 @@ def check(seed):
         try:
             case = generate(seed)
             description = f"{case.description}; {case.options}"
-            compiled |= case.costly
+            compiled = samples and (compiled or case.costly)
             step = build_step(case, None if compiled else INTERPRET)
             # This path remembers no states, so compiling is cheaper than interpreting.
             if step and not compiled and Path.PREDICTOR in path_of(step):
                 step, compiled = build_step(case, None), True
             description += "; compiled" * compiled
             path = str(path_of(step).name) if step else "refused"
-            problem = step and sample_and_compare(case, step, seed)
+            problem = step and (sample_and_compare if samples else sum_disagrees)(case, step, seed)
             if step and case.path not in path_of(step):
                 problem = f"the path is not that of {case.path!r}"
-            if problem and not case.is_sampled and not twins_agree(case):
+            if problem and family != "summed" and not case.is_sampled and not twins_agree(case):
                 problem = f"the generator's density is not PyMC's logp, so: {problem}"
         except Exception as error:
             problem = f"{type(error).__name__}: {str(error)[:300]}"
@@ -120,6 +132,36 @@ def sample_and_compare(case, step, seed):
         if effective >= share * LEAST_EFFECTIVE and not is_doubtful:
             return problem
     return f"too noisy: {effective:.0f} effective draws of {CHAINS * draws}"
+
+
+def sum_disagrees(case, step, seed):
+    """Where the summed logp is not the exact one, or its gradient not its slope.
+
+    The two are compared between points that differ only in the real variables that have a grid.
+    """
+    (source,) = (source for source in step._sources if hasattr(source, "labels"))
+    model, rng, labels = case.model, np.random.default_rng(seed), source.target.layout.slices
+    rows, gaps = rng.choice(len(case.log_density), 5, p=case.probability), []
+    for row in rows:
+        given = {k: x[row if x.dtype.kind == "f" else rows[0]] for k, x in case.states.items()}
+        is_same = [
+            (flat(x) == np.ravel(given[k])).all(1)
+            for k, x in case.states.items()
+            if k not in labels
+        ]
+        point = step._snapshot.point | given
+        for name in given.keys() - step._snapshot.point.keys():
+            rv = model[name]
+            value = model.rvs_to_transforms[rv].forward(pt.as_tensor(given[name]), *rv.owner.inputs)
+            point[model.rvs_to_values[rv].name] = value.eval()
+        function, at = source.given(point), source.reals.pack(point)
+        (logp, slope), step_size = function(at), 1e-4 * rng.normal(size=len(at))
+        change = (function(at + step_size)[0] - function(at - step_size)[0]) / 2
+        if not np.isclose(slope @ step_size, change, rtol=1e-2, atol=1e-7):
+            return f"the gradient gives {slope @ step_size:.4g} for a change of {change:.4g}"
+        gaps.append(logp - logsumexp(case.log_density[np.all(is_same, axis=0)]))
+    is_comparable = not {"beta", "y_unobserved"} & set(model.named_vars)  # they have no grid
+    return f"the summed logp is off by {gaps}" if is_comparable and np.ptp(gaps) > 1e-6 else None
 
 
 def features(points, reference):

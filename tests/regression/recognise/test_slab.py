@@ -200,12 +200,14 @@ def test_other_models_get_no_such_message(name, log):
 
 @pytest.mark.slow_after(1)
 @pytest.mark.parametrize("has_intercept", [False, True])
-def test_target_accept_has_a_step_to_go_to(has_intercept):
+def test_target_accept_goes_to_the_variables_that_are_left(has_intercept):
     with pm.Model() as model:
         poisson(product() + (pm.Normal("a") if has_intercept else 0))
-    step = tgs.TemperedGibbs(model=model, flips_per_draw=5, compile_kwargs=INTERPRET)
-    assert Path.COLLAPSED in path_of(step)
-    assert "tree_depth" in run(model, step, 5, 5, 1, target_accept=0.9)["sample_stats"]
+    step = tgs.TemperedGibbs(
+        model=model, flips_per_draw=5, target_accept=0.9, compile_kwargs=INTERPRET
+    )
+    assert Path.COLLAPSED in path_of(step) and set(step.vars) == set(model.value_vars)
+    assert ("tree_depth" in run(model, step, 5, 5, 1)["sample_stats"]) == has_intercept
 
 
 LINEAR_MAPS = {

@@ -1,0 +1,150 @@
+"""NUTS with the labels summed out, against enumeration and quadrature."""
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from pymc.exceptions import SamplingError
+from scipy import stats
+from scipy.special import logsumexp
+
+import pymc_tgs as tgs
+from pymc_tgs._chain.hamiltonian import Mass
+from tests.exact import INTERPRET, assert_mean, run, values
+from tests.generated import summed
+from tests.generated.compare import build_step, sample_and_compare, sum_disagrees
+from tests.paths import Path, path_of
+
+pytestmark = pytest.mark.filterwarnings("ignore")
+Y = np.array([-1.2, 0.4, 0.4, 1.9, 2.5])
+KINDS = [
+    ("plain", "independent", "normal", "nothing"),
+    ("transformed", "some known", "support", "a count"),
+    ("ordered", "scan", "missing data", "a spike-and-slab"),
+    ("transformed", "tree", "detections", "a count in the mean"),
+    ("plain", "chain", "bivariate", "a cycle"),
+    ("ordered", "independent", "rows of counts", "nothing"),
+]
+
+
+def mixture():
+    with pm.Model() as model:
+        z = pm.Bernoulli("z", 0.4, shape=len(Y))
+        pm.Deterministic("ones", z.sum())
+        pm.Normal("y", z * pm.Normal("mu", 1), observed=Y)
+    return model
+
+
+@pytest.mark.slow_after(1)
+@pytest.mark.parametrize("kinds", KINDS, ids="-".join)
+def test_the_sum_and_its_gradient(kinds):
+    case = summed.draw(np.random.default_rng(3), *kinds)
+    assert sum_disagrees(case, build_step(case, INTERPRET), 0) is None
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kinds", KINDS[1:3], ids="-".join)
+def test_the_draws(kinds):
+    case = summed.draw(np.random.default_rng(4), *kinds)
+    step = build_step(case, None)
+    assert Path.SUMMED in path_of(step)
+    assert sample_and_compare(case, step, seed=1) is None
+
+
+@pytest.mark.slow
+def test_labels_are_drawn_afresh_and_the_trace_is_whole():
+    """Labels that leaned away from the old ones would be wrong together with the new mean."""
+    idata, grid = run(mixture(), draws=4000, tune=200, cores=2), np.linspace(-5, 7, 601)
+    on, off = 0.4 * stats.norm.pdf(Y, grid[:, None]), 0.6 * stats.norm.pdf(Y)
+    mass = (on + off).prod(axis=1) * stats.norm.pdf(grid, 1)
+    exact = mass * np.tanh(grid - 1) @ (on / (on + off)) / mass.sum()
+    z, mu = values(idata, "z"), values(idata, "mu")
+    assert_mean(idata, z * np.tanh(mu - 1)[..., None], exact)
+    assert (values(idata, "ones") == z.sum(axis=-1)).all()
+    usual = {"diverging", "energy", "n_steps", "tree_depth", "step_size", "acceptance_rate", "lp"}
+    assert usual | {"z_probability"} <= set(idata["sample_stats"])
+    assert np.allclose(
+        values(idata, "lp", "sample_stats"), np.interp(mu, grid, np.log(mass)), atol=0.01
+    )
+
+
+@settings(max_examples=6)
+@given(st.integers(0, 1000))
+def test_equal_rows_are_merged_and_counted(seed):
+    rng = np.random.default_rng(seed)
+    y, mu = rng.integers(3, size=(rng.integers(70, 200), 2)), rng.normal(size=3)
+    with pm.Model():
+        z = pm.Categorical("z", [0.2, 0.3, 0.5], shape=len(y))
+        pm.Poisson("y", pt.exp(pm.Flat("mu", shape=3))[z, None], observed=y)
+        (source,) = tgs.TemperedGibbs(compile_kwargs=INTERPRET)._sources
+    fits = stats.poisson.logpmf(y[..., None], np.exp(mu)).sum(axis=1) + np.log([0.2, 0.3, 0.5])
+    assert source.given({})(mu)[0] == pytest.approx(logsumexp(fits, axis=1).sum(), abs=1e-4)
+    assert len(source._sum.forest.order) <= 9
+
+
+@pytest.mark.parametrize("options", [{"flips_per_draw": 5}, {"fast_paths": False}, {"vars": "z"}])
+def test_other_settings_alternate(options):
+    model = mixture()
+    options = {key: [model[v]] if key == "vars" else v for key, v in options.items()}
+    step = tgs.TemperedGibbs(model=model, compile_kwargs=INTERPRET, **options)
+    assert [var.name for var in step.vars] == ["z"]
+
+
+def test_a_costly_sum_is_declined():
+    t = np.arange(100)
+    with pm.Model():
+        mu = pm.Normal("mu", shape=2)
+        pm.Normal("y", pt.switch(t < pm.DiscreteUniform("k", 0, 99), mu[0], mu[1]), observed=t > 50)
+        assert Path.SUMMED not in path_of(tgs.TemperedGibbs(compile_kwargs=INTERPRET))
+
+
+class Opaque(pt.Op):
+    itypes = otypes = [pt.dscalar]  # noqa: RUF012
+
+    def perform(self, node, inputs, outputs):
+        outputs[0][0] = np.asarray(np.tanh(inputs[0]))
+
+
+def test_a_sum_without_a_gradient_is_declined():
+    with pm.Model():
+        pm.Normal("y", pm.Bernoulli("z", 0.4, shape=5) * Opaque()(pm.Normal("mu")), observed=Y)
+        assert [var.name for var in tgs.TemperedGibbs(compile_kwargs=INTERPRET).vars] == ["z"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("options", [{}, {"flips_per_draw": 5}], ids=["summed", "alternating"])
+def test_target_accept_is_honoured(options):
+    model, rates = mixture(), []
+    for target in (0.55, 0.98):
+        step = tgs.TemperedGibbs(model=model, target_accept=target, **options)
+        rates.append(values(run(model, step, 300, 300), "acceptance_rate", "sample_stats").mean())
+    assert rates[0] < 0.85 and rates[1] > 0.95
+
+
+def test_the_log_says_where_target_accept_goes(log):
+    tgs.TemperedGibbs(model=mixture(), compile_kwargs=INTERPRET)
+    assert "Give target_accept to TemperedGibbs" in log.text
+    with pytest.raises(ValueError, match="target_accept must be a number above 0"):
+        tgs.TemperedGibbs(model=mixture(), target_accept=1)
+
+
+def test_the_audit_moves_the_real_variables():
+    """The labels' conditionals would all stay right without the prior of mu."""
+    model = mixture()
+    step = tgs.TemperedGibbs(model=model, compile_kwargs=INTERPRET)
+    work = step._sources[0]._sum
+    work.multiples[work.ends[-2] :] = 0.5
+    with pytest.raises(SamplingError, match="can't be trusted"):
+        run(model, step, draws=20, tune=64, chains=1)
+
+
+def test_the_mass_finds_a_normal_covariance_from_few_draws():
+    rng = np.random.default_rng(0)
+    sd = np.array([1, 100, 0.01, 1])
+    covariance, mass = (0.9 + 0.1 * np.eye(4)) * sd * sd[:, None], Mass(np.ones(4))
+    for draw in rng.multivariate_normal(np.zeros(4), covariance, 100):
+        mass.update(draw, -np.linalg.solve(covariance, draw), tune=True)
+    found = np.array([mass.velocity(row) for row in np.eye(4)])
+    assert np.allclose(np.linalg.eigvals(np.linalg.solve(covariance, found)), 1, atol=0.1)
