@@ -3,12 +3,9 @@
 import re
 from pathlib import Path
 
-import numpy as np
-import pymc as pm
 import pytest
 
 import pymc_tgs as tgs
-from tests.exact import is_close, run
 
 ROOT = Path(__file__).parents[1]
 BLOCKS = {
@@ -24,24 +21,8 @@ BLOCKS = {
 def test_page_runs_and_samples(page):
     names = {}
     for block in BLOCKS[page]:
-        if "pymc_extras" not in block:
-            exec(compile(block, page, "exec"), names)
+        exec(compile(block, page, "exec"), names)
     assert tgs.inclusion_probabilities(names["idata"])["pip"].max() > 0.9
-
-
-@pytest.mark.slow
-@pytest.mark.default_backend
-def test_summing_out_with_pymc_extras_and_nutpie():
-    pytest.importorskip("pymc_extras")
-    pytest.importorskip("nutpie")
-    (block,) = (block for block in BLOCKS["models.md"] if "pymc_extras" in block)
-    names = {"pm": pm, "rng": np.random.default_rng(0)}
-    exec(block, names)
-    summed = tgs.summary(names["summed"], ["psi", "p"])
-    ours = tgs.summary(run(names["occupancy"], initvals={"z": np.ones(200, int)}), ["psi", "p"])
-    assert is_close(
-        ours["mean"], np.hypot(ours["mcse_mean"], summed["mcse_mean"]), summed["mean"].values
-    )
 
 
 def test_the_reference_lists_every_public_name():

@@ -17,6 +17,7 @@ from examples.benchmarks.measure import header, number, row, sample_chains
 
 # The ESS of a discrete element that hardly ever changes can't be estimated.
 LEAST_SD = 0.1
+RIVALS = ["default", "JAGS", "summed"]
 
 
 def from_pymc(model: pm.Model, step: Any, given: argparse.Namespace) -> tuple[pd.DataFrame, float]:
@@ -37,7 +38,6 @@ def from_jags(forms: Forms, given: argparse.Namespace) -> tuple[pd.DataFrame, fl
 def compare(name: str, given: argparse.Namespace) -> tuple[float, float]:
     """Print a row, and return our lead over the default and the seconds to build the step."""
     forms = MODELS[name](np.random.default_rng(given.seed))
-    tgs.TemperedGibbs(model=MODELS[name](np.random.default_rng(given.seed)).model)  # fills caches
     start, model = time.process_time(), forms.model
     step = tgs.TemperedGibbs(model=model)
     building = time.process_time() - start
@@ -50,26 +50,21 @@ def compare(name: str, given: argparse.Namespace) -> tuple[float, float]:
         table = table.loc[counted.intersection(table.index)]
         return table["ess"].where(table["sd"] > 0).fillna(1).min() / seconds
 
-    rivals = [from_pymc(model, None, given)]
-    rivals.append(from_jags(forms, given) if forms.jags and shutil.which("jags") else None)
-    rivals.append(from_pymc(forms.summed, None, given) if forms.summed else None)
+    has_jags = forms.jags and shutil.which("jags")
+    runs = {
+        "default": lambda: from_pymc(model, None, given),
+        "JAGS": lambda: from_jags(forms, given) if has_jags else None,
+        "summed": lambda: from_pymc(forms.summed, None, given) if forms.summed else None,
+    }
+    rivals = [run() if name in given.rivals else None for name, run in runs.items()]
     leads = [rival and speed(ours, seconds) / speed(*rival) for rival in rivals]
-    best = [rival for rival in rivals if rival][-1][0].loc[real]
+    best = next((rival[0] for rival in reversed(rivals) if rival), ours).loc[real]
     errors = np.hypot(ours["mcse_mean"][real], best["mcse_mean"])
     gap = ((ours["mean"][real] - best["mean"]).abs() / errors).max()
     cells = [f"{number(lead)}×" if lead else "" for lead in leads]
-    milliseconds = [
-        1e3 * s / given.chains / (given.tune + given.draws) for s in (seconds, rivals[0][1])
-    ]
-    row(
-        name,
-        number(speed(ours, seconds)),
-        *cells,
-        *map(number, milliseconds),
-        f"{building:.1f}",
-        number(gap),
-    )
-    return leads[0], building
+    per_draw = 1e3 * seconds / given.chains / (given.tune + given.draws)
+    row(name, number(speed(ours, seconds)), *cells, *map(number, (per_draw, building, gap)))
+    return leads[0] or np.nan, building
 
 
 if __name__ == "__main__":
@@ -79,9 +74,10 @@ if __name__ == "__main__":
     parser.add_argument("--tune", type=int, default=1000)
     parser.add_argument("--seed", type=int, default=2026)
     parser.add_argument("--only", nargs="+", choices=MODELS, default=list(MODELS))
+    parser.add_argument("--rivals", nargs="*", choices=RIVALS, default=RIVALS)
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")
     rivals = ("over the default", "over JAGS", "over summing out")
-    header("model", "ESS/s", *rivals, "ms a draw", "the default's", "s to build", "largest gap")
+    header("model", "ESS/s", *rivals, "ms a draw", "s to build", "largest gap")
     lead, build = np.median([compare(name, arguments) for name in arguments.only], axis=0)
     print(f"\nThe medians: {number(lead)} times the default, and {build:.1f} s to build.")
