@@ -9,7 +9,6 @@ import numpy as np
 import scipy.sparse as sp
 
 from pymc_tgs._base.budgets import WORK_BUDGET
-from pymc_tgs._base.errors import Unrecognised
 from pymc_tgs._base.kernels import inline, kernel, scalars
 from pymc_tgs._base.types import Array, Rng
 from pymc_tgs._chain.corrections import CorrectedSource, suits_controls
@@ -44,10 +43,7 @@ class LocalSource(CorrectedSource[LogpMemory]):
 
     def __init__(self, target: Target[Space], settings: Settings):
         self.target, space = target, target.layout
-        terms = target.terms()
-        if not terms:
-            raise Unrecognised
-        self.cliques = cliques = Cliques(target, terms)
+        self.cliques = cliques = Cliques(target, target.terms())
         members, places = np.nonzero(cliques.scopes >= 0)
         where = (cliques.scopes[members, places], members)
         shape = (space.size, len(cliques.scopes))

@@ -4,6 +4,7 @@ The messages that draw the labels also give log Z, the sum over all of them. Its
 entry is that entry's probability, and PyTensor carries those slopes back to the real variables.
 """
 
+import logging
 from collections.abc import Callable, Sequence
 from functools import cached_property, partial
 from typing import NamedTuple
@@ -33,6 +34,7 @@ from pymc_tgs._jump.modes import Effort
 from pymc_tgs._jump.pace import Pace
 from .forest import Forest, draw_forest, plant, weigh_forest
 
+_log = logging.getLogger("pymc.tgs")
 _SLOPES = "(slopes)"
 _LEAPFROG = 20_000  # operations, as `Target.work` counts them, that one costs in Python
 
@@ -105,6 +107,8 @@ class SummedSource(NutsSource):
         self._backward = snapshot.evaluator(gradient, state, self.reals.size, hot=True)
         self._sum = self._merge_equal_labels(state.size)
         point = snapshot.jittered(np.random.default_rng(0))
+        _log.info("Compiling the model with its labels summed out. A first run may take a minute.")
+        self.fill(point)  # which refuses a state of infinite mass
         logp, slope = self.given(point)(self.reals.pack(point))
         if np.isfinite(logp) and not np.isfinite(slope).all():
             raise Unrecognised("the sum over the labels has no finite gradient")
@@ -195,7 +199,7 @@ class SummedSource(NutsSource):
             if not (logp := run(values, slope)) < np.inf:
                 self._forward.raise_pending()
                 self._backward.raise_pending()
-                self.fill(point | self.reals.unpack(values))  # which explains an infinite entry
+                return -np.inf, slope  # an overflow, which NUTS takes for a divergence
             return logp, slope
 
         return function

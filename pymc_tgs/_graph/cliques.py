@@ -56,7 +56,7 @@ class Cliques:
         self.target, space, facts = target, target.layout, target.facts
         unchecked = without_checks(list(terms), facts, target.snapshot.model.check_bounds)
         terms, self._must_be_defined = unchecked or terms, unchecked is not None
-        if max(facts[term].width for term in terms) > WIDEST:
+        if not terms or max(facts[term].width for term in terms) > WIDEST:
             raise Unrecognised
         is_static = is_brief or not (space.has_cells or target.snapshot.varies(terms, space.vars))
         self.terms = terms = merged(terms, facts)

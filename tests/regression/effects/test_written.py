@@ -76,7 +76,8 @@ def test_effects_are_slopes_wherever_the_scales_stand(likelihood, product, scale
         LIKELIHOODS[likelihood](predictor(pm.Data("X", X)))
         slopes = predictor(pt.as_tensor(np.eye(3))) - predictor(pt.zeros((3, 3)))
     idata, (exact,) = prior_as_trace(model, slopes)
-    np.testing.assert_allclose(tgs.effects(idata, model)["mean"], exact.mean(axis=0), rtol=1e-9)
+    # The √2 in the probit of PyMC 5 has single precision.
+    np.testing.assert_allclose(tgs.effects(idata, model)["mean"], exact.mean(axis=0), rtol=1e-7)
 
 
 def test_a_residual_in_a_potential_is_no_part_of_the_predictor():
