@@ -141,11 +141,12 @@ def hidden_markov(rng: np.random.Generator, n: int) -> Study:
         sd = numpyro.sample("sd", dist.HalfNormal(2))
 
         def move(last, value):
-            z = numpyro.sample("z", dist.Categorical(P[last]), infer=ENUMERATED)
-            numpyro.sample("y", dist.Normal(mu[z], sd), obs=value)
+            with numpyro.plate("series", 1):
+                z = numpyro.sample("z", dist.Categorical(P[last]), infer=ENUMERATED)
+                numpyro.sample("y", dist.Normal(mu[z], sd), obs=value)
             return z, None
 
-        scan(move, 0, jax.numpy.asarray(y))
+        scan(move, jax.numpy.zeros(1, int), jax.numpy.asarray(y[:, None]))
 
     return write, rival
 
