@@ -177,7 +177,7 @@ def test_the_prior_of_the_linear_predictor_is_the_same_by_either_route(family, s
 
 @pytest.mark.slow
 @pytest.mark.default_backend
-@pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.parametrize("family", ["normal", "bernoulli", "cox"])  # the others wait for NUTS
 def test_the_posterior_is_the_same_by_either_route(family):
     one, other = (
         tgs.inclusion_probabilities(tgs.sample(model, 1000, **QUIET | {"tune": 150}))
