@@ -13,7 +13,6 @@ import pytensor.tensor as pt
 from scipy.special import expit
 
 Study = tuple[Callable[[bool], None], Callable]
-ENUMERATED = {"enumerate": "parallel"}
 
 
 def _detections(psi, p, y: np.ndarray, summed: bool) -> None:
@@ -28,7 +27,7 @@ def _detections(psi, p, y: np.ndarray, summed: bool) -> None:
 
 def _numpyro_detections(numpyro, dist, psi, p, y: np.ndarray) -> None:
     with numpyro.plate("unit", len(y)):
-        z = numpyro.sample("z", dist.Bernoulli(psi), infer=ENUMERATED)
+        z = numpyro.sample("z", dist.Bernoulli(psi), infer={"enumerate": "parallel"})
         numpyro.sample("y", dist.Bernoulli(z[..., None] * p).to_event(1), obs=y)
 
 
@@ -84,7 +83,7 @@ def mixture(rng: np.random.Generator, n: int) -> Study:
         mu = numpyro.sample("mu", dist.Normal(centres, 0.5).to_event(1))
         sd = numpyro.sample("sd", dist.LogNormal(np.zeros(3), 0.3).to_event(1))
         with numpyro.plate("row", n):
-            z = numpyro.sample("z", dist.Categorical(w), infer=ENUMERATED)
+            z = numpyro.sample("z", dist.Categorical(w), infer={"enumerate": "parallel"})
             numpyro.sample("y", dist.Normal(mu[z], sd[z]), obs=y)
 
     return write, rival
@@ -106,7 +105,7 @@ def latent_classes(rng: np.random.Generator, n: int) -> Study:
         w = numpyro.sample("w", dist.Dirichlet(np.full(3, 5.0)))
         p = numpyro.sample("p", dist.Beta(shapes, 7 - shapes).to_event(2))
         with numpyro.plate("row", n):
-            z = numpyro.sample("z", dist.Categorical(w), infer=ENUMERATED)
+            z = numpyro.sample("z", dist.Categorical(w), infer={"enumerate": "parallel"})
             numpyro.sample("y", dist.Bernoulli(p[z]).to_event(1), obs=y)
 
     return write, rival
@@ -142,7 +141,7 @@ def hidden_markov(rng: np.random.Generator, n: int) -> Study:
 
         def move(last, value):
             with numpyro.plate("series", 1):
-                z = numpyro.sample("z", dist.Categorical(P[last]), infer=ENUMERATED)
+                z = numpyro.sample("z", dist.Categorical(P[last]), infer={"enumerate": "parallel"})
                 numpyro.sample("y", dist.Normal(mu[z], sd), obs=value)
             return z, None
 
@@ -168,7 +167,7 @@ def topics(rng: np.random.Generator, n: int) -> Study:
         shares = numpyro.sample("shares", dist.Dirichlet(np.ones((n // 50, 3))).to_event(1))
         usage = numpyro.sample("usage", dist.Dirichlet(prior).to_event(1))
         with numpyro.plate("word", n):
-            z = numpyro.sample("z", dist.Categorical(shares[text]), infer=ENUMERATED)
+            z = numpyro.sample("z", dist.Categorical(shares[text]), infer={"enumerate": "parallel"})
             numpyro.sample("y", dist.Categorical(usage[z]), obs=words)
 
     return write, rival

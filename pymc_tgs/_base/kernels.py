@@ -233,20 +233,42 @@ def call_address(typing_context: object, address: Type, a: Type, b: Type, c: Typ
 
 
 def c_function(inner: Dispatcher, state_size: int, context_size: int, size: int) -> Any:
-    """Wrap a jitted ``(state, context) -> (result,)`` as a C function for `call_address`."""
-    pointer = numba.types.CPointer(numba.float64)
+    """Wrap a jitted ``(state, context) -> (result,)`` as a C function for `call_address`.
+
+    If ``inner`` raises, the caller finds ``out`` unchanged.
+    """
+    pointer, vectors = numba.types.CPointer(numba.float64), (numba.float64[::1],) * 2
+    arguments = tuple(inner.get_call_template(vectors, {})[2])  # which compiles it
+    compiled = inner.overloads[arguments]
+    returned = compiled.signature.return_type
+    address = compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name)
+
+    # By its address: a call by name would have all of its code optimised and compiled again.
+    @intrinsic
+    def call_inner(typing_context: object, state: Type, context: Type) -> tuple:
+        def generate(
+            target: BaseContext, builder: ir.IRBuilder, _: Signature, values: list
+        ) -> ir.Value:
+            prototype = target.call_conv.get_function_type(returned, arguments)
+            if len(arguments) == 1:  # it takes them as *args
+                values = [target.make_tuple(builder, *arguments, values)]
+            function = builder.inttoptr(ir.IntType(64)(address), prototype.as_pointer())
+            status, result = target.call_conv.call_function(
+                builder, function, returned, arguments, values
+            )
+            return builder.select(status.is_error, result.type(None), result)  # an empty array
+
+        return returned(*vectors), generate
 
     def entry(state: Array, context: Array, out: Array) -> None:
         state_array = numba.carray(state, (state_size,))
-        context_array = numba.carray(context, (context_size,))
-        try:
-            (result,) = inner(state_array, context_array)
-        except Exception:  # numba can catch no narrower class. The caller finds `out` unchanged
-            return
+        (result,) = call_inner(state_array, numba.carray(context, (context_size,)))
         for k in range(min(size, len(result))):
             out[k] = result[k]
 
-    return numba.cfunc(numba.void(pointer, pointer, pointer))(entry)
+    function = numba.cfunc(numba.void(pointer, pointer, pointer))(entry)
+    function.inner = inner  # whose code must live as long
+    return function
 
 
 def interpreter(kinds: list, program: Array, registers: Array, result: Array) -> Any:

@@ -21,8 +21,10 @@ UNSEEN = 0.0125  # a probability that 800 independent draws miss once in 20,000 
 def check(likelihood, effects="product", other_terms="intercept", **options):
     case = build(likelihood, effects, other_terms, np.random.default_rng(3), 2**14)
     step = tgs.TemperedGibbs(model=case.model, **options)
-    assert Path.COLLAPSED in path_of(step) and "s" not in [var.name for var in step.vars]
-    idata = run(case.model, [step, partner_of(step, case)], 400, 40)
+    assert Path.COLLAPSED in path_of(step)
+    # The step takes s only along with missing responses, which it sums out.
+    assert ("s" in [var.name for var in step.vars]) == (likelihood == "missing logit")
+    idata = run(case.model, list(filter(None, [step, partner_of(step, case)])), 400, 40)
 
     def exact(series):
         return np.tensordot(case.probability, series, 1)
