@@ -41,6 +41,7 @@ class TemperedGibbs(TemperedStep):
         regression, which the step integrates out of the flips under any likelihood. If labels are
         independent or form chains, it takes the real variables too, and moves them by NUTS with
         those labels summed out. Name only the integer variables to leave the others to PyMC.
+        Setting ``variant``, ``explore`` or ``flips_per_draw`` does that too.
     variant : {"wtgs", "tgs"}
         ``"wtgs"`` flips a binary coordinate more often the likelier it is to be 1, which suits
         sparse indicators. ``"tgs"`` flips all equally often.
@@ -169,6 +170,11 @@ class TemperedGibbs(TemperedStep):
                     f"TemperedGibbs cannot sample {var.name}: it is continuous. Leave it out of "
                     "vars, and pm.sample will give it to NUTS."
                 )
+        if asked and not continuous and self._settings.target_accept is not None:
+            raise ValueError(
+                "With only discrete variables in vars, the step runs no NUTS. Pass target_accept "
+                "to pm.sample, or leave vars out."
+            )
         if not sources:
             raise ValueError(
                 "The model has no free discrete variable, so TemperedGibbs has nothing to sample. "

@@ -8,7 +8,7 @@ import pytensor
 from pymc.exceptions import SamplingError
 from pytensor.graph.basic import Variable
 
-from pymc_tgs._base.errors import foreign_ops
+from pymc_tgs._base.errors import Unreadable, foreign_ops
 from pymc_tgs._base.types import Array, Rng
 from pymc_tgs._compat.nuts import NUTS_STATS, Nuts, QuadPotential
 from pymc_tgs._graph.layout import Layout, Point
@@ -99,8 +99,14 @@ class NutsSource(Source[NutsMemory]):
 
     def __init__(self, target: Target, settings: Settings):
         self._prepare(target, target.layout.vars, settings)
-        with foreign_ops():
-            slopes = pytensor.grad(target.total, self.reals.vars, disconnected_inputs="ignore")
+        try:
+            with foreign_ops():
+                slopes = pytensor.grad(target.total, self.reals.vars, disconnected_inputs="ignore")
+        except Unreadable as error:
+            raise ValueError(
+                f"target_accept is for NUTS, but the logp has no gradient in some of "
+                f"{', '.join(self.reals.slices)}. Leave it out, or pass it to pm.sample."
+            ) from error
         outputs, size = [target.total, *slopes], 1 + self.reals.size
         self._evaluate = target.snapshot.evaluator(outputs, self.reals, size, hot=True)
         self._evaluate.at(target.snapshot.point)  # compile it now, for all chains

@@ -20,17 +20,18 @@ from pytensor.graph.traversal import toposort
 from pytensor.tensor.basic import ScalarFromTensor, TensorFromScalar
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import CAReduce, Elemwise
-from pytensor.tensor.math import Sum
+from pytensor.tensor.math import Dot, Sum
 
 from pymc_tgs._base.errors import Unrecognised, foreign_ops
 from pymc_tgs._base.types import Array
 from pymc_tgs._compat.pytensor import without_nan_gradient
 from .facts import Facts
 from .linear import moved_inputs
-from .ops import op_of
+from .ops import is_matrix_product, op_of, scalar_op
 from .rules import rearranged
 
 _SMALL = 64  # elements
+_DEFINED = ps.Add, ps.Sub, ps.Mul, ps.Neg, ps.Exp, ps.Sigmoid, ps.Cast, ps.LogicalComparison
 
 
 class _Rows(NamedTuple):
@@ -84,7 +85,7 @@ class Pool:
     def _derive(self, var: Variable) -> Array:
         fact, node, op = self._facts[var], var.owner, op_of(var.owner)
         shape = np.shape(fact.value)
-        if fact.constant:
+        if fact.constant or (fact.fixed_shape and 0 in shape):
             return self._constants(np.asarray(fact.value)[None])
         if not fact.fixed_shape:
             raise Unrecognised
@@ -108,7 +109,7 @@ class Pool:
             (part,) = node.inputs
             axes = [1 + a for a in (range(part.ndim) if op.axis is None else op.axis)]
             ids = np.moveaxis(self.ids(part), axes, range(-len(axes), 0))
-            ids = ids.reshape(len(ids) * prod(shape), -1)
+            ids = ids.reshape(len(ids) * prod(shape), ids[0].size // prod(shape))
             return self._batched(op, op.clone(axis=(1,)), [ids], node.inputs, ())
         if not isinstance(op, Elemwise | Blockwise):
             return None
@@ -136,7 +137,8 @@ class Pool:
         if isinstance(scalar, ps.Switch):
             test, first, second = parts
             return np.where(self.is_known(test), np.where(self.values(test), first, second), ids)
-        for part in parts if isinstance(scalar, ps.Mul) else ():
+        is_product = isinstance(scalar, ps.Mul) and all(map(_is_defined, toposort([var])))
+        for part in parts if is_product else ():  # 0 times NaN would be NaN
             ids = np.where(self.is_known(part) & (self.values(part) == 0), part, ids)
         return ids
 
@@ -183,7 +185,7 @@ class Pool:
         """The ids of each row's results, which have this shape."""
         if not len(parts[0]):
             return np.zeros((0, *shape), np.int64)
-        flat = np.hstack([ids.reshape(len(ids), -1) for ids in parts])
+        flat = np.hstack([ids.reshape(len(ids), ids[0].size) for ids in parts])
         codes, first = distinct(flat)
         parts, depths = [ids[first] for ids in parts], self._table[flat[first], 1].max(1, initial=0)
         dtypes, results = [part.dtype for part in inputs], np.empty((len(first), *shape), np.int64)
@@ -270,6 +272,12 @@ class _Written:
             vector = vector[places]
         # A forbidden state has the weight 0, and may have an infinite slope.
         return without_nan_gradient(vector).reshape(ids.shape)
+
+
+def _is_defined(node: Apply) -> bool:
+    """Whether it is sure to make numbers of numbers."""
+    is_linear = moved_inputs(node) or is_matrix_product(node) or isinstance(op_of(node), Sum | Dot)
+    return bool(is_linear) or isinstance(scalar_op(node.outputs[0]), _DEFINED)
 
 
 def _as_constant(var: Variable, facts: Facts) -> Variable:

@@ -130,7 +130,7 @@ def _batched(inputs: Sequence[Fact], cores: list, out_shape: tuple[int, ...]) ->
             if ids.ndim != len(out_shape) and ids.size > 1:  # its core axes have gone, or changed
                 ids = ids.squeeze(tuple(axes))
                 ids = ids.reshape(ids.shape + (1,) * (len(out_shape) - ids.ndim))
-            parts.append(_broadcast(ids if ids.size > 1 else ids.reshape(()), uses, out_shape))
+            parts.append(_broadcast(ids.reshape(()) if ids.size == 1 else ids, uses, out_shape))
     return _union(parts)
 
 

@@ -31,6 +31,8 @@ def split_terms(
     @cache  # a graph may reach a variable by very many paths
     def split(var: Variable) -> Scaled:
         fact = facts[var]
+        if fact.fixed_shape and np.size(fact.value) == 0:
+            return {}
         if fact.uses is None:
             return {var: None} if is_whole else {}
         whole: Scaled = {var if fact.fixed_shape else var.sum(): None}

@@ -111,6 +111,23 @@ def test_a_sum_without_a_gradient_is_declined():
     with pm.Model():
         pm.Normal("y", pm.Bernoulli("z", 0.4, shape=5) * Opaque()(pm.Normal("mu")), observed=Y)
         assert [var.name for var in tgs.TemperedGibbs(compile_kwargs=INTERPRET).vars] == ["z"]
+        with pytest.raises(ValueError, match="no gradient"):
+            tgs.TemperedGibbs(target_accept=0.9, compile_kwargs=INTERPRET)
+
+
+def test_zero_times_an_undefined_number_has_no_mass():
+    with pm.Model():
+        pm.Normal("y", pm.Bernoulli("z", 0.5) * pt.log(pm.Normal("s", 1)), observed=0.0)
+        (source,) = tgs.TemperedGibbs(compile_kwargs=INTERPRET)._sources
+    assert source.given({})(np.array([-0.5]))[0] == -np.inf
+
+
+@pytest.mark.parametrize("fast_paths", [True, False])
+def test_a_selection_of_no_rows_adds_nothing(fast_paths):
+    with mixture() as model:
+        pm.Potential("censored", pm.logcdf(pm.Normal.dist((model["z"] * model["mu"])[Y > 9]), 9))
+        step = tgs.TemperedGibbs(compile_kwargs=INTERPRET, fast_paths=fast_paths)
+    assert (Path.SUMMED in path_of(step)) == fast_paths
 
 
 @pytest.mark.slow
@@ -128,6 +145,8 @@ def test_the_log_says_where_target_accept_goes(log):
     assert "Give target_accept to TemperedGibbs" in log.text
     with pytest.raises(ValueError, match="target_accept must be a number above 0"):
         tgs.TemperedGibbs(model=mixture(), target_accept=1)
+    with mixture() as model, pytest.raises(ValueError, match="runs no NUTS"):
+        tgs.TemperedGibbs([model["z"]], target_accept=0.9, compile_kwargs=INTERPRET)
 
 
 def test_the_audit_moves_the_real_variables():
