@@ -181,7 +181,7 @@ class TotalSource(Source[TotalMemory]):
             with suppress(Unreadable):
                 terms, row_of = self._by_row() or (terms, row_of)
         self.evaluate = target.snapshot.evaluator(terms, space, max(len(row_of), 1), hot=True)
-        self._market = Trades(
+        self.trades = Trades(
             address=0,
             state=np.zeros(space.size),
             context=np.zeros(0),
@@ -218,7 +218,7 @@ class TotalSource(Source[TotalMemory]):
     def draw(self, point: Point, pace: Pace, memory: TotalMemory, rng: Rng) -> Draw:
         space, evaluate = self.target.layout, self.evaluate
         state, context = space.pack(point), evaluate.context.pack(point)
-        trades = self._market._replace(address=evaluate.address, state=state, context=context)
+        trades = self.trades._replace(address=evaluate.address, state=state, context=context)
         memory.sizes = memory.sizes or TradeSizes(np.log2(1 + state) / 2 - 1, state.copy())
         memory.tuned += pace.tuning
         made = trade(trades, memory.sizes, self._rounds, memory.tuned * pace.tuning, rng)
@@ -234,10 +234,10 @@ class TotalSource(Source[TotalMemory]):
 class _TotalInspector(Inspector[TotalSource, TotalMemory]):
     def compare(self, point: Point, rng: Rng) -> list[tuple[Point, float]]:
         """A trade in one row, as the terms of that row alone see it."""
-        space, row_of = self.space, self.source._market.row_of
+        space, row_of = self.space, self.source.trades.row_of
         if not len(row_of):
             return []
-        x, row = space.pack(point, np.int64), rng.integers(len(self.source._market.old))
+        x, row = space.pack(point, np.int64), rng.integers(len(self.source.trades.old))
         counts = x.reshape(-1, self.source.width)[row]
         counts[[giver := counts.argmax(), giver - 1]] += [-1, 1]
         other = point | space.unpack(x)
