@@ -143,15 +143,17 @@ class _Chooser:
         settings, snapshot = self._settings, self._snapshot
         may_sum = settings.fast_paths and settings.has_default_effort and reals and vars
         labels = self._labels(vars, reals) if may_sum else None
-        nuts: NutsSource | None = None
-        if labels and (nuts := self._first([partial(SummedSource, labels, reals, settings)])):
-            others = [var for var in vars if var not in labels.target.layout.vars]
+        summed = labels and self._first([partial(SummedSource, labels, reals, settings)])
+        nuts: list[Source] = []
+        if summed:
+            own = summed.labels.target
+            others = [var for var in vars if var not in own.layout.vars]
             # Ties are crossed only by jumping together, so then the labels get both moves.
-            if not any(depends_on(graph, others) for graph in labels.target.factors.values()):
-                vars = others
+            summed.has_partner = any(depends_on(graph, others) for graph in own.factors.values())
+            vars, nuts = (vars if summed.has_partner else others), [summed]
         elif reals and settings.target_accept is not None and not settings.weighted:
-            nuts = NutsSource(Target(snapshot, Layout(reals, snapshot.point)), settings)
-        return (self.general(vars) if vars else []) + ([nuts] if nuts else [])
+            nuts = [NutsSource(Target(snapshot, Layout(reals, snapshot.point)), settings)]
+        return (self.general(vars) if vars else []) + nuts
 
     def _labels(self, vars: list[Variable], reals: list[Variable]) -> Labels | None:
         """All the variables with few values or else, from the largest down, those that fit."""

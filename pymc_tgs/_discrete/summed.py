@@ -91,6 +91,7 @@ class _Sum(NamedTuple):
 
 class SummedSource(NutsSource):
     target: Target[Space]
+    has_partner = False  # a source that moves the labels too, with those that they are tied to
 
     def __init__(self, labels: Labels, reals: Sequence[Variable], settings: Settings):
         self._prepare(labels.whole, reals, settings)
@@ -260,7 +261,7 @@ def _logp_and_slope(
 @inspector_of.register(SummedSource)
 class _SummedInspector(Inspector[SummedSource, NutsMemory]):
     def can_stick(self, pace: Pace) -> bool:
-        return self.source.labels.target.shares_model
+        return self.source.labels.target.shares_model and not self.source.has_partner
 
     def search(self, point: Point, pace: Pace, effort: Effort, rng: Rng) -> None:
         """Every draw forgets the labels, so no other start of theirs can help."""

@@ -171,5 +171,6 @@ def test_a_mixture_gets_no_advice_about_regressions(log):
         pm.MvNormal("y", mu[z], chol=pt.as_tensor(states.CHOL)[z], observed=Y.reshape(20, 2))
         tgs.TemperedGibbs(compile_kwargs=INTERPRET)
     assert [record.getMessage() for record in log.records if "Compiling" not in record.msg] == [
-        "TemperedGibbs: unweighted draws of z from local terms of independent coordinates"
+        "TemperedGibbs: unweighted draws of z from local terms, summed out while the step's own "
+        "NUTS moves mu. Give target_accept to TemperedGibbs, not to pm.sample"
     ]
