@@ -4,6 +4,7 @@ import os
 import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 
@@ -11,7 +12,7 @@ from pymc_tgs._base import kernels
 
 KERNELS = """
 import constants
-from compiling import inline, kernel
+from base.kernels import inline, kernel
 from constants import SCALE
 
 @inline
@@ -27,7 +28,8 @@ def shifted(x):
 @pytest.fixture
 def folder(tmp_path):
     """A small package that compiles as ours does, and starts without importing PyMC."""
-    shutil.copy(kernels.__file__, tmp_path / "compiling.py")
+    ignore = shutil.ignore_patterns("__pycache__")
+    shutil.copytree(Path(kernels.__file__).parent, tmp_path / "base", ignore=ignore)
     (tmp_path / "kernels.py").write_text(KERNELS)
     (tmp_path / "constants.py").write_text("SCALE, SHIFT = 2, 1")
     return tmp_path

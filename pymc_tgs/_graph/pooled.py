@@ -34,7 +34,7 @@ _SMALL = 64  # elements
 _DEFINED = ps.Add, ps.Sub, ps.Mul, ps.Neg, ps.Exp, ps.Sigmoid, ps.Cast, ps.LogicalComparison
 
 
-class _Rows(NamedTuple):
+class _Batch(NamedTuple):
     """One operation on some rows of arguments. Its results have consecutive ids, row by row."""
 
     kind: Hashable  # rows of one kind and depth are computed together
@@ -50,7 +50,7 @@ class Pool:
 
     def __init__(self, facts: Facts, labels: Mapping[Variable, Array]):
         """``labels`` has each label variable's value at each probe."""
-        self._facts, self._rows = facts, list[_Rows]()
+        self._facts, self._rows = facts, list[_Batch]()
         self._size, self._table = 0, np.zeros((0, 2))  # by id: its value, and its depth
         self._ids = {var: self._constants(values) for var, values in labels.items()}
 
@@ -98,7 +98,7 @@ class Pool:
         if fact.uses is not None:
             return self._whole(var)
         ids = self._new(np.zeros((1, *shape)), 1)
-        self._rows.append(_Rows(var, lambda: var, [], [], ids, 1))
+        self._rows.append(_Batch(var, lambda: var, [], [], ids, 1))
         return ids
 
     def _by_rule(self, var: Variable) -> Array | None:
@@ -201,7 +201,7 @@ class Pool:
             depth, parts = int(depths.max()) + 1, [ids[~is_known] for ids in parts]
             results[~is_known] = ids = self._new(np.zeros((count, *shape)), depth)
             kind = kind, *dtypes, *(part.shape[1:] for part in parts)
-            self._rows.append(_Rows(kind, apply, parts, dtypes, ids, depth))
+            self._rows.append(_Batch(kind, apply, parts, dtypes, ids, depth))
         return results[codes]
 
     def summands(self, ids: Array, owners: Array) -> tuple[Array, Array]:
@@ -217,7 +217,7 @@ class Pool:
 
     def graph(self, wanted: Array) -> tuple[Variable, Array]:
         """A vector that holds these elements, none of them a constant, and their places in it."""
-        is_needed, levels = np.zeros(self._size, bool), defaultdict[tuple, list[_Rows]](list)
+        is_needed, levels = np.zeros(self._size, bool), defaultdict[tuple, list[_Batch]](list)
         is_needed[wanted] = True
         for rows in reversed(self._rows):
             is_live = is_needed[rows.results.reshape(len(rows.results), -1)].any(axis=1)
@@ -240,7 +240,7 @@ class _Written:
         self._pool, self._vectors = pool, list[Variable]()
         self._vector_of, self._place = np.full((2, size), -1)
 
-    def add(self, alike: list[_Rows]) -> None:
+    def add(self, alike: list[_Batch]) -> None:
         arguments = map(np.concatenate, zip(*(rows.arguments for rows in alike), strict=True))
         inputs = list(map(self._take, arguments, alike[0].dtypes))
         results = np.concatenate([rows.results for rows in alike]).ravel()

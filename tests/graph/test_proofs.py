@@ -73,7 +73,8 @@ def test_a_name_is_no_proof(where, log):
     with pm.Model():
         effects = pm.Bernoulli("gamma", 0.5, shape=3) * prior("beta", 0.0, 1.0, shape=3)
         likelihood("y", X @ effects, 1.0, observed=y)
-        assert [var.name for var in tgs.TemperedGibbs(compile_kwargs=INTERPRET).vars] == ["gamma"]
+        path = path_of(tgs.TemperedGibbs(compile_kwargs=INTERPRET))
+    assert Path.COLLAPSED not in path if where == "prior" else Path.SURROGATE in path
     assert "passes over" not in log.text, "the proof must refuse it, and not only the check"
 
 
