@@ -153,6 +153,8 @@ class Inspector(Generic[Inspected, Memory]):
 
     def advantage(self, point: Point, rival: Point, rng: Rng) -> float:
         """Roughly, the log of how much more mass lies around ``rival``."""
+        if not isinstance(self.target.layout, Space):  # real variables are not searched
+            return 0.0
         return self._mode_of(rival, rng)[1] - self._mode_of(point, rng)[1]
 
     def _mode_of(self, point: Point, rng: Rng) -> tuple[Array, float]:

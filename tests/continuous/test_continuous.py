@@ -133,3 +133,9 @@ def test_an_indicator_at_zero_hides_nothing():
         step = tgs.ContinuousTemperedGibbs([model["c"]], compile_kwargs=INTERPRET)
     with pytest.raises(ValueError, match="conditional of c is not normal"):
         step.step(model.initial_point() | {"z": np.array(1)})
+
+
+def test_a_run_without_tuning():
+    with pm.Model() as model:
+        step = tgs.ContinuousTemperedGibbs([pm.Normal("x", shape=2)], compile_kwargs=INTERPRET)
+    assert np.ptp(values(run(model, step, draws=20, tune=0), "x")) > 0
