@@ -122,7 +122,6 @@ def with_penalty(g, b):
 
 
 LOOKALIKES = {
-    "shuffled": lambda g, b: X @ (g[::-1] * b),
     "squared": lambda g, b: X @ (g * b * b),
     "kinked far away": lambda g, b: X @ (g * pt.minimum(b, 50)),
     "gamma in the offset": lambda g, b: X @ (g * b) + g[0],
@@ -139,6 +138,14 @@ def test_lookalikes_take_a_general_path(lookalike):
         gamma, beta = pm.Bernoulli("gamma", 0.5, shape=5), pm.Normal("beta", shape=5)
         pm.Normal("y", LOOKALIKES[lookalike](gamma, beta), observed=y)
         assert [var.name for var in tgs.TemperedGibbs(compile_kwargs=INTERPRET).vars] == ["gamma"]
+
+
+def test_shuffled_indicators_keep_their_own_columns():
+    with pm.Model():
+        gamma, beta = pm.Bernoulli("gamma", 0.5, shape=5), pm.Normal("beta", shape=5)
+        pm.Normal("y", X @ (gamma[::-1] * beta), observed=y)
+        (source,) = tgs.TemperedGibbs(compile_kwargs=INTERPRET)._sources
+    np.testing.assert_array_equal(source.design.values, X[:, ::-1])
 
 
 def test_beta_stays_out_when_vars_leaves_it_out():
