@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from pymc.exceptions import SamplingError
 from scipy import stats
-from scipy.special import logsumexp
+from scipy.special import expit, logsumexp
 
 import pymc_tgs as tgs
 from pymc_tgs._chain.hamiltonian import Mass
@@ -54,8 +54,17 @@ def test_the_draws(kinds):
 
 
 @pytest.mark.slow
-def test_labels_are_drawn_afresh_and_the_trace_is_whole():
-    """Labels that leaned away from the old ones would be wrong together with the new mean."""
+def test_labels_are_drawn_afresh():
+    """Labels that leaned away from the old ones would follow the new t too closely."""
+    with pm.Model() as model:
+        pm.Bernoulli("z", logit_p=2 * pm.Normal("t"), shape=50)
+    idata = run(model, draws=2000)
+    chance = expit(2 * values(idata, "t"))
+    assert_mean(idata, (values(idata, "z").mean(axis=-1) - chance) * (chance - 0.5), 0.0)
+
+
+@pytest.mark.slow
+def test_the_trace_is_whole():
     idata, grid = run(mixture(), draws=4000, tune=200, cores=2), np.linspace(-5, 7, 601)
     on, off = 0.4 * stats.norm.pdf(Y, grid[:, None]), 0.6 * stats.norm.pdf(Y)
     mass = (on + off).prod(axis=1) * stats.norm.pdf(grid, 1)
