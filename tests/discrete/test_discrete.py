@@ -30,7 +30,7 @@ from tests.paths import Path, most_neighbours, path_of
 def source(request, monkeypatch):
     """Send a small model down each path in turn."""
     if request.param != "local":
-        monkeypatch.setattr(_choose, "_first", lambda *arguments: None)
+        monkeypatch.setattr(_choose._Chooser, "_first", lambda *arguments: None)
     if request.param == "blocks":
         monkeypatch.setattr(whole_logp, "LARGEST_WHOLE", 0)
         monkeypatch.setattr(whole_logp, "BLOCK", 3)
