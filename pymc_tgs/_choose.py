@@ -11,20 +11,21 @@ from pytensor.graph.basic import Variable
 
 from pymc_tgs._base.errors import Unreadable, Unrecognised
 from pymc_tgs._base.types import Array
-from pymc_tgs._chain.hamiltonian import NutsSource
+from pymc_tgs._chain.hamiltonian import NutsSource, PlainLogp
 from pymc_tgs._chain.inspector import inspector_of
 from pymc_tgs._chain.source import Settings, Source
 from pymc_tgs._chain.ties import is_tied
 from pymc_tgs._discrete.cell_sizes import ROOM, rooms, too_wide
 from pymc_tgs._discrete.local_terms import LocalSource
-from pymc_tgs._discrete.summed import Labels, SummedSource
+from pymc_tgs._discrete.summable import Labels
+from pymc_tgs._discrete.summed import SummedSource
 from pymc_tgs._discrete.switches import Switches
 from pymc_tgs._discrete.totals import TotalSource
 from pymc_tgs._discrete.updated_predictor import PredictorSource
 from pymc_tgs._discrete.whole_logp import LARGEST_WHOLE, LogpSource
 from pymc_tgs._discrete.wide_integers import CellSource
 from pymc_tgs._graph.cliques import why_not_local
-from pymc_tgs._graph.layout import Bounds, Layout, Space
+from pymc_tgs._graph.layout import Bounds, Layout, Space, names_of
 from pymc_tgs._graph.target import Snapshot, Target, depends_on
 from pymc_tgs._regression.recognise.slab import Lookalike, find_slab
 from pymc_tgs._regression.sources.collapsed import CollapsedSource
@@ -146,13 +147,12 @@ class _Chooser:
         summed = labels and self._first([partial(SummedSource, labels, reals, settings)])
         nuts: list[Source] = []
         if summed:
-            own = summed.labels.target
-            others = [var for var in vars if var not in own.layout.vars]
             # Ties are crossed only by jumping together, so then the labels get both moves.
-            summed.has_partner = any(depends_on(graph, others) for graph in own.factors.values())
-            vars, nuts = (vars if summed.has_partner else others), [summed]
+            own = [] if summed.labels.is_tied else summed.target.layout.vars
+            vars, nuts = [var for var in vars if var not in own], [summed]
         elif reals and settings.target_accept is not None and not settings.weighted:
-            nuts = [NutsSource(Target(snapshot, Layout(reals, snapshot.point)), settings)]
+            target = Target(snapshot, Layout(reals, snapshot.point))
+            nuts = [NutsSource(target, PlainLogp(target), settings)]
         return (self.general(vars) if vars else []) + nuts
 
     def _labels(self, vars: list[Variable], reals: list[Variable]) -> Labels | None:
@@ -160,15 +160,15 @@ class _Chooser:
 
         def labels_of(some: list[Variable]) -> Labels | None:
             with suppress(Unrecognised, Unreadable):
-                return Labels(self.target_of(some), reals)
+                return Labels(self.target_of(some), reals, [v for v in vars if v not in some])
             return None
 
         cut = rooms(self.target_of(vars), self._wide)
-        vars = [var for var in vars if var not in cut]
-        found = labels_of(vars) if vars else None
-        if found or len(vars) < 2:
+        whole = [var for var in vars if var not in cut]
+        found = labels_of(whole) if whole else None
+        if found or len(whole) < 2:
             return found
-        by_size = sorted(vars, key=lambda var: -self._snapshot.point[var.name].size)
+        by_size = sorted(whole, key=lambda var: -self._snapshot.point[var.name].size)
         for var in by_size[:_MOST_TRIED]:
             found = labels_of([*(found.target.layout.vars if found else ()), var]) or found
         return found
@@ -200,7 +200,7 @@ class _Chooser:
                 _log.info(
                     "TemperedGibbs must compute the whole logp for each change of %s, which is "
                     "slow, because %s.",
-                    ", ".join(list(target.layout.slices)[:5]),
+                    names_of(target.layout.vars),
                     why_not_local(target),
                 )
         return LogpSource(target, self._settings)

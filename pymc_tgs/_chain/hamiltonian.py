@@ -1,12 +1,12 @@
 """Real variables, moved inside the step by PyMC's NUTS."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import Protocol
 
 import numpy as np
 import pytensor
 from pymc.exceptions import SamplingError
-from pytensor.graph.basic import Variable
 
 from pymc_tgs._base.errors import Unreadable, foreign_ops
 from pymc_tgs._base.types import Array, Rng
@@ -14,7 +14,7 @@ from pymc_tgs._compat.nuts import NUTS_STATS, Nuts, QuadPotential
 from pymc_tgs._graph.layout import Layout, Point
 from pymc_tgs._graph.target import Target
 from pymc_tgs._jump.pace import Pace
-from .inspector import Inspector, inspector_of
+from .inspector import RealInspector, inspector_of
 from .source import Draw, Settings, Source, Tuning
 
 LogpAndSlope = Callable[[Array], tuple[float, Array]]
@@ -89,6 +89,40 @@ class NutsMemory:
     known: tuple[bytes, float, Array] | None = field(default=None, compare=False)
 
 
+class Differentiable(Protocol):
+    reals: Layout
+
+    def given(self, point: Point) -> LogpAndSlope:
+        """As a function of the real variables, with the others as the point has them."""
+
+
+class PlainLogp:
+    """That of a target of real variables, with nothing summed out."""
+
+    def __init__(self, target: Target):
+        self.reals = reals = target.layout
+        try:
+            with foreign_ops():
+                slopes = pytensor.grad(target.total, reals.vars, disconnected_inputs="ignore")
+        except Unreadable as error:
+            raise ValueError(
+                f"target_accept is for NUTS, but the logp has no gradient in some of "
+                f"{', '.join(reals.slices)}. Leave it out, or pass it to pm.sample."
+            ) from error
+        outputs, size = [target.total, *slopes], 1 + reals.size
+        self._evaluate = target.snapshot.evaluator(outputs, reals, size, hot=True)
+        self._evaluate.at(target.snapshot.point)  # compile it now, for all chains
+
+    def given(self, point: Point) -> LogpAndSlope:
+        context = self._evaluate.context.pack(point)
+
+        def function(values: Array) -> tuple[float, Array]:
+            (out,) = self._evaluate(values[None], context)
+            return out[0], out[1:]
+
+        return function
+
+
 class NutsSource(Source[NutsMemory]):
     """By itself it serves only to honour ``target_accept``."""
 
@@ -97,36 +131,12 @@ class NutsSource(Source[NutsMemory]):
     can_weight = False
     stat_types = NUTS_STATS
 
-    def __init__(self, target: Target, settings: Settings):
-        self._prepare(target, target.layout.vars, settings)
-        try:
-            with foreign_ops():
-                slopes = pytensor.grad(target.total, self.reals.vars, disconnected_inputs="ignore")
-        except Unreadable as error:
-            raise ValueError(
-                f"target_accept is for NUTS, but the logp has no gradient in some of "
-                f"{', '.join(self.reals.slices)}. Leave it out, or pass it to pm.sample."
-            ) from error
-        outputs, size = [target.total, *slopes], 1 + self.reals.size
-        self._evaluate = target.snapshot.evaluator(outputs, self.reals, size, hot=True)
-        self._evaluate.at(target.snapshot.point)  # compile it now, for all chains
-
-    def _prepare(self, target: Target, reals: Sequence[Variable], settings: Settings) -> None:
-        self.target, self.reals = target, Layout(reals, target.snapshot.point)
+    def __init__(self, target: Target, logp: Differentiable, settings: Settings):
+        self.target, self.logp, self.reals = target, logp, logp.reals
         self.tuning = Tuning(1, 1.0, least_draws=64)  # it makes no jumps, so any length will do
-        summed = set(target.layout.vars) - set(reals)
+        summed = set(target.layout.vars) - set(self.reals.vars)
         self._inputs = [v.name for v in target.snapshot.model.value_vars if v not in summed]
         self._target_accept = settings.target_accept or 0.8
-
-    def given(self, point: Point) -> LogpAndSlope:
-        """As a function of the real variables, with the others as the point has them."""
-        context = self._evaluate.context.pack(point)
-
-        def function(values: Array) -> tuple[float, Array]:
-            (out,) = self._evaluate(values[None], context)
-            return out[0], out[1:]
-
-        return function
 
     def _key(self, point: Point) -> bytes:
         return b"".join(np.asarray(point[name]).tobytes() for name in self._inputs)
@@ -137,7 +147,7 @@ class NutsSource(Source[NutsMemory]):
     def draw(self, point: Point, pace: Pace, memory: NutsMemory, rng: Rng) -> Draw:
         if memory.nuts is None and not pace.tuning:  # a trial, which has no time to tune
             return Draw({}, {}, 0.0, 0, {})
-        function, start = self.given(point), self.reals.pack(point)
+        function, start = self.logp.given(point), self.reals.pack(point)
         if memory.nuts is None:
             logp, slope = function(start)
             if not np.isfinite(logp + slope.sum()):
@@ -160,7 +170,4 @@ class NutsSource(Source[NutsMemory]):
         return Draw(values, values, 0.0, 0, stats)
 
 
-@inspector_of.register(NutsSource)
-class _NutsInspector(Inspector[NutsSource, NutsMemory]):
-    def can_stick(self, pace: Pace) -> bool:
-        return False
+inspector_of.register(NutsSource, RealInspector)

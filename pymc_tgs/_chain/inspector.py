@@ -153,8 +153,6 @@ class Inspector(Generic[Inspected, Memory]):
 
     def advantage(self, point: Point, rival: Point, rng: Rng) -> float:
         """Roughly, the log of how much more mass lies around ``rival``."""
-        if not isinstance(self.target.layout, Space):  # real variables are not searched
-            return 0.0
         return self._mode_of(rival, rng)[1] - self._mode_of(point, rng)[1]
 
     def _mode_of(self, point: Point, rng: Rng) -> tuple[Array, float]:
@@ -170,6 +168,16 @@ class Inspector(Generic[Inspected, Memory]):
             likeliest = space.decode(space.likeliest(draw.probability))
             state = likeliest if self.target.logp(point | likeliest) > logp else state
         return space.pack(state, np.int64), log_mass
+
+
+class RealInspector(Inspector[Inspected, Memory]):
+    """For real variables, which are audited but not searched."""
+
+    def can_stick(self, pace: Pace) -> bool:
+        return False
+
+    def advantage(self, point: Point, rival: Point, rng: Rng) -> float:
+        return 0.0
 
 
 @singledispatch

@@ -25,7 +25,7 @@ from pymc_tgs._compat.pymc import (
     get_random_generator,
     model_in_use,
 )
-from pymc_tgs._graph.layout import Point
+from pymc_tgs._graph.layout import Point, names_of
 from pymc_tgs._graph.target import Snapshot
 from pymc_tgs._jump.pace import Pace
 from .inspector import Inspector, inspector_of
@@ -146,13 +146,13 @@ class TemperedStep(Step, state=TemperedState):
             )
         if self.weighted and not (self._is_alone and sources[0].can_weight):
             raise ValueError(
-                f"weighted=True needs one jump process for all of {_names(self.vars)}. Real "
+                f"weighted=True needs one jump process for all of {names_of(self.vars)}. Real "
                 "variables must be jointly normal, and a regression needs the g-prior or a fixed "
                 "slab_variance. Otherwise leave weighted=True out."
             )
         step, kind = type(self).__name__, "weighted" if self.weighted else "unweighted"
         for source in sources:
-            shown = _names(source.target.layout.vars)
+            shown = names_of(source.target.layout.vars)
             _log.info("%s: %s draws of %s from %s", step, kind, shown, source.description)
 
     def _limit_flips(self, flips: int) -> None:
@@ -306,7 +306,3 @@ def _errors_for_users() -> Iterator[None]:
         raise SamplingError(*error.args) from None
     except Unreadable as error:  # where no slower path is left, the op's own error says most
         raise error.__cause__ or error from None
-
-
-def _names(vars: list[Variable]) -> str:
-    return ", ".join(var.name for var in vars[:5]) + ", ..." * (len(vars) > 5)

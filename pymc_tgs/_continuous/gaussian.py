@@ -15,7 +15,7 @@ from pytensor.graph.basic import Variable
 from pymc_tgs._base.budgets import MEMORY_BUDGET
 from pymc_tgs._base.kernels import inline, scalars
 from pymc_tgs._base.types import Array, Rng
-from pymc_tgs._chain.inspector import Inspector, inspector_of
+from pymc_tgs._chain.inspector import RealInspector, inspector_of
 from pymc_tgs._chain.source import Draw, Source, Tuning
 from pymc_tgs._graph.layout import Layout, Point
 from pymc_tgs._graph.polynomial import degree
@@ -220,11 +220,8 @@ class GaussianSource(Source[None]):
 
 
 @inspector_of.register(GaussianSource)
-class _GaussianInspector(Inspector[GaussianSource, None]):
+class _GaussianInspector(RealInspector[GaussianSource, None]):
     general_path = "Leave these variables out of vars, and pm.sample will give them to NUTS"
-
-    def can_stick(self, pace: Pace) -> bool:
-        return False
 
     def compare(self, point: Point, rng: Rng) -> list[tuple[Point, float]]:
         layout, groups = self.target.layout, self.source.groups

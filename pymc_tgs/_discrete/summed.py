@@ -1,220 +1,40 @@
-"""Labels that form a forest are summed out while NUTS moves the real variables, and then drawn.
+"""Labels that form a forest are summed out while NUTS moves the real variables, and then drawn."""
 
-The messages that draw the labels also give log Z, the sum over all of them. Its slope in a clique's
-entry is that entry's probability, and PyTensor carries those slopes back to the real variables.
-"""
-
-import logging
-from collections.abc import Callable, Sequence
-from functools import cached_property, partial
-from typing import NamedTuple
+from collections.abc import Sequence
 
 import numpy as np
-import pytensor
-import pytensor.tensor as pt
-import scipy.sparse as sp
 from pytensor.graph.basic import Variable
-from pytensor.graph.traversal import ancestors
 
-from pymc_tgs._base.budgets import MEMORY_BUDGET
-from pymc_tgs._base.errors import Unrecognised, foreign_ops
-from pymc_tgs._base.kernels import kernel, specialised
-from pymc_tgs._base.types import Array, Rng
-from pymc_tgs._chain.hamiltonian import LogpAndSlope, NutsMemory, NutsSource
+from pymc_tgs._base.types import Rng
+from pymc_tgs._chain.hamiltonian import NutsMemory, NutsSource
 from pymc_tgs._chain.inspector import Inspector, inspector_of
 from pymc_tgs._chain.source import Draw, Settings
-from pymc_tgs._compat.pytensor import stabilised, without_gradient_guards
-from pymc_tgs._graph.cliques import Cliques
-from pymc_tgs._graph.layout import Layout, Point, Space
-from pymc_tgs._graph.pooled import Pool, distinct
-from pymc_tgs._graph.target import Target, depends_on
-from pymc_tgs._graph.terms import split_terms, without_checks
-from pymc_tgs._jump.calls import call
+from pymc_tgs._graph.layout import Layout, Point, Space, names_of
+from pymc_tgs._graph.target import Target
 from pymc_tgs._jump.modes import Effort
 from pymc_tgs._jump.pace import Pace
-from .forest import Forest, draw_forest, plant, weigh_forest
-
-_log = logging.getLogger("pymc.tgs")
-_SLOPES = "(slopes)"
-_LEAPFROG = 20_000  # operations, as `Target.work` counts them, that one costs in Python
-
-
-class Labels:
-    """Some labels that form a forest, and are worth summing out of the logp of ``reals``."""
-
-    def __init__(self, target: Target[Space], reals: Sequence[Variable]):
-        snapshot, space, facts = target.snapshot, target.layout, target.facts
-        if not any(depends_on(graph, reals) for graph in target.factors.values()):
-            raise Unrecognised
-        check_bounds = snapshot.model.check_bounds
-        graphs = target.factors.values()
-        terms = [t for g in graphs for t in split_terms(g, facts, check_bounds, is_whole=True)]
-        terms = without_checks(terms, facts, check_bounds, is_whole=True) or terms
-        self.target, self.whole = target, Target(snapshot, space, reals)
-        # What no label affects matters to the real variables all the same.
-        self.rest = [term for term in terms if facts[term].uses is None]
-        self.rest += [g for name, g in self.whole.factors.items() if name not in target.factors]
-        self.cliques = cliques = Cliques(target, [t for t in terms if facts[t].uses is not None])
-        forest = plant(cliques.scopes, cliques.strides, cliques.starts, space.counts)
-        if forest is None or not self._pays():
-            raise Unrecognised
-        self.forest = forest
-
-    def _pays(self) -> bool:
-        """A gradient may cost the more, the more labels there are to hold the real variables."""
-        space, facts, probes = self.target.layout, self.target.facts, self.cliques.probes.places
-        values, extra, elements = float(space.counts.max()), 0.0, 0
-        for var in ancestors(self.cliques.terms):
-            if var.owner and (width := min(facts[var].width, 2)):
-                elements += np.size(facts[var].value)
-                extra += np.size(facts[var].value) * (min(values**width, len(probes)) - 1)
-        allowed = (np.sqrt(space.size) - 0.5) * (self.whole.work() + _LEAPFROG)
-        return extra <= allowed and elements * len(probes) <= MEMORY_BUDGET
-
-
-class _Sum(NamedTuple):
-    """The entries of the cliques, and last the rest of the logp, are ``offsets + matrix @ out``."""
-
-    out: Array  # of the forward function
-    ends: Array  # the matrix, by rows
-    columns: Array
-    multiples: Array
-    offsets: Array
-    values: Array
-    chances: Array  # by entry
-    forest: Forest  # of one label from each set with the same entries
-    repeats: Array  # by label: the size of its set
-    counts: Array
-    probability: Array  # by slot
-    state: Array  # the real variables, and then the slopes of log Z in `out`
+from .forest import draw_forest, weigh_forest
+from .summable import Labels
+from .summed_logp import SummedLogp
 
 
 class SummedSource(NutsSource):
     target: Target[Space]
-    has_partner = False  # a source that moves the labels too, with those that they are tied to
+    logp: SummedLogp
 
     def __init__(self, labels: Labels, reals: Sequence[Variable], settings: Settings):
-        self._prepare(labels.whole, reals, settings)
-        self.labels, self.extra_vars, snapshot = labels, reals, labels.target.snapshot
-        out = self._pool_terms()
-        size = self._matrix.shape[1]
-        slopes = pt.tensor(_SLOPES, shape=(size,), dtype="float64")
-        with foreign_ops():
-            known = {out: slopes}
-            gradient = pytensor.grad(None, reals, known_grads=known, disconnected_inputs="ignore")
-        out, *gradient = without_gradient_guards([out, *gradient])
-        state = Layout([*reals, slopes], snapshot.point | {_SLOPES: np.zeros(size)})
-        self._forward = snapshot.evaluator([out], self.reals, size, hot=True)
-        self._backward = snapshot.evaluator(gradient, state, self.reals.size, hot=True)
-        self._sum = self._merge_equal_labels(state.size)
-        point = snapshot.jittered(np.random.default_rng(0))
-        _log.info("Compiling the model with its labels summed out. A first run may take a minute.")
-        self.fill(point)  # which refuses a state of infinite mass
-        logp, slope = self.given(point)(self.reals.pack(point))
-        if np.isfinite(logp) and not np.isfinite(slope).all():
-            raise Unrecognised("the sum over the labels has no finite gradient")
-        names = ", ".join(var.name for var in reals[:5]) + ", ..." * (len(reals) > 5)
+        self.labels, self.extra_vars = labels, reals
+        logp = SummedLogp(labels, Layout(reals, labels.target.snapshot.point))
+        super().__init__(labels.whole, logp, settings)
         self.description = (
-            f"local terms, summed out while the step's own NUTS moves {names}. Give target_accept "
-            "to TemperedGibbs, not to pm.sample"
+            f"local terms, summed out while the step's own NUTS moves {names_of(reals)}. Give "
+            "target_accept to TemperedGibbs, not to pm.sample"
         )
-
-    def _pool_terms(self) -> Variable:
-        """Set the matrix and the offsets, and return the graph of the vector that they apply to."""
-        cliques, space, snapshot = self.labels.cliques, self.target.layout, self.target.snapshot
-        probes, free = cliques.probes, len(cliques.values)
-        terms = stabilised(cliques.terms, snapshot.model.check_bounds)
-        states = [space.decode(places) for places in probes.places]
-        labels = {var: np.array([state[var.name] for state in states]) for var in space.vars}
-        pool = Pool(snapshot.facts(space.vars), labels)
-        parts = (pool.ids(term) for term in terms)
-        ids = np.hstack(
-            [np.broadcast_to(p.reshape(len(p), -1), (len(states), p[0].size)) for p in parts]
-        )
-        is_free = cliques.scopes[cliques.scope_of, 0] < 0
-        by_probe = np.repeat(np.arange(len(states)), np.diff(probes.ends))
-        ids = np.append(ids[by_probe, probes.sources], ids[0, is_free])
-        entries = np.append(probes.entries, np.full(is_free.sum(), free))
-        ids, entries = pool.summands(ids, entries)
-        is_known = pool.is_known(ids)
-        self._offsets = np.bincount(entries[is_known], pool.values(ids[is_known]), free + 1)
-        is_open = ~is_known & np.isfinite(self._offsets)[entries]
-        if not is_open.any():
-            raise Unrecognised
-        vector, places = pool.graph(ids[is_open])
-        rest = pt.add(np.float64(0), *(term.sum() for term in self.labels.rest))
-        where = np.append(entries[is_open], free), np.append(1 + places, 0)
-        shape = free + 1, 1 + vector.type.shape[0]
-        self._matrix = sp.csr_array((np.ones(len(where[0])), where), shape)
-        return pt.concatenate([rest[None], vector])
-
-    def _merge_equal_labels(self, state_size: int) -> _Sum:
-        """Independent labels whose rows have equal data need only one sum."""
-        cliques, space, forest = self.labels.cliques, self.target.layout, self.labels.forest
-        matrix, repeats = self._matrix, np.ones(space.size)
-        scopes = cliques.scopes
-        is_alone = np.bincount(scopes[scopes >= 0], minlength=space.size) == 1
-        (own,) = np.nonzero(((scopes >= 0).sum(axis=1) == 1) & is_alone[scopes[:, 0]])
-        is_kept = np.ones(len(self._offsets), bool)
-        if len(own):
-            hashes = np.random.default_rng(0).integers(2**63, size=matrix.shape[1])
-            by_entry = np.c_[matrix.astype(np.int64) @ hashes, self._offsets.view(np.int64)]
-            counts = space.counts[scopes[own, 0], None]
-            entries = cliques.starts[own, None] + np.arange(counts.max()).clip(max=counts - 1)
-            kinds, first = distinct(np.hstack([counts, distinct(by_entry)[0][entries]]))
-            repeats[scopes[own, 0]], is_kept[entries] = 0, False
-            repeats[scopes[own[first], 0]], is_kept[entries[first]] = np.bincount(kinds), True
-        matrix = sp.csr_array(sp.diags_array(1.0 * is_kept) @ matrix)
-        matrix.eliminate_zeros()
-        return _Sum(
-            out=np.zeros(matrix.shape[1]),
-            ends=matrix.indptr.astype(np.uint32),
-            columns=matrix.indices.astype(np.uint32),
-            multiples=matrix.data,
-            offsets=self._offsets,
-            values=np.zeros(len(is_kept)),
-            chances=np.zeros(len(is_kept)),
-            forest=forest._replace(order=forest.order[repeats[forest.order] > 0]),
-            repeats=repeats,
-            counts=space.counts,
-            probability=np.zeros(space.slots),
-            state=np.zeros(state_size),
-        )
-
-    def __getstate__(self) -> dict:
-        return {name: value for name, value in vars(self).items() if name != "_kernel"}
-
-    @cached_property
-    def _kernel(self) -> Callable:
-        vector = self._sum.state
-        return specialised(_logp_and_slope, self._sum, 0, vector, 0, vector, vector, vector)
-
-    def given(self, point: Point) -> LogpAndSlope:
-        forward, backward = (
-            (f.address, f.context.pack(point)) for f in (self._forward, self._backward)
-        )
-        run = partial(self._kernel, self._sum, *forward, *backward)
-
-        def function(values: Array) -> tuple[float, Array]:
-            slope = np.zeros(len(values))
-            if not (logp := run(values, slope)) < np.inf:
-                self._forward.raise_pending()
-                self._backward.raise_pending()
-                return -np.inf, slope  # an overflow, which NUTS takes for a divergence
-            return logp, slope
-
-        return function
-
-    def fill(self, point: Point) -> float:
-        """Fill the cliques at the point, and return the rest of the logp."""
-        values = self._matrix @ self._forward.at(point) + self._offsets
-        self.labels.cliques.take(values[:-1], point)
-        return values[-1]
 
     def draw(self, point: Point, pace: Pace, memory: NutsMemory, rng: Rng) -> Draw:
         space, labels = self.target.layout, self.labels
         moved = super().draw(point, pace, memory, rng)
-        self.fill(point | moved.values)
+        self.logp.fill(point | moved.values)
         x, probability = space.encode(point), np.zeros(space.slots)
         # The old labels do not follow their new conditional, so they must not steer the draw.
         uniforms = rng.random((space.size, 1))
@@ -225,43 +45,11 @@ class SummedSource(NutsSource):
         return Draw(values, values, 0.0, flips, moved.stats | space.stats(probability), probability)
 
 
-@kernel
-def _logp_and_slope(
-    work: _Sum, forward: int, forward_context: Array, backward: int, backward_context: Array,
-    reals: Array, slope: Array,
-) -> float:  # fmt: skip
-    """An entry that is undefined has no mass."""
-    if not call(forward, reals, forward_context, work.out):
-        return -np.inf
-    for row in range(len(work.values)):
-        total = work.offsets[row]
-        for k in range(work.ends[row], work.ends[row + 1]):
-            total += work.multiples[k] * work.out[work.columns[k]]
-        if total == np.inf:
-            return total
-        work.values[row] = total if total < np.inf else -np.inf
-    logp = work.values[-1] + weigh_forest(
-        work.forest, work.values, work.counts, work.repeats, work.probability, work.chances
-    )
-    if logp == -np.inf:
-        return logp
-    work.chances[-1], slopes = 1.0, work.state[len(reals) :]
-    for i in range(len(reals)):
-        work.state[i] = reals[i]
-    for k in range(len(slopes)):
-        slopes[k] = 0.0
-    for row in range(len(work.values)):
-        for k in range(work.ends[row], work.ends[row + 1]):
-            slopes[work.columns[k]] += work.multiples[k] * work.chances[row]
-    if not call(backward, work.state, backward_context, slope):
-        return -np.inf
-    return np.inf if slope[0] == np.inf else logp
-
-
 @inspector_of.register(SummedSource)
 class _SummedInspector(Inspector[SummedSource, NutsMemory]):
     def can_stick(self, pace: Pace) -> bool:
-        return self.source.labels.target.shares_model and not self.source.has_partner
+        # The source that moves the labels along with their ties reports on those.
+        return self.source.labels.target.shares_model and not self.source.labels.is_tied
 
     def search(self, point: Point, pace: Pace, effort: Effort, rng: Rng) -> None:
         """Every draw forgets the labels, so no other start of theirs can help."""
@@ -278,9 +66,9 @@ class _SummedInspector(Inspector[SummedSource, NutsMemory]):
     def _logp(self, point: Point) -> float:
         """The logp that NUTS sees, plus that of the labels given the real variables."""
         source, space, cliques = self.source, self.space, self.source.labels.cliques
-        if (summed := source.given(point)(source.reals.pack(point))[0]) == -np.inf:
+        if (summed := source.logp.given(point)(source.reals.pack(point))[0]) == -np.inf:
             return summed
-        source.fill(point)
+        source.logp.fill(point)
         scratch = np.ones(space.size), np.zeros(space.slots), np.zeros(len(cliques.values))
         log_sum = weigh_forest(source.labels.forest, cliques.values, space.counts, *scratch)
         return summed + cliques.values[cliques.entries(space.encode(point))].sum() - log_sum

@@ -156,6 +156,11 @@ class _Stat(NamedTuple):
     slots: Array | slice | None  # None if the values have to be spread out
 
 
+def names_of(vars: Sequence[Variable]) -> str:
+    """For a message."""
+    return ", ".join(var.name for var in vars[:5]) + ", ..." * (len(vars) > 5)
+
+
 def probability_stat(name: str) -> str:
     return f"{name}_probability"
 

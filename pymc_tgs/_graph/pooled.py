@@ -137,9 +137,10 @@ class Pool:
         if isinstance(scalar, ps.Switch):
             test, first, second = parts
             return np.where(self.is_known(test), np.where(self.values(test), first, second), ids)
-        is_product = isinstance(scalar, ps.Mul) and all(map(_is_defined, toposort([var])))
-        for part in parts if is_product else ():  # 0 times NaN would be NaN
+        for part in parts if isinstance(scalar, ps.Mul) else ():
             ids = np.where(self.is_known(part) & (self.values(part) == 0), part, ids)
+        if (ids >= 0).any() and not all(map(_is_defined, toposort([var]))):
+            ids[:] = -1  # 0 times NaN would be NaN
         return ids
 
     def _moved(self, node: Apply) -> Array | None:

@@ -89,8 +89,8 @@ def test_equal_rows_are_merged_and_counted(seed):
         pm.Poisson("y", pt.exp(pm.Flat("mu", shape=3))[z, None], observed=y)
         (source,) = tgs.TemperedGibbs(compile_kwargs=INTERPRET)._sources
     fits = stats.poisson.logpmf(y[..., None], np.exp(mu)).sum(axis=1) + np.log([0.2, 0.3, 0.5])
-    assert source.given({})(mu)[0] == pytest.approx(logsumexp(fits, axis=1).sum(), abs=1e-4)
-    assert len(source._sum.forest.order) <= 9
+    assert source.logp.given({})(mu)[0] == pytest.approx(logsumexp(fits, axis=1).sum(), abs=1e-4)
+    assert len(source.logp._sum.forest.order) <= 9
 
 
 @pytest.mark.parametrize("options", [{"flips_per_draw": 5}, {"fast_paths": False}, {"vars": "z"}])
@@ -128,7 +128,7 @@ def test_zero_times_an_undefined_number_has_no_mass():
     with pm.Model():
         pm.Normal("y", pm.Bernoulli("z", 0.5) * pt.log(pm.Normal("s", 1)), observed=0.0)
         (source,) = tgs.TemperedGibbs(compile_kwargs=INTERPRET)._sources
-    assert source.given({})(np.array([-0.5]))[0] == -np.inf
+    assert source.logp.given({})(np.array([-0.5]))[0] == -np.inf
 
 
 @pytest.mark.parametrize("fast_paths", [True, False])
@@ -162,7 +162,7 @@ def test_the_audit_moves_the_real_variables():
     """The labels' conditionals would all stay right without the prior of mu."""
     model = mixture()
     step = tgs.TemperedGibbs(model=model, compile_kwargs=INTERPRET)
-    work = step._sources[0]._sum
+    work = step._sources[0].logp._sum
     work.multiples[work.ends[-2] :] = 0.5
     with pytest.raises(SamplingError, match="can't be trusted"):
         run(model, step, draws=20, tune=64, chains=1)

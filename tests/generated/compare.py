@@ -154,7 +154,7 @@ def sum_disagrees(case, step, seed):
             rv = model[name]
             value = model.rvs_to_transforms[rv].forward(pt.as_tensor(given[name]), *rv.owner.inputs)
             point[model.rvs_to_values[rv].name] = value.eval()
-        function, at = source.given(point), source.reals.pack(point)
+        function, at = source.logp.given(point), source.reals.pack(point)
         (logp, slope), step_size = function(at), 1e-4 * rng.normal(size=len(at))
         change = (function(at + step_size)[0] - function(at - step_size)[0]) / 2
         if not np.isclose(slope @ step_size, change, rtol=1e-2, atol=1e-7):

@@ -12,8 +12,8 @@ from scipy.special import logsumexp, softmax
 from pymc_tgs._base.types import Array, Rng
 from pymc_tgs._regression.design.design import Design
 from pymc_tgs._regression.design.gram import Gram
-from .metropolis import ColumnPool
 from .posing import Centre, Posed, SlabState, pose
+from .true_logp import ColumnPool
 from .unswitched import Products, Shear, Terms
 
 # Tuning computes a dozen Gram matrices. Beyond so many columns or operations, rows come on demand.

@@ -19,8 +19,8 @@ from pymc_tgs._regression.engine.prior import Prior
 from pymc_tgs._regression.engine.problem import Problem
 from pymc_tgs._regression.engine.scan import ScanMemory, Scanned
 from pymc_tgs._regression.engine.windows import choose_scan
+from .exact_draw import Metropolis
 from .fitting import Fitter, Likelihood, Sample, Surrogate
-from .metropolis import Metropolis
 from .posing import Posed, SlabState, draw_effects
 from .unswitched import Terms
 

@@ -18,7 +18,7 @@ from pymc_tgs._graph.polynomial import degree
 from pymc_tgs._graph.predictor import Reach
 from pymc_tgs._graph.target import Snapshot
 from pymc_tgs._graph.terms import split_terms
-from pymc_tgs._regression.quadratic.metropolis import logit_logp
+from pymc_tgs._regression.quadratic.true_logp import logit_logp
 from pymc_tgs._regression.recognise.slab import LINEAR_PART, Lookalike, Slab
 
 _GIVEN = "(given)"
