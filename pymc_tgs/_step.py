@@ -141,7 +141,7 @@ class TemperedGibbs(TemperedStep):
         used = set(ancestors([regression.gamma], model.free_RVs))
         first = next((model.rvs_to_values[rv] for rv in model.free_RVs if rv in used), None)
         if first in self.vars:
-            self._constant_stats = signatures(regression)
+            self._constant_stats |= signatures(regression)
         if self._serves_pm_sample and regression.normal and not regression.from_summary:
             _log.info(
                 "The coefficients of %r are integrated out, so pm.sample_posterior_predictive "

@@ -13,7 +13,7 @@ MODULES = {
     path.relative_to(ROOT): ast.parse(path.read_text("utf-8")) for path in ROOT.rglob("*.py")
 }
 # Each may import only those after it.
-LAYERS = ["__init__", "_sampling", "_step", "_choose", "_fine_mapping"]
+LAYERS = ["__init__", "_sampling", "_step", "_choose", "_labels", "_fine_mapping"]
 LAYERS += ["effects", "sources", "models", "recognise", "quadratic", "engine", "design", "formula"]
 LAYERS += ["tables", "_regression", "_continuous", "_discrete", "_chain", "_summaries", "_graph"]
 LAYERS += ["_compat", "_jump", "_base"]

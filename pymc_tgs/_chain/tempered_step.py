@@ -2,7 +2,7 @@
 
 import logging
 from abc import abstractmethod
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import reduce
@@ -66,7 +66,6 @@ class TemperedStep(Step, state=TemperedState):
     default_blocked = True
     tune: bool
     _snapshot: Snapshot | None = None  # None if the sources need no graph
-    _constant_stats: Mapping[str, Array | float] = {}
 
     def __init__(
         self,
@@ -136,6 +135,9 @@ class TemperedStep(Step, state=TemperedState):
         self.vars = list(dict.fromkeys(own))
         self._least_tuning = max(source.tuning.least_draws for source in sources)
         self._stat_shapes = {k: v for source in sources for k, v in source.stat_shapes().items()}
+        self._constant_stats: dict[str, Array | float] = {}
+        for source in sources:
+            self._constant_stats |= source.target.layout.lowest_values()
         left = [var.name for var in value_vars if var not in self.vars]
         self._is_alone = not left and len(sources) == 1
         awaits_others = len(self.vars) > 1 and sources[0].tuning.awaits_extras

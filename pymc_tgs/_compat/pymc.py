@@ -9,6 +9,7 @@ from pymc.distributions.custom import CustomSymbolicDistRV
 from pymc.distributions.distribution import PartialObservedRV
 from pymc.initial_point import make_initial_point_fns_per_chain
 from pymc.logprob.utils import CheckParameterValue
+from pymc.model.transform.conditioning import remove_value_transforms
 from pymc.pytensorf import constant_fold, extract_obs_data, rvs_in_graph
 from pymc.sampling.mcmc import assign_step_methods, instantiate_steppers
 from pymc.step_methods.compound import BlockedStep, CompoundStep, StepMethodState
@@ -68,6 +69,13 @@ def model_in_use(model: pm.Model | None) -> pm.Model:
     if len(distinct := list(dict.fromkeys(observed))) < len(observed):
         list.__init__(observed, distinct)  # its own class allows nothing but appending
     return model
+
+
+def without_transforms(model: pm.Model) -> pm.Model:
+    """A copy. PyMC refuses to copy initial values, which an ordered prior usually has."""
+    plain = object.__new__(type(model))
+    vars(plain).update(vars(model), rvs_to_initial_values=dict.fromkeys(model.free_RVs))
+    return remove_value_transforms(plain)
 
 
 def with_other_steps(model: pm.Model, own: Step, point: dict) -> CompoundStep:

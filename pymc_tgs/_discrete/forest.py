@@ -12,6 +12,7 @@ from scipy.sparse import csgraph
 
 from pymc_tgs._base.kernels import inline, kernel
 from pymc_tgs._base.types import Array
+from pymc_tgs._jump import elementary
 from pymc_tgs._jump.gibbs import normalise, turned, value_at
 
 # The columns of `Forest.nodes`. _OWN and _SHARED say where a clique starts, or are -1.
@@ -111,6 +112,44 @@ def weigh_forest(
                 entry = node[_SHARED] + u * node[_PARENT_STRIDE] + v * node[_STRIDE]
                 chances[entry] = share * forest.given_parent[node[_SHARED] + u * counts[i] + v]
     return total
+
+
+@kernel
+def log_chances(forest: Forest, cliques: Array, counts: Array, slots: Array, out: Array) -> None:
+    """The log probability of each slot and each entry of the cliques, however small it is."""
+    _pass_messages(forest, cliques, counts)
+    for i in forest.order:
+        node, count = forest.nodes[i], counts[i]
+        belief, own = forest.belief[node[_SLOT] :][:count], slots[node[_SLOT] :][:count]
+        if node[_PARENT] < 0:
+            elementary.copy(belief, own)
+            total = normalise(own)
+            for v in range(count):
+                own[v] = belief[v] - total
+        else:
+            _log_chances_below(forest, cliques, counts, i, slots, out)
+        for v in range(count if node[_OWN] >= 0 else 0):
+            out[node[_OWN] + v] = own[v]
+
+
+@inline
+def _log_chances_below(
+    forest: Forest, cliques: Array, counts: Array, i: int, slots: Array, out: Array
+) -> None:
+    node = forest.nodes[i]
+    parent, scratch = node[_PARENT], forest.given_parent[node[_SHARED] :]
+    for u in range(counts[parent]):
+        start = node[_SHARED] + u * node[_PARENT_STRIDE]
+        for v in range(counts[i]):
+            entry = start + v * node[_STRIDE]
+            out[entry] = scratch[v] = forest.belief[node[_SLOT] + v] + cliques[entry]
+        above = slots[forest.nodes[parent, _SLOT] + u] - normalise(scratch[: counts[i]])
+        for v in range(counts[i]):
+            out[start + v * node[_STRIDE]] += above
+    for v in range(counts[i]):
+        for u in range(counts[parent]):
+            scratch[u] = out[node[_SHARED] + u * node[_PARENT_STRIDE] + v * node[_STRIDE]]
+        slots[node[_SLOT] + v] = normalise(scratch[: counts[parent]])
 
 
 @inline

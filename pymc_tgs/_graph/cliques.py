@@ -51,15 +51,22 @@ class _Probes(NamedTuple):
 class Cliques:
     """``values`` holds one clique after another, each at all the values of its scope."""
 
-    def __init__(self, target: Target[Space], terms: Sequence[Variable], is_brief: bool = False):
-        """With ``is_brief`` the cliques are filled once, which is not worth compiling for."""
+    def __init__(
+        self, target: Target[Space], terms: Sequence[Variable], is_brief: bool = False,
+        keeps_elements: bool = False,
+    ):  # fmt: skip
+        """With ``is_brief`` the cliques are filled once, which is not worth compiling for.
+
+        With ``keeps_elements``, ``evaluate`` gives every element of the terms as they are.
+        """
         self.target, space, facts = target, target.layout, target.facts
-        unchecked = without_checks(list(terms), facts, target.snapshot.model.check_bounds)
+        check_bounds = target.snapshot.model.check_bounds
+        unchecked = None if keeps_elements else without_checks(list(terms), facts, check_bounds)
         terms, self._must_be_defined = unchecked or terms, unchecked is not None
         if not terms or max(facts[term].width for term in terms) > WIDEST:
             raise Unrecognised
         is_static = is_brief or not (space.has_cells or target.snapshot.varies(terms, space.vars))
-        self.terms = terms = merged(terms, facts)
+        self.terms = terms = list(terms) if keeps_elements else merged(terms, facts)
         self.scopes, scope_of = distinct_rows(padded(by_element(terms, facts)))
         self.scope_of = scope_of  # by element of the terms
         counts = np.where(self.scopes < 0, 1, space.counts[self.scopes])

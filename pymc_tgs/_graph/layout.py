@@ -55,6 +55,9 @@ class Layout:
     def stat_shapes(self) -> dict[str, tuple[int, ...]]:
         return {}
 
+    def lowest_values(self) -> dict[str, float]:
+        return {}
+
     def views(self, flat: Variable) -> dict[Variable, Variable]:
         """Each variable as a function of a symbolic flat vector."""
         views = {}
@@ -121,6 +124,11 @@ class Space(Layout):
 
     def stat_shapes(self) -> dict[str, tuple[int, ...]]:
         return {stat.name: stat.shape for stat in self._stats}
+
+    def lowest_values(self) -> dict[str, float]:
+        """Stats that say which value each variable's first probability is of."""
+        others = (name for name in self.slices if not self.is_binary(name))
+        return {f"{k}_lowest_value": float(self.cells.lowest[self.slices[k]].min()) for k in others}
 
     def stats(self, probability: Array) -> Point:
         """Sampler stats from the probability of each slot."""

@@ -154,6 +154,19 @@ def without_checks(
     Inside a mixture, say, one invalid row changes every row. So the check is taken out, and its
     conditions become terms that are NaN where they fail.
     """
+    bare, conditions = apart_from_checks(terms, facts, check_bounds)
+    if bare == terms:
+        return None
+    graphs = bare + conditions
+    found = [term for graph in graphs for term in split_terms(graph, facts, check_bounds, is_whole)]
+    widest = [max((facts[term].width for term in some), default=0) for some in (found, terms)]
+    return found if 0 < widest[0] < widest[1] else None
+
+
+def apart_from_checks(
+    terms: list[Variable], facts: Facts, check_bounds: bool
+) -> tuple[list[Variable], list[Variable]]:
+    """The terms without their wide checks, and those checks as terms that are 0 or NaN."""
     bare: dict[Variable, Variable] = {}
     conditions = []
     for node in toposort(terms):
@@ -162,12 +175,8 @@ def without_checks(
             bare[node.outputs[0]], *tests = substituted(node.inputs, bare)
             is_made = check_bounds or not node.op.can_be_replaced_by_ninf
             conditions += [part for test in tests for part in _conjuncts(test) if is_made]
-    if not bare:
-        return None
-    graphs = substituted(terms, bare) + [pt.switch(test, 0.0, np.nan) for test in conditions]
-    found = [term for graph in graphs for term in split_terms(graph, facts, check_bounds, is_whole)]
-    widest = [max((facts[term].width for term in some), default=0) for some in (found, terms)]
-    return found if 0 < widest[0] < widest[1] else None
+    conditions = [pt.switch(test, 0.0, np.nan) for test in conditions]
+    return (substituted(terms, bare) if bare else terms), conditions
 
 
 def widening(term: Variable, facts: Facts, most: int) -> Variable:

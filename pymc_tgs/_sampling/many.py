@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 from numpy.random import SeedSequence
 
+from pymc_tgs._base.progress import progress_bar
 from pymc_tgs._base.types import Array
 from pymc_tgs._base.warnings import warn
 from pymc_tgs._compat.arviz import Trace
@@ -26,7 +27,7 @@ from pymc_tgs._regression.design.gram import Gram
 from pymc_tgs._regression.models.keywords import Arguments
 from pymc_tgs._regression.models.writing import write_model
 from .chains import pack, unpack
-from .single import Run, executor_or_threads, progress_bar
+from .single import Run, executor_or_threads
 
 _log = logging.getLogger("pymc.tgs")
 _QUEUED = 64  # tasks submitted ahead, besides two for each Dask thread

@@ -156,7 +156,7 @@ class Plan:
             if all(len(record.stats[name]) == len(coords["draw"]) for record in records)
         }
         constants = self.step.methods[0]._constant_stats
-        attrs = {CHOICES: constants[CHOICES]} if constants else {}
+        attrs = {CHOICES: constants[CHOICES]} if CHOICES in constants else {}
         data = {
             var.name: xr.DataArray(var.data, coords=self._coords(var.name, var.data.shape))
             for var in self.model.data_vars

@@ -1,18 +1,17 @@
 """`sample`: one model, without a dense trace."""
 
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass
 
 import numpy as np
 import pymc as pm
-from rich.console import Console
-from rich.progress import MofNCompleteColumn, Progress, TimeElapsedColumn
 
 from pymc_tgs._base.arguments import require_count, require_positive
 from pymc_tgs._base.blas import one_blas_thread
+from pymc_tgs._base.progress import progress_bar
 from pymc_tgs._base.types import Seed
 from pymc_tgs._compat.arviz import Trace
 from pymc_tgs._compat.dask import as_executor
@@ -70,17 +69,6 @@ class Run:
         with progress_bar(self.chains * (tune + self.draws), show) as report:
             records = run_chains(plan, rngs, tune, self.draws, self.target_mcse, executor, report)
         return plan.container(records)
-
-
-@contextmanager
-def progress_bar(total: int, show: bool) -> Iterator[Callable[[int], None]]:
-    if not show:
-        yield lambda done: None
-        return
-    columns = *Progress.get_default_columns(), MofNCompleteColumn(), TimeElapsedColumn()
-    with Progress(*columns, console=Console()) as progress:  # older consoles show only one
-        task = progress.add_task("Sampling", total=total)
-        yield lambda done: progress.update(task, completed=done)
 
 
 @contextmanager

@@ -1,15 +1,15 @@
 """When an estimate deserves a warning, and what the warning says."""
 
-from collections.abc import Sequence
+from collections.abc import Callable
 from enum import IntEnum
 
 import numpy as np
-import pandas as pd
 
 from pymc_tgs._base.types import Array
 from pymc_tgs._base.warnings import warn
 from pymc_tgs._compat.arviz import MIN_DRAWS, Trace
-from .estimates import R_HAT_LIMIT, kish_size
+from .estimates import R_HAT_LIMIT, draw_weights, kish_size
+from .states import switched_labels
 from .variables import read_stat
 
 # Two standard errors are then 0.05.
@@ -64,6 +64,14 @@ ALARMS = {
 }
 
 
+SWITCHED = (
+    "The labels of {name} have switched: the chains agree but for the names of the components, so "
+    "an average over them describes none. Give the components an ordered prior, as in "
+    "pm.Normal('mu', 0, 10, shape=2, transform=pm.distributions.transforms.ordered, "
+    "initval=[-1, 1]), and sample again."
+)
+
+
 def relay_alarms(idata: Trace) -> None:
     """Warn the caller of a public function of the alarms that stood when a chain ended."""
     diverging = read_stat(idata, "diverging")
@@ -101,9 +109,20 @@ def judge_means(ess: Array, r_hat: Array, share: Array) -> tuple[Array, Array]:
     return (r_hat > R_HAT_LIMIT) & (share >= RARE_SHARE), (ess < ESS_LIMIT) & (share >= RARE_SHARE)
 
 
+def checked_errors(
+    idata: Trace, label: Callable[[int], str], mcse: Array, r_hat: Array, r_hat_limit: float
+) -> Array:
+    """Give the warnings about some probabilities, and return their errors as far as known."""
+    relay_alarms(idata)
+    disagree, imprecise = judge_probabilities(mcse, r_hat, r_hat_limit)
+    flags = {"disagree": disagree, "imprecise": imprecise, "severity": mcse}
+    warn_about(idata, label, mcse=mcse, r_hat=r_hat, too_short=bool(np.isnan(mcse).any()), **flags)
+    return unknown_if_stuck(idata, mcse)
+
+
 def warn_about(
-    labels: Sequence[str] | pd.Index,
-    weights: Array,
+    idata: Trace,
+    label: Callable[[int], str],
     *,
     mcse: Array,
     r_hat: Array,
@@ -118,9 +137,12 @@ def warn_about(
         rows = np.flatnonzero(flagged)
         rows = rows[np.argsort(-severity[rows], kind="stable")]
         first, others = rows[:MOST_NAMED], rows[MOST_NAMED:]
-        named = ", ".join(f"{labels[i]} (mcse {mcse[i]:.2g}, r_hat {r_hat[i]:.2f})" for i in first)
+        named = ", ".join(f"{label(i)} (mcse {mcse[i]:.2g}, r_hat {r_hat[i]:.2f})" for i in first)
         return f"{named} and {len(others)} more" if len(others) else named
 
+    if disagree.any() and (name := switched_labels(idata)) is not None:
+        return warn(SWITCHED.format(name=name))
+    weights = draw_weights(idata)
     draws, carrying = weights.shape[1], kish_size(weights).min()
     if draws < MIN_DRAWS or too_short:
         warn("The run is too short to estimate its Monte Carlo error. Take more draws.")

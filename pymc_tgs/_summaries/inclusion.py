@@ -63,23 +63,10 @@ def inclusion_probabilities(idata: Trace, var_name: str | None = None) -> pd.Dat
 
 def checked_inclusion(idata: Trace, variable: TraceVariable) -> pd.DataFrame:
     """Return the table of `inclusion_probabilities`, and give its warnings."""
-    alarms.relay_alarms(idata)
-    weights = draw_weights(idata)
     table = inclusion_table(idata, variable)
     mcse, r_hat = table["mcse"].to_numpy(), table["r_hat"].to_numpy()
     limit = BATCH_R_HAT_LIMIT if variable.name in (inclusion_of(idata) or {}) else R_HAT_LIMIT
-    disagree, imprecise = alarms.judge_probabilities(mcse, r_hat, limit)
-    alarms.warn_about(
-        variable.row_labels() if (disagree | imprecise).any() else [],
-        weights,
-        mcse=mcse,
-        r_hat=r_hat,
-        disagree=disagree,
-        imprecise=imprecise,
-        severity=mcse,
-        too_short=bool(np.isnan(mcse).any()),
-    )
-    return table.assign(mcse=alarms.unknown_if_stuck(idata, mcse))
+    return table.assign(mcse=alarms.checked_errors(idata, variable.row_label, mcse, r_hat, limit))
 
 
 def inclusion_table(idata: Trace, variable: TraceVariable) -> pd.DataFrame:

@@ -79,7 +79,7 @@ def plot_inclusion(
         _manhattan(ax, table.index, pip, error_bars(pip, mcse))
         if np.isfinite(prior).any():
             ax.plot(prior, "-", color="C3", linewidth=1, drawstyle="steps-mid", label="prior")
-            _legend(ax)
+            legend_beside(ax)
     rings = []
     for index, (name, members) in enumerate(sets):
         points = (pip[members], members) if as_rows else (members, pip[members])
@@ -88,7 +88,7 @@ def plot_inclusion(
     if rings:
         # The colours repeat after ten sets.
         marks = [line for line in ax.lines if line.get_label() == "prior"]
-        _legend(ax, handles=marks + rings[:10])
+        legend_beside(ax, handles=marks + rings[:10])
     return ax
 
 
@@ -140,7 +140,7 @@ def plot_running(
             running = sums / np.cumsum(weights, axis=1)
         handles.append(ax.plot(steps, running.T, color=f"C{index}", lw=1, marker=marker)[0])
     names = [label_text(label) for label in labels[chosen]]
-    _legend(ax, handles, names)
+    legend_beside(ax, handles, names)
     ax.set(xlabel=unit, ylabel=PIP_LABEL, ylim=PIP_LIMITS)
     return ax
 
@@ -186,7 +186,7 @@ def plot_models(
             colour = colour if signs.any() else "C0"
             ax.barh(row, probability[model], 0.9, edges[model], color=colour, label=name)
     if signs.any():
-        _legend(ax, title="coefficient")
+        legend_beside(ax, title="coefficient")
     for edge in edges[1:-1]:
         ax.axvline(edge, color="0.85", linewidth=0.6)
     name_rows(ax, variable.labels()[used[rows]])
@@ -200,7 +200,7 @@ def plot_models(
     return ax
 
 
-def _legend(ax: "Axes", *entries: list, **options: object) -> None:
+def legend_beside(ax: "Axes", *entries: list, **options: object) -> None:
     ax.legend(*entries, loc="upper left", bbox_to_anchor=(1, 1), frameon=False, **options)
 
 

@@ -74,8 +74,8 @@ def summary(
         copy=False,
     )
     alarms.warn_about(
-        table.index,
-        weights,
+        idata,
+        table.index.__getitem__,
         mcse=table["mcse_mean"].to_numpy(),
         r_hat=table["r_hat"].to_numpy(),
         disagree=disagree,

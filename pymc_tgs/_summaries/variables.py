@@ -3,7 +3,7 @@
 import itertools
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -64,6 +64,10 @@ class TraceVariable:
         if not self.axes:
             return pd.Index([self.name])
         return self.axes[0] if len(self.axes) == 1 else pd.MultiIndex.from_product(self.axes)
+
+    def row_label(self, position: int) -> str:
+        places = zip(self.axes, np.unravel_index(position, self.shape), strict=True)
+        return replace(self, axes=[axis[[k]] for axis, k in places]).row_labels()[0]
 
     def row_labels(self) -> list[str]:
         """Return the names that ``az.summary`` gives to the elements."""
@@ -181,8 +185,7 @@ def read_indicator(
     if not variable.is_binary():
         raise ValueError(
             f"{argument}: {variable.name!r} takes values other than 0 and 1. Name a binary "
-            "variable, or use summary(idata) for this one. For a label, average the sampler stat "
-            f"{variable.name}_value_probability over the draws of resample(idata)."
+            "variable, or use state_probabilities for labels and summary for real numbers."
         )
     return variable
 

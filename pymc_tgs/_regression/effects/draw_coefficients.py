@@ -4,7 +4,7 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
-from pymc_tgs._base.types import Array, Seed
+from pymc_tgs._base.types import Array, Rng, Seed
 from pymc_tgs._compat.arviz import Trace, get_group, with_groups
 from pymc_tgs._regression.models.find import Located, find_regression
 from pymc_tgs._summaries.variables import posterior_of
@@ -49,6 +49,18 @@ def draw_coefficients(
         A new container. ``idata`` is left as it was.
     """
     regression, rng = find_regression(model), np.random.default_rng(random_seed)
+    return _completed(idata, regression, rng, log_likelihood, posterior_predictive, reuse=False)
+
+
+def with_log_likelihood(idata: Trace, regression: Located, rng: Rng) -> Trace:
+    """Coefficients that the trace has already are kept."""
+    return _completed(idata, regression, rng, True, False, reuse=True)
+
+
+def _completed(
+    idata: Trace, regression: Located, rng: Rng, log_likelihood: bool | None,
+    posterior_predictive: bool, reuse: bool,
+) -> Trace:  # fmt: skip
     added = {"beta", "intercept", "sigma"} if regression.normal else {"beta", "intercept"}
     for own in added.intersection(regression.model.named_vars):
         raise ValueError(f"The model has a variable {own!r}, which this would replace. Rename it.")
@@ -56,9 +68,9 @@ def draw_coefficients(
     lack = "summary statistics lack the observations" if regression.from_summary else lack
     if lack and (log_likelihood or posterior_predictive):
         asked = "log_likelihood" if log_likelihood else "posterior_predictive"
-        raise ValueError(f"{asked} needs a distribution for each row, and {lack}. Leave it out.")
+        raise ValueError(f"{asked} needs a distribution for each row, and {lack}.")
     idata = matched(idata, regression)
-    drawn = coefficients(idata, regression, rng, reuse=False)
+    drawn = coefficients(idata, regression, rng, reuse)
     groups = {"posterior": _with_coefficients(posterior_of(idata), regression, drawn)}
     if log_likelihood is None and not lack:
         log_likelihood = 8 * drawn.beta[..., 0].size * regression.design.n <= _LOG_LIKELIHOOD_BYTES
