@@ -19,6 +19,7 @@ from pymc_tgs._sampling.single import sample
 from pymc_tgs._step import TemperedGibbs
 from pymc_tgs._summaries.inclusion import inclusion_probabilities
 from pymc_tgs._summaries.plots import plot_inclusion, plot_models, plot_running
+from pymc_tgs._summaries.pooling import pool
 from pymc_tgs._summaries.resampling import resample
 from pymc_tgs._summaries.state_table import plot_states, state_probabilities
 from pymc_tgs._summaries.summary import summary
@@ -41,6 +42,7 @@ __all__ = [
     "plot_models",
     "plot_running",
     "plot_states",
+    "pool",
     "predict",
     "resample",
     "sample",

@@ -1,10 +1,7 @@
 """How a model is sampled and stored, and whether that fits in memory."""
 
-import os
 from collections.abc import Collection, Mapping
-from contextlib import suppress
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,7 +11,7 @@ import xarray as xr
 from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import ancestors
 
-from pymc_tgs._base.budgets import DEFAULT_CACHE_BYTES
+from pymc_tgs._base.budgets import DEFAULT_CACHE_BYTES, available_memory
 from pymc_tgs._base.types import Array
 from pymc_tgs._compat.arviz import Trace, make_container
 from pymc_tgs._compat.pymc import (
@@ -232,17 +229,3 @@ def _by_chain(initvals: Any, chains: int) -> list[dict[str, Any]]:
             f"set chains={len(listed)}."
         )
     return [{getattr(key, "name", key): v for key, v in (given or {}).items()} for given in listed]
-
-
-def available_memory() -> float:
-    """Bytes, as far as the system tells."""
-    limits = [np.inf]
-    with suppress(AttributeError, ValueError, OSError):
-        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    with suppress(OSError, IndexError):
-        limits.append(
-            1024 * int(Path("/proc/meminfo").read_text().split("MemAvailable:")[1].split()[0])
-        )
-    with suppress(OSError, ValueError):
-        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    return min(limits)

@@ -8,7 +8,7 @@ import numpy as np
 from pymc_tgs._base.types import Array
 from pymc_tgs._base.warnings import warn
 from pymc_tgs._compat.arviz import MIN_DRAWS, Trace
-from .estimates import R_HAT_LIMIT, draw_weights, kish_size
+from .estimates import R_HAT_LIMIT, draw_weights, imputations_of, kish_size
 from .states import switched_labels
 from .variables import read_stat
 
@@ -158,7 +158,7 @@ def warn_about(
             "sample again with more tune and draws, or a larger flips_per_draw."
         )
     if (imprecise := imprecise & ~disagree).any():
-        warn(
-            f"The Monte Carlo error is large for {worst(imprecise)}. "
-            "Four times as many draws will halve it; a larger flips_per_draw may also help."
-        )
+        cure = "Four times as many draws will halve it; a larger flips_per_draw may also help."
+        if len(imputations_of(idata)) > 1:
+            cure = "It includes the spread between imputations: four times as many will halve it."
+        warn(f"The Monte Carlo error is large for {worst(imprecise)}. {cure}")

@@ -1,5 +1,6 @@
 """The draws' weights, and weighted estimates of one quantity or of very many probabilities."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ R_HAT_LIMIT = 1.05
 CHUNK = 2**17
 # On the scale of the indicator R-hat has little noise, so its limit can be strict.
 BATCH_R_HAT_LIMIT = 1.01
+IMPUTATION = "imputation"  # a coordinate of the chains of a pooled trace
 
 
 def draw_weights(idata: Trace) -> Array:
@@ -30,6 +32,25 @@ def draw_weights(idata: Trace) -> Array:
             "sample_stats. Select draws from all groups at once, with idata.sel or idata.isel."
         )
     return normalise(log_weight.sum(axis=2, dtype=float))
+
+
+def imputations_of(idata: Trace) -> list[Array]:
+    """Return the chains of each imputation. A trace that is not pooled has one."""
+    posterior = posterior_of(idata)
+    owners = posterior.coords.get(IMPUTATION)
+    if owners is None or owners.dims != ("chain",):
+        return [np.arange(posterior.sizes["chain"])]
+    return [np.flatnonzero(owners == owner) for owner in np.unique(owners)]
+
+
+def across_imputations(shares: Array, means: Array, mcse: Array, r_hat: Array) -> tuple[Array, ...]:
+    """Pool estimates along the first axis. The spread of the means includes their own errors."""
+    shares = shares.reshape(-1, *[1] * (means.ndim - 1)) / shares.sum()
+    mean = np.nansum(shares * means, axis=0)
+    between = np.nansum((shares * (means - mean)) ** 2, axis=0) * len(means) / (len(means) - 1)
+    within = np.nansum((shares * mcse) ** 2, axis=0)
+    mcse = np.where(np.isnan(mcse).all(axis=0), np.nan, np.sqrt(np.maximum(between, within)))
+    return mean, mcse, np.fmax.reduce(r_hat, axis=0)
 
 
 def normalise(log_weight: Array) -> Array:
@@ -62,7 +83,11 @@ class Estimate(NamedTuple):
 
 
 def estimate(
-    values: Array, weights: Array, given: Array | None = None, may_be_antithetic: bool = True
+    values: Array,
+    weights: Array,
+    given: Array | None = None,
+    may_be_antithetic: bool = True,
+    imputations: Sequence[Array] = (),
 ) -> Estimate:
     """Estimate a mean and its error, over all draws or over those where `given` is 1.
 
@@ -85,6 +110,14 @@ def estimate(
         return Estimate(mean, sd, np.nan, np.nan, np.nan)
     if sd == 0:
         return Estimate(mean, 0.0, 0.0, kept.size, 1.0)
+    if len(imputations) > 1:
+        each = [
+            estimate(values[k], weights[k], given if given is None else given[k], may_be_antithetic)
+            for k in imputations
+        ]
+        shares = np.array([weights[k].sum() for k in imputations])
+        _, mcse, r_hat = map(float, across_imputations(shares, *np.transpose(each)[[0, 2, 4]]))
+        return Estimate(mean, sd, mcse, (sd / mcse) ** 2, r_hat)
 
     # Each chain is its own ratio estimate. Centring it on its own mean also keeps uneven weights
     # from passing for movement in a stuck chain. A conditional mean is one ratio for all chains.
@@ -130,7 +163,9 @@ def interval_bounds(values: Array, weights: Array, interval: arviz.Interval) -> 
     return values[start], values[ends[start]]
 
 
-def batch_estimates(values: Array, log_weight: Array) -> tuple[Array, Array, Array]:
+def batch_estimates(
+    values: Array, log_weight: Array, imputations: Sequence[Array] = ()
+) -> tuple[Array, ...]:
     """Estimate probabilities from their weighted means in consecutive batches of draws.
 
     `values` is (chain, batch, p), and `log_weight` the log of each batch's summed weight. A batch
@@ -142,6 +177,9 @@ def batch_estimates(values: Array, log_weight: Array) -> tuple[Array, Array, Arr
             "values must have shape (chain, batch, p) and log_weight (chain, batch), with at "
             f"least one batch. Got {values.shape} and {np.shape(log_weight)}."
         )
+    if len(imputations) > 1:
+        each = [batch_estimates(values[k], log_weight[k]) for k in imputations]
+        return across_imputations(np.array(list(map(len, imputations))), *np.swapaxes(each, 0, 1))
     weights = normalise(log_weight) * len(values)
     results = np.empty((3, values.shape[2]))
     step = max(CHUNK // weights.size, 1)

@@ -12,6 +12,7 @@ from .estimates import (
     batch_estimates,
     draw_weights,
     estimate,
+    imputations_of,
     to_batches,
 )
 from .variables import (
@@ -72,7 +73,7 @@ def checked_inclusion(idata: Trace, variable: TraceVariable) -> pd.DataFrame:
 def inclusion_table(idata: Trace, variable: TraceVariable) -> pd.DataFrame:
     """Return the table of `inclusion_probabilities`, without its warnings."""
     if (batches := stored_batches(idata, variable)) is not None:
-        pip, mcse, r_hat = batch_estimates(*batches)
+        pip, mcse, r_hat = batch_estimates(*batches, imputations_of(idata))
     else:
         pip, mcse, r_hat = _dense_estimates(idata, variable)
     return pd.DataFrame({"pip": pip, "mcse": mcse, "r_hat": r_hat}, index=variable.labels())
@@ -81,14 +82,20 @@ def inclusion_table(idata: Trace, variable: TraceVariable) -> pd.DataFrame:
 def _dense_estimates(idata: Trace, variable: TraceVariable) -> tuple[Array, ...]:
     values, weights = draw_probabilities(idata, variable), draw_weights(idata)
     is_corrected = f"{variable.name}_correction" in stat_arrays(idata)
-    pip, mcse, r_hat = batch_estimates(*to_batches(values.reshape(weights.size, -1), weights))
+    batches, imputations = (
+        to_batches(values.reshape(weights.size, -1), weights),
+        imputations_of(idata),
+    )
+    pip, mcse, r_hat = batch_estimates(*batches, imputations)
     if weights.shape[1] < MIN_DRAWS:
         return pip, np.full_like(pip, np.nan), np.full_like(pip, np.nan)
     refine = mcse > alarms.NEGLIGIBLE_MCSE / 2
     refine[np.argsort(-mcse)[: MAX_REFINED if is_corrected else MAX_REFINED_IN_FORMAT_1]] = True
     for position in np.flatnonzero(refine & (mcse > ROUNDING)):
         series = values[:, :, position].astype(float)
-        result = estimate(series, weights, may_be_antithetic=not is_corrected)
+        result = estimate(
+            series, weights, may_be_antithetic=not is_corrected, imputations=imputations
+        )
         mcse[position], r_hat[position] = result.mcse, result.r_hat
     return pip, mcse, r_hat
 

@@ -8,7 +8,7 @@ import pandas as pd
 from pymc_tgs._base.types import Array
 from pymc_tgs._compat.arviz import Trace
 from . import alarms
-from .estimates import R_HAT_LIMIT, batch_estimates, draw_weights
+from .estimates import R_HAT_LIMIT, batch_estimates, draw_weights, imputations_of
 from .inclusion import checked_inclusion
 from .plots import axes_or_new, error_bars, label_text, legend_beside
 from .states import choose_discrete, discrete_names, read_states
@@ -63,7 +63,8 @@ def state_probabilities(idata: Trace, var_name: str | None = None) -> pd.DataFra
         )
     step = max(_BLOCK // max(weights.size, 32 * len(weights) * len(states.values)), 1)
     blocks = (states.batches(weights, slice(k, k + step)) for k in range(0, states.size, step))
-    probability, mcse, r_hat = np.hstack([batch_estimates(*block) for block in blocks])
+    estimates = [batch_estimates(*block, imputations_of(idata)) for block in blocks]
+    probability, mcse, r_hat = np.hstack(estimates)
     index = _index(name, states.axes, states.values)
 
     def label(row: int) -> str:

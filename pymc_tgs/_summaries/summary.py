@@ -10,7 +10,7 @@ from pymc_tgs._base.arguments import require_fraction
 from pymc_tgs._base.types import Array
 from pymc_tgs._compat.arviz import Interval, Trace, summary_interval
 from . import alarms
-from .estimates import draw_weights, estimate, interval_bounds
+from .estimates import draw_weights, estimate, imputations_of, interval_bounds
 from .variables import TraceVariable, read_indicator, read_variable, stored_variables
 
 
@@ -65,7 +65,10 @@ def summary(
     variables = _select(idata, var_names, indicator)
     weights = draw_weights(idata)
     alarms.relay_alarms(idata)
-    parts = [_summarise(variable, weights, indicator, interval) for variable in variables]
+    imputations = imputations_of(idata)
+    parts = [
+        _summarise(variable, weights, imputations, indicator, interval) for variable in variables
+    ]
     rows, disagree, imprecise = (np.concatenate(part) for part in zip(*parts, strict=True))
     table = pd.DataFrame(
         rows,
@@ -115,12 +118,16 @@ def _select(
 
 
 def _summarise(
-    variable: TraceVariable, weights: Array, indicator: TraceVariable | None, interval: Interval
+    variable: TraceVariable,
+    weights: Array,
+    imputations: list[Array],
+    indicator: TraceVariable | None,
+    interval: Interval,
 ) -> tuple[Array, Array, Array]:
     """Return the rows, and masks of those where chains disagree and where the error is large."""
 
     def row(values: Array, given: Array | None) -> list[float]:
-        mean, sd, *errors = estimate(values, weights, given)
+        mean, sd, *errors = estimate(values, weights, given, imputations=imputations)
         bounds = interval_bounds(values, weights if given is None else weights * given, interval)
         return [mean, sd, *bounds, *errors]
 

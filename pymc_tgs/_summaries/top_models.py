@@ -1,5 +1,7 @@
 """The most probable models."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 from scipy.special import logit
@@ -8,7 +10,7 @@ from pymc_tgs._base.arguments import require_count
 from pymc_tgs._base.types import Array
 from pymc_tgs._compat.arviz import Trace
 from .alarms import relay_alarms
-from .estimates import draw_weights, estimate
+from .estimates import draw_weights, estimate, imputations_of
 from .inclusion import inclusion_table
 from .variables import (
     TraceVariable,
@@ -60,7 +62,8 @@ def rank_models(idata: Trace, variable: TraceVariable, n: int) -> tuple[list[Arr
     pips = inclusion_table(idata, variable)["pip"].to_numpy()
     log_odds = np.append(logit(pips.clip(1e-9, 1 - 1e-9)), 0.0)[models].sum(axis=1)
     best = np.lexsort((-log_odds, -probability.round(12)))[: min(n, np.count_nonzero(probability))]
-    mcse = np.array([estimate((which == model).astype(float), weights).mcse for model in best])
+    share = partial(estimate, weights=weights, imputations=imputations_of(idata))
+    mcse = np.array([share((which == model).astype(float)).mcse for model in best])
     return [model[model >= 0] for model in models[best]], probability[best], mcse
 
 

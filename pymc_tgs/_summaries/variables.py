@@ -13,7 +13,9 @@ from scipy import sparse
 from pymc_tgs._base.types import Array
 from pymc_tgs._compat.arviz import Trace, get_group
 
-SPARSE_FORMAT = 2
+# A group has the number of the format that last changed it.
+SPARSE_FORMAT, EFFECTS_FORMAT = 2, 3
+EFFECTS = "effects"
 
 
 @dataclass(frozen=True)
@@ -108,11 +110,20 @@ def read_stat(idata: Trace, name: str) -> Array | None:
 
 def inclusion_of(idata: Trace) -> xr.Dataset | None:
     """Return the batch means of a sparse trace, or None for a dense trace."""
-    group = get_group(idata, "inclusion")
-    if group is not None and (found := group.attrs.get("pymc_tgs_format", 1)) > SPARSE_FORMAT:
+    return _in_known_format(idata, "inclusion", SPARSE_FORMAT)
+
+
+def effects_of(idata: Trace) -> xr.Dataset | None:
+    """Return what `draw_coefficients` has stored of the names, levels and scale."""
+    return _in_known_format(idata, EFFECTS, EFFECTS_FORMAT)
+
+
+def _in_known_format(idata: Trace, name: str, newest: int) -> xr.Dataset | None:
+    group = get_group(idata, name)
+    if group is not None and (found := group.attrs.get("pymc_tgs_format", 1)) > newest:
         raise ValueError(
-            f"idata is in trace format {found}, and this pymc-tgs reads formats up to "
-            f"{SPARSE_FORMAT}. Upgrade pymc-tgs."
+            f"idata has its group {name!r} in trace format {found}, and this pymc-tgs reads "
+            f"formats up to {newest} there. Upgrade pymc-tgs."
         )
     return group
 

@@ -12,6 +12,7 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
 from pymc_tgs._base.types import Array
+from pymc_tgs._regression.tables.labels import OR_IMPUTE
 from pymc_tgs._regression.tables.predictors import Predictors, read_predictors
 from . import passes
 
@@ -108,7 +109,7 @@ class Design:
                 raise ValueError(f"Column {self.label(j)} of X is too large to square. Rescale it.")
             raise ValueError(
                 f"Column {self.label(j)} of X has missing (NaN) or infinite values, first in row "
-                f"{bad[0]}. Drop or impute them."
+                f"{bad[0]}. Drop those rows, {OR_IMPUTE}"
             )
 
     @property

@@ -20,11 +20,13 @@ from pymc_tgs._regression.design.design import Design
 from pymc_tgs._regression.design.passes import take_columns
 from pymc_tgs._regression.models.find import Located
 from pymc_tgs._regression.models.signature import COLUMNS
-from pymc_tgs._regression.models.statements import COVARIATES, INTERCEPT
+from pymc_tgs._regression.models.statements import COVARIATES, INTERCEPT, cluster_names
 from pymc_tgs._regression.recognise.slab import Slab
+from pymc_tgs._regression.tables.clusters import Clusters
 from pymc_tgs._summaries.variables import active_sets, posterior_of, read_variable, stored_variables
 
 BETA_COVARIATE = "beta_covariate"
+BLOCK = 2**18  # numbers in an array of linear predictors, where a job is done piece by piece
 
 
 class Coefficients(NamedTuple):
@@ -41,6 +43,16 @@ class Coefficients(NamedTuple):
         draw, slot = np.nonzero(positions >= 0)
         entries = self.beta.reshape(positions.shape)[draw, slot], (draw, positions[draw, slot])
         return sparse.csr_array(entries, shape=(len(positions), width))
+
+    def take(self, draws: tuple) -> "Coefficients":
+        """Those at an index of (chain, draw)."""
+        others = {name: value[draws] for name, value in self.others.items()}
+        covariates = None if self.covariates is None else self.covariates[draws]
+        return Coefficients(self.positions[draws], self.beta[draws], others, covariates)
+
+    def of_training_rows(self, design: Design) -> Array:
+        apart = design.covariates and design.covariates.values
+        return self.linear_predictor(design.raw_columns, design.n, apart)
 
     def linear_predictor(self, columns_at: Callable, rows: int, covariates: Any = None) -> Array:
         """(chain, draw, row), given a function from positions to those columns of X as rows."""
@@ -106,6 +118,14 @@ def coefficients(idata: Trace, regression: Located, rng: Rng, reuse: bool) -> Co
         level = level - (covariates @ apart.mean if apart else 0.0)  # type: ignore[operator]
         others["intercept"] = level - (beta * design.mean[positions]).sum(axis=-1)
     return Coefficients(positions, beta, others, covariates)
+
+
+def random_intercepts(idata: Trace, clusters: Clusters, count: int, rng: Rng) -> Array:
+    """By (chain, draw, cluster). New ones, up to ``count`` in all, follow their distribution."""
+    posterior, names = posterior_of(idata), cluster_names(clusters)
+    known, sd = stored(posterior, names.standard), stored(posterior, names.sd)
+    new = rng.standard_normal((*sd.shape, max(count - known.shape[-1], 0)))
+    return sd[..., None] * np.concatenate([known, new], axis=-1)
 
 
 def stored(posterior: xr.Dataset, name: str) -> Array:

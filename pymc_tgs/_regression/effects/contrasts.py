@@ -4,26 +4,41 @@ import re
 from collections.abc import Hashable, Iterable, Mapping
 from functools import reduce
 from itertools import product
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
 from pymc_tgs._base.types import Array
-from pymc_tgs._regression.tables.grouping import Axis, Grouping
+from pymc_tgs._regression.tables.grouping import Axis
 from pymc_tgs._regression.tables.labels import listing, quote
+from pymc_tgs._summaries.variables import TraceVariable
 
 Reference = Mapping[Hashable, Hashable] | str | None
 
 
-class Rows(NamedTuple):
+class Switched(NamedTuple):
+    """Some coefficients. Those of covariates have no indicator."""
+
     labels: pd.Index
-    matrix: sparse.csr_array  # their effects, from the coefficients of the coded columns
-    owners: Array  # their indicators
+    draws: Array | sparse.sparray  # one row for each draw of each chain
+    spreads: Array  # the standard deviations of their columns
+    scale: str  # what the effects are, such as a log odds ratio
+    factors: dict[int, tuple[Axis, ...]]  # the terms that have levels, by their first coefficient
+    indicator: TraceVariable | None = None
+    owners: Any = None  # by coefficient: its element of the indicator
+    prior: Any = 1.0  # likewise its prior probability, or NaN
 
 
-def read_reference(reference: Reference, grouping: Grouping | None) -> dict[str, int] | None:
+def against_reference(parts: list[Switched], reference: Reference) -> list[Switched]:
+    """From coefficients that sum to 0 over each factor's levels."""
+    axes = [axis for part in parts for term in part.factors.values() for axis in term]
+    places = _read_reference(reference, axes)
+    return [_differences(part, places) if places and part.factors else part for part in parts]
+
+
+def _read_reference(reference: Reference, axes: list[Axis]) -> dict[str, int] | None:
     """The place of each factor's reference among its levels, or None for their mean."""
     if isinstance(reference, str) and reference == "mean":
         return None
@@ -32,7 +47,6 @@ def read_reference(reference: Reference, grouping: Grouping | None) -> dict[str,
             "reference must be 'mean', or a dict from factors to their levels such as "
             f"{{'sex': 'female'}}, not {reference!r}."
         )
-    axes = (axis for term in (grouping.factor_terms if grouping else ()) for axis in term.axes)
     levels = {axis.name: axis.levels for axis in axes if axis.levels is not None}
     places = dict.fromkeys(levels, 0)
     for key, level in (reference or {}).items():
@@ -56,26 +70,27 @@ def _place(level: Hashable, levels: Iterable, name: str) -> int:
     )
 
 
-def rows_of(grouping: Grouping, places: dict[str, int] | None) -> Rows:
+def _differences(part: Switched, places: dict[str, int]) -> Switched:
     """An interaction's row is a difference of differences."""
-    shown, owners = grouping.shown, grouping.shown_owner
-    if not places:
-        return Rows(shown, grouping.report, owners)
-    terms = {term.shown[0]: term for term in grouping.factor_terms}
     labels, blocks, sources, start = [], [], [], 0
-    while start < len(shown):
-        own: list = [shown[start]]
+    while start < len(part.labels):
+        own: list = [part.labels[start]]
         block: Array = np.ones((1, 1))
-        if term := terms.get(shown[start]):
-            against = [_against(axis, places) for axis in term.axes]
-            parts, blocks_by_axis = zip(*against, strict=True)
+        if axes := part.factors.get(start):
+            parts, blocks_by_axis = zip(*(_against(axis, places) for axis in axes), strict=True)
             own, block = list(map(":".join, product(*parts))), reduce(np.kron, blocks_by_axis)
         labels += own
         sources += [start] * len(own)
         blocks.append(sparse.coo_array(block))
         start += block.shape[1]
-    matrix = sparse.csr_array(sparse.block_diag(blocks) @ grouping.report)
-    return Rows(pd.Index(labels, dtype=object), matrix, owners[sources])
+    matrix = sparse.csr_array(sparse.block_diag(blocks))
+    if part.indicator is not None:
+        part = part._replace(owners=part.owners[sources], prior=part.prior[sources])
+    return part._replace(
+        labels=pd.Index(labels, dtype=object),
+        draws=part.draws @ matrix.T,
+        spreads=np.sqrt(matrix**2 @ part.spreads**2),
+    )
 
 
 def _against(axis: Axis, places: dict[str, int]) -> tuple[list[str], Array]:

@@ -10,6 +10,8 @@ from pymc_tgs._regression.design.members import canonical_correlation
 from pymc_tgs._regression.models.find import find_regression
 from pymc_tgs._summaries.alarms import relay_alarms
 from pymc_tgs._summaries.credible import find_credible_sets
+from pymc_tgs._summaries.estimates import imputations_of
+from pymc_tgs._summaries.variables import active_sets
 from .matching import matched
 
 
@@ -39,7 +41,11 @@ def credible_sets(
     """
     regression = find_regression(model, by_hand=True)
     relay_alarms(idata)
-    idata, design = matched(idata, regression), regression.design
+    design = regression.design
+    if len(imputations_of(idata)) > 1:  # any imputation's correlations will do for the purity
+        regression.require_predictors(active_sets(idata, regression.indicator_name)[1], False)
+    else:
+        idata = matched(idata, regression)
     return find_credible_sets(
         idata,
         design.correlation if design.members is None else partial(canonical_correlation, design),

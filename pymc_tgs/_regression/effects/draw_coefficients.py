@@ -7,10 +7,18 @@ import xarray as xr
 from pymc_tgs._base.types import Array, Rng, Seed
 from pymc_tgs._compat.arviz import Trace, get_group, with_groups
 from pymc_tgs._regression.models.find import Located, find_regression
-from pymc_tgs._summaries.variables import posterior_of
-from .coefficients import BETA_COVARIATE, Coefficients, as_shown, coefficients, units_of_data
+from pymc_tgs._summaries.variables import EFFECTS, posterior_of
+from .coefficients import (
+    BETA_COVARIATE,
+    Coefficients,
+    as_shown,
+    coefficients,
+    random_intercepts,
+    units_of_data,
+)
+from .described import description
 from .matching import matched
-from .prediction import random_intercepts
+from .switched import parts_of
 
 _LOG_LIKELIHOOD_BYTES = 2**28
 _DRAWS = ("chain", "draw")
@@ -30,6 +38,9 @@ def draw_coefficients(
     and `effects` summarises it. A whole factor has a coefficient for each level, and they sum
     to 0. Covariates get ``beta_covariate``. The ordinal family has ``cutpoints`` in place of an
     intercept, and the Cox family has neither.
+
+    The result knows their names, levels and scale, though no row of X. So `effects` and
+    `plot_effects` need no model for it, also once it is saved, and `pool` takes it.
 
     Parameters
     ----------
@@ -72,15 +83,16 @@ def _completed(
     idata = matched(idata, regression)
     drawn = coefficients(idata, regression, rng, reuse)
     groups = {"posterior": _with_coefficients(posterior_of(idata), regression, drawn)}
+    parts = parts_of(idata, regression, drawn)
+    groups[EFFECTS] = description(with_groups(idata, **groups), parts, regression)
     if log_likelihood is None and not lack:
         log_likelihood = 8 * drawn.beta[..., 0].size * regression.design.n <= _LOG_LIKELIHOOD_BYTES
     if log_likelihood or posterior_predictive:
         design = regression.design
         by_row = {"observed_data": regression.y.astype(regression.family.dtype)}
-        apart = design.covariates and design.covariates.values
-        predictor = drawn.linear_predictor(design.raw_columns, design.n, apart)
+        predictor = drawn.of_training_rows(design)
         for clusters in design.clusters:
-            predictor += random_intercepts(idata, clusters, clusters.codes, rng)
+            predictor += random_intercepts(idata, clusters, 0, rng)[..., clusters.codes]
         response = regression.family.at_draws(predictor, regression.rows, drawn.others)
         is_whole = regression.family.dtype == "int64"
         if log_likelihood:

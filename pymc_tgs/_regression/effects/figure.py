@@ -10,7 +10,7 @@ from pymc_tgs._compat.arviz import Trace, summary_interval
 from pymc_tgs._summaries.plots import MAX_ROWS, axes_or_new, label_text, name_rows, plot_pips
 from .contrasts import Reference
 from .switched import switched_coefficients
-from .table import number, tabulate
+from .table import number, ratio_scale, require_ratios, tabulate
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -21,6 +21,7 @@ def plot_effects(
     model: pm.Model | None = None,
     *,
     reference: Reference = None,
+    ratio: bool = False,
     ax: "Axes | None" = None,
 ) -> "Axes":
     """Draw the table of `effects` as a forest plot, beside the inclusion probabilities.
@@ -32,8 +33,8 @@ def plot_effects(
 
     Parameters
     ----------
-    idata, model, reference
-        As for `effects`.
+    idata, model, reference, ratio
+        As for `effects`. Ratios get a log axis.
     ax : matplotlib.axes.Axes, optional
         Where to draw. It gives up its right side to the probabilities. By default in a new figure.
 
@@ -42,6 +43,8 @@ def plot_effects(
     matplotlib.axes.Axes
     """
     idata, parts = switched_coefficients(idata, model, np.random.default_rng(0), reference)
+    if ratio:
+        require_ratios(parts)
     whole = tabulate(idata, parts, interval := summary_interval())
     is_selected = np.concatenate(
         [[part.indicator is not None] * len(part.labels) for part in parts]
@@ -51,22 +54,27 @@ def plot_effects(
         order = order[: np.clip((whole["pip"] > 0.05).sum(), 10, MAX_ROWS)]
     table, rows, is_selected = whole.iloc[order], np.arange(len(order)), is_selected[order]
     steps = _steps(np.concatenate([part.spreads for part in parts])[order])
-    mean, low, high = (steps * table[f"{k}_if_in"].to_numpy() for k in ("mean", *interval.labels))
+    columns = ["mean", *(f"{name}_if_in" for name in ("mean", *interval.labels))]
+    sizes = steps * table[columns].to_numpy().T
+    averaged, mean, low, high = np.exp(sizes) if ratio else sizes
     is_new, ax = ax is None, axes_or_new(ax, 10, 1.6 + 0.27 * len(rows))
     beside = _axes_beside(ax, is_new)
-    ax.axvline(0, color="0.6", linewidth=0.8)
+    if ratio:
+        _log_axis(ax)
+    ax.axvline(float(ratio), color="0.6", linewidth=0.8)
     strength = 0.3 + 0.7 * table["pip"].to_numpy()
     ax.hlines(rows, low, high, color="C0", linewidth=2, alpha=strength)
     mass = f"{interval.prob:.0%} interval"
     ax.scatter(mean, rows, 25, "C0", alpha=strength, label=f"if included, with its {mass}")
-    ax.scatter(steps * table["mean"], rows, 60, "0.1", marker="|", label="averaged over all models")
+    ax.scatter(averaged, rows, 60, "0.1", marker="|", label="averaged over all models")
     pers = ("" if step == 1 else f" (per {step:g})" for step in steps)
     name_rows(ax, table.index)
     ax.set_yticks(
         rows, [label_text(name) + per for name, per in zip(table.index, pers, strict=True)]
     )
     shown = f" (the {len(rows)} likeliest of {len(whole)})" if len(whole) > len(rows) else ""
-    ax.set_xlabel(f"Effect: {whole.attrs['scale']}{shown}".replace("$", r"\$"))
+    scale = ratio_scale(whole.attrs["scale"]) if ratio else whole.attrs["scale"]
+    ax.set_xlabel(f"Effect: {scale}{shown}".replace("$", r"\$"))
     ax.legend(loc="lower left", bbox_to_anchor=(0, 1), frameon=False, ncols=2, fontsize="small")
 
     plot_pips(beside, *(table[name].where(is_selected) for name in ("pip", "mcse", "prior")))
@@ -83,6 +91,20 @@ def plot_effects(
         1.04, 1.01, "Effect if included", transform=beside.transAxes, size="small", va="bottom"
     )
     return ax
+
+
+def _log_axis(ax: "Axes") -> None:
+    from matplotlib.ticker import LogFormatter
+
+    class Plain(LogFormatter):
+        """It labels the ticks that there is room for, as 0.5 and not as a power."""
+
+        def __call__(self, x: float, pos: int | None = None) -> str:
+            return super().__call__(x, pos) and f"{x:g}"
+
+    ax.set_xscale("log")
+    ax.xaxis.set_major_formatter(Plain())
+    ax.xaxis.set_minor_formatter(Plain(minor_thresholds=(2, 0.5)))
 
 
 def _steps(spreads: Array) -> Array:

@@ -23,11 +23,17 @@ from pymc_tgs._regression.models.signature import (
 )
 from pymc_tgs._regression.models.statements import COVARIATES, cluster_names
 from pymc_tgs._regression.tables.labels import listing
+from pymc_tgs._summaries.estimates import imputations_of
 from pymc_tgs._summaries.variables import active_sets, posterior_of
 
 
 def matched(idata: Trace, regression: Located) -> Trace:
     """Refuse a trace of other data or priors. The order of columns or levels may differ."""
+    if len(imputations_of(idata)) > 1:
+        raise ValueError(
+            "idata is pooled, and no one model has the data of all its imputations. Call this on "
+            "each imputation's trace, before pool."
+        )
     name, design, model = regression.indicator_name, regression.design, regression.model
     constants: Any = get_group(idata, "constant_data") or {}
     labels: Any = active_sets(idata, name)[1] if name else None

@@ -2,7 +2,7 @@
 
 from contextlib import suppress
 from itertools import chain
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -24,33 +24,31 @@ from pymc_tgs._regression.models.find import (
     written_regressions,
 )
 from pymc_tgs._regression.models.inclusion_prior import InclusionPrior
-from pymc_tgs._summaries.estimates import draw_weights
-from pymc_tgs._summaries.variables import TraceVariable, read_variable
-from .coefficients import coefficients, on_draws
-from .contrasts import Reference, Rows, read_reference, rows_of
+from pymc_tgs._summaries.estimates import draw_weights, imputations_of
+from pymc_tgs._summaries.variables import TraceVariable, effects_of, read_variable
+from .coefficients import Coefficients, coefficients, on_draws
+from .contrasts import Reference, Switched, against_reference
+from .described import described_parts
 from .matching import matched
 
 _PRIOR_DRAWS = 4000
 _MOST_PRIOR_VALUES = 10**8  # drawn in all
 
 
-class Switched(NamedTuple):
-    """Some coefficients. Those of covariates have no indicator."""
-
+class _Rows(NamedTuple):
     labels: pd.Index
-    draws: Array | sparse.sparray  # one row for each draw of each chain
-    spreads: Array  # the standard deviations of their columns
-    scale: str  # what the effects are, such as a log odds ratio
-    indicator: TraceVariable | None = None
-    owners: Any = None  # by coefficient: its element of the indicator
-    prior: Any = 1.0  # likewise its prior probability, or NaN
+    matrix: sparse.csr_array  # their effects, from the coefficients of the coded columns
+    owners: Array  # their indicators
 
 
 def switched_coefficients(
     idata: Trace, model: pm.Model | None, rng: Rng, reference: Reference
 ) -> tuple[Trace, list[Switched]]:
-    """With the trace in the model's order."""
-    model = sampled_model(model)
+    """With the trace in the model's order, if there is a model."""
+    is_alone = model is None and pm.Model.get_context(error_if_none=False) is None
+    if (group := effects_of(idata)) is not None and (is_alone or len(imputations_of(idata)) > 1):
+        return idata, against_reference(list(described_parts(idata, group)), reference)
+    model = sampled_model(model, " A trace of draw_coefficients needs none.")
     if len(regressions := regressions_in(model)) == 1:
         idata = matched(idata, regressions[0])
     elif regressions or not (regressions := list(written_regressions(model))):
@@ -59,29 +57,39 @@ def switched_coefficients(
             "spike-and-slab whose coefficients TemperedGibbs integrates out. For any other, make "
             "gamma * beta a pm.Deterministic, and use summary(idata, given='gamma')."
         )
-    parts = (_of(idata, found, rng, reference, len(regressions) == 1) for found in regressions)
-    return idata, list(chain(*parts))
+    for found in regressions:
+        _require_shapes(idata, found)
+    parts = (
+        parts_of(idata, found, coefficients(idata, found, rng, reuse=True), len(regressions) == 1)
+        for found in regressions
+    )
+    return idata, against_reference(list(chain(*parts)), reference)
 
 
-def _of(
-    idata: Trace, regression: Located, rng: Rng, reference: Reference, is_alone: bool
+def parts_of(
+    idata: Trace, regression: Located, drawn: Coefficients, is_alone: bool = True
 ) -> list[Switched]:
+    """The covariates, if there are any, and then the predictors."""
     design, apart, slab = regression.design, regression.design.covariates, regression.slab
-    places, indicator = read_reference(reference, design.grouping), _indicator(idata, regression)
-    outcome = 1 if regression.outcome is None else regression.outcome
-    scale = regression.family.scale.format(y=regression.response, outcome=outcome)
+    indicator, outcome = _indicator(idata, regression), regression.outcome
+    scale = (slab and slab.scale) or regression.family.scale
+    scale = scale.format(y=regression.response, outcome=1 if outcome is None else outcome)
 
-    def coded_rows(design: Design) -> Rows:
-        if design.grouping is not None:
-            return rows_of(design.grouping, places)
+    def coded_rows(design: Design) -> _Rows:
+        if (grouping := design.grouping) is not None:
+            return _Rows(grouping.shown, grouping.report, grouping.shown_owner)
         labels = design.names
         if isinstance(labels, pd.RangeIndex) and design is not apart:
             labels = indicator.labels()  # coords may name an array's columns
-        return Rows(labels, sparse.eye_array(design.p, format="csr"), np.arange(design.p))
+        return _Rows(labels, sparse.eye_array(design.p, format="csr"), np.arange(design.p))
 
-    def switched(design: Design, rows: Rows, coded: Array | sparse.sparray) -> Switched:
+    def switched(design: Design, rows: _Rows, coded: Array | sparse.sparray) -> Switched:
+        terms = design.grouping.factor_terms if design.grouping else ()
+        factors = {
+            rows.labels.get_loc(t.shown[0]): t.axes for t in terms if t.shown[0] in rows.labels
+        }
         spreads = np.sqrt(rows.matrix**2 @ _variances(design))
-        return Switched(rows.labels, coded @ rows.matrix.T, spreads, scale, owners=rows.owners)
+        return Switched(rows.labels, coded @ rows.matrix.T, spreads, scale, factors)
 
     likelihoods = [marginal_name(regression.name), PARTIAL]
     if slab is None:
@@ -89,10 +97,9 @@ def _of(
     else:
         rows, likelihoods = _written_rows(idata, regression, indicator, is_alone), slab.factors
         design = Design(design.values, centred=True)
-    drawn = coefficients(idata, regression, rng, reuse=True)
     prior = np.broadcast_to(_prior(regression.gamma, regression.model, likelihoods), indicator.size)
     found = switched(design, rows, drawn.matrix(design.p))
-    found = found._replace(indicator=indicator, prior=prior[rows.owners])
+    found = found._replace(indicator=indicator, owners=rows.owners, prior=prior[rows.owners])
     if apart is None:
         return [found]
     return [switched(apart, coded_rows(apart), np.concatenate(drawn.covariates)), found]
@@ -112,20 +119,25 @@ def _variances(design: Design) -> Array:
     return design.squares * design.scale**2 / rows
 
 
-def _written_rows(
-    idata: Trace, regression: Located, indicator: TraceVariable, is_alone: bool
-) -> Rows:
-    """They are named after the elements of the model's own coefficients, and in their order."""
+def _require_shapes(idata: Trace, regression: Located) -> None:
     slab, model = regression.slab, regression.model
-    assert slab is not None
-    variables = [read_variable(idata, prior.name, "model") for prior in slab.normals]
-    for variable in (indicator, *variables):
+    for name in [regression.indicator_name, *(p.name for p in slab.normals)] if slab else []:
+        variable = read_variable(idata, str(name), "model")
         shape = tuple(model[variable.name].shape.eval(mode=INTERPRETED).tolist())
         if variable.shape != shape:
             raise ValueError(
                 f"{variable.name!r} has the shape {variable.shape} in idata and {shape} in model. "
                 "Pass the model that was sampled."
             )
+
+
+def _written_rows(
+    idata: Trace, regression: Located, indicator: TraceVariable, is_alone: bool
+) -> _Rows:
+    """They are named after the elements of the model's own coefficients, and in their order."""
+    slab, model = regression.slab, regression.model
+    assert slab is not None
+    variables = [read_variable(idata, prior.name, "model") for prior in slab.normals]
     owners = slab.columns.owner
     elements = slab.columns.elements[: len(owners)]
     if is_alone and len(variables) == 1 and len(variables[0].axes) == 1:
@@ -136,7 +148,7 @@ def _written_rows(
     else:
         labels = pd.Index([label for v in variables for label in v.row_labels()])[elements]
     order = np.argsort(elements, kind="stable")
-    return Rows(labels[order], sparse.eye_array(len(order), format="csr")[order], owners[order])
+    return _Rows(labels[order], sparse.eye_array(len(order), format="csr")[order], owners[order])
 
 
 def _prior(gamma: Variable, model: pm.Model, likelihoods: list[str]) -> Array | float:

@@ -13,8 +13,8 @@ from pymc_tgs._compat.arviz import Interval, Trace, summary_interval
 from pymc_tgs._summaries.estimates import draw_weights, interval_bounds
 from pymc_tgs._summaries.inclusion import checked_inclusion
 from pymc_tgs._summaries.stored_priors import stated_priors
-from .contrasts import Reference
-from .switched import Switched, switched_coefficients
+from .contrasts import Reference, Switched
+from .switched import switched_coefficients
 
 _FEWEST_DRAWS = 5  # that include a predictor, for its effect given inclusion
 _MOST_PRINTED = 60  # rows
@@ -58,6 +58,7 @@ def effects(
     model: pm.Model | None = None,
     *,
     reference: Reference = None,
+    ratio: bool = False,
     ci_prob: float | None = None,
     random_seed: Seed = None,
 ) -> pd.DataFrame:
@@ -74,10 +75,13 @@ def effects(
     model : pymc.Model, optional
         The model that was sampled: from a factory, with a `MarginalRegression`, or any
         spike-and-slab that the step recognises. Give the coefficients of your own ``dims``, whose
-        coords then name the rows.
+        coords then name the rows. A trace of `draw_coefficients` or `pool` needs no model.
     reference : dict or "mean", optional
         The reference levels of some factors, as in ``{"sex": "male"}``. By default each has its
         first. ``"mean"`` gives every level a row, and those sum to 0. The PIPs do not depend on it.
+    ratio : bool
+        Give odds, rate or hazard ratios: the exp of each mean and of each interval's ends. The
+        standard deviations stay on the log scale, as ``sd_log``. It needs a log or logit link.
     ci_prob : float, optional
         The mass of the credible intervals. The default and the kind of interval are ArviZ's.
     random_seed : int or numpy.random.Generator, optional
@@ -107,7 +111,30 @@ def effects(
     idata, parts = switched_coefficients(
         idata, model, np.random.default_rng(random_seed), reference
     )
-    return tabulate(idata, parts, summary_interval(ci_prob))
+    if ratio:
+        require_ratios(parts)
+    table = tabulate(idata, parts, summary_interval(ci_prob))
+    return _as_ratios(table) if ratio else table
+
+
+def require_ratios(parts: list[Switched]) -> None:
+    for part in parts:
+        if not part.scale.startswith("log "):
+            raise ValueError(
+                f"ratio=True needs a log or logit link, and an effect here is a {part.scale}. "
+                "Leave it out."
+            )
+
+
+def ratio_scale(scale: str) -> str:
+    return "; ".join(part.removeprefix("log ") for part in scale.split("; "))
+
+
+def _as_ratios(table: EffectsTable) -> EffectsTable:
+    sizes = table.columns[3:].drop(["sd", "sd_if_in"])
+    table[sizes] = np.exp(table[sizes])
+    table.attrs["scale"] = ratio_scale(table.attrs["scale"])
+    return table.rename(columns={"sd": "sd_log", "sd_if_in": "sd_log_if_in"})
 
 
 def tabulate(idata: Trace, parts: list[Switched], interval: Interval) -> EffectsTable:

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -384,20 +384,35 @@ class Cox(Family):
             )
 
     def write(self, predictor: Variable, data: Observations) -> None:
-        is_event = data.rows["event"] == 1
-        # From the last time to the first, so that each risk set is a run from the start.
-        order = np.lexsort((is_event, -data.y))
-        (events,) = np.nonzero(is_event[order])
-        _, first, tie, count = np.unique(-data.y[order][events], True, True, True)
-        start, end = events[first][tie], (events[first] + count)[tie]  # of the tied events
-        gone = (events - start) / count[tie]
-        risk = predictor[order]
+        sets = risk_sets(data)
+        risk = predictor[sets.order]
         risk = risk - risk.max()
         sums = pt.concatenate([np.array([1e-300]), pt.exp(risk)]).cumsum()
-        pm.Potential(PARTIAL, risk[events] - pt.log((1 - gone) * sums[end] + gone * sums[start]))
+        pm.Potential(PARTIAL, risk[sets.events] - pt.log(sets.at_risk(sums)))
 
     def given(self, predictor: Array, rows: Arrays, *parameters: Array) -> rv_frozen:
         return _Certain(np.exp(predictor))
+
+
+class RiskSets(NamedTuple):
+    order: Array  # from the last time to the first, so that each risk set is a run from the start
+    events: Array  # their places in that order
+    start: Array  # by event: where those that are tied with it begin,
+    end: Array  # and end,
+    gone: Array  # and the share of them that counts as having left
+
+    def at_risk(self, sums: Any) -> Any:
+        """By event, from the running sums of the risks, which begin with 0."""
+        return (1 - self.gone) * sums[..., self.end] + self.gone * sums[..., self.start]
+
+
+def risk_sets(data: Observations) -> RiskSets:
+    is_event = data.rows["event"] == 1
+    order = np.lexsort((is_event, -data.y))
+    (events,) = np.nonzero(is_event[order])
+    _, first, tie, count = np.unique(-data.y[order][events], True, True, True)
+    start, end = events[first][tie], (events[first] + count)[tie]
+    return RiskSets(order, events, start, end, (events - start) / count[tie])
 
 
 class _Certain(NamedTuple):

@@ -95,12 +95,12 @@ def untouched_regression(model: pm.Model) -> Regression | None:
     return regression if is_tabulated or not is_learnt else None
 
 
-def sampled_model(model: pm.Model | None) -> pm.Model:
+def sampled_model(model: pm.Model | None, advice: str = "") -> pm.Model:
     try:
         model = model_in_use(model)
     except TypeError:
         raise TypeError(
-            "Pass the model that was sampled as model=, or use `with model:`."
+            f"Pass the model that was sampled as model=, or use `with model:`.{advice}"
         ) from None
     if not isinstance(model, MODEL):
         raise TypeError(

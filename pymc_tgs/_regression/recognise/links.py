@@ -1,7 +1,7 @@
 """Where the linear predictor that a model's writer had in mind ends, and its link begins."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from math import prod, sqrt
 from types import UnionType
 
@@ -76,6 +76,19 @@ def link_arguments(
             else:
                 found[var] = _multiple(node, users, facts, family) if len(users[var]) == 1 else 1.0
     return found
+
+
+def ratio_of(region: Region, ends: Collection[Variable], family: str | None) -> str | None:
+    """What the effects are the log of, if each of these predictors enters exp or the logistic."""
+    users = [[n.outputs[0] for n in region.reach.nodes if var in n.inputs] for var in ends]
+    links = [{type(ops.scalar_op(out)) for out in outs} & {ps.Exp, ps.Sigmoid} for outs in users]
+    if not all(links):
+        return None
+    if family in ("poisson", "negative_binomial"):
+        is_log = family != "poisson" or all(link == {ps.Exp} for link in links)
+        return "log rate ratio of {y}" if is_log else None
+    is_logit = all(link == {ps.Sigmoid} for link in links)
+    return f"log {'odds ' * is_logit}ratio in the model of {{y}}"
 
 
 def _direction(probability: Variable, var: Variable, facts: Facts) -> float:

@@ -16,7 +16,7 @@ from pymc_tgs._graph.facts import Facts
 from pymc_tgs._graph.ops import SHAPES, distribution_of, op_of
 from pymc_tgs._graph.predictor import Reach, Region
 from pymc_tgs._graph.target import Snapshot, depends_on
-from .links import link_arguments, parameters_of
+from .links import link_arguments, parameters_of, ratio_of
 from .named import Named, named_likelihood
 from .normal_priors import NormalPrior, Switching, normal_prior
 from .switched_columns import Columns, Obstacle, read_columns
@@ -36,6 +36,7 @@ class Slab(NamedTuple):
     linear_part: Variable
     likelihood: list[Variable]  # logps, in terms of that. Empty if `named` stands for them
     named: Named | None  # with the offset in place of the predictor
+    scale: str | None = None  # of the effects, if `as_written` finds them to be log ratios
 
     @property
     def is_textbook(self) -> bool:
@@ -99,7 +100,7 @@ def as_written(snapshot: Snapshot, slab: Slab) -> Slab:
     """
     match = _Match(snapshot, slab.indicators, slab.normals, [prior.value for prior in slab.normals])
     try:
-        return slab._replace(columns=match.as_written(slab))
+        return match.as_written(slab)
     except (Obstacle, Unrecognised):
         raise ValueError(
             f"The effects of {slab.normals[0].name} can't be read from the model: it does not show "
@@ -216,7 +217,7 @@ class _Match:
         linear_part = pt.tensor(LINEAR_PART, shape=(int(np.prod(shape)),), dtype="float64")
         return Slab(self._indicators, self._normals, columns, factors, linear_part, [], named)
 
-    def as_written(self, slab: Slab) -> Columns:
+    def as_written(self, slab: Slab) -> Slab:
         model, names = self._snapshot.model, slab.factors[: -len(slab.normals)]
         is_logp = any(model[name] in model.potentials for name in names)
         if slab.named is not None:
@@ -229,13 +230,13 @@ class _Match:
             )
         graphs = self._in_deviations(graphs)
         region = Region(graphs, self._values, Reach(graphs, self._indicators), self._facts)
-        ends = link_arguments(
-            region, graphs, self._facts, is_logp, distribution_of(model[names[0]])
-        )
+        family = distribution_of(model[names[0]])
+        ends = link_arguments(region, graphs, self._facts, is_logp, family)
         if len(factors := set(ends.values())) != 1:
             raise Obstacle([])
         columns = self._columns(region, list(ends), keeps_scales=True)
-        return columns._replace(effects=factors.pop() * columns.effects)
+        columns = columns._replace(effects=factors.pop() * columns.effects)
+        return slab._replace(columns=columns, scale=ratio_of(region, ends, family))
 
     def _columns(
         self, region: Region, predictors: list[Variable], keeps_scales: bool = False

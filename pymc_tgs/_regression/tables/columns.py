@@ -13,7 +13,7 @@ import pandas as pd
 
 from pymc_tgs._base.types import Array
 from .containers import as_frame, dense, require_same_rows, row_index, unwrap
-from .labels import listing, named, quote
+from .labels import OR_IMPUTE, listing, named, quote
 
 _NUMBER = re.compile(r"\s*[-+−]?[$€£]?\s?[.,]?\d[\d.,' \u00a0]*([eE][-+]?\d+)?\s?[%€]?\s*")
 _DATE = re.compile(
@@ -52,8 +52,7 @@ def refuse_missing(frame: pd.DataFrame, argument: str) -> None:
         raise ValueError(
             f"{argument} has missing values in {len(counts)} columns: {', '.join(shown)}"
             f"{', ...' * (len(counts) > _MOST_NAMED)}. {(~is_missing.any(axis=1)).sum()} of "
-            f"{len(frame)} rows are complete. Drop the other rows or those columns, or fill them "
-            "in."
+            f"{len(frame)} rows are complete. Drop the other rows or those columns, {OR_IMPUTE}"
         )
 
 
@@ -68,8 +67,8 @@ def refuse_rows(bad: Array, index: pd.Index, what: str, cause: str) -> None:
     if bad.any():
         raise ValueError(
             f"{what} has {cause} values in {bad.sum()} of {len(bad)} rows "
-            f"(at {listing(index[bad])}), which leaves {(~bad).sum()} complete. Drop those rows or "
-            "fill them in."
+            f"(at {listing(index[bad])}), which leaves {(~bad).sum()} complete. Drop those rows, "
+            + (OR_IMPUTE if cause.startswith("missing") else "or correct them.")
         )
 
 

@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import sparse
 
 from pymc_tgs._base.types import Array
-from .labels import quote
+from .labels import OR_IMPUTE, quote
 
 Matrix: TypeAlias = np.ndarray | sparse.sparray | sparse.spmatrix
 
@@ -61,7 +61,7 @@ def unwrap(data: Any, argument: str) -> Any:
         where = f"row {cell[0]}" + (f" of column {cell[1]}" if len(cell) > 1 else "")
         raise ValueError(
             f"{argument} has masked (missing) values, first in {where}. "
-            "Drop those rows or fill them in."
+            f"Drop those rows, {OR_IMPUTE}"
         )
     array = data if isinstance(data, np.memmap) else np.asarray(data)
     return pd.DataFrame(array) if array.dtype.names and array.ndim == 1 else array

@@ -7,6 +7,8 @@ from typing import Any, TypeGuard
 import numpy as np
 import pandas as pd
 
+OR_IMPUTE = "or impute several times, sample each table, and join the traces with pymc_tgs.pool."
+
 
 def quote(value: object) -> str:
     return repr(value.item() if isinstance(value, np.generic) else value)
