@@ -27,13 +27,16 @@ from pymc_tgs._discrete.wide_integers import CellSource
 from pymc_tgs._graph.cliques import why_not_local
 from pymc_tgs._graph.layout import Bounds, Layout, Space, names_of
 from pymc_tgs._graph.target import Snapshot, Target, depends_on
+from pymc_tgs._regression.recognise.normal_priors import Switching
 from pymc_tgs._regression.recognise.slab import Lookalike, find_slab
 from pymc_tgs._regression.sources.collapsed import CollapsedSource
 from pymc_tgs._regression.sources.marginal import MarginalSource
+from pymc_tgs._regression.sources.masking import MaskSource
 from pymc_tgs._regression.sources.regression_source import RegressionSource
 
 _log = logging.getLogger("pymc.tgs")
 _MOST_TRIED = 6  # variables
+_MOST_MASKING = 64  # elements. A longer variable is taken for labels
 Built = TypeVar("Built", bound=Source)
 
 
@@ -57,7 +60,7 @@ def choose_sources(
         sources.append(TotalSource(chooser.target_of([var], {var: ROOM}), settings))
         rest.remove(var)
     if rest or sources:
-        sources += chooser.with_reals(rest, [v for v in snapshot.model.value_vars if v in reals])
+        sources += chooser.with_reals(rest, [v for v in snapshot.value_vars if v in reals])
     for target in [*chooser.targets.values(), *(source.target for source in sources)]:
         if isinstance(target, Target):
             target.release()
@@ -89,6 +92,7 @@ class _Chooser:
             return []
         waiting = [var for var in finite if _is_binary(*self._bounds[var])]
         sources: list[Source] = []
+        reals = set(coefficients)
 
         def take(source: RegressionSource) -> None:
             indicators = source.target.layout.vars
@@ -108,7 +112,30 @@ class _Chooser:
             if (source := self._collapsed(waiting, coefficients)) is None:
                 break
             take(source)
+        if reals and not settings.weighted and (masking := self._masking(reals)):
+            sources.append(masking)
+            coefficients.difference_update(set(masking.vars) - set(masking.shared_vars))
         return sources
+
+    def _masking(self, reals: set[Variable]) -> MaskSource | None:
+        """For the other integers that switch coefficients: all together, or else one of them."""
+        point, bounds = self._snapshot.point, self._bounds
+        few = [
+            v for v in bounds if not _is_binary(*bounds[v]) and point[v.name].size <= _MOST_MASKING
+        ]
+        look = Switching(self._snapshot, few) if few else None
+        found = [
+            v for v in few if look and any(v in look.switches(r) | look.in_prior(r) for r in reals)
+        ]
+
+        def build(vars: list[Variable]) -> MaskSource:
+            try:
+                return MaskSource(self.target_of(vars), self._settings, reals)
+            except Lookalike:  # as most change points are
+                raise Unrecognised from None
+
+        choices = [found, *([var] for var in found[:_MOST_TRIED] if len(found) > 1)]
+        return self._first(partial(build, vars) for vars in choices if vars)
 
     def _collapsed(
         self, indicators: list[Variable], coefficients: set[Variable]

@@ -16,6 +16,7 @@ from pymc_tgs._regression.engine.group_scan import GroupScan
 from pymc_tgs._regression.engine.windows import WindowScan
 from pymc_tgs._regression.quadratic.surrogate import SurrogateResponse
 from pymc_tgs._regression.sources.collapsed import CollapsedSource
+from pymc_tgs._regression.sources.masking import MaskSource
 from pymc_tgs._regression.sources.regression_source import RegressionSource
 
 
@@ -39,6 +40,7 @@ class Path(Flag):
     GROUPS = auto()
     NUTS = auto()
     SUMMED = auto()
+    MASKS = auto()
 
 
 NO_PATH = Path(0)
@@ -52,6 +54,9 @@ def _paths(source):
     holds = {}
     if isinstance(source, CellSource):
         holds = {Path.CELLS: source.target.layout.has_cells, Path.SWITCHES: source.switches}
+        yield from _paths(source.inner)
+    elif isinstance(source, MaskSource):
+        yield Path.MASKS
         yield from _paths(source.inner)
     elif isinstance(source, LocalSource):
         yield Path.LOCAL | (Path.NEIGHBOURS if source.most_neighbours else Path.INDEPENDENT)

@@ -31,7 +31,7 @@ def suits_controls(target: Target[Space], settings: Settings) -> bool:
     """For a model that is no regression."""
     space = target.layout
     is_small = space.size <= MOST_LEADS and all(map(space.is_binary, space.slices))
-    is_alone = len(space.vars) == len(target.snapshot.model.value_vars)
+    is_alone = len(space.vars) == len(target.snapshot.value_vars)
     return is_small and is_alone and settings.is_corrected
 
 

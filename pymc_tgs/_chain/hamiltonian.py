@@ -135,7 +135,7 @@ class NutsSource(Source[NutsMemory]):
         self.target, self.logp, self.reals = target, logp, logp.reals
         self.tuning = Tuning(1, 1.0, least_draws=64)  # it makes no jumps, so any length will do
         summed = set(target.layout.vars) - set(self.reals.vars)
-        self._inputs = [v.name for v in target.snapshot.model.value_vars if v not in summed]
+        self._inputs = [v.name for v in target.snapshot.value_vars if v not in summed]
         self._target_accept = settings.target_accept or 0.8
 
     def _key(self, point: Point) -> bytes:

@@ -43,7 +43,7 @@ def rivals(inspector: Inspector, point: Point, still: Array, pace: Pace, rng: Rn
         for value in range(space.cells.lowest[i], space.cells.highest[i] + 1)
         if value != values[i]
     ]
-    found, home, rvs = [], None, snapshot.model.values_to_rvs
+    found, home, rvs = [], None, snapshot.rvs
     for i, value in rng.permutation(np.array(tried))[:_MOST_TRIED].tolist():
         (own,) = (var for var in space.vars if i in range(space.size)[space.slices[var.name]])
         below = [var for var in space.vars if var is not own and depends_on(rvs[var], [rvs[own]])]
@@ -63,7 +63,7 @@ class _Relaxing:
         self._source, self._local = inspector.source, inspector.without_proposals()
         self._pace, self._rng = pace, rng
         self._target, self._descent = snapshot.whole, None
-        reals = [var for var in snapshot.model.value_vars if var.dtype.startswith("float")]
+        reals = [var for var in snapshot.value_vars if var.dtype.startswith("float")]
         self._reals = Layout(reals, snapshot.point)
         with suppress(Unreadable):
             cost = -self._target.total

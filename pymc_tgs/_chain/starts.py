@@ -18,7 +18,7 @@ _TRIES = 3  # of each kind, to find a point that the model allows
 def from_priors(snapshot: Snapshot, vars: Iterable[Variable], point: Point, rng: Rng) -> Point:
     """The point with these integer variables drawn in turn, if their priors are plain ones."""
     for var in vars:
-        node = snapshot.model.values_to_rvs[var].owner
+        node = snapshot.rvs[var].owner
         if isinstance(node.op, RandomVariable) and node.op.ndim_supp == 0:
             facts = snapshot.facts(point=point)
             given = (facts[part].value for part in snapshot.in_values(*node.op.dist_params(node)))
@@ -33,7 +33,7 @@ def scattered(snapshot: Snapshot, vars: list[Variable], point: Point, rng: Rng) 
 
     A count or a change point stays, as one at an end of its range may never find the data.
     """
-    kinds = {var: distribution_of(snapshot.model.values_to_rvs[var]) for var in vars}
+    kinds = {var: distribution_of(snapshot.rvs[var]) for var in vars}
     labels = [var for var in vars if kinds[var] in ("bernoulli", "categorical")]
     reals = Layout([var for var in vars if var.dtype.startswith("float")], point)
     if not (labels or reals.size):

@@ -220,7 +220,7 @@ class TemperedStep(Step, state=TemperedState):
             return start
         vars = [
             var
-            for var in self._snapshot.model.value_vars
+            for var in self._snapshot.value_vars
             if var not in staying and (var in self.vars or var.dtype.startswith("float"))
             if not self._is_given(var, start)
         ]

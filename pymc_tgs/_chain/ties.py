@@ -91,7 +91,7 @@ class _Walls:
 
     def __init__(self, target: Target[Space], layout: Layout, terms: list[Variable], facts: Facts):
         self._target, self._layout, self._uses = target, layout, by_element(terms, facts)
-        rvs = target.snapshot.model.values_to_rvs
+        rvs = target.snapshot.rvs
         is_switch = {v.name: np.array(distribution_of(rvs[v]) == "bernoulli") for v in layout.vars}
         self._is_switch = layout.pack(is_switch, bool)
         self._is_tie = np.diff(self._uses.indptr) > 1

@@ -7,6 +7,7 @@ import pymc as pm
 from numpy.random import Generator
 from pymc.distributions.custom import CustomSymbolicDistRV
 from pymc.distributions.distribution import PartialObservedRV
+from pymc.distributions.transforms import ZeroSumTransform
 from pymc.initial_point import make_initial_point_fns_per_chain
 from pymc.logprob.utils import CheckParameterValue
 from pymc.model.transform.conditioning import remove_value_transforms

@@ -26,6 +26,7 @@ from pytensor.link.numba.linker import NumbaLinker
 from pytensor.tensor import subtensor
 from pytensor.tensor.basic import Join
 from pytensor.tensor.elemwise import Elemwise
+from pytensor.tensor.math import Sum
 from pytensor.tensor.subtensor import indices_from_subtensor
 
 from pymc_tgs._base.errors import foreign_ops
@@ -121,6 +122,8 @@ def run(node: Apply, values: Sequence[Any]) -> list[Any]:
     if _is_too_wide(node):
         fold = np.add if isinstance(node.op.scalar_op, ps.Add) else np.multiply
         return [np.asarray(reduce(fold, values), node.outputs[0].dtype)]
+    if isinstance(node.op, Sum) and node.inputs[0].ndim == 0:  # as in CAR's logp. NumPy would fail
+        return [np.asarray(values[0], node.outputs[0].dtype)]
     if hasattr(node.op, "fgraph") and not hasattr(node.op.fgraph, "unfreeze"):
         node = node.clone(clone_inner_graph=True)  # PyTensor 2 would rewrite the model's own scan
     storage = {var: [value] for var, value in zip(node.inputs, values, strict=True)}

@@ -51,7 +51,7 @@ class Switches:
         snapshot, facts, self._counts = target.snapshot, target.facts, []
         blocks = sp.eye_array(space.size, dtype=bool, format="csr")[:, is_switch].tolil()
         for var, parameters in counts.items():  # in the model's order, so parents come first
-            place, rv = space.slices[var.name], snapshot.model.values_to_rvs[var]
+            place, rv = space.slices[var.name], snapshot.rvs[var]
             uses = sum(by_element([p], facts) for p in parameters if facts[p].uses is not None)
             blocks[place] = uses @ blocks.tocsr()
             size = len(parameters) * (place.stop - place.start)
@@ -66,7 +66,7 @@ class Switches:
             raise Unrecognised
 
         terms, is_prior = [], []
-        priors = [snapshot.model.values_to_rvs[var].name for var in counts]
+        priors = [snapshot.rvs[var].name for var in counts]
         for name, graph in target.factors.items():
             for term in merged(split_terms(graph, facts, snapshot.model.check_bounds), facts):
                 terms.append(term)

@@ -52,7 +52,7 @@ class CellSource(Source[CellMemory]):
             self.description += f", in cells of {space.counts[space.is_cut].max()}"
         if switches:
             self.description += ", with switches and their counts changing together"
-        others = set(self.target.snapshot.model.value_vars) - set(space.vars)
+        others = set(self.target.snapshot.value_vars) - set(space.vars)
         self.waiting = _WAITING if others else 0
         self._is_open = np.zeros(space.size, bool)
         for var, at in zip(space.vars, space.slices.values(), strict=True):

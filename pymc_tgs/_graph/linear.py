@@ -24,6 +24,7 @@ from . import ops
 from .facts import Facts
 from .rules import rearranged
 
+_MOST_FILL = 2**25  # entries that writing a product or a running sum out may add
 _Factor = tuple[Variable | None, np.ndarray]  # elements of a variable by position, or constants
 
 
@@ -68,7 +69,7 @@ def linear_inputs(node: Apply, is_constant: Callable[[Variable], bool]) -> Seque
         return moved if all(is_constant(node.inputs[k]) for k in every if k not in moved) else ()
     if not ops.is_exact(node):
         return ()
-    if isinstance(scalar, ps.TrueDiv) or isinstance(node.op, FixedProduct) or isinstance(op, Sum):
+    if isinstance(scalar, ps.TrueDiv) or isinstance(node.op, FixedProduct) or ops.adds_elements(op):
         return (0,)
     if isinstance(scalar, ps.Switch):
         return (1, 2)
@@ -136,6 +137,8 @@ class Expansion:
             shape = self._facts.shape(node.inputs[0])
             axes = range(len(shape)) if node.op.axis is None else node.op.axis
             return _summed(self.form(node.inputs[0]), shape, axes)
+        if ops.adds_elements(node.op):
+            return _running(self.form(node.inputs[0]), self._ids(node.inputs[0]), node.op.axis)
         return self._elementwise(node, live[0])
 
     def _elementwise(self, node: Apply, live: int) -> Form:
@@ -321,6 +324,9 @@ def _premultiplied(left: Any, form: Form) -> Form:
             return left
         if not (_is_array(left) and _is_array(matrix)):
             raise Unrecognised
+        is_sparse = sp.issparse(left) and sp.issparse(matrix)
+        if is_sparse and left.nnz * (matrix.nnz / matrix.shape[0] - 1) > _MOST_FILL:
+            raise Unrecognised
         return (left.astype(float) if isinstance(left, np.ndarray) else left) @ matrix
 
     return form._replace(pieces=[p._replace(matrix=times(p.matrix)) for p in form.pieces])
@@ -340,3 +346,11 @@ def _summed(form: Form, shape: tuple, axes: Sequence[int]) -> Form:
     sinks = np.broadcast_to(np.arange(prod(kept)).reshape(kept), shape).ravel()
     links = np.ones(len(sinks)), (sinks, np.arange(len(sinks)))
     return _premultiplied(sp.csr_array(links, shape=(prod(kept), len(sinks))), form)
+
+
+def _running(form: Form, ids: Array, axis: int | None) -> Form:
+    lines = ids.ravel() if axis is None else np.moveaxis(ids, axis, -1)
+    if ids.size * lines.shape[-1] > _MOST_FILL:
+        raise Unrecognised
+    sinks, sources = (lines[..., places].ravel() for places in np.tril_indices(lines.shape[-1]))
+    return _premultiplied(sp.csr_array((np.ones(len(sinks)), (sinks, sources))), form)

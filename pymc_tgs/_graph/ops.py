@@ -65,7 +65,7 @@ _DISTRIBUTIONS = {
         *("Bernoulli", "Beta", "BetaBinomial", "Binomial", "Categorical", "Censored", "DiracDelta"),
         *("DirichletMultinomial", "DiscreteUniform", "DiscreteWeibull", "Geometric", "Mixture"),
         *("HyperGeometric", "Multinomial", "NegativeBinomial", "Normal", "Poisson", "Truncated"),
-        *("Flat", "MvNormal"),
+        *("Flat", "MvNormal", "ZeroSumNormal"),
     )
 }
 
@@ -126,6 +126,10 @@ def is_linear(op: Op) -> bool:
     if isinstance(op, ViewOp):
         return type(op) is ViewOp  # the subclasses, such as zero_grad, falsify the gradient
     return op.mode == "add" if isinstance(op, CumOp) else isinstance(op, _LINEAR)
+
+
+def adds_elements(op: Op) -> bool:
+    return op.mode == "add" if isinstance(op, CumOp) else isinstance(op, Sum)
 
 
 def multiplies_elements(op: Op) -> bool:

@@ -6,7 +6,6 @@ from math import prod
 import pytensor.scalar as ps
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.traversal import toposort
-from pytensor.tensor.math import Sum
 
 from . import ops
 from .facts import Facts
@@ -17,7 +16,7 @@ _NOTHING: frozenset[Variable] = frozenset()
 
 def combines(node: Apply) -> bool:
     """Whether it adds up elements of one input."""
-    is_sum = isinstance(node.op, FixedProduct) or isinstance(ops.op_of(node), Sum)
+    is_sum = isinstance(node.op, FixedProduct) or ops.adds_elements(ops.op_of(node))
     return is_sum or ops.is_matrix_product(node)
 
 

@@ -56,7 +56,7 @@ class Supports:
 
         Where they are not proved, its logp now checks them.
         """
-        self._assumed, rv = [], self._snapshot.model.values_to_rvs[var]
+        self._assumed, rv = [], self._snapshot.rvs[var]
         low, high = _UNBOUNDED
         with suppress(Unreadable):  # as at an impossible start
             low, high = self._of(rv)
@@ -86,7 +86,7 @@ class Supports:
     def has_fixed_total(self, var: Variable) -> bool:
         """Whether it has rows of counts whose sums no discrete variable changes."""
         snapshot = self._snapshot
-        rv = snapshot.model.values_to_rvs[var]
+        rv = snapshot.rvs[var]
         if distribution_of(rv) not in _TOTALS or snapshot.point[var.name].shape[-1] < 2:
             return False
         (total,) = snapshot.in_values(rv.owner.op.dist_params(rv.owner)[0])
@@ -147,11 +147,11 @@ class Supports:
             return most
         (length,) = map(pt.as_tensor, constant_fold([p.shape[-1]], raise_not_constant=False))
         settled = [var for var in ancestors([length]) if self._facts[var].constant]
-        deciding = [var for var in ancestors([length], settled) if var in snapshot.model.value_vars]
+        deciding = [var for var in ancestors([length], settled) if var in snapshot.value_vars]
         ranges: list[tuple] = []
         for var in deciding:
             shape = snapshot.point[var.name].shape
-            ends = self._of(snapshot.model.values_to_rvs[var])
+            ends = self._of(snapshot.rvs[var])
             ranges += zip(*(np.broadcast_to(end, shape).ravel() for end in ends), strict=True)
         is_discrete = set(deciding) <= set(snapshot.discrete_vars)
         if is_discrete and not np.isfinite(ranges).all():

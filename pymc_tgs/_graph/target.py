@@ -39,6 +39,7 @@ class Snapshot:
 
     def __init__(self, model: pm.Model, point: Point, compile_kwargs: dict | None):
         self.model, self.point, self.compile_kwargs = model, point, dict(compile_kwargs or {})
+        self.value_vars, self.rvs = model.value_vars, model.values_to_rvs
         self._data: dict[SharedVariable, object] = {}
         self._constants: dict[Variable, Variable] = {}
         self.warned: set[str] = set()  # the variables that have had their one warning
@@ -87,16 +88,16 @@ class Snapshot:
 
     @property
     def discrete_vars(self) -> list[Variable]:
-        return [var for var in self.model.value_vars if not var.dtype.startswith("float")]
+        return [var for var in self.value_vars if not var.dtype.startswith("float")]
 
     @cached_property
     def whole(self) -> "Target":
         """Every factor. It is kept, as PyTensor's notes on a graph double at each compilation."""
-        return Target(self, Layout(self.discrete_vars, self.point), self.model.value_vars)
+        return Target(self, Layout(self.discrete_vars, self.point), self.value_vars)
 
     def facts(self, coordinates: Sequence[Variable] = (), point: Point | None = None) -> Facts:
         point = self.point | (point or {})
-        return Facts({var: point[var.name] for var in self.model.value_vars}, coordinates)
+        return Facts({var: point[var.name] for var in self.value_vars}, coordinates)
 
     def evaluator(
         self, outputs: Sequence[Variable], state: Layout, size: int, hot: bool,
@@ -115,7 +116,7 @@ class Snapshot:
 
     def varies(self, graphs: Sequence[Variable], apart_from: Sequence[Variable]) -> bool:
         """Whether the graphs use any value variable but those given."""
-        others = set(self.model.value_vars) - set(apart_from)
+        others = set(self.value_vars) - set(apart_from)
         return not others.isdisjoint(ancestors(graphs))
 
 
@@ -181,10 +182,11 @@ class Target(Density[Laid]):
 
     def _limited_by_others(self) -> list[str]:
         """The priors of variables whose range may move with another discrete variable."""
-        model, discrete, names = self.snapshot.model, self.snapshot.discrete_vars, []
+        rvs, discrete, names = self.snapshot.rvs, self.snapshot.discrete_vars, []
         for var in set(discrete).intersection(self.layout.vars):
-            rv, others = model.values_to_rvs[var], [other for other in discrete if other is not var]
-            if depends_on(self.factors[rv.name], others) and not self._has_fixed_range(rv):
+            rv, others = rvs[var], [other for other in discrete if other is not var]
+            prior = self.factors.get(rv.name)  # a made-up variable has none
+            if prior is not None and depends_on(prior, others) and not self._has_fixed_range(rv):
                 names.append(rv.name)
         return sorted(names)
 

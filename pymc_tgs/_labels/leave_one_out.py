@@ -152,7 +152,7 @@ def _parts(sampled: Sampled, names: list[str]) -> Iterator[_Part]:
 def _selects_predictors(sampled: Sampled, var: Variable) -> bool:
     """Such indicators are parameters of all rows, unless each column is one row's own."""
     snapshot = sampled.snapshot
-    reals = set(snapshot.model.value_vars) - set(snapshot.discrete_vars)
+    reals = set(snapshot.value_vars) - set(snapshot.discrete_vars)
     with suppress(Unrecognised, Unreadable):
         matrix = find_slab(sampled.whole, [var], reals, with_terms=False).columns.matrix
         matrix = getattr(matrix, "values", matrix)

@@ -126,7 +126,7 @@ def regression_of(snapshot: Snapshot, slab: Slab) -> Located:
         family = next((f for f in FAMILIES.values() if kind and f.distribution == kind), family)
         y = np.asarray(snapshot.facts()[slab.named.y].value, float)
     rows = {"trials": np.ones(design.n)} if "trials" in family.by_row else {}  # only as a key
-    gamma = model.values_to_rvs[slab.indicators[0]]
+    gamma = snapshot.rvs[slab.indicators[0]]
     place = {"model": model, "name": name, "response": name, "gamma": gamma}
     return Located(design, y, rows, family=family, slab=slab, **place)
 

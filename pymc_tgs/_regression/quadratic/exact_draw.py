@@ -20,6 +20,8 @@ class Metropolis:
     def __init__(
         self, address: int, pool: ColumnPool, terms: Terms, posed: Posed, state: SlabState
     ):
+        linked = state.prior.linked
+        rows = np.zeros(terms.count + 1, np.int32), np.zeros(0, np.int32), np.zeros(0)
         self._model = TrueModel(
             address=address,
             given=state.given,
@@ -30,6 +32,8 @@ class Metropolis:
             variance=state.prior.variance,
             correlation=state.prior.correlation,
             precision=state.prior.precision,
+            pull=state.prior.pull + np.zeros(terms.count),
+            linked=rows if linked is None else (linked.indptr, linked.indices, linked.data),
             shear=posed.shear.matrix,
             rest=posed.rest,
             redrawn=posed.shear.redrawn,

@@ -12,7 +12,7 @@ from scipy.special import logsumexp, softmax
 from pymc_tgs._base.types import Array, Rng
 from pymc_tgs._regression.design.design import Design
 from pymc_tgs._regression.design.gram import Gram
-from .posing import Centre, Posed, SlabState, pose
+from .posing import Centre, Posed, SlabPrior, SlabState, pose
 from .true_logp import ColumnPool
 from .unswitched import Products, Shear, Terms
 
@@ -169,16 +169,17 @@ class Fitter:
 
         return self._kept("products", (curvature,), make)
 
-    def _shear(self, curvature: Curvature, ridge: Array) -> Shear:
-        """The terms' ridge is rounded, so that a few shears serve all draws."""
-        products, rare = self._products(curvature), curvature.rare
+    def _shear(self, curvature: Curvature, prior: SlabPrior, variance: float = 1.0) -> Shear:
+        """The terms' ridge is rounded, so that a few shears serve all draws. A field's is not."""
+        products, rare, linked = self._products(curvature), curvature.rare, prior.linked
+        ridge, exact = variance * prior.precision, [] if linked is None else variance * linked.data
         shears: dict[bytes, Shear] = self._kept("shears", (products,), dict)
         levels = np.round(4 * np.log(np.maximum(ridge, 1e-9 * products.among.diagonal() + 1e-200)))
-        if (key := levels.tobytes()) not in shears:
-            entries = products.cross.size + self._is_whole * self._design.p**2
+        if (key := np.append(levels, exact).tobytes()) not in shears:
+            entries = products.cross.size + self._is_whole * self._design.p**2 + 2 * len(exact)
             if len(shears) >= _MOST_SHEARS or len(shears) * entries > _SHEAR_ENTRIES:
                 del shears[next(iter(shears))]
-            shear = Shear.of(products, self._terms, np.exp(levels / 4), is_whole=True)
+            shear = Shear.of(products, self._terms, np.exp(levels / 4), True, linked, variance)
             if len(rare.columns):  # the intercept makes up for their usual values
                 constant = shear.solve(self._terms.transposed @ curvature.weights)
                 shear = shear._replace(matrix=shear.matrix.copy())
@@ -206,7 +207,7 @@ class Fitter:
             return self._kept("slopes", (surrogate, state.given, at), make)
 
         variance = 1 / self._kept("scale", (surrogate, state.given), scale)
-        shear = self._shear(curvature, variance * state.prior.precision)
+        shear = self._shear(curvature, state.prior, variance)
         proposing, constants = curvature.rare.proposing(state, self._design)
         posed = pose(proposing, self._terms, shear, variance, centre, slopes, temperature)
         return posed._replace(constants=constants)
@@ -224,7 +225,7 @@ class Fitter:
         curvature = self._curvature(at, weights, self._find_rare(mean, at, weights, old), mean, rng)
         if old and curvature.is_near(old.curvature):
             curvature = old.curvature  # which spares a new Gram matrix
-        shear, rare = self._shear(curvature, state.prior.precision), curvature.rare.columns
+        shear, rare = self._shear(curvature, state.prior), curvature.rare.columns
         # A column that is left out stays in the centre, as an offset.
         mean_terms += effects[rare] @ shear.matrix[rare]
         effects[rare] = 0.0
@@ -261,7 +262,7 @@ class Fitter:
             return RareColumns()
         found, prior, terms = [], state.prior, self._terms
         # What the terms can make of a constant, and so take out of a column.
-        solve = self._shear(old.curvature, prior.precision).solve
+        solve = self._shear(old.curvature, prior).solve
         level = terms.matrix @ solve(terms.transposed @ old.curvature.weights)
         for j in self._concentrated:
             (column,) = self._design.columns(np.array([j]))

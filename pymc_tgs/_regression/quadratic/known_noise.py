@@ -17,7 +17,7 @@ from pymc_tgs._regression.engine.prior import Prior
 from pymc_tgs._regression.engine.problem import Problem
 from pymc_tgs._regression.engine.scan import ScanMemory, Scanned
 from pymc_tgs._regression.engine.windows import choose_scan
-from .posing import Centre, SlabState, draw_effects, pose, problem_of
+from .posing import Centre, SlabPrior, SlabState, draw_effects, pose, problem_of
 from .unswitched import Products, Shear, Terms
 from .whitening import Whitening
 
@@ -25,12 +25,13 @@ _FEW_COLUMNS = 400  # a Gram matrix of so many is computed whole for a single dr
 _UNRELATED = 0.01  # the share of a column's squared norm that the terms explain
 
 
-def is_confounded(design: Design, terms: Terms, weights: Array, ridge: Array) -> bool:
+def is_confounded(design: Design, terms: Terms, weights: Array, prior: SlabPrior) -> bool:
     """Whether the terms need to move with the predictors. It raises if they have too few digits."""
     if terms.count == 0:
         return False
     products = Products.of(Gram(design, weights, 0), terms)
-    shear = Shear.of(products, terms, ridge - 1e-10 * products.among.diagonal(), is_whole=False)
+    ridge = prior.precision - 1e-10 * products.among.diagonal()
+    shear = Shear.of(products, terms, ridge, False, prior.linked)
     return bool((shear.gram.diagonal < (1 - _UNRELATED) * products.gram.diagonal).any())
 
 
@@ -82,8 +83,8 @@ class NormalResponse:
             products = products and Products.of(gram, self._terms)
         shear = Shear.none(gram, self._terms)
         if products is not None:
-            is_whole = gram.design.p <= _FEW_COLUMNS
-            shear = Shear.of(products, self._terms, variance * state.prior.precision, is_whole)
+            is_whole, ridge = gram.design.p <= _FEW_COLUMNS, variance * state.prior.precision
+            shear = Shear.of(products, self._terms, ridge, is_whole, state.prior.linked, variance)
 
         def slopes(linear_part: Array) -> tuple[Array, Array]:
             by_row = slope - weights * linear_part

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 from scipy.linalg.lapack import dpotrf, dtrtrs
 
 from pymc_tgs._base.errors import BeyondPrecision
@@ -21,7 +22,15 @@ class SlabPrior(NamedTuple):
     variance: Array
     correlation: Array  # between the columns; empty if they are independent
     spike: Array  # the sd of what a column adds whether it is included or not
-    precision: Array  # of the terms, whose mean is 0
+    precision: Array  # of the terms, apart from that of fields
+    linked: sp.csr_array | None = None  # that of the fields among the terms, if there are any,
+    pull: Any = 0.0  # and their log prior's slope at 0
+
+    def slope(self, terms: Array) -> Array:
+        """Of the terms' log prior."""
+        return (
+            self.pull - self.precision * terms - (0 if self.linked is None else self.linked @ terms)
+        )
 
 
 class SlabState(NamedTuple):
@@ -77,7 +86,7 @@ def pose(
     at = rest - moved
     at[redrawn] = centre.terms[redrawn]
     by_row, by_column = slopes(centre.fitted + terms.matrix @ at)
-    gap = terms.transposed @ by_row - prior.precision * at
+    gap = terms.transposed @ by_row + prior.slope(at)
     response = variance * (by_column - shear.matrix @ gap) + centre.pull - shear.cross @ moved
     mean = (at + moved)[redrawn] + variance * shear.root @ (gap[redrawn] @ shear.root)
     sd = np.sqrt(variance * temperature)

@@ -46,10 +46,12 @@ class TrueModel(NamedTuple):
     pool: Array  # some columns of X, as rows
     place_of: Array  # where a column is in the pool, or -1
     constants: Array  # by column: what its prior has beyond the surrogate's
-    mean: Array  # the next four are as in `SlabPrior`
+    mean: Array  # the next five are as in `SlabPrior`
     variance: Array
     correlation: Array
     precision: Array
+    pull: Array
+    linked: tuple[Array, Array, Array]  # its rows, compressed: their ends, columns and values
     shear: Array  # the next four as in `Posed`
     rest: Array
     redrawn: Array
@@ -91,7 +93,7 @@ def true_logp(model: TrueModel, new: Proposal, size: int) -> float:
             terms[t] -= effects[m] * model.shear[j, t]
     _add_columns(model, columns, effects)
     for t in range(len(terms)):
-        logp -= model.precision[t] * terms[t] ** 2 / 2
+        logp += terms[t] * (model.pull[t] - _precision_times_terms(model, t) / 2)
         _add_term(model, t)
     if len(model.correlation):
         logp += _log_correlation(model, columns, effects, new.square)
@@ -99,6 +101,15 @@ def true_logp(model: TrueModel, new: Proposal, size: int) -> float:
         return logp + logit_logp(linear_part, model.given)
     has_returned = call(model.address, linear_part, model.given, model.result)
     return logp + model.result[0] if has_returned else np.nan
+
+
+@inline
+def _precision_times_terms(model: TrueModel, t: int) -> float:
+    ends, columns, values = model.linked
+    total = model.precision[t] * model.terms[t]
+    for k in range(ends[t], ends[t + 1]):
+        total += values[k] * model.terms[columns[k]]
+    return total
 
 
 @inline

@@ -74,17 +74,23 @@ class Shear(NamedTuple):
         return cls(gram, zeros, zeros, terms.redrawn[:0], empty, empty, np.zeros_like)
 
     @classmethod
-    def of(cls, products: Products, terms: Terms, ridge: Array, is_whole: bool) -> "Shear":
-        """``ridge`` is the terms' prior precision, in the units of the products."""
+    def of(
+        cls, products: Products, terms: Terms, ridge: Array, is_whole: bool,
+        linked: sp.csr_array | None = None, variance: float = 1.0,
+    ) -> "Shear":  # fmt: skip
+        """The terms' prior precision, in the units of the products, is ``ridge`` on the diagonal
+        plus ``variance * linked``."""
         if terms.count == 0:
             return cls.none(products.gram, terms)
-        redrawn = terms.redrawn
-        if sp.issparse(products.among):
-            precision = products.among + sp.diags_array(ridge)
+        redrawn, among = terms.redrawn, products.among
+        if linked is not None:
+            among = among + variance * (linked.toarray() if _is_dense(linked) else linked)
+        if sp.issparse(among):
+            precision = among + sp.diags_array(ridge)
             solve = splu(precision.tocsc(), "MMD_AT_PLUS_A", 0.0).solve
             lower = _cholesky(precision.tocsr()[redrawn][:, redrawn].toarray())
         else:
-            precision = products.among + np.diag(ridge)
+            precision = among + np.diag(ridge)
             solve = partial(_solve, lower := _cholesky(precision))
             if len(redrawn) < terms.count:
                 lower = _cholesky(precision[np.ix_(redrawn, redrawn)])

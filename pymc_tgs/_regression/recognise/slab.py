@@ -16,6 +16,7 @@ from pymc_tgs._graph.facts import Facts
 from pymc_tgs._graph.ops import SHAPES, distribution_of, op_of
 from pymc_tgs._graph.predictor import Reach, Region
 from pymc_tgs._graph.target import Snapshot, depends_on
+from .fields import Field
 from .links import link_arguments, parameters_of, ratio_of
 from .named import Named, named_likelihood
 from .normal_priors import NormalPrior, Switching, normal_prior
@@ -37,6 +38,8 @@ class Slab(NamedTuple):
     likelihood: list[Variable]  # logps, in terms of that. Empty if `named` stands for them
     named: Named | None  # with the offset in place of the predictor
     scale: str | None = None  # of the effects, if `as_written` finds them to be log ratios
+    fields: tuple[Field, ...] = ()
+    left_behind: tuple[str, ...] = ()  # normal variables in the predictor that are not its terms
 
     @property
     def is_textbook(self) -> bool:
@@ -68,22 +71,23 @@ def find_slab(
     slabs = look.apart([var for var in switched if var in allowed and _is_proper(priors[var])])
     if not slabs:
         raise _why_none(snapshot, look, allowed)
-    for var in look.reals if with_terms else []:
-        if var not in priors and (prior := normal_prior(snapshot, var)):
-            priors[var] = prior
-    others = [
-        v for v in priors if with_terms and v not in switched and priors[v].covariance is None
-    ]
     indicators = [var for var in indicators if any(var in switches[slab] for slab in slabs)]
+    apart = {*indicators, *switched}
+    found = {var: look.term_prior(var, apart) for var in look.reals if var not in switched}
+    terms = {var: prior for var, prior in found.items() if prior and not look.scales(var, found)}
+    priors, others = priors | terms, list(terms) if with_terms else []
     reasons = []
     while slabs and indicators:
         normals = [priors[var] for var in look.reals if var in slabs or var in others]
         try:
-            return _Match(snapshot, indicators, normals, slabs).slab()
+            slab = (match := _Match(snapshot, indicators, normals, slabs)).slab()
+            behind = (terms[v].name for v in terms if v not in others and v in match.in_predictor)
+            return slab._replace(fields=match.fields(), left_behind=tuple(behind))
         except Obstacle as obstacle:
             blamed = set(obstacle.culprits)
             if slabs[0] in blamed and obstacle.may_be_of_terms and others:
-                blamed = set(others)
+                large = [var for var in others if snapshot.point[var.name].size > _FEW_IN_A_ROW]
+                blamed = set(large or others)
             if blamed.intersection(others):
                 blamed.intersection_update(others)
             reasons += [obstacle.reason] if obstacle.reason and blamed.isdisjoint(others) else []
@@ -116,7 +120,7 @@ def _is_proper(prior: NormalPrior) -> bool:
 def _why_none(snapshot: Snapshot, look: Switching, allowed: Collection[Variable]) -> Unrecognised:
     if (var := look.lookalike()) is None or var not in allowed:
         return Unrecognised()
-    name, prior = snapshot.model.values_to_rvs[var].name, normal_prior(snapshot, var)
+    name, prior = snapshot.rvs[var].name, normal_prior(snapshot, var)
     if prior is None or not _is_proper(prior):
         return Lookalike(f"the prior of {name} is not a Normal or MvNormal without a transform")
     if not look.switches(var) and not look.in_prior(var):
@@ -134,13 +138,23 @@ class _Match:
         self._snapshot, self._indicators, self._normals = snapshot, indicators, normals
         self._slabs = set(slabs)
         self._values = {prior.deviation: prior.value for prior in normals}
-        self._at = {var: snapshot.point[var.name] for var in snapshot.model.value_vars}
+        self._at = {var: snapshot.point[var.name] for var in snapshot.value_vars}
         self._at |= {prior.deviation: self._at[prior.value] for prior in normals}
         self._facts = Facts(self._at, ())
+        self.in_predictor: set[Variable] = set()
+
+    def fields(self) -> tuple[Field, ...]:
+        found = []
+        for prior in (prior for prior in self._normals if prior.log_prior is not None):
+            if (field := Field.of(self._snapshot, prior.value, prior.log_prior)) is None:
+                raise Obstacle([prior.value])
+            found.append(field)
+        return tuple(found)
 
     def slab(self) -> Slab:
         self._check_priors()
         values, priors = list(self._values.values()), [prior.name for prior in self._normals]
+        priors += [name for prior in self._normals for name in prior.potentials]
         factors = self._snapshot.factors
         names = [k for k, graph in factors.items() if k not in priors and depends_on(graph, values)]
         if not names:
@@ -173,8 +187,8 @@ class _Match:
         for prior in self._normals:
             if prior.covariance is not None and depends_on(prior.covariance, self._indicators):
                 raise Obstacle([prior.value], f"the covariance of {prior.name} has indicators")
-            spreads = [prior.sd] if prior.covariance is None else [prior.covariance]
-            if used := set(self._values.values()).intersection(ancestors(spreads)):
+            spreads = [g for g in (prior.sd, prior.covariance, prior.log_prior) if g is not None]
+            if used := set(self._values.values()).intersection(ancestors(spreads)) - {prior.value}:
                 reason = f"the scale of {prior.name} depends on other coefficients"
                 raise Obstacle(used - self._slabs or [prior.value], reason)
 
@@ -245,6 +259,7 @@ class _Match:
         columns = read_columns(
             predictors, region, self._facts, facts, self._indicators, self._normals, keeps_scales
         )
+        self.in_predictor = set(ancestors(predictors))
         matrix: Any = columns.matrix
         is_large = sp.issparse(matrix) and matrix.shape[1] > _MANY
         if is_large and np.diff(matrix.tocsr().indptr).max() <= _FEW_IN_A_ROW:

@@ -72,7 +72,7 @@ class CollapsedSource(RegressionSource[ScanMemory]):
             if slab.columns.terms.shape[1] <= max(FEW_TERMS, 1):  # else they are best moved as one
                 own += [v for v in normals.layout.vars if v.name in _OWN_TERMS and v in allowed]
         self._own, attention = own, settings.attention(space.size, is_regression=True)
-        reals = set(snapshot.model.value_vars) - set(snapshot.discrete_vars)
+        reals = set(snapshot.value_vars) - set(snapshot.discrete_vars)
         self._has_all_reals = len(reals) == len(own) + bool(self._learnt)
         is_count = slab.named is not None and slab.named.family == "negative_binomial"
         self._may_round = is_count and not (regression.is_from_factory or self._has_all_reals)
@@ -92,6 +92,7 @@ class CollapsedSource(RegressionSource[ScanMemory]):
             f"the compiled regression kernel{self.response.scan.description}, with "
             f"{' and '.join(names) if len(names) < 4 else 'the coefficients'} integrated out"
             + self.response.description
+            + _behind(slab.left_behind)
         )
 
     def _share_scales(self, slab: Slab, allowed: Collection[Variable]) -> None:
@@ -115,7 +116,7 @@ class CollapsedSource(RegressionSource[ScanMemory]):
         flat, matrix = self.normals.layout, columns.terms
         is_own = flat.pack({var.name: np.array(var in self._own) for var in flat.vars}, bool)
         is_own = is_own[columns.elements[design.p :]]
-        prior = self.normals.values(example).prior
+        prior = self.normals.with_fields(self.normals.values(example), example, matrix.shape[1])
         is_correlated = len(prior.correlation) > 0
         self._given: Any = None if is_correlated else quadratic_form(snapshot, slab)
         weights = np.zeros(1) if self._given is None else self._given.at(example)[design.n :]
@@ -125,9 +126,7 @@ class CollapsedSource(RegressionSource[ScanMemory]):
         moves_terms = not is_quadratic or is_own.any()
         if not moves_terms and not (self._has_spike and design.p > _FEW_SPIKES):
             try:
-                moves_terms = is_confounded(
-                    design, _terms(matrix, is_own), weights, prior.precision
-                )
+                moves_terms = is_confounded(design, _terms(matrix, is_own), weights, prior)
             except BeyondPrecision:
                 raise Lookalike("the intercepts and covariates are collinear") from None
         # What a column adds even when it is out is one more term.
@@ -184,6 +183,14 @@ class CollapsedSource(RegressionSource[ScanMemory]):
         stats = {probability_stat(name): part for name, part in by_name.items()}
         return Draw(new, new, 0.0, flips, stats)
 
+    def draw_coefficients(self, point: Point, pace: Pace, memory: ScanMemory, rng: Rng) -> Point:
+        """Take the surrogate's steps, and let it learn, with the indicators held as they are."""
+        if isinstance(self.response, NormalResponse):  # whose `pose` draws them afresh
+            return point
+        state = self.state(point, rng)
+        state = state._replace(log_odds=np.where(state.x, np.inf, -np.inf))
+        return point | self._point_at(point, self.response.draw(state, pace, memory, rng)[1], rng)
+
     def _leap(self, point: Point, memory: Any, rng: Rng) -> Point:
         if self._outliers is None:
             return {}
@@ -220,7 +227,7 @@ class CollapsedSource(RegressionSource[ScanMemory]):
                 f"vars=[{names}] to leave them to another step."
             )
         self.prior.update(point)
-        x, prior = gamma ^ values.swapped, values.prior
+        x, prior = gamma ^ values.swapped, normals.with_fields(values, point, self._terms.count)
         effects = normals.effects(values, gamma, normals.deviations(point))
         effects, terms = effects[: self.design.p], effects[self.design.p :]
         if self._spikes_are_terms:
@@ -246,8 +253,12 @@ class CollapsedSource(RegressionSource[ScanMemory]):
         state, normals = self.state(point, rng), self.normals
         gamma = self.target.layout.encode(point)
         linear_part = self.design.times(state.effects) + self._terms.matrix @ state.terms
-        log_prior = normals.log_prior(normals.values(point), gamma, normals.deviations(point))
+        log_prior = normals.log_prior(point, gamma)
         return log_prior + self.prior.logp(gamma) + self.response.log_likelihood(state, linear_part)
+
+    def can_audit(self, ratio: float) -> bool:
+        """Far out, PyMC's probabilities round to 0 or 1, and then it is its logp that is wrong."""
+        return isinstance(self.response, NormalResponse) or abs(ratio) < 25
 
     def pose(self, point: Point, memory: ScanMemory, rng: Rng) -> tuple[Problem, Landscape]:
         swapped = self.normals.values(point).swapped
@@ -273,9 +284,7 @@ class _CollapsedInspector(RegressionInspector[CollapsedSource, ScanMemory]):
         here = source.logp(point, rng)
         others = [moved, self.neighbours(point, rng)[0]]
         found = [(other, source.logp(other, rng) - here) for other in others]
-        # Far out, PyMC's probabilities round to 0 or 1, and then its logp is the one that is wrong.
-        is_exact = isinstance(source.response, NormalResponse)
-        return [(other, ratio) for other, ratio in found if is_exact or abs(ratio) < 25]
+        return [(other, ratio) for other, ratio in found if source.can_audit(ratio)]
 
     def is_stalled(self) -> bool:
         return self.memory.is_stalled
@@ -291,6 +300,10 @@ class _CollapsedInspector(RegressionInspector[CollapsedSource, ScanMemory]):
         states, chosen = source.response.scan.search(problem, state.x, effort, rng)
         is_real = excess(states[chosen]) - excess(state.x) > _FAR_BELOW  # or only the surrogate's
         return Modes([x ^ swapped for x in states], chosen * is_real)
+
+
+def _behind(names: tuple[str, ...]) -> str:
+    return f". {', '.join(names)} can't move with them, which may slow the chain" if names else ""
 
 
 def _terms(matrix: sp.csc_array, is_own: Array) -> Terms:

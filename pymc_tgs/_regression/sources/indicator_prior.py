@@ -20,7 +20,7 @@ class IndicatorPrior(Prior):
     def __init__(self, target: Target[Space], without: Sequence[str]):
         self.target, space, facts = target, target.layout, target.facts
         single, by_size, general = [], [], []
-        rv = target.snapshot.model.values_to_rvs[space.vars[0]]
+        rv = target.snapshot.rvs[space.vars[0]]
         self._factory = Prior(np.zeros(space.size))  # the part that needs no reading of the graph
         is_factory = len(space.vars) == 1 and isinstance(rv.owner.op, IndicatorsRV)
         if is_factory:

@@ -155,7 +155,7 @@ class ClusterScale:
         cls, snapshot: Snapshot, design: Design, likelihood: str, moved: Collection[Variable],
         allowed: Collection[Variable],
     ) -> list["ClusterScale"]:  # fmt: skip
-        free = {snapshot.model.values_to_rvs[var].name for var in allowed}
+        free = {snapshot.rvs[var].name for var in allowed}
         return [
             cls(snapshot, snapshot.model[names.sd], names.standard, likelihood)
             for names in map(cluster_names, design.clusters)

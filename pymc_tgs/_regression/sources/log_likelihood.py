@@ -39,7 +39,7 @@ class Given:
 
 
 def _facts(snapshot: Snapshot, slab: Slab, by_row: bool) -> Facts:
-    values = {var: snapshot.point[var.name] for var in snapshot.model.value_vars}
+    values = {var: snapshot.point[var.name] for var in snapshot.value_vars}
     values[slab.linear_part] = np.zeros(slab.linear_part.type.shape)
     return Facts(values, [slab.linear_part] if by_row else [])
 
@@ -96,7 +96,7 @@ class CompiledLikelihood:
             graphs = [-(((y - offset - part) / sd) ** 2) / 2]
         total = sum(graph.sum() for graph in graphs)
         facts = _facts(snapshot, slab, by_row=False)
-        apart = _apart_from(total, part, snapshot.model.value_vars, facts)
+        apart = _apart_from(total, part, snapshot.value_vars, facts)
         ends = np.cumsum([1, *(np.size(facts[var].value) for var in apart)])
         self.given = Given(snapshot, [pt.constant(0.0), *apart], ends[-1])
         given = pt.tensor(_GIVEN, shape=(int(ends[-1]),), dtype="float64")

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
+import scipy.sparse as sp
 from pytensor.graph.basic import Variable
 
 from pymc_tgs._base.types import Array, Rng
@@ -37,7 +38,7 @@ class Normals:
         self._sd_owner = columns.sd_owner
         self.layout = Layout([prior.value for prior in slab.normals], point)
         self._p, self._name = len(columns.owner), self.owning(columns.elements[:1])[0].name
-        self._correlated = self._find_correlated(slab)
+        self._correlated, self._fields = self._find_correlated(slab), slab.fields
         graphs = [columns.effects, *(prior.sd for prior in slab.normals)]
         graphs += [prior.covariance for prior in slab.normals if prior.covariance is not None]
         width = point[self._name].shape[-1] if self._correlated else 0
@@ -115,6 +116,27 @@ class Normals:
         tilt = -np.bincount(owner, shifts) / 2
         return Values(base, slope, sd, covariance, narrower.astype(np.int64), prior, tilt, flaw)
 
+    def with_fields(self, values: Values, point: Point, count: int) -> SlabPrior:
+        """The prior of ``count`` terms, given those elements of the fields that have no effect."""
+        prior, elements, slope = values.prior, self._elements[self._p :], values.slope[0, self._p :]
+        for field in self._fields:
+            (precision, pull), place = field.at(point), self.layout.slices[field.name]
+            (own,) = np.nonzero((elements >= place.start) & (elements < place.stop) & (slope != 0))
+            term_of, scale = np.full(len(pull), -1, np.int32), np.zeros(len(pull))
+            term_of[elements[own] - place.start] = own
+            scale[elements[own] - place.start] = 1 / slope[own]
+            pull = scale * (pull - precision @ np.where(term_of < 0, point[field.name].ravel(), 0))
+            entries = precision.tocoo()
+            rows, columns = entries.row, entries.col
+            places = term_of[rows].clip(0), term_of[columns].clip(0)
+            linked = sp.csr_array(
+                (entries.data * scale[rows] * scale[columns], places), (count,) * 2
+            )
+            linked = linked if prior.linked is None else linked + prior.linked
+            pull = prior.pull + np.bincount(term_of.clip(0), pull, count)
+            prior = prior._replace(linked=linked, pull=pull)
+        return prior
+
     def _by_effect(self, rows: Array, gamma: Array) -> Array:
         out = rows[0].copy()
         np.copyto(out[: self._p], rows[1, : self._p], where=gamma[self._owner] == 1)
@@ -132,7 +154,8 @@ class Normals:
         slope = self._by_effect(values.slope, gamma)
         return self._by_effect(values.base, gamma) + slope * deviations[self._elements]
 
-    def log_prior(self, values: Values, gamma: Array, deviations: Array) -> float:
+    def log_prior(self, point: Point, gamma: Array) -> float:
+        values, deviations = self.values(point), self.deviations(point)
         sd = self._sd(values, gamma)
         logp = -((deviations / sd) ** 2) / 2 - np.log(np.where(sd < np.inf, sd, 1.0))
         if self._correlated:
@@ -140,6 +163,9 @@ class Normals:
             logp[self._correlated] = (
                 -(rows * np.linalg.solve(values.covariance, rows.T).T).ravel() / 2
             )
+        for field in self._fields:
+            (precision, pull), place = field.at(point), self.layout.slices[field.name]
+            logp[place] = deviations[place] * (pull - precision @ deviations[place] / 2)
         return float(logp.sum())
 
     def point_at(self, point: Point, gamma: Array, effects: Array, rng: Rng) -> Point:

@@ -106,7 +106,7 @@ class Outliers:
         standard = [cluster_names(c).standard for c in self._clusters]
         self._random = sum(len(c.combinations) for c in self._clusters)
         names = [k for k in (INTERCEPT, COVARIATES, *standard, *_NOISE) if k in snapshot.point]
-        by_name = {var.name: var for var in snapshot.model.value_vars}
+        by_name = {var.name: var for var in snapshot.value_vars}
         self._rest = Layout([by_name[name] for name in names], snapshot.point)
         self._target = snapshot.whole
 

@@ -1,0 +1,185 @@
+"""Selection beside a latent field, and integers that switch coefficients, against enumeration."""
+
+from itertools import product
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+from scipy import stats
+from scipy.special import logsumexp, softmax
+
+import pymc_tgs as tgs
+from pymc_tgs._regression.recognise import fields
+from tests.exact import all_models, assert_mean, importance_sample, is_close, run, values
+from tests.paths import Path, path_of
+
+N = 9
+ROW, COLUMN = np.divmod(np.arange(N), 3)
+W = 1 * (abs(ROW[:, None] - ROW) + abs(COLUMN[:, None] - COLUMN) == 1)
+DEGREE, WALK, inv = np.diag(W.sum(1)), np.tri(N) @ np.tri(N).T, np.linalg.inv
+NEAR = np.exp(-abs(np.arange(N)[:, None] - np.arange(N)) / 3)
+START = {"init_dist": pm.Normal.dist(), "shape": N}
+
+
+def smoothed(s):
+    u = pm.Flat("u", shape=N)
+    pm.Potential("smooth", -(u[0] ** 2 + (pt.diff(u) ** 2).sum()) / (2 * s**2) - N * pt.log(s))
+    return u
+
+
+def autoregression(s):
+    root = inv(np.eye(N) - (s - 0.6) * np.eye(N, k=-1))
+    return root @ np.r_[0, np.full(N - 1, 0.3)], root @ root.T
+
+
+# Each in PyMC and by its mean and covariance, given a parameter s that is 0.5 or 1.5.
+FIELDS = {
+    "walk": (
+        lambda s: s * pm.GaussianRandomWalk("u", 0.2, 1, **START),
+        lambda s: (s * 0.2 * np.arange(N), s**2 * WALK),
+    ),
+    "AR": (
+        lambda s: pm.AR("u", [0.3, s - 0.6], constant=True, ar_order=1, **START),
+        autoregression,
+    ),
+    "ICAR": (
+        lambda s: s * pm.ICAR("u", W),
+        lambda s: (0, s**2 * inv(DEGREE - W + (0.001 * N) ** -2)),
+    ),
+    "CAR": (
+        lambda s: pm.CAR("u", np.ones(N), W, s / 1.6, s),
+        lambda s: (1, inv(s * (DEGREE - s / 1.6 * W))),
+    ),
+    "zero sum": (
+        lambda s: pm.ZeroSumNormal("u", s, shape=N),
+        lambda s: (0, s**2 * (np.eye(N) - 1 / N)),
+    ),
+    "MvNormal": (lambda s: pm.MvNormal("u", cov=s * NEAR), lambda s: (0, s * NEAR)),
+    "running sum": (lambda s: s * pm.Normal("u", shape=N).cumsum(), lambda s: (0, s**2 * WALK)),
+    "Potential": (smoothed, lambda s: (0, s**2 * WALK)),
+    "part of a walk": (
+        lambda s: s * pm.GaussianRandomWalk("u", **START | {"shape": N + 1})[1:],
+        lambda s: (s * 0.7, s**2 * WALK),  # given its first value, which only NUTS moves
+    ),
+}
+RNG = np.random.default_rng(0)
+X = np.c_[np.linspace(-1, 1, N), RNG.normal(size=(N, 2))]
+y = X[:, 0] + 0.5 * X[:, 1] + 0.5 * RNG.normal(size=N).cumsum()
+
+
+def beside(field, observe):
+    with pm.Model() as model:
+        u = FIELDS[field][0](pm.Flat("s", initval=1))
+        effects = pm.Bernoulli("gamma", 0.5, shape=3) * pm.Normal("beta", shape=3)
+        observe(pm.Normal("a") + X @ effects + u)
+    return model, tgs.TemperedGibbs(model=model, rng=1)
+
+
+def check(field, model, step, log_evidence):
+    """``log_evidence`` takes the mean and covariance of the linear predictor."""
+    assert model.rvs_to_values[model["u"]] in step._sources[0].vars
+    point = {name: 0.7 + 0 * value for name, value in model.initial_point().items()}
+    point["gamma"] = np.zeros(3, int)
+    for s in (0.5, 1.5):
+        mean, covariance = FIELDS[field][1](s)
+        covariances = (covariance + 1 + (X * gamma) @ X.T for gamma in all_models(3))
+        exact = softmax([log_evidence(mean + np.zeros(N), c) for c in covariances]) @ all_models(3)
+        point["s"], found = np.array(s), []
+        for draw in range(120):
+            step.tune = draw < 20
+            point, (reported,) = step.step(point)
+            found.append(reported["gamma_probability"])
+        error = np.std(found[20:], axis=0) / 10  # a draw is a thousand flips
+        assert error.max() < 0.01 and is_close(np.mean(found[20:], 0), error, exact, 2e-3)
+
+
+@pytest.mark.slow_after(1)
+@pytest.mark.parametrize("field", FIELDS)
+def test_a_field_moves_with_the_predictors(field):
+    model, step = beside(field, lambda mean: pm.Normal("y", mean, 0.3, observed=y))
+    noise = 0.09 * np.eye(N)
+    check(field, model, step, lambda m, c: stats.multivariate_normal.logpdf(y, m, c + noise))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("field", ["walk", "CAR"])
+def test_under_a_surrogate(field):
+    successes = np.array([0, 1, 1, 4, 2, 3, 6, 5, 6])
+
+    def log_evidence(mean, covariance):
+        def log_likelihood(z):
+            logit = mean + z @ np.linalg.cholesky(covariance).T
+            return (successes * logit - 6 * np.logaddexp(0, logit)).sum(axis=1)
+
+        return logsumexp(importance_sample(log_likelihood, N)[1])
+
+    model, step = beside(field, lambda eta: pm.Binomial("y", 6, logit_p=eta, observed=successes))
+    assert Path.SURROGATE in path_of(step)
+    check(field, model, step, log_evidence)
+
+
+def test_a_field_that_stays_behind_is_named(log, monkeypatch):
+    monkeypatch.setattr(fields, "MOST_LINKED", N - 1)
+    beside("ICAR", lambda mean: pm.Normal("y", mean, 0.3, observed=y))
+    assert "u can't move with them" in log.text
+
+
+LESS = {np: np.less, pt: pt.lt}
+LAG = np.array([0, 1, 1, 2, 3])
+LAGGED = RNG.normal(size=(40, 5))
+SERIES = LAGGED @ [0.5, 0.4, 0, 0.3, 0.2] + RNG.normal(size=40)
+# The integer, its states with their log priors, and its mask in either library.
+ORDERS = {
+    "order": (
+        lambda: pm.DiscreteUniform("k", 0, 4),
+        dict.fromkeys(range(5), 0.0),
+        lambda k, xp: LESS[xp](LAG, k),
+    ),
+    "unbounded": (
+        lambda: pm.Poisson("k", 2),
+        {k: stats.poisson.logpmf(k, 2) for k in range(30)},
+        lambda k, xp: LESS[xp](LAG, k),
+    ),
+    "table": (
+        lambda: pm.Categorical("k", [0.1, 0.2, 0.3, 0.3, 0.1]),
+        dict(enumerate(np.log([0.1, 0.2, 0.3, 0.3, 0.1]))),
+        lambda k, xp: (np.eye(5) if xp is np else pt.constant(np.eye(5)))[k],
+    ),
+    "both ends": (
+        lambda: pm.DiscreteUniform("k", 0, 3, shape=2),
+        dict.fromkeys(product(range(4), repeat=2), 0.0),
+        lambda k, xp: LESS[xp](LAG, k[1] + 1) & LESS[xp](k[0] - 1, LAG),
+    ),
+}
+
+
+@pytest.mark.slow_after(1)
+@pytest.mark.parametrize(
+    ("order", "is_binary"), [*product(ORDERS, [False]), ("order", True), ("table", True)]
+)
+def test_an_integer_moves_with_its_coefficients_integrated_out(order, is_binary):
+    integer, log_prior, mask = ORDERS[order]
+    with pm.Model() as model:
+        eta = LAGGED @ (mask(integer(), pt) * pm.Normal("b", shape=5))
+        if is_binary:
+            pm.Bernoulli("y", logit_p=eta, observed=SERIES > 0)
+        else:
+            pm.Normal("y", eta, observed=SERIES)
+
+    def log_evidence(k):
+        kept = LAGGED * mask(k, np)
+        if not is_binary:
+            return stats.multivariate_normal.logpdf(SERIES, cov=np.eye(40) + kept @ kept.T)
+        signed = -np.sign(SERIES) * kept.T
+        return logsumexp(importance_sample(lambda b: -np.logaddexp(0, b @ signed).sum(1), 5)[1])
+
+    states = np.array(list(log_prior)).reshape(len(log_prior), -1)
+    exact = softmax([log_evidence(k) + logp for k, logp in log_prior.items()])
+    step = tgs.TemperedGibbs(model=model)
+    assert Path.MASKS in path_of(step)
+    idata = run(model, step, 500, 30)
+    drawn = values(idata, "k").reshape(2, 500, 1, -1)
+    assert_mean(idata, (drawn == states).all(axis=-1), exact, floor=5e-3)
+    if order == "order":
+        assert_mean(idata, values(idata, "k_value_probability", "sample_stats"), exact, floor=1e-3)
