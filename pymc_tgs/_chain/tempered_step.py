@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import reduce
+from math import prod
 from operator import or_
 from typing import Any, TypeAlias
 
@@ -34,6 +35,7 @@ from .monitor import Monitor
 from .source import Draw, Source
 from .starts import scattered
 
+MOST_ELEMENTS = 10**7  # of a variable
 _log = logging.getLogger("pymc.tgs")
 _BRIEF = 8  # where tuning is mostly burn-in, its draws are this much shorter
 _MIXTURE = (
@@ -119,6 +121,7 @@ class TemperedStep(Step, state=TemperedState):
 
     def _build(self, point: Point | None) -> None:
         model = self._model
+        _require_few_elements(model)
         self._default_start = self._model_start()
         initvals = model.rvs_to_initial_values.items()
         self._has_initval = {model.rvs_to_values[rv].name for rv, v in initvals if v is not None}
@@ -298,6 +301,15 @@ class TemperedStep(Step, state=TemperedState):
                 raise SamplingError(f"Another step also updates {self.vars[0].name}. {_MIXTURE}")
         self._sources[0].target.check_start(point)
         return point
+
+
+def _require_few_elements(model: pm.Model) -> None:
+    for name, shape in model.eval_rv_shapes().items():
+        if (size := prod(map(int, shape))) > MOST_ELEMENTS:
+            raise ValueError(
+                f"{name} has {size:,} elements, and the step's limit is {MOST_ELEMENTS:,}. Merge "
+                "rows that are alike, or split the data."
+            )
 
 
 @contextmanager

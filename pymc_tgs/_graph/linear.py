@@ -350,7 +350,7 @@ def _summed(form: Form, shape: tuple, axes: Sequence[int]) -> Form:
 
 def _running(form: Form, ids: Array, axis: int | None) -> Form:
     lines = ids.ravel() if axis is None else np.moveaxis(ids, axis, -1)
-    if ids.size * lines.shape[-1] > _MOST_FILL:
+    if ids.size * lines.shape[-1] > _MOST_FILL // 8:  # as the terms are then dense
         raise Unrecognised
     sinks, sources = (lines[..., places].ravel() for places in np.tril_indices(lines.shape[-1]))
     return _premultiplied(sp.csr_array((np.ones(len(sinks)), (sinks, sources))), form)

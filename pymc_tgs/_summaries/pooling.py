@@ -11,7 +11,10 @@ from .estimates import IMPUTATION, imputations_of
 from .inclusion import stored_batches
 from .variables import effects_of, inclusion_of, posterior_of, read_variable
 
-_ALIKE = "Build every imputation's model by the same formula and arguments, and sample them alike."
+_ALIKE = (
+    "Build every imputation's model by the same formula and arguments, and sample them alike. A "
+    "factor needs the same levels in each, in the same order."
+)
 
 
 def pool(traces: Iterable[Trace]) -> Trace:
@@ -65,7 +68,10 @@ def pool(traces: Iterable[Trace]) -> Trace:
 def _facts(trace: Trace, number: int) -> dict[str, object]:
     """What must be the same for every imputation, by the name that an error gives it."""
     if (effects := effects_of(trace)) is None:
-        raise ValueError(f"Trace {number} lacks its coefficients. Call draw_coefficients on each.")
+        raise ValueError(
+            f"Trace {number} lacks its coefficients. Call draw_coefficients on each, which takes "
+            "the models of the spike_and_slab functions."
+        )
     if len(imputations_of(trace)) > 1:
         raise ValueError(f"Trace {number} is pooled already. Pass each imputation's own trace.")
     posterior = posterior_of(trace)
@@ -89,7 +95,10 @@ def _facts(trace: Trace, number: int) -> dict[str, object]:
 def _difference(first: object, other: object) -> str:
     if isinstance(first, list) and isinstance(other, list):
         only = sorted(set(first) ^ set(other), key=str)
-        return f": only one has {', '.join(map(repr, only[:8]))}" if only else ": in their order"
+        if only:
+            return f": only one has {', '.join(map(repr, only[:8]))}"
+        pairs = zip(first, other, strict=False)
+        return next((f": one has {a!r} in the place of {b!r}" for a, b in pairs if a != b), "")
     is_plain = isinstance(first, str | int) and len(str(first)) < 60
     return f": {first} and {other}" if is_plain else ""
 

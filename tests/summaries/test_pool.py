@@ -71,6 +71,25 @@ def test_traces_that_differ_are_refused_by_name(change, options, named):
         tgs.pool([one[0], other[0]])
 
 
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize(
+    ("named", "pair"),
+    [
+        ("the event", [("Surv(time, d > 1) ~ a + b", {}), ("Surv(time, d > 2) ~ a + b", {})]),
+        (
+            "each predictor's slab_variance",
+            [("d ~ a + b", {"slab": "independent", "slab_variance": c}) for c in ([1, 9], [9, 1])],
+        ),
+    ],
+)
+def test_other_events_and_variances_are_refused(named, pair):
+    table = imputed(0).assign(time=np.exp(y))
+    models = [tgs.spike_and_slab_from_formula(f, table, **options) for f, options in pair]
+    traces = [tgs.draw_coefficients(tgs.sample(m, 2, tune=2, **QUIET), m) for m in models]
+    with pytest.raises(ValueError, match=named):
+        tgs.pool(traces)
+
+
 @pytest.mark.parametrize("columns", ["c", ["c", "d"]])
 @pytest.mark.parametrize("container", [pd.DataFrame, np.array, np.ma.masked_invalid])
 def test_the_error_on_missing_values_points_here(columns, container):

@@ -45,7 +45,7 @@ class Design:
     unrotated: "Design | None" = None  # see `rotated`
     owner = np.zeros(0, np.int64)  # by column: its indicator, if there are groups
     members: Members | None = None  # by indicator: its columns, unless each has just its own
-    has_variances = False  # see `with_variances`
+    variances = np.zeros(0)  # see `with_variances`
     may_add_nothing = np.zeros(0, np.int64)  # indicators that are forced in, or that others need
     covariates: "Design | None" = None  # these are not among its own columns, nor are the clusters
 
@@ -121,7 +121,7 @@ class Design:
         """The columns scaled so that a slab of variance 1 has these, one for each indicator."""
         other, by_column = copy(self), self.by_column(variances)
         other.scale, other.squares = self.scale / np.sqrt(by_column), self.squares * by_column
-        other.token, other.has_variances = uuid.uuid4().hex, True
+        other.token, other.variances = uuid.uuid4().hex, variances
         return other
 
     def with_weights(self, weights: Array, centred: bool = False) -> "Design":

@@ -16,7 +16,11 @@ from .matching import matched
 
 
 def credible_sets(
-    idata: Trace, model: pm.Model | None = None, *, coverage: float = 0.95, min_purity: float = 0.5
+    idata: Trace,
+    model: pm.Model | list | None = None,
+    *,
+    coverage: float = 0.95,
+    min_purity: float = 0.5,
 ) -> pd.DataFrame:
     """Find small sets of correlated predictors that each hold an effect.
 
@@ -25,7 +29,8 @@ def credible_sets(
     idata : InferenceData or DataTree
     model : pymc.Model, optional
         The model that was sampled. It supplies the correlations. It may be from a factory, or a
-        textbook spike-and-slab that the step recognises.
+        textbook spike-and-slab that the step recognises. For a trace of `pool` it is any one
+        of the models, or their list.
     coverage : float
         The least posterior probability that a set has an included predictor.
     min_purity : float
@@ -39,7 +44,7 @@ def credible_sets(
         ``purity``, ``lead`` and ``lead_pip``. No predictor is in two sets, and those in
         ``always`` or ``covariates`` are in none.
     """
-    regression = find_regression(model, by_hand=True)
+    regression = find_regression(model[0] if isinstance(model, list) else model, by_hand=True)
     relay_alarms(idata)
     design = regression.design
     if len(imputations_of(idata)) > 1:  # any imputation's correlations will do for the purity

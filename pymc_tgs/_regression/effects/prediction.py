@@ -101,7 +101,13 @@ def predict(
             )
         times = None if times is None else read_times(times, regression)
         rows = read_new_rows(X, regression, given, unseen, check_data)
-        parts.append(_Forecast(matched(trace, regression), regression, rows, times, rng))
+        try:
+            trace = matched(trace, regression)
+        except ValueError as error:
+            if own is not model:
+                error.add_note("The models must be in the order of the traces that pool was given.")
+            raise
+        parts.append(_Forecast(trace, regression, rows, times, rng))
     shape = *draw_weights(idata).shape, rows.values.shape[0]
     coords: dict[str, Any] = dict(zip(_DIMS, map(np.arange, shape), strict=True))
     coords |= {} if rows.labels is None else {"row": rows.labels.to_numpy()}

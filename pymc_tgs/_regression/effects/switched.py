@@ -45,8 +45,8 @@ def switched_coefficients(
     idata: Trace, model: pm.Model | None, rng: Rng, reference: Reference
 ) -> tuple[Trace, list[Switched]]:
     """With the trace in the model's order, if there is a model."""
-    is_alone = model is None and pm.Model.get_context(error_if_none=False) is None
-    if (group := effects_of(idata)) is not None and (is_alone or len(imputations_of(idata)) > 1):
+    group = effects_of(idata)
+    if group is not None and (model is None or len(imputations_of(idata)) > 1):
         return idata, against_reference(list(described_parts(idata, group)), reference)
     model = sampled_model(model, " A trace of draw_coefficients needs none.")
     if len(regressions := regressions_in(model)) == 1:

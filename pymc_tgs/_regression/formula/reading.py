@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from functools import reduce
 from importlib.util import find_spec
 from itertools import chain, product
+from math import prod
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -22,7 +23,12 @@ from pymc_tgs._regression.tables.columns import refuse_missing
 from pymc_tgs._regression.tables.containers import row_index, unwrap
 from pymc_tgs._regression.tables.grouping import Grouping
 from pymc_tgs._regression.tables.labels import coordinate, listing, plain_label, require_unique
-from pymc_tgs._regression.tables.levels import Unseen, with_average
+from pymc_tgs._regression.tables.levels import (
+    Unseen,
+    require_few_levels,
+    require_room,
+    with_average,
+)
 from pymc_tgs._regression.tables.predictors import Predictors
 from pymc_tgs._regression.tables.suspicions import refuse_codes, refuse_totals
 from .expressions import Names
@@ -167,6 +173,10 @@ def read_formula(
     require_unique(pd.Index(labels), "The formula", " for its terms")
     named = dict(zip(labels, members, strict=True))
     levels = {name: v.levels for name, v in variables.items() if v.levels is not None}
+    widths = {name: len(variable.columns) for name, variable in variables.items()}
+    for name, parts in named.items():
+        require_few_levels(prod(widths[part] for part in parts), f"The term {name!r}")
+    require_room(len(frame), sum(prod(widths[part] for part in parts) for parts in members))
     recipes = recipes_of(named, levels, has_intercept, factors)
     every = [term for name, r in recipes.items() for term in terms_of(name, r, variables, factors)]
     nesting = nesting_of(named, every, is_strong=heredity != "weak")
@@ -246,9 +256,11 @@ def _parse(formula: str, names: Names, dot_columns: list[str]) -> tuple[Any, lis
     """The response's term, and the others. A ``.`` stands for ``dot_columns``."""
     import formulaic
 
+    from .crossing import PARSER
+
     with _parsing(names):
         known = {"__formulaic_variables_available__": list(map(names.parser_name, dot_columns))}
-        parsed = formulaic.Formula.from_spec(formula, context=known)
+        parsed = formulaic.Formula.from_spec(formula, parser=PARSER, context=known)
     left: Any = getattr(parsed, "lhs", None)
     right: Any = getattr(parsed, "rhs", None)
     is_simple = isinstance(left, formulaic.SimpleFormula) and isinstance(right, type(left))

@@ -111,15 +111,18 @@ def _of_choices(regression: Regression) -> Array:
 def choices_apart_from_data(regression: Regression) -> dict[str, object]:
     """Those that all imputations of a table must share."""
     design, marks = regression.design, dict(zip(_CHOICES, _of_choices(regression), strict=True))
+    formula = getattr(getattr(design.coding, "whole", design.coding), "by_row", {})
     return {
         "family": regression.family.name,
         "the response": [regression.response, *map(str, regression.levels or [regression.outcome])],
         "the number of rows": design.n,
         "random_intercepts": [clusters.name for clusters in design.clusters],
         "the arguments with a value for each row": sorted(regression.rows),
+        **{f"the {name}": total.values.name for name, total in formula.items()},
+        **{name: round(marks[name], 6) for name in (*_CHOICES[:6], "factors or groups")},
         "standardize": bool(design.standardized and not regression.is_g_prior),
-        "having a slab_variance for each predictor": design.has_variances,
-    } | {name: round(marks[name], 6) for name in (*_CHOICES[:6], "factors or groups")}
+        "each predictor's slab_variance": round(_mixed(1000 + np.log(design.variances)), 6),
+    }
 
 
 def require_same(regression: Located, idata: Trace, is_reordered: bool | np.bool = False) -> None:

@@ -97,7 +97,7 @@ def _slab(regression: Regression, model: pm.Model) -> str:
         c = "c" + pm.printing.str_for_dist(model[VARIANCE]).removeprefix(VARIANCE)
     elif isinstance(variance, Variable):
         c = "c as given"
-    elif design.has_variances:
+    elif len(design.variances):
         c = "c as given for each predictor"
     else:
         c = f"c = {regression.default_variance if variance is None else variance:.4g}"

@@ -30,6 +30,14 @@ class Terms:
         self.count = matrix.shape[1]
 
 
+def count_crossed(matrix: sp.csc_array) -> int:
+    """The terms that share only some of a smaller term's rows. Solving costs their number cubed."""
+    has_row = sp.csc_array(matrix != 0, dtype=np.int64)
+    shared, rows = sp.coo_array(has_row.T @ has_row), np.diff(has_row.indptr)
+    is_crossed = (shared.data < rows[shared.row]) & (rows[shared.row] <= rows[shared.col])
+    return len(np.unique(shared.col[is_crossed]))
+
+
 class Products(NamedTuple):
     """The weighted products among the predictors X and the terms Z."""
 
@@ -42,9 +50,9 @@ class Products(NamedTuple):
         design, weighted = gram.design, terms.transposed
         if gram.weights is not None:
             weighted = weighted @ sp.diags_array(gram.weights)
-        if terms.count <= FEW_TERMS:
+        if terms.count <= FEW_TERMS or weighted.nnz > terms.count * design.n // 5:
             dense = weighted.toarray()
-            return cls(gram, design.products(dense).T, terms.transposed @ dense.T)
+            return cls(gram, design.products(dense).T, dense @ terms.matrix.toarray())
         weighted, step = weighted.tocsc(), max(2**22 // design.p, 1)
         cross: Any = sum(
             weighted[:, start : start + step] @ design.rows(start, start + step)

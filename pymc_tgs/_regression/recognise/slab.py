@@ -244,13 +244,18 @@ class _Match:
             )
         graphs = self._in_deviations(graphs)
         region = Region(graphs, self._values, Reach(graphs, self._indicators), self._facts)
-        family = distribution_of(model[names[0]])
-        ends = link_arguments(region, graphs, self._facts, is_logp, family)
+        is_whole = slab.named is None and len(names) == 1  # the graphs are one family's parameters
+        family = distribution_of(model[names[0]]) if is_whole else None
+        facts = self._snapshot.facts(point=self._snapshot.jittered(np.random.default_rng(0)))
+        for deviation, value in self._values.items():
+            facts.vary(deviation, self._at[value])
+        ends = link_arguments(region, graphs, facts, is_logp, family)
         if len(factors := set(ends.values())) != 1:
             raise Obstacle([])
         columns = self._columns(region, list(ends), keeps_scales=True)
         columns = columns._replace(effects=factors.pop() * columns.effects)
-        return slab._replace(columns=columns, scale=ratio_of(region, ends, family))
+        scale = None if slab.named else ratio_of(region, graphs, ends, facts, family, is_logp)
+        return slab._replace(columns=columns, scale=scale)
 
     def _columns(
         self, region: Region, predictors: list[Variable], keeps_scales: bool = False

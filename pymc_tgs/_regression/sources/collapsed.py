@@ -29,7 +29,7 @@ from pymc_tgs._regression.models.statements import COVARIATES, INTERCEPT
 from pymc_tgs._regression.quadratic.known_noise import NormalResponse, is_confounded
 from pymc_tgs._regression.quadratic.posing import SlabState
 from pymc_tgs._regression.quadratic.surrogate import SurrogateResponse
-from pymc_tgs._regression.quadratic.unswitched import FEW_TERMS, Terms
+from pymc_tgs._regression.quadratic.unswitched import FEW_TERMS, Terms, count_crossed
 from pymc_tgs._regression.recognise.slab import Lookalike, Slab
 from .indicator_prior import IndicatorPrior
 from .learnt_variance import ClusterScale, LearntVariance, normal_likelihood
@@ -40,6 +40,7 @@ from .regression_source import RegressionInspector, RegressionSource
 
 # Spikes cost their number cubed as terms. So many are made terms by choice, and out of need.
 _FEW_SPIKES, _MOST_SPIKES = 200, 1000
+MOST_CROSSED = 5000
 _MOST_PRODUCTS = 2**24  # of a column and a term
 _FAR_BELOW = -10.0  # in logp
 _CLUSTER_ROUNDS = 120  # the rounds in a draw, times the number of clusters
@@ -65,6 +66,11 @@ class CollapsedSource(RegressionSource[ScanMemory]):
         self._has_spike = bool(normals.values(example).prior.spike.any())
         if flaw := self._flaw(normals.values(example)):
             raise Lookalike(flaw)
+        if slab.columns.terms.shape[1] > MOST_CROSSED < count_crossed(slab.columns.terms):
+            reason = f"over {MOST_CROSSED:,} random intercepts are crossed with others"
+            if not regression.is_from_factory:
+                raise Lookalike(reason)
+            raise ValueError(f"The model is too large: {reason}. Leave out one of the groupings.")
         own = normals.owning(slab.columns.elements[: self.design.p])
         if regression.is_from_factory:  # which gives all columns one sd
             (prior,) = (prior for prior in slab.normals if prior.value is own[0])

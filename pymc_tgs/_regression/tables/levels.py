@@ -6,11 +6,13 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import helmert
 
+from pymc_tgs._base.budgets import available_memory
 from pymc_tgs._base.types import Array
 from .columns import refuse_disguised, refuse_lookalikes, respelt
 from .labels import listing, quote
 
 FACTORS = ("whole", "levels", "contrasts")
+MOST_LEVELS = 2500  # of a factor or an interaction. Flipping one costs their number cubed
 # In a handful of rows, distinct values are no evidence of an identifier.
 MIN_IDENTIFIER_ROWS = 5
 _IDENTIFIER_SHARE = 0.9
@@ -36,7 +38,25 @@ def check_levels(labels: pd.Categorical, what: str) -> pd.Categorical:
             f"{what} looks like an identifier: it has {n_levels} levels in {n_rows} "
             "rows. Drop it, or move it to the index with .set_index."
         )
+    require_few_levels(n_levels, what)
     return labels
+
+
+def require_few_levels(count: int, what: str) -> None:
+    if count > MOST_LEVELS:
+        raise ValueError(
+            f"{what} has {count:,} levels, and the limit is {MOST_LEVELS:,}. Merge the rare ones, "
+            "or give them random intercepts."
+        )
+
+
+def require_room(rows: int, columns: int) -> None:
+    """Coding holds a few dense copies of the matrix at once."""
+    if (needed := 3 * 8 * rows * columns) > available_memory():
+        raise MemoryError(
+            f"Coding {rows:,} rows as {columns:,} columns would take {needed / 1e9:,.0f} GB, more "
+            "than is available. Use fewer levels or interactions, or pass a sparse matrix."
+        )
 
 
 def level_basis(count: int, factors: str) -> Array:

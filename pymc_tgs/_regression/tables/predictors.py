@@ -15,7 +15,7 @@ from .coding import Coding, ColumnSubset
 from .containers import as_frame, canonical_sparse, is_numeric, native, row_index, unwrap
 from .grouping import Axis, Grouping, Term
 from .labels import as_list, coordinate, describe, listing, plain_labels, require_unique
-from .levels import FACTORS, MIN_IDENTIFIER_ROWS, level_basis, read_levels
+from .levels import FACTORS, MIN_IDENTIFIER_ROWS, level_basis, read_levels, require_room
 from .matrix import require_finite_matrix, split_table, with_factors
 
 # "patient_id" and "PassengerId" match; "lipid" and "price_index" do not.
@@ -144,6 +144,7 @@ def _read_table(
 
     grouping, names = None, coordinate(columns) if named else pd.RangeIndex(len(columns))
     if levels:
+        require_room(len(frame), len(columns) + sum(map(len, levels.values())))
         terms = []
         for j, label in enumerate(columns):
             terms += factor_terms(label, levels[j], factors) if j in levels else [Term.plain(label)]

@@ -12,7 +12,7 @@ from scipy import stats
 
 import pymc_tgs as tgs
 from pymc_tgs._regression.effects import prediction
-from tests.exact import fixed_prior, run
+from tests.exact import fixed_prior
 from tests.regression.effects.test_stored import BIRTHS, FOLDER
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -37,34 +37,13 @@ def test_ratios_are_the_exp_of_the_effects(births):
     assert ax.get_xscale() == "log" and "Effect: odds ratio" in ax.get_xlabel()
 
 
-@pytest.mark.slow_after(2)
-@pytest.mark.parametrize(
-    ("observe", "name"),
-    [
-        (lambda eta, y: pm.Poisson("y", pm.math.exp(eta), observed=y), "ratio"),
-        (lambda eta, y: pm.Normal("y", eta, observed=y), None),
-        (lambda eta, y: pm.Bernoulli("y", logit_p=eta, observed=y), "odds ratio"),
-        (lambda eta, y: pm.Bernoulli("y", pm.math.invprobit(eta), observed=y), None),
-    ],
-)
-def test_ratios_need_a_log_or_logit_link(observe, name):
-    X = np.random.default_rng(0).normal(size=(30, 3))
-    with pm.Model() as model:
-        effects = pm.Bernoulli("gamma", 0.5, shape=3) * pm.Normal("beta", shape=3)
-        observe(X @ effects, (X[:, 0] > X[:, 1] ** 3).astype(int))
-        idata = run(model, draws=10, tune=5, chains=1)
-        if name is None:
-            with pytest.raises(ValueError, match="needs a log or logit link"):
-                tgs.effects(idata, ratio=True)
-        else:
-            assert name in tgs.effects(idata, ratio=True).attrs["scale"]
-
-
 @pytest.mark.parametrize("reference", [None, "mean", {"race": 3}])
 def test_no_model_is_needed_and_no_row_is_kept(births, reference):
     idata, model = births
     expected = tgs.effects(idata, model, reference=reference)
     pd.testing.assert_frame_equal(tgs.effects(idata, reference=reference), expected)
+    with pm.Model():
+        pd.testing.assert_frame_equal(tgs.effects(idata, reference=reference), expected)
     assert max(idata["effects"].sizes.values()) < 20
 
 

@@ -36,6 +36,8 @@ LIKELIHOODS = {
     "logit": lambda eta: pm.Bernoulli("y", logit_p=eta, observed=Y),
     "logit by hand": lambda eta: pm.Bernoulli("y", 1 / (1 + pt.exp(-eta)), observed=Y),
     "complement": lambda eta: pm.Bernoulli("y", 1 - 1 / (1 + pt.exp(eta)), observed=Y),
+    "one minus": lambda eta: pm.Bernoulli("y", 1 - pt.sigmoid(-eta), observed=Y),
+    "bounded": lambda eta: pm.NegativeBinomial("y", mu=9 * pt.sigmoid(eta), alpha=1, observed=Y),
     "probit": lambda eta: pm.Bernoulli("y", pm.math.invprobit(eta), observed=Y),
     "negative binomial": lambda eta: pm.NegativeBinomial("y", mu=pt.exp(eta), alpha=1, observed=Y),
     "ordered": lambda eta: pm.OrderedLogistic("y", eta, [0, 1], observed=Y, compute_p=False),
@@ -78,6 +80,34 @@ def test_effects_are_slopes_wherever_the_scales_stand(likelihood, product, scale
     idata, (exact,) = prior_as_trace(model, slopes)
     # The √2 in the probit of PyMC 5 has single precision.
     np.testing.assert_allclose(tgs.effects(idata, model)["mean"], exact.mean(axis=0), rtol=1e-7)
+
+
+RATIOS = {
+    "poisson": "rate",
+    "negative binomial": "rate",
+    **dict.fromkeys(("logit", "logit by hand", "complement", "one minus", "ordered"), "odds"),
+    "zero-inflated": "ratio in the model",
+    **dict.fromkeys(("normal", "student", "probit", "ordered probit", "bounded")),
+    **dict.fromkeys(("softplus", "floor", "guessing")),
+}
+NEARLY = {
+    "softplus": lambda eta: pm.Poisson("y", pt.log(1 + pt.exp(eta)), observed=Y),
+    "floor": lambda eta: pm.Poisson("y", pm.Normal("c") ** 2 + pt.exp(eta), observed=Y),
+    "guessing": lambda eta: pm.Bernoulli("y", 0.25 + 0.75 * pt.sigmoid(eta), observed=Y),
+}
+
+
+@pytest.mark.parametrize("likelihood", RATIOS)
+def test_ratios_need_a_log_or_logit_link(likelihood):
+    with pm.Model():
+        effects = pm.Bernoulli("gamma", 0.7, shape=3) * pm.Normal("z", shape=3)
+        (LIKELIHOODS | NEARLY)[likelihood](X @ effects)
+        idata, _ = prior_as_trace(pm.modelcontext(None))
+        if RATIOS[likelihood] is None:
+            with pytest.raises(ValueError, match="needs a log or logit link"):
+                tgs.effects(idata, ratio=True)
+        else:
+            assert tgs.effects(idata, ratio=True).attrs["scale"].startswith(RATIOS[likelihood])
 
 
 def test_a_residual_in_a_potential_is_no_part_of_the_predictor():
