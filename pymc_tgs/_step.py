@@ -88,7 +88,6 @@ class TemperedGibbs(TemperedStep):
     """
 
     name = "tempered_gibbs"
-    _serves_pm_sample = True
 
     def __init__(
         self,

@@ -29,6 +29,7 @@ from pymc_tgs._compat.pymc import (
 from pymc_tgs._graph.layout import Point, names_of
 from pymc_tgs._graph.target import Snapshot
 from pymc_tgs._jump.pace import Pace
+from pymc_tgs._summaries.variables import checksum
 from .inspector import Inspector, inspector_of
 from .leaps import draw_with_leaps
 from .monitor import Monitor
@@ -67,6 +68,7 @@ class TemperedState(StepMethodState):
 class TemperedStep(Step, state=TemperedState):
     default_blocked = True
     tune: bool
+    _serves_pm_sample = True
     _snapshot: Snapshot | None = None  # None if the sources need no graph
 
     def __init__(
@@ -88,6 +90,7 @@ class TemperedStep(Step, state=TemperedState):
         self._build(initial_point)
         stats: Stats = {"log_weight": (np.float64, ()), "n_flips": (np.int64, ())}
         stats["alarms"] = (np.int8, ())
+        stats |= {f"{name}_checksum": (np.float64, ()) for name in self._checksummed}
         stats |= {"tune": (bool, ())} if NEEDS_TUNE_STAT else {}
         stats |= {name: (np.float64, np.shape(v)) for name, v in self._constant_stats.items()}
         stats |= {k: (v, ()) for source in self._sources for k, v in source.stat_types.items()}
@@ -138,6 +141,10 @@ class TemperedStep(Step, state=TemperedState):
         self.vars = list(dict.fromkeys(own))
         self._least_tuning = max(source.tuning.least_draws for source in sources)
         self._stat_shapes = {k: v for source in sources for k, v in source.stat_shapes().items()}
+        names = (name for source in sources for name in source.target.layout.slices)
+        kinds = "probability", "value_probability"
+        has_stat = (k for k in names if any(f"{k}_{kind}" in self._stat_shapes for kind in kinds))
+        self._checksummed = list(has_stat) if self._serves_pm_sample else []
         self._constant_stats: dict[str, Array | float] = {}
         for source in sources:
             self._constant_stats |= source.target.layout.lowest_values()
@@ -243,6 +250,7 @@ class TemperedStep(Step, state=TemperedState):
                 self._tune_aside(point)
             point, stats = self._advance(point, self.tune)
         stats["alarms"] = reduce(or_, (state.monitor.alarms for state in self._states))
+        stats |= {f"{k}_checksum": checksum(np.ravel(point[k])) for k in self._checksummed}
         stats |= {"tune": self.tune} if NEEDS_TUNE_STAT else {}
         return point, [{**stats, **self._constant_stats}]
 

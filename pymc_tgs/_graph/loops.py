@@ -18,7 +18,7 @@ from pymc_tgs._base.errors import Unreadable, foreign_ops
 from pymc_tgs._compat.pytensor import integer_indices, is_whole_slice, substituted
 from pymc_tgs._compat.scan_op import Loop, Output, loop_of
 from .layout import Layout
-from .ops import GATHERS, op_of
+from .ops import GATHERS, SHAPES, op_of
 from .target import Snapshot, depends_on
 
 
@@ -107,6 +107,8 @@ class _AllSteps:
         op, first = op_of(node), node.inputs[0]
         if isinstance(op, ScalarFromTensor | TensorFromScalar):
             return [self._varying[first]]
+        if isinstance(op, SHAPES):  # which is the same at every step
+            return [op(self._varying[first][0])]
         lengths = node.inputs[isinstance(op, Alloc) :] if isinstance(op, ARange | Alloc) else ()
         if any(var in self._varying for var in lengths):
             raise Unreadable("the steps differ in their shapes")

@@ -14,8 +14,9 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_tgs._base.errors import Unreadable, Unrecognised
 from pymc_tgs._base.types import Array
-from pymc_tgs._compat.arviz import Trace
+from pymc_tgs._compat.arviz import Trace, get_group, with_groups
 from pymc_tgs._compat.pymc import without_transforms
+from pymc_tgs._compat.pytensor import INTERPRETED
 from pymc_tgs._discrete.cell_sizes import too_wide
 from pymc_tgs._discrete.forest import Forest, plant
 from pymc_tgs._graph.cliques import Cliques
@@ -24,14 +25,17 @@ from pymc_tgs._graph.layout import Space, names_of
 from pymc_tgs._graph.loops import remove_loops
 from pymc_tgs._graph.support import Supports
 from pymc_tgs._graph.target import Snapshot, Target
-from pymc_tgs._summaries.variables import read_variable, stored_variables
+from pymc_tgs._summaries.variables import posterior_of, read_variable, stored_variables
+
+_DATA = "observed_data", "constant_data"
 
 
 class Sampled:
     """A model on the scales of its trace, with no variable that is irrelevant to ``wanted``."""
 
     def __init__(self, idata: Trace, model: pm.Model, wanted: Collection[str] = ()):
-        self.idata, self.model = idata, without_transforms(model)
+        self.idata, self.model = _in_order_of(model, idata), without_transforms(model)
+        _require_same_data(self.idata, model)
         shapes, stored = model.eval_rv_shapes(), stored_variables(idata)
         point = {}
         for rv in self.model.free_RVs:
@@ -99,6 +103,34 @@ class Sampled:
                 f"{var.name} has too many values, or no bounds, which pm.Truncated can give it"
             )
         return Target(self.snapshot, Space(bounds, self.snapshot.point))
+
+
+def _in_order_of(model: pm.Model, idata: Trace) -> Trace:
+    """In case the trace has been sorted by a coordinate."""
+    orders: dict[object, Array] = {}
+    for dim, index in posterior_of(idata).indexes.items():
+        labels = pd.Index(model.coords.get(dim) or (), tupleize_cols=False)
+        if index.is_unique and len(labels) == len(index) and not labels.equals(index):
+            order = index.get_indexer(labels)
+            orders |= {dim: order} if order.min() >= 0 else {}
+    groups = {name: get_group(idata, name) for name in ("posterior", *_DATA)}
+    taken = {k: g.isel(orders, missing_dims="ignore") for k, g in groups.items() if g is not None}
+    return with_groups(idata, **taken)
+
+
+def _require_same_data(idata: Trace, model: pm.Model) -> None:
+    own = {rv.name: model.rvs_to_values[rv] for rv in model.observed_RVs}
+    own |= {var.name: var for var in model.data_vars}
+    for group in _DATA:
+        for name, stored in (get_group(idata, group) or {}).items():
+            if name in own:
+                values = np.ravel(own[name].eval(mode=INTERPRETED))
+                is_alike = values.size == stored.size
+                if not (is_alike and np.allclose(values, np.ravel(stored), 1e-6, 0, True)):
+                    raise ValueError(
+                        f"{name!r} has other values in model than when idata was sampled. Pass "
+                        "the model that was sampled, with the same data."
+                    )
 
 
 def forest_of(cliques: Cliques) -> Forest:

@@ -32,6 +32,7 @@ from pymc_tgs._summaries.variables import posterior_of
 from .given_draws import Sampled, forest_of, needing_a_forest
 
 _FORBIDDEN = 1e7  # below a term's best value. Its rounding error is 1e-9
+_MANY_ROWS = 10
 _LONG = 2 * 10**7  # results, which take some seconds
 
 
@@ -47,6 +48,7 @@ def compute_log_likelihood(
     It is log p(yᵢ | y₋ᵢ, θ), with the labels summed out, for each observed variable. PyMC's own
     function conditions on each row's own label, which makes a model look too good. For a
     regression it is that of `draw_coefficients`, given each draw's indicators and coefficients.
+    An observed variable that others depend on, such as a known label, gets only its own density.
 
     Parameters
     ----------
@@ -68,6 +70,7 @@ def compute_log_likelihood(
     ------
     ValueError
         Unless the labels are independent given the real variables, or form chains or trees.
+        Counts need bounds.
 
     Examples
     --------
@@ -150,13 +153,14 @@ def _parts(sampled: Sampled, names: list[str]) -> Iterator[_Part]:
 
 
 def _selects_predictors(sampled: Sampled, var: Variable) -> bool:
-    """Such indicators are parameters of all rows, unless each column is one row's own."""
+    """Such indicators meet in the same rows, and each has many. They are parameters like any."""
     snapshot = sampled.snapshot
     reals = set(snapshot.value_vars) - set(snapshot.discrete_vars)
     with suppress(Unrecognised, Unreadable):
         matrix = find_slab(sampled.whole, [var], reals, with_terms=False).columns.matrix
-        matrix = getattr(matrix, "values", matrix)
-        return (matrix != 0).sum() > matrix.shape[1]
+        has_row = getattr(matrix, "values", matrix) != 0
+        by_column, by_row = (np.ravel(has_row.sum(axis=axis)) for axis in (0, 1))
+        return by_row.max() > 1 and np.median(by_column) >= min(_MANY_ROWS, len(by_row) / 2)
     return False
 
 

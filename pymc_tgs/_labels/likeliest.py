@@ -42,7 +42,7 @@ def most_likely_states(
     ------
     ValueError
         Unless the labels are independent given the real variables, or form chains or trees. Also
-        if they have switched between chains, as the means then stand for no component.
+        if they have switched, as the means then stand for no component.
 
     Examples
     --------

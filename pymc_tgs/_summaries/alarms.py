@@ -65,8 +65,8 @@ ALARMS = {
 
 
 SWITCHED = (
-    "The labels of {name} have switched: the chains agree but for the names of the components, so "
-    "an average over them describes none. Give the components an ordered prior, as in "
+    "The labels of {name} have switched: the components trade names between or within chains, so "
+    "an average describes none of them. Give the components an ordered prior, as in "
     "pm.Normal('mu', 0, 10, shape=2, transform=pm.distributions.transforms.ordered, "
     "initval=[-1, 1]), and sample again."
 )
@@ -140,7 +140,7 @@ def warn_about(
         named = ", ".join(f"{label(i)} (mcse {mcse[i]:.2g}, r_hat {r_hat[i]:.2f})" for i in first)
         return f"{named} and {len(others)} more" if len(others) else named
 
-    if disagree.any() and (name := switched_labels(idata)) is not None:
+    if (name := switched_labels(idata)) is not None:
         return warn(SWITCHED.format(name=name))
     weights = draw_weights(idata)
     draws, carrying = weights.shape[1], kish_size(weights).min()

@@ -21,6 +21,7 @@ from .variables import (
     inclusion_of,
     read_for_probabilities,
     stat_arrays,
+    stats_about,
 )
 
 # ArviZ's diagnostics are slow, so they refine only the estimates with the largest errors.
@@ -82,10 +83,8 @@ def inclusion_table(idata: Trace, variable: TraceVariable) -> pd.DataFrame:
 def _dense_estimates(idata: Trace, variable: TraceVariable) -> tuple[Array, ...]:
     values, weights = draw_probabilities(idata, variable), draw_weights(idata)
     is_corrected = f"{variable.name}_correction" in stat_arrays(idata)
-    batches, imputations = (
-        to_batches(values.reshape(weights.size, -1), weights),
-        imputations_of(idata),
-    )
+    imputations = imputations_of(idata)
+    batches = to_batches(values.reshape(weights.size, -1), weights)
     pip, mcse, r_hat = batch_estimates(*batches, imputations)
     if weights.shape[1] < MIN_DRAWS:
         return pip, np.full_like(pip, np.nan), np.full_like(pip, np.nan)
@@ -121,7 +120,7 @@ def draw_probabilities(idata: Trace, variable: TraceVariable) -> Array:
     With their control variates, single estimates may lie outside [0, 1].
     """
     shape = (*variable.sample_shape, variable.size)
-    stats = stat_arrays(idata).get(f"{variable.name}_probability")
+    stats = stats_about(idata, variable).get(f"{variable.name}_probability")
     if stats is None:
         return variable.draws.reshape(shape)
     values = stats[0].transpose("chain", "draw", ...).to_numpy()

@@ -281,6 +281,7 @@ def name_rows(ax: "Axes", labels: pd.Index) -> None:
 
 def label_text(label: Hashable) -> str:
     text = ", ".join(map(str, label)) if isinstance(label, tuple) else str(label)
+    text = text.replace(" 00:00:00", "")  # a date
     if len(text) > MAX_LABEL:
         # Long names often differ only at the end.
         text = f"{text[: MAX_LABEL // 2]}…{text[1 - MAX_LABEL // 2 :]}"

@@ -85,7 +85,7 @@ def plot_states(idata: Trace, var_name: str | None = None, *, ax: "Axes | None" 
     """Plot the table of `state_probabilities`, as a band for each value along the variable.
 
     Rising dates or numbers among its coords place the elements. Otherwise they stand in their
-    order, row after row if there are several dimensions. A scalar gets a bar for each value.
+    order, in runs along the longest dimension. A scalar gets a bar for each value.
 
     Parameters
     ----------
@@ -112,8 +112,15 @@ def plot_states(idata: Trace, var_name: str | None = None, *, ax: "Axes | None" 
         ax.locator_params(axis="x", integer=True)
         ax.set_xlabel(name)
         return ax
-    edges = _edges(ax, table.index.droplevel(-1)[:: len(values)])
-    heights = probability.reshape(-1, len(values))
+    elements, heights = (
+        table.index.droplevel(-1)[:: len(values)],
+        probability.reshape(-1, len(values)),
+    )
+    if elements.nlevels > 1:  # the longest dimension runs fastest, so that a series stays together
+        axes = np.argsort(elements.levshape, kind="stable")
+        order = np.lexsort([pd.factorize(elements.codes[k])[0] for k in axes[::-1]])
+        elements, heights = elements.reorder_levels(axes.tolist())[order], heights[order]
+    edges = _edges(ax, elements)
     heights = np.vstack([heights, heights[-1]]).T  # the last element has a right edge too
     bands = ax.stackplot(edges, heights, step="post", linewidth=0, antialiased=False)
     ax.set(xlim=(edges[0], edges[-1]), ylim=(0, 1))

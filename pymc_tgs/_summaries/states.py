@@ -10,12 +10,19 @@ from scipy import sparse
 from scipy.optimize import linear_sum_assignment
 
 from pymc_tgs._base.types import Array
-from pymc_tgs._compat.arviz import Trace
+from pymc_tgs._compat.arviz import MIN_DRAWS, Trace
 from .estimates import draw_weights, to_batches
-from .variables import inclusion_of, read_stat, read_variable, stat_arrays, stored_variables
+from .variables import (
+    inclusion_of,
+    read_stat,
+    read_variable,
+    stat_arrays,
+    stats_about,
+    stored_variables,
+)
 
 _MOST_LABELS = 50  # values. A variable with more is taken for a count
-_COMPARED = 500  # elements, which are enough to see a switch
+_COMPARED = 400  # elements, and draws, which are enough to see a switch
 
 
 @dataclass(frozen=True)
@@ -31,19 +38,28 @@ class States:
     def size(self) -> int:
         return prod(map(len, self.axes))
 
-    def batches(self, weights: Array, elements: slice, count: int = 32) -> tuple[Array, Array]:
+    def tables(self, rows: slice, elements: Array) -> Array:
+        """By row, element and value."""
+        if self.draws is not None:
+            return 1.0 * (self.draws[rows][:, elements, None] == self.values)
+        assert self.exact is not None
+        return self._whole(self.exact[rows][:, elements])
+
+    def _whole(self, exact: Array) -> Array:
+        is_binary = exact.shape[-1] < len(self.values)
+        return np.concatenate([1 - exact, exact], axis=-1) if is_binary else exact
+
+    def batches(self, weights: Array, elements: slice) -> tuple[Array, Array]:
         """As `to_batches`, for each value of each of these elements."""
         if self.draws is not None:
             codes = np.searchsorted(self.values, self.draws[:, elements])
             width, shape = codes.shape[1], (len(codes), codes.shape[1] * len(self.values))
             columns = (codes + len(self.values) * np.arange(width)).ravel()
             rows = np.ones(codes.size), columns, width * np.arange(len(codes) + 1)
-            return to_batches(sparse.csr_array(rows, shape), weights, count)
+            return to_batches(sparse.csr_array(rows, shape), weights)
         assert self.exact is not None
-        exact = self.exact[:, elements]
-        if exact.shape[-1] < len(self.values):
-            exact = np.concatenate([1 - exact, exact], axis=-1)
-        return to_batches(exact.reshape(len(exact), -1), weights, count)
+        exact = self._whole(self.exact[:, elements])
+        return to_batches(exact.reshape(len(exact), -1), weights)
 
 
 def discrete_names(idata: Trace) -> list[str]:
@@ -82,30 +98,42 @@ def read_states(idata: Trace, name: str) -> States:
         variable = read_variable(idata, name)
         axes, draws = variable.axes, variable.draws
         assert isinstance(draws, np.ndarray)
-        if exact is None or lowest is None or exact.shape[2:-1] != variable.shape:
+        is_usable = lowest is not None and stats_about(idata, variable)
+        if exact is None or not is_usable or exact.shape[2:-1] != variable.shape:
             values = np.sort(pd.unique(draws.ravel()))
             if (values != np.round(values)).any():
                 raise ValueError(f"var_name: {name!r} is not discrete. Use summary(idata) for it.")
             return States(axes, values.astype(np.int64), draws=draws)
+    assert lowest is not None
     values = int(lowest.flat[0]) + np.arange(max(exact.shape[-1], 1 + is_binary))
     return States(axes, values, exact.reshape(prod(exact.shape[:2]), -1, exact.shape[-1]))
 
 
 def switched_labels(idata: Trace) -> str | None:
-    """A variable about which the chains disagree, but would agree if they renamed its values."""
-    weights = draw_weights(idata)
+    """A variable whose draws disagree, but would agree if some of them renamed its values."""
+    rows = slice(None, None, 1 + draw_weights(idata).size // _COMPARED)
     for name in [] if inclusion_of(idata) else discrete_names(idata):
         states = read_states(idata, name)
-        if not 1 < (count := len(states.values)) <= min(_MOST_LABELS, states.size / 2):
-            continue
-        means, _ = states.batches(weights, slice(None, None, 1 + states.size // _COMPARED), 8)
-        tables = means.reshape(*means.shape[:2], -1, count)
-        # A batch in which a switch happened is a blend, so the sharpest is the one to compare with.
-        flat = np.concatenate(tables)
-        sharpest = flat[np.square(flat).sum(axis=(1, 2)).argmax()]
-        costs = np.square(tables[..., None] - sharpest[:, None]).mean(axis=2)
-        renamed = [[cost[linear_sum_assignment(cost)].sum() for cost in chain] for chain in costs]
-        as_named = np.trace(costs, axis1=2, axis2=3).max()
-        if as_named > 0.02 and np.median(renamed, axis=1).max() < 0.15 * as_named:
-            return name
+        if 1 < len(states.values) <= min(_MOST_LABELS, states.size / 4):
+            elements = np.random.default_rng(0).permutation(states.size)[:_COMPARED]
+            if _has_switched(states.tables(rows, elements)):
+                return name
     return None
+
+
+def _has_switched(tables: Array) -> bool:
+    """Half of the elements choose each draw's names, and the others judge that choice."""
+    choosing, judging = np.array_split(tables, 2, axis=1)
+    pattern = choosing - choosing.mean(axis=1, keepdims=True)
+    reference = pattern[np.square(pattern).sum(axis=(1, 2)).argmax()]
+    for _ in range(2):
+        fits = reference.T @ choosing + 1e-6 * np.eye(tables.shape[-1])  # a tie keeps the names
+        names = np.array([linear_sum_assignment(fit, maximize=True)[1] for fit in fits])[:, None]
+        reference = np.take_along_axis(pattern, names, 2).mean(axis=0)
+    is_renamed = (names != np.arange(names.shape[-1])).any(axis=(1, 2))
+    if not 0.02 < is_renamed.mean() < 1 or len(tables) < MIN_DRAWS:
+        return False
+    kept, named = judging[~is_renamed].mean(axis=0), judging[is_renamed]
+    renamed = np.take_along_axis(named, names[is_renamed], 2)
+    gain = (np.square(named - kept) - np.square(renamed - kept)).sum(axis=2).mean()
+    return gain > 0.05 and np.square(renamed.mean(axis=0) - kept).sum(axis=1).mean() < 0.15 * gain

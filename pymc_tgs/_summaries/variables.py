@@ -4,6 +4,7 @@ import itertools
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import numpy as np
 import pandas as pd
@@ -98,6 +99,29 @@ def stat_arrays(idata: Trace, only: str | None = None) -> dict[str, list[xr.Data
         if only in (None, name):
             found.setdefault(name, []).append(group[key])
     return found
+
+
+def checksum(values: Array) -> Array:
+    """Of each row. It changes with the order of the elements."""
+    return values @ _checksum_weights(values.shape[-1])
+
+
+@lru_cache(8)
+def _checksum_weights(count: int) -> Array:
+    return np.sin(np.arange(1, count + 1) ** 2.0)
+
+
+def stats_about(idata: Trace, variable: TraceVariable) -> dict[str, list[xr.DataArray]]:
+    """Return `stat_arrays`, or none if the draws have been reordered or edited since.
+
+    The stats have no coords, and so would not have followed.
+    """
+    stored, draws = read_stat(idata, f"{variable.name}_checksum"), variable.draws
+    if stored is not None and isinstance(draws, np.ndarray) and stored[..., 0].size == len(draws):
+        some = slice(None, None, 1 + len(draws) // 200)
+        if not np.allclose(checksum(draws[some]), stored[..., 0].ravel()[some], 1e-9, 1e-6):
+            return {}
+    return stat_arrays(idata)
 
 
 def read_stat(idata: Trace, name: str) -> Array | None:

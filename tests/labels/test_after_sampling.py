@@ -226,3 +226,47 @@ def test_indicators_of_predictors_are_parameters_and_those_of_rows_are_summed():
     exact = np.log(0.9 * stats.norm.pdf(left) + 0.1 * stats.norm.pdf(left - shift))
     found = tgs.compute_log_likelihood(idata, model)["log_likelihood"]["y"]
     np.testing.assert_allclose(found.values[0, 0], exact, atol=1e-6)
+
+
+def test_a_subject_with_a_second_row_leaves_the_labels_summed():
+    subject, rng = np.r_[:6, 0], np.random.default_rng(0)
+    y, u = rng.normal(size=7), rng.normal(size=6)
+    with pm.Model() as model:
+        effects = pm.Bernoulli("z", 0.5, shape=6) * pm.Normal("u", shape=6)
+        pm.Normal("y", effects[subject], observed=y)
+    found = tgs.compute_log_likelihood(trace_of(u=[[u]]), model)["log_likelihood"]["y"]
+    exact = np.log((stats.norm.pdf(y) + stats.norm.pdf(y, u[subject])) / 2)
+    np.testing.assert_allclose(found.values[0, 0, 1:6], exact[1:6], atol=1e-6)
+
+
+def test_the_trace_is_matched_by_coords_and_by_data():
+    with pm.Model(coords={"kind": list("cab")}) as model:
+        mu = pm.Normal("mu", [-3, 0, 3], 0.1, dims="kind")
+        z = pm.Categorical("z", np.ones(3) / 3, shape=3)
+        pm.Normal("y", mu[z], 0.5, observed=pm.Data("seen", [-3.0, 0, 3]))
+        idata = run(model, draws=10, tune=10, chains=1).sel(kind=list("abc"))
+        assert tgs.most_likely_states(idata).values.tolist() == [0, 1, 2]
+        pm.set_data({"seen": [3.0, 0, -3]})
+        for function in tgs.most_likely_states, tgs.compute_log_likelihood:
+            with pytest.raises(ValueError, match="other values in model"):
+                function(idata)
+
+
+def test_several_series_in_one_scan():
+    y, moves = np.random.default_rng(0).normal(size=(4, 2)), MOVES + 0.1
+    moves /= moves.sum(axis=1, keepdims=True)
+
+    def move(last):
+        state = pm.Categorical.dist(pt.as_tensor(moves)[last])
+        return state, collect_default_updates([state])
+
+    def path(size):
+        return pytensor.scan(move, outputs_info=[pt.zeros(2, "int64")], n_steps=4)[0]
+
+    with pm.Model() as model:
+        pm.Normal("y", pm.Normal("a") * pm.CustomDist("z", dist=path, dtype="int64"), observed=y)
+    paths = np.array(list(itertools.product([0], *[range(3)] * 4)))
+    prior = np.log(moves[paths[:, :-1], paths[:, 1:]]).sum(axis=1)
+    best = [(prior + stats.norm.logpdf(own, -paths[:, 1:]).sum(axis=1)).argmax() for own in y.T]
+    found = tgs.most_likely_states(trace_of(a=[[-1.0]]), model)
+    np.testing.assert_array_equal(found.T, paths[best, 1:])

@@ -116,3 +116,37 @@ def test_a_real_variable_is_refused():
     z, mu = mixture_draws(2, np.random.default_rng(0))
     with pytest.raises(ValueError, match="'mu' is not discrete"):
         tgs.state_probabilities(trace_of(z, mu=mu), "mu")
+
+
+@pytest.mark.parametrize("count", [2, 3])
+def test_a_sorted_trace_keeps_each_probability_with_its_name(count):
+    with pm.Model(coords={"site": list("cab")}) as model:
+        z = pm.Categorical("z", np.ones(count) / count, dims="site")
+        pm.Normal("y", z, 0.1, observed=[1, 0, 0])
+    idata = run(model, draws=20, tune=5).sel(site=list("abc"))
+    assert tgs.state_probabilities(idata)["probability"][:, 1].tolist() == [0, 0, 1]
+    assert count > 2 or tgs.inclusion_probabilities(idata)["pip"].tolist() == [0, 0, 1]
+
+
+def test_labels_that_switch_at_every_draw():
+    z, _ = mixture_draws(2, rng := np.random.default_rng(0))
+    assert "switched" in messages(
+        tgs.state_probabilities, trace_of(z ^ rng.integers(2, size=(3, 200, 1)))
+    )
+
+
+@pytest.mark.parametrize("certain", [0, 1, 7])
+@pytest.mark.parametrize("sites", [8, 30, 300])
+def test_a_doubtful_share_of_occupied_sites_is_no_switch(sites, certain):
+    rng = np.random.default_rng(sites + certain)
+    z = rng.random((4, 100, sites)) < rng.random((4, 100, 1))
+    z[..., :certain] = True
+    assert "switched" not in messages(tgs.state_probabilities, trace_of(1 * z))
+
+
+@pytest.mark.filterwarnings("ignore:The (Monte Carlo|chains)")
+def test_each_series_is_plotted_in_one_run():
+    z = np.broadcast_to([1, 0], (2, 20, 5, 2))
+    coords = {"day": pd.date_range("2021-01-01", periods=5), "site": ["b", "a"]}
+    ticks = tgs.plot_states(trace_of(z, coords), ax=Figure().subplots()).get_xticklabels()
+    assert [tick.get_text() for tick in ticks[4:6]] == ["b, 2021-01-05", "a, 2021-01-01"]
