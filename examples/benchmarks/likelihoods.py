@@ -103,6 +103,18 @@ def simulated(kind: str, n: int = 250) -> None:
         poisson(X, rng.poisson(np.exp(7 + 2 * signal)))
 
 
+def genes(kind: str, n: int = 200) -> None:
+    rng = np.random.default_rng(3)
+    X = data.correlated(n, 40, 0.9, rng)
+    signal = X[:, [4, 20, 35]] @ [0.4, -0.3, 0.25]
+    if kind == "Laplace errors":
+        y = signal + rng.laplace(0, 0.7, n)
+        pm.Laplace("y", predictor(X), pm.HalfNormal("scale"), observed=y)
+    else:
+        y = rng.poisson(np.exp(0.7 + signal)) * (rng.random(n) < 0.7)
+        pm.ZeroInflatedPoisson("y", pm.Beta("psi", 1, 1), pt.exp(predictor(X)), observed=y)
+
+
 PROBLEMS: dict[str, Callable[[], None]] = {
     "Student t, Hitters": hitters,
     "censored Weibull, pbc": lambda: weibull(*liver()),
@@ -112,6 +124,7 @@ PROBLEMS: dict[str, Callable[[], None]] = {
     "Cox, pbc": cox,
     "random intercepts, epil": seizures,
     **{kind: partial(simulated, kind) for kind in ("separation", "outliers", "25 effects")},
+    **{kind: partial(genes, kind) for kind in ("Laplace errors", "zero-inflated")},
     "rare events": partial(simulated, "rare events", 1000),
     "far start": partial(simulated, "far start"),
 }

@@ -242,13 +242,21 @@ class Fitter:
     def _measure_weights(
         self, samples: list[Sample], linear_parts: list[Array], rng: Rng
     ) -> tuple[Array, Array]:
-        """Each row's mean curvature and slope, from differences of slopes."""
-        likelihood, totals = self._likelihood, np.zeros((3, len(linear_parts[0])))
+        """Each row's mean slope, and its curvature from how the slope differs from the centre's.
+
+        Small probes alone would find a kink in only a few rows, and put all the weight on those.
+        """
+        likelihood, totals = self._likelihood, np.zeros((4, len(linear_parts[0])))
+        centre = np.mean(linear_parts, axis=0)
         for sample, at in zip(samples, linear_parts, strict=True):
             slope = likelihood.slope(at, sample.given)
-            probe = new_probe(slope, at, len(sample.columns), rng)
-            totals += (slope - likelihood.slope(at + probe, sample.given)) / probe, slope, slope**2
-        curvature, slope, squares = totals / len(samples)
+            step = (
+                at - centre + new_probe(slope, at, len(sample.columns), rng) / min(len(samples), 2)
+            )
+            near, far = (likelihood.slope(x, sample.given) for x in (centre, centre + step))
+            totals += (near - far) * step, step**2, slope, slope**2
+        bends, spreads, slope, squares = totals / len(samples)
+        curvature = bends / spreads
         if len(samples) == 1:  # far from the mode, a heavy tail curves the wrong way
             curvature = np.abs(curvature)
         curvature = np.where(curvature > 0, curvature, _FLOOR * squares)

@@ -6,6 +6,7 @@ The indicators jump with the coefficients integrated out, and the coefficients a
 from collections.abc import Collection
 from copy import copy
 from dataclasses import replace
+from math import ceil
 from typing import Any
 
 import numpy as np
@@ -44,6 +45,7 @@ MOST_CROSSED = 5000
 _MOST_PRODUCTS = 2**24  # of a column and a term
 _FAR_BELOW = -10.0  # in logp
 _CLUSTER_ROUNDS = 120  # the rounds in a draw, times the number of clusters
+_FULL_DOUBT, _LEAST_SHARE = 0.002, 0.1  # the first is the sum of the indicators' variances
 _OWN_TERMS = INTERCEPT, COVARIATES
 
 
@@ -169,7 +171,8 @@ class CollapsedSource(RegressionSource[ScanMemory]):
         return self.response.Memory()
 
     def draw(self, point: Point, pace: Pace, memory: ScanMemory, rng: Rng) -> Draw:
-        space, rounds, flips, probability = self.target.layout, self._rounds, 0, np.zeros(1)
+        space, flips, probability = self.target.layout, 0, np.zeros(1)
+        rounds = ceil(self._rounds * self._follow_doubt(pace, memory))
         part = replace(pace, duration=pace.duration / rounds)
         new = self._leap(point, memory, rng)
         for _ in range(rounds):
@@ -188,6 +191,17 @@ class CollapsedSource(RegressionSource[ScanMemory]):
         by_name = space.split(probability.astype(np.float32))
         stats = {probability_stat(name): part for name, part in by_name.items()}
         return Draw(new, new, 0.0, flips, stats)
+
+    def _follow_doubt(self, pace: Pace, memory: ScanMemory) -> float:
+        """Shorten the draws if tuning finds every indicator sure. It returns their share."""
+        if not pace.allows_shortcuts or memory.scores.count < self.tuning.least_draws:
+            return 1.0
+        doubt = np.sum(memory.scores.value * (1 - memory.scores.value))
+        share = float(np.clip(doubt / _FULL_DOUBT, _LEAST_SHARE, 1))
+        if pace.tuning:
+            pace.flips = ceil(share * self.tuning.flips)
+            pace.duration = share * self.tuning.duration if self.tuning.duration else pace.duration
+        return share
 
     def draw_coefficients(self, point: Point, pace: Pace, memory: ScanMemory, rng: Rng) -> Point:
         """Take the surrogate's steps, and let it learn, with the indicators held as they are."""
