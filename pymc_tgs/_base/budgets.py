@@ -25,4 +25,8 @@ def available_memory() -> float:
         )
     with suppress(OSError, ValueError):
         limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    with suppress(ImportError):
+        import resource
+
+        limits += [size for size in resource.getrlimit(resource.RLIMIT_AS)[:1] if size > 0]
     return min(limits)

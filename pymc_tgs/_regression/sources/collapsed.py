@@ -33,11 +33,12 @@ from pymc_tgs._regression.quadratic.surrogate import SurrogateResponse
 from pymc_tgs._regression.quadratic.unswitched import FEW_TERMS, Terms, count_crossed
 from pymc_tgs._regression.recognise.slab import Lookalike, Slab
 from .indicator_prior import IndicatorPrior
-from .learnt_variance import ClusterScale, LearntVariance, normal_likelihood
+from .learnt_variance import LearntVariance, normal_likelihood
 from .log_likelihood import CompiledLikelihood, Logit, quadratic_form
 from .normal_variables import Normals, Values
 from .outliers import Outliers
 from .regression_source import RegressionInspector, RegressionSource
+from .scales import ClusterScale, Scale
 
 # Spikes cost their number cubed as terms. So many are made terms by choice, and out of need.
 _FEW_SPIKES, _MOST_SPIKES = 200, 1000
@@ -88,6 +89,7 @@ class CollapsedSource(RegressionSource[ScanMemory]):
         self.extra_vars = normals.layout.vars + ([self._learnt.var] if self._learnt else [])
         self.shared_vars = [var for var in normals.layout.vars if var not in own]
         self._share_scales(slab, allowed)
+        self._noise = self._take_the_rest(allowed) if regression.is_from_factory else None
         self._outliers = Outliers.find(snapshot, regression, self.prior.logp)
         response = self.response
         self.tuning = Tuning(response.default_flips, response.default_duration)
@@ -108,7 +110,7 @@ class CollapsedSource(RegressionSource[ScanMemory]):
 
         So they take turns several times in a draw.
         """
-        moved = [var for var in self.normals.layout.vars if var in allowed]
+        moved = [p.value for p in slab.normals if p.value in allowed and p.log_prior is None]
         self._scales = ClusterScale.find(
             self.target.snapshot, self.design, slab.factors[0], moved, allowed
         )
@@ -116,6 +118,18 @@ class CollapsedSource(RegressionSource[ScanMemory]):
         self.extra_vars, self.shared_vars = [*self.extra_vars, *sds], [*self.shared_vars, *sds]
         fewest = min((scale.count for scale in self._scales), default=_CLUSTER_ROUNDS)
         self._rounds = int(np.clip(_CLUSTER_ROUNDS // fewest, 1, 6))
+
+    def _take_the_rest(self, allowed: Collection[Variable]) -> Scale | None:
+        """If a draw renews all but the sd of normal noise, it takes that too and needs no NUTS."""
+        snapshot, terms = self.target.snapshot, self._terms
+        left = [var for var in snapshot.value_vars if var not in self.vars]
+        is_renewed = isinstance(self.response, NormalResponse) and len(terms.redrawn) == terms.count
+        if not is_renewed or [snapshot.rvs[var].name for var in left] != ["sigma"]:
+            return None
+        if not set(allowed).issuperset([*left, *self.extra_vars]):
+            return None
+        self.extra_vars, self.shared_vars = [*self.extra_vars, *left], []
+        return Scale(snapshot, "sigma", self.likelihoods[0])
 
     def _choose_response(
         self, slab: Slab, example: Point, attention: Attention, budget: int
@@ -181,13 +195,15 @@ class CollapsedSource(RegressionSource[ScanMemory]):
                 new |= scale.draw(point | new, rng)
             result, state = self.response.draw(self.state(point | new, rng), part, memory, rng)
             new |= self._point_at(point | new, state, rng)
+            swapped = self.normals.values(point | new).swapped
+            new |= self._draw_noise(point | new, state, rng)
             flips += int(result.progress["flips"][0])
             probability = probability + result.probability / rounds
         if self._learnt is not None:
             new |= self._learnt.move_with_group(self, point | new, memory, rng)
         if self._may_round:
             self._require_mass(point | new)
-        probability = np.abs(self.normals.values(point | new).swapped - probability)
+        probability = np.abs(swapped - probability)
         by_name = space.split(probability.astype(np.float32))
         stats = {probability_stat(name): part for name, part in by_name.items()}
         return Draw(new, new, 0.0, flips, stats)
@@ -237,6 +253,18 @@ class CollapsedSource(RegressionSource[ScanMemory]):
         is_in = self.design.by_column(self.target.layout.encode(point)) == 1
         return self._learnt.draw(point, normal_likelihood(point[self._own[0].name][is_in]), rng)
 
+    def _draw_noise(self, point: Point, state: SlabState, rng: Rng) -> Point:
+        if self._noise is None:
+            return {}
+        (slope, weights), new = state.given.reshape(2, -1), Point()
+        residual = slope / weights - self._linear_part(state)
+        for scale in self._scales:
+            new |= scale.stretch(point | new, residual, weights, rng)
+        return new | self._noise.draw_given_values(point | new, residual * weights**0.5, rng)[0]
+
+    def _linear_part(self, state: SlabState) -> Array:
+        return self.design.times(state.effects) + self._terms.matrix @ state.terms
+
     def state(self, point: Point, rng: Rng) -> SlabState:
         space, normals = self.target.layout, self.normals
         values, gamma = normals.values(point), space.encode(point)
@@ -272,8 +300,7 @@ class CollapsedSource(RegressionSource[ScanMemory]):
         """The joint logp of the model as it was recognised, up to a constant."""
         state, normals = self.state(point, rng), self.normals
         gamma = self.target.layout.encode(point)
-        linear_part = self.design.times(state.effects) + self._terms.matrix @ state.terms
-        log_prior = normals.log_prior(point, gamma)
+        linear_part, log_prior = self._linear_part(state), normals.log_prior(point, gamma)
         return log_prior + self.prior.logp(gamma) + self.response.log_likelihood(state, linear_part)
 
     def can_audit(self, ratio: float) -> bool:

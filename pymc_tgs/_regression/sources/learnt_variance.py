@@ -1,4 +1,4 @@
-"""Draw the variance of a slab, or of random intercepts, inside the step.
+"""Draw the variance of a slab inside the step.
 
 NUTS would fit the regression at every leapfrog step.
 """
@@ -15,22 +15,19 @@ from scipy.special import softmax
 from pymc_tgs._base.types import Array, Rng
 from pymc_tgs._chain.source import Memory
 from pymc_tgs._compat.pytensor import INTERPRETED
-from pymc_tgs._graph.layout import Layout, Point
+from pymc_tgs._graph.layout import Point
 from pymc_tgs._graph.target import Snapshot, depends_on
-from pymc_tgs._regression.design.design import Design
 from pymc_tgs._regression.engine.mixture import COARSE, GRID, NEGLIGIBLE, SPACING, VariancePrior
 from pymc_tgs._regression.engine.problem import Problem
 from pymc_tgs._regression.models.slab_variance import MIXING, VARIANCE
-from pymc_tgs._regression.models.statements import cluster_names
 from .regression_source import RegressionSource
 
-_WIDTH, _MOST_STEPS = 2.0, 40  # of the slice sampler, on the unconstrained scale
 _EDGES = np.append(GRID, GRID[-1] + SPACING) - SPACING / 2
 _JITTER = 0.1  # of a mirrored quantile
 _WIDE_GROUP = 20  # columns. Such a group tries to move with the variance in every draw
 
 
-def _log_prior(snapshot: Snapshot, var: Variable, without: str) -> Variable:
+def log_prior_of(snapshot: Snapshot, var: Variable, without: str) -> Variable:
     """All that bears on a variable, but for the factor ``without``."""
     factors = [graph for name, graph in snapshot.factors.items() if name != without]
     return sum(graph.sum() for graph in factors if depends_on(graph, [var]))
@@ -54,7 +51,7 @@ class LearntVariance:
         used = set(ancestors([variance])).intersection(model.value_vars)
         if len(used) != 1 or (var := used.pop()) not in allowed or var.ndim != 0:
             return None
-        log_prior = _log_prior(snapshot, var, without)
+        log_prior = log_prior_of(snapshot, var, without)
         is_ours = model.values_to_rvs[var].name.endswith((MIXING, VARIANCE))
         if not is_ours or depends_on(log_prior, [v for v in model.value_vars if v is not var]):
             return None
@@ -134,61 +131,3 @@ class LearntVariance:
 def normal_likelihood(effects: Array) -> Callable:
     count, squares = len(effects), effects @ effects
     return lambda variance: -(count * np.log(variance) + squares / variance) / 2
-
-
-class ClusterScale:
-    """The sd of a factory's random intercepts, which moves while they stay as they are.
-
-    NUTS moves it with their standardised values. Each mixes well where the other does not (Yu and
-    Meng 2011).
-    """
-
-    def __init__(self, snapshot: Snapshot, sd: Variable, standard: str, likelihood: str):
-        self.var, self._standard = snapshot.model.rvs_to_values[sd], standard
-        (variance,) = snapshot.in_values(sd**2)
-        graphs = [_log_prior(snapshot, self.var, likelihood), variance]
-        self._evaluate = snapshot.evaluator(graphs, Layout([self.var], snapshot.point), 2, True)
-        self.count = snapshot.point[standard].size
-
-    @classmethod
-    def find(
-        cls, snapshot: Snapshot, design: Design, likelihood: str, moved: Collection[Variable],
-        allowed: Collection[Variable],
-    ) -> list["ClusterScale"]:  # fmt: skip
-        free = {snapshot.rvs[var].name for var in allowed}
-        return [
-            cls(snapshot, snapshot.model[names.sd], names.standard, likelihood)
-            for names in map(cluster_names, design.clusters)
-            if names.sd in free and names.standard in [var.name for var in moved]
-        ]
-
-    def draw(self, point: Point, rng: Rng) -> Point:
-        standard, context = point[self._standard], self._evaluate.context.pack(point)
-        effects = np.sqrt(self._evaluate.at(point)[1]) * standard
-        likelihood = normal_likelihood(effects)
-
-        def logp(value: float) -> float:
-            prior, variance = self._evaluate(np.array([[value]]), context)[0]
-            return prior + likelihood(variance) if 0 < variance < np.inf else -np.inf
-
-        value = _slice_step(logp, float(point[self.var.name]), rng)
-        new = {self.var.name: np.asarray(value, self.var.dtype)}
-        rescaled = effects / np.sqrt(self._evaluate.at(point | new)[1])
-        return new | {self._standard: rescaled.astype(standard.dtype)}
-
-
-def _slice_step(logp: Callable[[float], float], old: float, rng: Rng) -> float:
-    """One step of slice sampling (Neal 2003)."""
-    level, low = logp(old) - rng.standard_exponential(), old - _WIDTH * rng.random()
-    high, downwards = low + _WIDTH, int(_MOST_STEPS * rng.random())
-    for _ in range(downwards):
-        if not logp(low) > level:
-            break
-        low -= _WIDTH
-    for _ in range(_MOST_STEPS - 1 - downwards):
-        if not logp(high) > level:
-            break
-        high += _WIDTH
-    while (new := rng.uniform(low, high)) != old and not logp(new) > level:
-        low, high = (new, high) if new < old else (low, new)
-    return new

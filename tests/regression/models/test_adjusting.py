@@ -2,14 +2,17 @@
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 import pytest
-from scipy import linalg, sparse
+from scipy import linalg, sparse, stats
+from scipy.special import softmax
 
 import pymc_tgs as tgs
 from pymc_tgs._regression.engine import windows
 from tests.exact import (
     INTERPRET,
     Z,
+    all_models,
     assert_mean,
     assert_pips,
     correlated_data,
@@ -17,6 +20,7 @@ from tests.exact import (
     fixed_prior,
     independent,
     model_probabilities,
+    run,
     values,
 )
 
@@ -175,3 +179,32 @@ def test_null_predictors_that_are_constant_within_clusters():
     pip = tgs.inclusion_probabilities(idata)["pip"]
     assert pip[0] > 0.99 and pip[5:].mean() < 0.25 < naive["pip"][5:].mean()
     assert np.ptp(values(idata, "gamma", "inclusion").mean(axis=1), axis=0).max() < 0.03
+
+
+def test_a_small_normal_mixed_model_needs_no_nuts():
+    """Against a grid over both standard deviations."""
+    rng, cluster = np.random.default_rng(0), np.arange(24) % 6
+    x, weights = stats.zscore(rng.normal(size=(24, 2))), rng.uniform(0.5, 2, 24)
+    y = 0.4 * x[:, 0] + rng.normal(size=6)[cluster] + rng.normal(size=24) / np.sqrt(weights)
+    options = {"slab_variance": 1, "prior_inclusion": 0.5, "standardize": False, "weights": weights}
+    model = tgs.spike_and_slab(np.c_[x, cluster], y, random_intercepts=2, **options)
+    step = tgs.TemperedGibbs(model=model)
+    assert set(step.vars) == set(model.value_vars)
+
+    def given(name):
+        return [np.ravel(part.eval())[0] for part in model[name].owner.inputs[2:]]
+
+    (centre, wide), slab = given("centred_intercept"), given("slab")[-1]
+    x, is_same = x - np.average(x, 0, weights), cluster[:, None] == cluster
+    sd, sigma = np.meshgrid(np.arange(0.025, 6, 0.05), np.arange(0.3, 2.5, 0.05))
+    noise = sd[..., None, None] ** 2 * is_same + sigma[..., None, None] ** 2 * np.diag(1 / weights)
+    logps = []
+    for gamma in all_models(2):
+        covariance = noise + wide**2 + slab**2 * (x * gamma) @ x.T
+        squares = np.linalg.solve(covariance, y - centre) @ (y - centre)
+        logps.append(-(squares + np.linalg.slogdet(covariance)[1]) / 2)
+    log_prior = pm.logp(model["sd_2"], sd) + pm.logp(model["sigma"], sigma)
+    mass, idata = softmax(logps + log_prior.eval()), run(model, step, 500, 50)
+    assert_pips(idata, mass.sum(axis=(1, 2)) @ all_models(2))
+    for name, grid in {"sd_2": sd, "sigma": sigma}.items():
+        assert_mean(idata, values(idata, name), (mass * grid).sum())

@@ -1,0 +1,100 @@
+"""Draw the standard deviations of a factory's random intercepts, and of its noise, in the step."""
+
+from collections.abc import Callable, Collection
+
+import numpy as np
+from pytensor.graph.basic import Variable
+
+from pymc_tgs._base.types import Array, Rng
+from pymc_tgs._graph.layout import Layout, Point
+from pymc_tgs._graph.target import Snapshot
+from pymc_tgs._regression.design.design import Design
+from pymc_tgs._regression.models.statements import cluster_names
+from pymc_tgs._regression.tables.clusters import Clusters
+from .learnt_variance import log_prior_of, normal_likelihood
+
+_WIDTH, _MOST_STEPS = 2.0, 40  # of the slice sampler, on the unconstrained scale
+
+
+class Scale:
+    def __init__(self, snapshot: Snapshot, name: str, likelihood: str):
+        """Its callers stand for the factor ``likelihood``."""
+        self.var = snapshot.model.rvs_to_values[snapshot.model[name]]
+        graphs = [
+            log_prior_of(snapshot, self.var, likelihood),
+            *snapshot.in_values(snapshot.model[name]),
+        ]
+        self._evaluate = snapshot.evaluator(graphs, Layout([self.var], snapshot.point), 2, True)
+
+    def _draw(self, point: Point, log_likelihood: Callable, rng: Rng) -> tuple[Point, float]:
+        """The likelihood is of the new sd over the old, and that ratio is returned too."""
+        context, old = self._evaluate.context.pack(point), self._evaluate.at(point)[1]
+
+        def logp(value: float) -> float:
+            prior, sd = self._evaluate(np.array([[value]]), context)[0]
+            return prior + log_likelihood(sd / old) if 0 < sd < np.inf else -np.inf
+
+        value = _slice_step(logp, float(point[self.var.name]), rng)
+        new = {self.var.name: np.asarray(value, self.var.dtype)}
+        return new, self._evaluate.at(point | new)[1] / old
+
+    def draw_given_values(self, point: Point, standard: Array, rng: Rng) -> tuple[Point, float]:
+        """Given the normal values that it is the sd of, which are ``standard`` times that."""
+        likelihood = normal_likelihood(standard)
+        return self._draw(point, lambda ratio: likelihood(ratio**2), rng)
+
+
+class ClusterScale(Scale):
+    """It moves while the intercepts stay as they are, and while their standardised values do.
+
+    Each mixes well where the other does not (Yu and Meng 2011). The second may be left to NUTS.
+    """
+
+    def __init__(self, snapshot: Snapshot, clusters: Clusters, likelihood: str):
+        names = cluster_names(clusters)
+        super().__init__(snapshot, names.sd, likelihood)
+        self._standard, self._codes = names.standard, clusters.codes
+        self.count = snapshot.point[names.standard].size
+
+    @classmethod
+    def find(
+        cls, snapshot: Snapshot, design: Design, likelihood: str, moved: Collection[Variable],
+        allowed: Collection[Variable],
+    ) -> list["ClusterScale"]:  # fmt: skip
+        free = {snapshot.rvs[var].name for var in allowed}
+        return [
+            cls(snapshot, clusters, likelihood)
+            for clusters in design.clusters
+            if (names := cluster_names(clusters)).sd in free
+            and names.standard in [var.name for var in moved]
+        ]
+
+    def draw(self, point: Point, rng: Rng) -> Point:
+        standard = point[self._standard]
+        new, ratio = self.draw_given_values(point, standard, rng)
+        return new | {self._standard: (standard / ratio).astype(standard.dtype)}
+
+    def stretch(self, point: Point, residual: Array, weights: Array, rng: Rng) -> Point:
+        """Given the standardised values, under normal noise. It updates the residuals."""
+        part = self._evaluate.at(point)[1] * point[self._standard][self._codes]
+        slope, curvature = part @ (weights * residual), part @ (weights * part)
+        new, ratio = self._draw(point, lambda r: (r - 1) * (slope - curvature * (r - 1) / 2), rng)
+        residual -= (ratio - 1) * part
+        return new
+
+
+def _slice_step(logp: Callable[[float], float], old: float, rng: Rng) -> float:
+    """One step of slice sampling (Neal 2003)."""
+    level, low = logp(old) - rng.standard_exponential(), old - _WIDTH * rng.random()
+    high, downwards = low + _WIDTH, int(_MOST_STEPS * rng.random())
+    for _ in range(downwards):
+        if not logp(low) > level:
+            break
+        low -= _WIDTH
+    for _ in range(_MOST_STEPS - 1 - downwards):
+        if not logp(high) > level:
+            break
+        high += _WIDTH
+    while (new := rng.uniform(low, high)) != old and not logp(new) > level:
+        low, high = (new, high) if new < old else (low, new)
+    return new
