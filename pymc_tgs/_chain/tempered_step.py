@@ -36,7 +36,7 @@ from .monitor import Monitor
 from .source import Draw, Source
 from .starts import scattered
 
-MOST_ELEMENTS = 10**7  # of a variable
+MOST_ELEMENTS = 5_000_000  # of a variable
 _log = logging.getLogger("pymc.tgs")
 _BRIEF = 8  # where tuning is mostly burn-in, its draws are this much shorter
 _MIXTURE = (

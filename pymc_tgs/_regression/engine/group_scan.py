@@ -81,7 +81,9 @@ class GroupScan(Scan):
         self._members, self._columns = design.members, design.p
 
     def default_flips(self, work: int) -> int:
-        return int(np.clip(max(4 * work // self._columns**2, self.p), 100, 1000))
+        widest = 1 if self._members is None else int(np.diff(self._members.ends).max())
+        flips = int(np.clip(max(4 * work // self._columns**2, self.p), 100, 1000))
+        return min(flips, max(2000 * work // widest**3, 4))  # what flipping that group costs
 
     def _loaded(self, problem: Problem, x: Array) -> _GroupBlock:
         block = self._blocks.get("groups")
