@@ -145,7 +145,7 @@ def test_the_support_of_a_scan(move, first, expected):
 @pytest.mark.parametrize(
     ("mean", "op"),
     [
-        (lambda z: pt.tanh(z.cumsum()), "Cum"),
+        (lambda z: pt.tanh(z).cumprod(), "Cum"),
         (lambda z: pt.tanh((z * Y).sum()), "Sum"),
         (lambda z: scanned(lambda a, last: a + last / 2, [z], [pt.zeros(())]), "Scan"),
     ],

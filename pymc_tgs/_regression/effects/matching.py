@@ -24,7 +24,13 @@ from pymc_tgs._regression.models.signature import (
 from pymc_tgs._regression.models.statements import COVARIATES, cluster_names
 from pymc_tgs._regression.tables.labels import listing
 from pymc_tgs._summaries.estimates import imputations_of
-from pymc_tgs._summaries.variables import active_sets, posterior_of
+from pymc_tgs._summaries.variables import (
+    active_sets,
+    checksum,
+    posterior_of,
+    read_variable,
+    stats_about,
+)
 
 
 def matched(idata: Trace, regression: Located) -> Trace:
@@ -60,7 +66,8 @@ def matched(idata: Trace, regression: Located) -> Trace:
             "coefficient": columns,
             "covariate": apart,
         }
-        return _recoded(_taken(idata, orders), regression, orders)
+        is_intact = bool(stats_about(idata, read_variable(idata, "gamma")))
+        return _recoded(_taken(idata, orders), regression, orders, is_intact)
     return _taken(idata, orders)
 
 
@@ -112,7 +119,7 @@ def _taken(idata: Trace, orders: dict[str, Array]) -> Trace:
     return with_groups(idata, **taken)
 
 
-def _recoded(idata: Trace, regression: Located, orders: dict[str, Array]) -> Trace:
+def _recoded(idata: Trace, regression: Located, orders: dict[str, Array], is_intact: bool) -> Trace:
     """Whatever the trace holds by position, and not by label."""
     design, order = regression.design, orders["predictor"]
     posterior, places = posterior_of(idata), np.append(order.argsort(), -1)
@@ -138,10 +145,13 @@ def _recoded(idata: Trace, regression: Located, orders: dict[str, Array]) -> Tra
             )
     stats: Any = get_group(idata, "sample_stats")
     stats = stats.drop_vars([DATA, CHOICES], errors="ignore")
-    for name in (
-        name for name in stats if name.endswith(("gamma_probability", "gamma_correction"))
-    ):
-        stats[name] = stats[name].copy(data=stats[name].values[..., order])
+    for name, stat in list(stats.items()):
+        if name.endswith(("gamma_probability", "gamma_correction")):
+            stats[name] = stat.copy(data=stat.values[..., order])
+        elif name.endswith("gamma_checksum"):
+            stats[name] = stat.copy(data=checksum(posterior["gamma"].values)) + (
+                0 if is_intact else np.nan
+            )
     groups = {
         "posterior": posterior,
         "sample_stats": stats.assign_attrs({CHOICES: signatures(regression)[CHOICES]}),

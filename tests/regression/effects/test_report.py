@@ -67,7 +67,7 @@ def test_stored_traces_of_format_3(name):
 def test_selected_coefficients_get_no_wrong_names(births):
     (dim,) = births[0]["posterior"]["beta"].dims[2:]
     with pytest.raises(ValueError, match="selected or reordered"):
-        tgs.effects(births[0].isel({dim: slice(1, None)}))
+        tgs.effects(births[0].isel(**{dim: slice(1, None)}))
 
 
 @pytest.mark.parametrize("block", [2**18, 9000])
