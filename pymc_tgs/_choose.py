@@ -37,6 +37,10 @@ from pymc_tgs._regression.sources.regression_source import RegressionSource
 _log = logging.getLogger("pymc.tgs")
 _MOST_TRIED = 6  # variables
 _MOST_MASKING = 64  # elements. A longer variable is taken for labels
+_NOT_INTEGRATED = (
+    "TemperedGibbs can't integrate the coefficients out, because %s. They are left to another "
+    "step, which is far slower."
+)
 Built = TypeVar("Built", bound=Source)
 
 
@@ -131,7 +135,8 @@ class _Chooser:
         def build(vars: list[Variable]) -> MaskSource:
             try:
                 return MaskSource(self.target_of(vars), self._settings, reals)
-            except Lookalike:  # as most change points are
+            except Lookalike as reason:
+                _log.info(_NOT_INTEGRATED, reason)
                 raise Unrecognised from None
 
         choices = [found, *([var] for var in found[:_MOST_TRIED] if len(found) > 1)]
@@ -159,11 +164,7 @@ class _Chooser:
                 partial(build, [var], terms) for var in indicators for terms in choices
             )
         if source is None and reasons:
-            _log.info(
-                "TemperedGibbs can't integrate the coefficients out, because %s. They are left to "
-                "another step, which is far slower.",
-                reasons[0],
-            )
+            _log.info(_NOT_INTEGRATED, reasons[0])
         return source
 
     def with_reals(self, vars: list[Variable], reals: list[Variable]) -> list[Source]:

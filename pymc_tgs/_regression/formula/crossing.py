@@ -36,11 +36,10 @@ def _product(plain: Callable, left: Collection, right: Collection) -> Any:
 def _power(plain: Callable, terms: Collection, power: Collection) -> Any:
     """formulaic's own goes through every tuple of terms, however few products they have."""
     plain(OrderedSet(), power)  # which checks the exponent
-    found, newest = dict.fromkeys(terms), terms
+    found = list(terms)
     for _ in range(int(str(*power)) - 1):
-        newest = [term for term in _crossed(newest, terms) if term not in found]
-        found.update(dict.fromkeys(newest))
-        _require_few(len(found))
+        if found == (found := list(_crossed(found, terms))):
+            break
     return OrderedSet(found)
 
 

@@ -173,7 +173,7 @@ def read_formula(
     require_unique(pd.Index(labels), "The formula", " for its terms")
     named = dict(zip(labels, members, strict=True))
     levels = {name: v.levels for name, v in variables.items() if v.levels is not None}
-    widths = {name: len(variable.columns) for name, variable in variables.items()}
+    widths = {name: len(levels.get(name, v.columns)) for name, v in variables.items()}
     for name, parts in named.items():
         require_few_levels(prod(widths[part] for part in parts), f"The term {name!r}")
     require_room(len(frame), sum(prod(widths[part] for part in parts) for parts in members))

@@ -52,6 +52,7 @@ class NormalResponse:
             design = design.with_weights(self._weights)
         self._gram, self._terms = Gram.shared(design, budget), terms
         self._products = Products.of(self._gram, terms) if moves_terms else None
+        self.redraws_terms = moves_terms and len(terms.redrawn) == terms.count
         self._origin = Centre(*map(np.zeros, (design.p, terms.count, design.n, design.p)))
         self._whitening: Whitening | None = None
         self.scan = choose_scan(prior, attention, design, self._gram)

@@ -6,6 +6,7 @@ Its log prior is shown to be a quadratic, -uᵀQu / 2 + hᵀu, and Q and h are r
 from contextlib import suppress
 
 import numpy as np
+import pytensor.tensor as pt
 import scipy.sparse as sp
 from pytensor.gradient import grad
 from pytensor.graph.basic import Variable
@@ -20,39 +21,51 @@ _FEW_PROBES, _MANY_PROBES = 16, 500  # beyond which compiling pays: in each draw
 
 
 class Field:
-    def __init__(self, snapshot: Snapshot, value: Variable, slope: Variable, pattern: sp.csr_array):
-        """Elements of one colour share no neighbour, so one slope gives all their columns of Q."""
-        self.name, self._pattern, size = value.name, pattern, pattern.shape[0]
-        colours = _colours(pattern)
+    def __init__(self, snapshot: Snapshot, layout: Layout, slope: Variable, uses: sp.csr_array):
+        """The layout has the field, and then any normal variables that its mean is linear in.
+
+        Elements of one colour share no neighbour, so one slope gives all their columns of Q. The
+        rows of those other variables may be dense, and are read from their columns.
+        """
+        self.layout, own = layout, layout.slices[layout.vars[0].name].stop
+        colours = _colours(uses[:own, :own])
+        colours = np.append(colours, colours.max() + 1 + np.arange(layout.size - own))
         self._probes = 1.0 * (np.arange(-1, colours.max() + 1)[:, None] == colours)
-        self._rows = np.arange(size).repeat(np.diff(pattern.indptr))
-        self._probe_of = 1 + colours[pattern.indices]
-        few = _FEW_PROBES if snapshot.varies([slope], [value]) else _MANY_PROBES
-        layout = Layout([value], snapshot.point)
-        self._slope = snapshot.evaluator([slope], layout, size, hot=len(self._probes) > few)
-        self._known: tuple[Array, sp.csr_array, Array] | None = None
+        rows, columns = uses.nonzero()
+        is_mirrored = (rows >= own) & (columns < own)
+        self._places = rows, columns
+        self._rows = np.where(is_mirrored, columns, rows)
+        self._probe_of = 1 + colours[np.where(is_mirrored, rows, columns)]
+        few = _FEW_PROBES if snapshot.varies([slope], layout.vars) else _MANY_PROBES
+        self._slope = snapshot.evaluator([slope], layout, layout.size, len(self._probes) > few)
+        self._known: tuple[Array, sp.coo_array, Array] | None = None
 
     @classmethod
-    def of(cls, snapshot: Snapshot, value: Variable, log_prior: Variable) -> "Field | None":
+    def of(cls, snapshot: Snapshot, vars: list[Variable], log_prior: Variable) -> "Field | None":
         """None if it has no gradient, or too many links."""
         with suppress(Unreadable):
             with foreign_ops():
-                slope = grad(log_prior, value)
-            size, uses = snapshot.point[value.name].size, snapshot.facts([value])[slope].uses
-            uses = sp.csr_array((size, size)) if uses is None else uses
-            if np.diff(uses.indptr).max() * size <= MOST_LINKED**2:
-                is_lumped = uses.shape[0] < size
-                return cls(snapshot, value, slope, uses[[0] * size] if is_lumped else uses)
+                slopes = grad(log_prior, vars, disconnected_inputs="ignore")
+            layout, facts = Layout(vars, snapshot.point), snapshot.facts(vars)
+            size, own = layout.size, snapshot.point[vars[0].name].size
+            if max(facts[slopes[0]].width, size - own) * size > MOST_LINKED**2:
+                return None
+            blocks = []
+            for var, slope in zip(vars, slopes, strict=True):
+                uses, count = facts[slope].uses, snapshot.point[var.name].size
+                uses = sp.csr_array((1, size), dtype=bool) if uses is None else uses
+                blocks.append(uses if uses.shape[0] == count else uses[[0] * count])
+            slope = pt.concatenate([slope.ravel() for slope in slopes])
+            return cls(snapshot, layout, slope, sp.csr_array(sp.vstack(blocks)))
         return None
 
-    def at(self, point: Point) -> tuple[sp.csr_array, Array]:
+    def at(self, point: Point) -> tuple[sp.coo_array, Array]:
         """Q and h."""
-        context, pattern = self._slope.context.pack(point), self._pattern
+        context, shape = self._slope.context.pack(point), (self.layout.size,) * 2
         if self._known is None or not np.array_equal(context, self._known[0]):
             slopes = self._slope(self._probes, context)
             entries = slopes[0, self._rows] - slopes[self._probe_of, self._rows]
-            precision = sp.csr_array((entries, pattern.indices, pattern.indptr), pattern.shape)
-            self._known = context, precision, slopes[0]
+            self._known = context, sp.coo_array((entries, self._places), shape), slopes[0]
         return self._known[1:]
 
 

@@ -13,7 +13,9 @@ from pytensor.graph.traversal import ancestors
 from pymc_tgs._base.errors import Unrecognised
 from pymc_tgs._compat.pytensor import merged, substituted
 from pymc_tgs._graph.facts import Facts
+from pymc_tgs._graph.layout import Layout
 from pymc_tgs._graph.ops import SHAPES, distribution_of, op_of
+from pymc_tgs._graph.polynomial import degree
 from pymc_tgs._graph.predictor import Reach, Region
 from pymc_tgs._graph.target import Snapshot, depends_on
 from .fields import Field
@@ -82,7 +84,7 @@ def find_slab(
         try:
             slab = (match := _Match(snapshot, indicators, normals, slabs)).slab()
             behind = (terms[v].name for v in terms if v not in others and v in match.in_predictor)
-            return slab._replace(fields=match.fields(), left_behind=tuple(behind))
+            return match.with_fields(slab)._replace(left_behind=tuple(behind))
         except Obstacle as obstacle:
             blamed = set(obstacle.culprits)
             if slabs[0] in blamed and obstacle.may_be_of_terms and others:
@@ -143,13 +145,33 @@ class _Match:
         self._facts = Facts(self._at, ())
         self.in_predictor: set[Variable] = set()
 
-    def fields(self) -> tuple[Field, ...]:
-        found = []
+    def _linked(self, prior: NormalPrior) -> list[NormalPrior]:
+        """A field's prior, and those of the others that move with it, such as its drift."""
+        used = set(ancestors([prior.log_prior])) - {prior.value}
+        return [prior, *(other for other in self._normals if other.value in used)]
+
+    def with_fields(self, slab: Slab) -> Slab:
+        """All their elements become terms, be it with a column of zeros."""
+        fields, columns = [], slab.columns
+        layout = Layout([prior.value for prior in self._normals], self._snapshot.point)
+        is_lacking = np.zeros(layout.size, bool)
         for prior in (prior for prior in self._normals if prior.log_prior is not None):
-            if (field := Field.of(self._snapshot, prior.value, prior.log_prior)) is None:
-                raise Obstacle([prior.value])
-            found.append(field)
-        return tuple(found)
+            vars = [other.value for other in self._linked(prior)]
+            if (field := Field.of(self._snapshot, vars, prior.log_prior)) is None:
+                raise Obstacle(vars[1:] or vars)
+            fields.append(field)
+            for var in vars:
+                is_lacking[layout.slices[var.name]] = True
+        is_lacking[columns.elements] = False
+        if len(lacking := np.flatnonzero(is_lacking)):
+            deviations = pt.concatenate([prior.deviation.ravel() for prior in self._normals])
+            zeros = sp.csc_array((columns.terms.shape[0], len(lacking)))
+            columns = columns._replace(
+                terms=sp.hstack([columns.terms, zeros], format="csc"),
+                effects=pt.concatenate([columns.effects, deviations[lacking]]),
+                elements=np.append(columns.elements, lacking),
+            )
+        return slab._replace(columns=columns, fields=tuple(fields))
 
     def slab(self) -> Slab:
         self._check_priors()
@@ -187,10 +209,21 @@ class _Match:
         for prior in self._normals:
             if prior.covariance is not None and depends_on(prior.covariance, self._indicators):
                 raise Obstacle([prior.value], f"the covariance of {prior.name} has indicators")
-            spreads = [g for g in (prior.sd, prior.covariance, prior.log_prior) if g is not None]
+            spreads = [g for g in (prior.sd, prior.covariance) if g is not None]
             if used := set(self._values.values()).intersection(ancestors(spreads)) - {prior.value}:
                 reason = f"the scale of {prior.name} depends on other coefficients"
                 raise Obstacle(used - self._slabs or [prior.value], reason)
+            if prior.log_prior is not None:
+                self._check_field(prior)
+
+    def _check_field(self, prior: NormalPrior) -> None:
+        """Its prior must be a quadratic in all that move, whose own means must stay."""
+        vars, moving = [prior.value], list(self._values.values())
+        for other in self._linked(prior)[1:]:
+            vars.append(other.value)
+            has_parent = other.mean is not None and depends_on(other.mean, moving)
+            if has_parent or degree(prior.log_prior, vars) > 2:
+                raise Obstacle([other.value])
 
     def _in_deviations(self, graphs: list[Variable]) -> list[Variable]:
         """With fixed shapes as constants, and each repeated expression as one."""

@@ -110,7 +110,8 @@ class CollapsedSource(RegressionSource[ScanMemory]):
 
         So they take turns several times in a draw.
         """
-        moved = [p.value for p in slab.normals if p.value in allowed and p.log_prior is None]
+        linked = {var for field in slab.fields for var in field.layout.vars}
+        moved = [var for var in self.normals.layout.vars if var in allowed and var not in linked]
         self._scales = ClusterScale.find(
             self.target.snapshot, self.design, slab.factors[0], moved, allowed
         )
@@ -121,9 +122,9 @@ class CollapsedSource(RegressionSource[ScanMemory]):
 
     def _take_the_rest(self, allowed: Collection[Variable]) -> Scale | None:
         """If a draw renews all but the sd of normal noise, it takes that too and needs no NUTS."""
-        snapshot, terms = self.target.snapshot, self._terms
+        snapshot = self.target.snapshot
         left = [var for var in snapshot.value_vars if var not in self.vars]
-        is_renewed = isinstance(self.response, NormalResponse) and len(terms.redrawn) == terms.count
+        is_renewed = isinstance(self.response, NormalResponse) and self.response.redraws_terms
         if not is_renewed or [snapshot.rvs[var].name for var in left] != ["sigma"]:
             return None
         if not set(allowed).issuperset([*left, *self.extra_vars]):
@@ -145,7 +146,8 @@ class CollapsedSource(RegressionSource[ScanMemory]):
         is_quadratic = weights.min() >= 0 < weights.max()
         if design.p * matrix.shape[1] > _MOST_PRODUCTS:
             raise Lookalike("there are too many columns and random effects")
-        moves_terms = not is_quadratic or is_own.any()
+        has_few_clusters = bool(design.clusters) and len(is_own) <= _FEW_SPIKES
+        moves_terms = not is_quadratic or is_own.any() or has_few_clusters
         if not moves_terms and not (self._has_spike and design.p > _FEW_SPIKES):
             try:
                 moves_terms = is_confounded(design, _terms(matrix, is_own), weights, prior)
@@ -303,6 +305,11 @@ class CollapsedSource(RegressionSource[ScanMemory]):
         linear_part, log_prior = self._linear_part(state), normals.log_prior(point, gamma)
         return log_prior + self.prior.logp(gamma) + self.response.log_likelihood(state, linear_part)
 
+    def nudged(self, point: Point, rng: Rng) -> Point:
+        """The normal variables, moved by only a little, as the columns may be on any scale."""
+        layout = self.normals.layout
+        return layout.unpack(layout.pack(point) * rng.normal(1, 0.1, layout.size))
+
     def can_audit(self, ratio: float) -> bool:
         """Far out, PyMC's probabilities round to 0 or 1, and then it is its logp that is wrong."""
         return isinstance(self.response, NormalResponse) or abs(ratio) < 25
@@ -324,10 +331,7 @@ class CollapsedSource(RegressionSource[ScanMemory]):
 @inspector_of.register(CollapsedSource)
 class _CollapsedInspector(RegressionInspector[CollapsedSource, ScanMemory]):
     def compare(self, point: Point, rng: Rng) -> list[tuple[Point, float]]:
-        source, moved = self.source, dict(point)
-        for var in source.normals.layout.vars:  # by a little, as the columns may be on any scale
-            value = point[var.name]
-            moved[var.name] = (value * rng.normal(1, 0.1, value.shape)).astype(var.dtype)
+        source, moved = self.source, point | self.source.nudged(point, rng)
         here = source.logp(point, rng)
         others = [moved, self.neighbours(point, rng)[0]]
         found = [(other, source.logp(other, rng) - here) for other in others]

@@ -20,7 +20,8 @@ from pymc_tgs._graph.target import Target, depends_on
 from pymc_tgs._jump.pace import Pace
 from pymc_tgs._regression.engine.scan import ScanMemory
 from pymc_tgs._regression.recognise.masks import MaskedSnapshot
-from pymc_tgs._regression.recognise.slab import find_slab
+from pymc_tgs._regression.recognise.normal_priors import Switching
+from pymc_tgs._regression.recognise.slab import Lookalike, find_slab
 from .collapsed import CollapsedSource
 
 _WINDOW = 16  # successive values of one element that a draw chooses among
@@ -34,7 +35,12 @@ class MaskSource(Source[ScanMemory]):
     def __init__(self, target: Target[Space], settings: Settings, allowed: Collection[Variable]):
         snapshot, space = target.snapshot, target.layout
         masked = MaskedSnapshot(snapshot, space.vars)
-        slab, indicators = find_slab(masked, [masked.indicators], allowed), masked.indicators
+        try:
+            slab = find_slab(masked, [indicators := masked.indicators], allowed)
+        except Lookalike:
+            if Switching(masked, [indicators]).lookalike() is None:  # such as a change point
+                raise Unrecognised from None
+            raise
         masked.factors = {name: masked.factors[name] for name in slab.factors}
         rest = [graph.sum() for name, graph in target.factors.items() if name not in slab.factors]
         others = [var for var in snapshot.discrete_vars if var not in space.vars]
@@ -109,6 +115,7 @@ class _MaskInspector(RealInspector[MaskSource, ScanMemory]):
             log_prior = source.log_priors(at, self.space.pack(at)[None])[0]
             return log_prior + source.inner.logp(source.with_masks(at), rng)
 
+        other |= source.inner.nudged(point, rng)
         ratio = logp(other) - logp(point)
         return [(other, ratio)] if source.inner.can_audit(ratio) else []
 

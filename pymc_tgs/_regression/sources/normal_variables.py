@@ -38,7 +38,9 @@ class Normals:
         self._sd_owner = columns.sd_owner
         self.layout = Layout([prior.value for prior in slab.normals], point)
         self._p, self._name = len(columns.owner), self.owning(columns.elements[:1])[0].name
-        self._correlated, self._fields = self._find_correlated(slab), slab.fields
+        self._correlated = self._find_correlated(slab)
+        places = self.layout.split(np.arange(self.layout.size))
+        self._fields = [(field, field.layout.pack(places, int)) for field in slab.fields]
         graphs = [columns.effects, *(prior.sd for prior in slab.normals)]
         graphs += [prior.covariance for prior in slab.normals if prior.covariance is not None]
         width = point[self._name].shape[-1] if self._correlated else 0
@@ -117,25 +119,22 @@ class Normals:
         return Values(base, slope, sd, covariance, narrower.astype(np.int64), prior, tilt, flaw)
 
     def with_fields(self, values: Values, point: Point, count: int) -> SlabPrior:
-        """The prior of ``count`` terms, given those elements of the fields that have no effect."""
+        """The prior of ``count`` terms. An element that is multiplied by 0 stays as it is."""
         prior, elements, slope = values.prior, self._elements[self._p :], values.slope[0, self._p :]
-        for field in self._fields:
-            (precision, pull), place = field.at(point), self.layout.slices[field.name]
-            (own,) = np.nonzero((elements >= place.start) & (elements < place.stop) & (slope != 0))
-            term_of, scale = np.full(len(pull), -1, np.int32), np.zeros(len(pull))
-            term_of[elements[own] - place.start] = own
-            scale[elements[own] - place.start] = 1 / slope[own]
-            pull = scale * (pull - precision @ np.where(term_of < 0, point[field.name].ravel(), 0))
-            entries = precision.tocoo()
-            rows, columns = entries.row, entries.col
-            places = term_of[rows].clip(0), term_of[columns].clip(0)
-            linked = sp.csr_array(
-                (entries.data * scale[rows] * scale[columns], places), (count,) * 2
-            )
-            linked = linked if prior.linked is None else linked + prior.linked
-            pull = prior.pull + np.bincount(term_of.clip(0), pull, count)
-            prior = prior._replace(linked=linked, pull=pull)
-        return prior
+        if not self._fields:
+            return prior
+        term_of, scale = np.zeros(self.layout.size, np.int32), np.zeros(self.layout.size)
+        term_of[elements] = np.arange(len(elements))
+        scale[elements] = np.divide(1, slope, np.zeros(len(slope)), where=slope != 0)
+        fixed = self.layout.pack(point) - self.deviations(point) * (scale != 0)
+        linked, pull = sp.csr_array((count, count)), np.zeros(count)
+        for field, own in self._fields:
+            precision, at_zero = field.at(point)
+            rows, columns = own[precision.row], own[precision.col]
+            entries = precision.data * scale[rows] * scale[columns]
+            linked += sp.csr_array((entries, (term_of[rows], term_of[columns])), linked.shape)
+            np.add.at(pull, term_of[own], scale[own] * (at_zero - precision @ fixed[own]))
+        return prior._replace(linked=linked, pull=pull)
 
     def _by_effect(self, rows: Array, gamma: Array) -> Array:
         out = rows[0].copy()
@@ -163,9 +162,9 @@ class Normals:
             logp[self._correlated] = (
                 -(rows * np.linalg.solve(values.covariance, rows.T).T).ravel() / 2
             )
-        for field in self._fields:
-            (precision, pull), place = field.at(point), self.layout.slices[field.name]
-            logp[place] = deviations[place] * (pull - precision @ deviations[place] / 2)
+        for field, own in self._fields:
+            (precision, pull), at = field.at(point), field.layout.pack(point)
+            logp[own] += at * (pull - precision @ at / 2)
         return float(logp.sum())
 
     def point_at(self, point: Point, gamma: Array, effects: Array, rng: Rng) -> Point:
@@ -175,6 +174,8 @@ class Normals:
         deviations = np.where(
             sd < np.inf, sd * rng.standard_normal(len(sd)), self.layout.pack(point)
         )
+        for _, own in self._fields:
+            deviations[own] = self.deviations(point)[own]
         (known,) = np.nonzero(slope)
         elements = self._elements[known]
         deviations[elements] = (effects - self._by_effect(values.base, gamma))[known] / slope[known]

@@ -3,6 +3,7 @@
 import multiprocessing
 from concurrent.futures import ProcessPoolExecutor
 
+import formulaic
 import numpy as np
 import pandas as pd
 import pytest
@@ -12,6 +13,7 @@ from hypothesis import strategies as st
 from scipy.special import softmax
 
 import pymc_tgs as tgs
+from pymc_tgs._regression.formula.crossing import PARSER
 from pymc_tgs._regression.models.find import find_regression
 from tests.exact import INTERPRET, all_models, assert_pips, marginal_logp
 
@@ -184,3 +186,27 @@ def test_a_formula_goes_to_a_process_pool():
         remote = tgs.sample(model, 20, tune=5, executor=pool, **QUIET)
     local = tgs.sample(model, 20, tune=5, **QUIET)
     pd.testing.assert_frame_equal(*map(tgs.inclusion_probabilities, (remote, local)))
+
+
+@pytest.mark.parametrize(
+    ("formula", "message"),
+    [
+        ("y ~ (. - a - b)**4", "over 25,000 terms"),
+        ("y ~ a * b", "'a:b' has 3,600 levels"),
+        ("y ~ C(x0)", "levels, and the limit is 2,500"),
+        ("y ~ x0 + (1 | x1) + (1 | x2)", "over 5,000 random intercepts are crossed"),
+    ],
+)
+def test_past_a_limit_of_size(formula, message):
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame(rng.integers(4000, size=(15_000, 40))).add_prefix("x")
+    table[["a", "b"]] = np.char.add("level ", rng.integers(60, size=(15_000, 2)).astype(str))
+    table["y"] = rng.normal(size=15_000)
+    with pytest.raises(ValueError, match=message):
+        tgs.TemperedGibbs(model=tgs.spike_and_slab_from_formula(formula, table))
+
+
+@pytest.mark.parametrize("right", ["(a + b + c + d)**3", "(a + b:c + d)**4", "(a + b) * (c + a):d"])
+def test_crossing_gives_formulaics_own_terms(right):
+    limited = formulaic.Formula.from_spec(right, parser=PARSER)
+    assert list(map(str, limited)) == list(map(str, formulaic.Formula(right)))

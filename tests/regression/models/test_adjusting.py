@@ -181,11 +181,15 @@ def test_null_predictors_that_are_constant_within_clusters():
     assert np.ptp(values(idata, "gamma", "inclusion").mean(axis=1), axis=0).max() < 0.03
 
 
-def test_a_small_normal_mixed_model_needs_no_nuts():
+@pytest.mark.slow_after(1)
+@pytest.mark.parametrize("count", [18, 6])
+def test_a_small_normal_mixed_model_needs_no_nuts(count):
     """Against a grid over both standard deviations."""
-    rng, cluster = np.random.default_rng(0), np.arange(24) % 6
-    x, weights = stats.zscore(rng.normal(size=(24, 2))), rng.uniform(0.5, 2, 24)
-    y = 0.4 * x[:, 0] + rng.normal(size=6)[cluster] + rng.normal(size=24) / np.sqrt(weights)
+    rng, cluster = np.random.default_rng(0), np.arange(36) % count
+    x, weights = stats.zscore(rng.normal(size=(36, 2))), rng.uniform(0.5, 2, count)[cluster]
+    if count == 18:  # balanced, so that the predictors say nothing of the clusters
+        x[18:] = -x[:18]
+    y = 0.4 * x[:, 0] + rng.normal(size=count)[cluster] + rng.normal(size=36) / np.sqrt(weights)
     options = {"slab_variance": 1, "prior_inclusion": 0.5, "standardize": False, "weights": weights}
     model = tgs.spike_and_slab(np.c_[x, cluster], y, random_intercepts=2, **options)
     step = tgs.TemperedGibbs(model=model)
@@ -196,7 +200,7 @@ def test_a_small_normal_mixed_model_needs_no_nuts():
 
     (centre, wide), slab = given("centred_intercept"), given("slab")[-1]
     x, is_same = x - np.average(x, 0, weights), cluster[:, None] == cluster
-    sd, sigma = np.meshgrid(np.arange(0.025, 6, 0.05), np.arange(0.3, 2.5, 0.05))
+    sd, sigma = np.meshgrid(np.arange(0.05, 6, 0.1), np.arange(0.3, 2.5, 0.07))
     noise = sd[..., None, None] ** 2 * is_same + sigma[..., None, None] ** 2 * np.diag(1 / weights)
     logps = []
     for gamma in all_models(2):

@@ -19,6 +19,7 @@ ROW, COLUMN = np.divmod(np.arange(N), 3)
 W = 1 * (abs(ROW[:, None] - ROW) + abs(COLUMN[:, None] - COLUMN) == 1)
 DEGREE, WALK, inv = np.diag(W.sum(1)), np.tri(N) @ np.tri(N).T, np.linalg.inv
 NEAR = np.exp(-abs(np.arange(N)[:, None] - np.arange(N)) / 3)
+STEPS = np.arange(N)
 START = {"init_dist": pm.Normal.dist(), "shape": N}
 
 
@@ -60,7 +61,15 @@ FIELDS = {
     "Potential": (smoothed, lambda s: (0, s**2 * WALK)),
     "part of a walk": (
         lambda s: s * pm.GaussianRandomWalk("u", **START | {"shape": N + 1})[1:],
-        lambda s: (s * 0.7, s**2 * WALK),  # given its first value, which only NUTS moves
+        lambda s: (0, s**2 * (WALK + 1)),
+    ),
+    "learnt drift": (
+        lambda s: pm.GaussianRandomWalk("u", pm.Normal("drift", 0.2, 0.5), s, **START),
+        lambda s: (0.2 * STEPS, 1 + s**2 * (WALK - 1) + 0.25 * np.outer(STEPS, STEPS)),
+    ),
+    "learnt mean": (
+        lambda s: pm.MvNormal("u", pm.Normal("level", 1, 2) * np.ones(N), s * NEAR),
+        lambda s: (1, 4 + s * NEAR),
     ),
 }
 RNG = np.random.default_rng(0)
@@ -78,7 +87,7 @@ def beside(field, observe):
 
 def check(field, model, step, log_evidence):
     """``log_evidence`` takes the mean and covariance of the linear predictor."""
-    assert model.rvs_to_values[model["u"]] in step._sources[0].vars
+    assert {var.name for var in set(model.value_vars) - set(step._sources[0].vars)} == {"s"}
     point = {name: 0.7 + 0 * value for name, value in model.initial_point().items()}
     point["gamma"] = np.zeros(3, int)
     for s in (0.5, 1.5):
@@ -103,7 +112,7 @@ def test_a_field_moves_with_the_predictors(field):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("field", ["walk", "CAR"])
+@pytest.mark.parametrize("field", ["learnt drift", "CAR"])
 def test_under_a_surrogate(field):
     successes = np.array([0, 1, 1, 4, 2, 3, 6, 5, 6])
 
@@ -183,3 +192,30 @@ def test_an_integer_moves_with_its_coefficients_integrated_out(order, is_binary)
     assert_mean(idata, (drawn == states).all(axis=-1), exact, floor=5e-3)
     if order == "order":
         assert_mean(idata, values(idata, "k_value_probability", "sample_stats"), exact, floor=1e-3)
+
+
+def test_a_normal_variable_in_the_integers_prior_is_no_term():
+    with pm.Model() as model:
+        k = pm.Binomial("k", 4, logit_p=pm.Normal("odds"))
+        pm.Normal("y", LAGGED @ (pt.lt(LAG, k) * pm.Normal("b", shape=5)), observed=SERIES)
+    assert [var.name for var in tgs.TemperedGibbs(model=model)._sources[0].vars] == ["k", "b"]
+
+
+def test_an_integer_that_switches_the_coefficients_sd():
+    with pm.Model() as model:
+        sd = pt.switch(pt.lt(LAG, pm.DiscreteUniform("k", 0, 4)), 1, 0.05)
+        pm.Normal("y", LAGGED @ pm.Normal("b", 0, sd), observed=SERIES)
+    scaled = (LAGGED * np.where(k > LAG, 1, 0.05) for k in range(5))
+    exact = softmax(
+        [stats.multivariate_normal.logpdf(SERIES, cov=np.eye(40) + x @ x.T) for x in scaled]
+    )
+    idata = run(model, draws=25, tune=5)
+    assert_mean(idata, values(idata, "k_value_probability", "sample_stats"), exact)
+
+
+def test_a_change_point_is_no_mask(log):
+    with pm.Model():
+        is_early = pt.lt(np.arange(40), pm.DiscreteUniform("k", 0, 40))
+        mean = pt.switch(is_early, pm.Normal("a"), pm.Normal("b"))
+        pm.Normal("y", mean, pt.switch(is_early, 1.0, 2.0), observed=SERIES)
+        assert Path.MASKS not in path_of(tgs.TemperedGibbs()) and "integrate" not in log.text
