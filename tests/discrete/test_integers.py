@@ -44,7 +44,12 @@ def test_counts_of_very_different_sizes(options):
         step = tgs.TemperedGibbs(**options)
     idata = run(model, step, draws=1500, tune=200)
     assert_standardised(idata, values(idata, "N"), y + 0.6 * rates, np.sqrt(0.6 * rates))
-    assert set(idata["sample_stats"].data_vars) == {"log_weight", "n_flips", "alarms"}
+    assert set(idata["sample_stats"].data_vars) == {
+        "log_weight",
+        "n_flips",
+        "alarms",
+        "N_lowest_value",
+    }
     table = tgs.summary(idata)
     assert is_close(table["mean"], table["mcse_mean"], y + 0.6 * rates)
 

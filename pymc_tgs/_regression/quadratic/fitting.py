@@ -242,7 +242,7 @@ class Fitter:
     def _measure_weights(
         self, samples: list[Sample], linear_parts: list[Array], rng: Rng
     ) -> tuple[Array, Array]:
-        """Each row's mean slope, and its curvature from how the slope differs from the centre's.
+        """Each row's mean slope, and its curvature from how the slope changes towards the centre.
 
         Small probes alone would find a kink in only a few rows, and put all the weight on those.
         """
@@ -250,11 +250,11 @@ class Fitter:
         centre = np.mean(linear_parts, axis=0)
         for sample, at in zip(samples, linear_parts, strict=True):
             slope = likelihood.slope(at, sample.given)
-            step = (
-                at - centre + new_probe(slope, at, len(sample.columns), rng) / min(len(samples), 2)
-            )
-            near, far = (likelihood.slope(x, sample.given) for x in (centre, centre + step))
-            totals += (near - far) * step, step**2, slope, slope**2
+            probe = new_probe(slope, at, len(sample.columns), rng) / min(len(samples), 2)
+            furthest = 6 * np.abs(probe)  # a chord across a flat tail would hide its steep end
+            step = np.clip(centre - at, -furthest, furthest) + probe
+            there = likelihood.slope(at + step, sample.given)
+            totals += (slope - there) * step, step**2, slope, slope**2
         bends, spreads, slope, squares = totals / len(samples)
         curvature = bends / spreads
         if len(samples) == 1:  # far from the mode, a heavy tail curves the wrong way

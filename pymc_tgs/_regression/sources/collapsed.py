@@ -38,7 +38,7 @@ from .log_likelihood import CompiledLikelihood, Logit, quadratic_form
 from .normal_variables import Normals, Values
 from .outliers import Outliers
 from .regression_source import RegressionInspector, RegressionSource
-from .scales import ClusterScale, Scale
+from .scales import ClusterScale, Scale, TermScale
 
 # Spikes cost their number cubed as terms. So many are made terms by choice, and out of need.
 _FEW_SPIKES, _MOST_SPIKES = 200, 1000
@@ -115,7 +115,10 @@ class CollapsedSource(RegressionSource[ScanMemory]):
         self._scales = ClusterScale.find(
             self.target.snapshot, self.design, slab.factors[0], moved, allowed
         )
-        sds = [scale.var for scale in self._scales]
+        self._term_scales = (
+            [] if self.design.clusters else TermScale.find(self.target.snapshot, slab, allowed)
+        )
+        sds = [scale.var for scale in self._term_scales] + [scale.var for scale in self._scales]
         self.extra_vars, self.shared_vars = [*self.extra_vars, *sds], [*self.shared_vars, *sds]
         fewest = min((scale.count for scale in self._scales), default=_CLUSTER_ROUNDS)
         self._rounds = int(np.clip(_CLUSTER_ROUNDS // fewest, 1, 6))
@@ -191,6 +194,8 @@ class CollapsedSource(RegressionSource[ScanMemory]):
         rounds = ceil(self._rounds * self._follow_doubt(pace, memory))
         part = replace(pace, duration=pace.duration / rounds)
         new = self._leap(point, memory, rng)
+        for term_scale in self._term_scales:
+            new |= term_scale.draw(point | new, rng)
         for _ in range(rounds):
             new |= self._draw_variance(point | new, rng)
             for scale in self._scales:

@@ -1,15 +1,21 @@
-"""Draw the standard deviations of a factory's random intercepts, and of its noise, in the step."""
+"""Draw the standard deviations of a regression's terms, and of its noise, inside the step."""
 
+from collections import defaultdict
 from collections.abc import Callable, Collection
+from itertools import compress
 
 import numpy as np
+import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
 from pymc_tgs._base.types import Array, Rng
+from pymc_tgs._compat.pytensor import substituted
 from pymc_tgs._graph.layout import Layout, Point
-from pymc_tgs._graph.target import Snapshot
+from pymc_tgs._graph.target import Snapshot, Target
 from pymc_tgs._regression.design.design import Design
 from pymc_tgs._regression.models.statements import cluster_names
+from pymc_tgs._regression.quadratic.unswitched import FEW_TERMS
+from pymc_tgs._regression.recognise.slab import Slab
 from pymc_tgs._regression.tables.clusters import Clusters
 from .learnt_variance import log_prior_of, normal_likelihood
 
@@ -83,18 +89,82 @@ class ClusterScale(Scale):
         return new
 
 
-def _slice_step(logp: Callable[[float], float], old: float, rng: Rng) -> float:
+class TermScale:
+    """What multiplies a long term of a model written by hand, as tau does in ``tau * field``.
+
+    It moves with the term shrinking as it grows. NUTS follows that ridge only slowly.
+    """
+
+    def __init__(self, snapshot: Snapshot, var: Variable, slopes: dict[Variable, Variable]):
+        self.var, self._scaled = var, Layout(list(slopes), snapshot.point)
+        layout = Layout([var], snapshot.point)
+        self._slopes = snapshot.evaluator(list(slopes.values()), layout, len(slopes), hot=False)
+        self._target = Target(snapshot, layout, list(slopes))
+        self._sizes = np.array([snapshot.point[term.name].size for term in slopes])
+
+    @classmethod
+    def find(
+        cls, snapshot: Snapshot, slab: Slab, allowed: Collection[Variable]
+    ) -> list["TermScale"]:
+        columns, found = slab.columns, defaultdict[Variable, dict](dict)
+        layout = Layout([prior.value for prior in slab.normals], snapshot.point)
+        ones = {
+            p.deviation: pt.constant(np.ones_like(snapshot.point[p.value.name]))
+            for p in slab.normals
+        }
+        (effects,), first = substituted([columns.effects], ones), len(columns.owner)
+        scalars = [
+            v for v in snapshot.value_vars if v in allowed and v not in layout.vars and not v.ndim
+        ]
+        is_long = [v in allowed and snapshot.point[v.name].size > FEW_TERMS for v in layout.vars]
+        if not (scalars and any(is_long)):
+            return []
+        if (uses := snapshot.facts(scalars)[effects].uses) is None:
+            return []
+        for term in compress(layout.vars, is_long):
+            place, elements = layout.slices[term.name], columns.elements[first:]
+            for j in (
+                first + np.flatnonzero((elements >= place.start) & (elements < place.stop))[:1]
+            ):
+                for k in uses[[min(j, uses.shape[0] - 1)]].indices:
+                    found[scalars[k]][term] = effects[j]
+        return [cls(snapshot, var, slopes) for var, slopes in found.items()]
+
+    def draw(self, point: Point, rng: Rng) -> Point:
+        old, terms = self._slopes.at(point), self._scaled.pack(point)
+
+        def moved(value: float) -> tuple[Point, float]:
+            """With the log of the Jacobian."""
+            new = {self.var.name: np.asarray(value, self.var.dtype)}
+            ratios = np.abs(old / self._slopes.at(point | new))
+            new |= self._scaled.unpack(terms * ratios.repeat(self._sizes))
+            return new, self._sizes @ np.log(ratios)
+
+        def logp(value: float) -> float:
+            new, log_jacobian = moved(value)
+            return self._target.logp(point | new) + log_jacobian
+
+        if not old.all():
+            return {}
+        with np.errstate(all="ignore"):
+            width = 2 * _WIDTH / np.sqrt(self._sizes.max())
+            return moved(_slice_step(logp, float(point[self.var.name]), rng, width))[0]
+
+
+def _slice_step(
+    logp: Callable[[float], float], old: float, rng: Rng, width: float = _WIDTH
+) -> float:
     """One step of slice sampling (Neal 2003)."""
-    level, low = logp(old) - rng.standard_exponential(), old - _WIDTH * rng.random()
-    high, downwards = low + _WIDTH, int(_MOST_STEPS * rng.random())
+    level, low = logp(old) - rng.standard_exponential(), old - width * rng.random()
+    high, downwards = low + width, int(_MOST_STEPS * rng.random())
     for _ in range(downwards):
         if not logp(low) > level:
             break
-        low -= _WIDTH
+        low -= width
     for _ in range(_MOST_STEPS - 1 - downwards):
         if not logp(high) > level:
             break
-        high += _WIDTH
+        high += width
     while (new := rng.uniform(low, high)) != old and not logp(new) > level:
         low, high = (new, high) if new < old else (low, new)
     return new

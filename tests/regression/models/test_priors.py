@@ -131,7 +131,8 @@ def test_pymcs_habits(family):
             "y ~ a * b + (1 | g)", data, family=family, covariates="c"
         ) as model,
     ):
-        idata = run(model, draws=5, tune=5, chains=1, nuts={"max_treedepth": 3})
+        shallow = {} if family == "normal" else {"nuts": {"max_treedepth": 3}}
+        idata = run(model, draws=5, tune=5, chains=1, **shallow)
         ours = tgs.draw_coefficients(idata)["log_likelihood"]["y"]
         np.testing.assert_allclose(
             pm.compute_log_likelihood(idata, **quiet)["log_likelihood"]["y"], ours

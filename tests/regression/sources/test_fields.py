@@ -219,3 +219,26 @@ def test_a_change_point_is_no_mask(log):
         mean = pt.switch(is_early, pm.Normal("a"), pm.Normal("b"))
         pm.Normal("y", mean, pt.switch(is_early, 1.0, 2.0), observed=SERIES)
         assert Path.MASKS not in path_of(tgs.TemperedGibbs()) and "integrate" not in log.text
+
+
+def test_a_fields_scale_moves_while_their_product_stays():
+    """With no NUTS, this move is all that the scale has."""
+    rng, n, scales = np.random.default_rng(1), 20, np.arange(0.005, 2, 0.01)
+    x, walk = rng.normal(size=(n, 2)), np.tri(n) @ np.tri(n).T
+    series = 0.5 * rng.normal(size=n).cumsum() + 0.2 * rng.normal(size=n)
+    with pm.Model() as model:
+        u = pm.HalfNormal("tau") * pm.GaussianRandomWalk("u", **START | {"shape": n})
+        effects = pm.Bernoulli("gamma", 0.5, shape=2) * pm.Normal("beta", shape=2)
+        pm.Normal("y", x @ effects + u, 0.2, observed=series)
+    noises = [0.04 * np.eye(n) + (x * gamma) @ x.T for gamma in all_models(2)]
+    logps = [
+        [stats.multivariate_normal.logpdf(series, cov=s**2 * walk + c) - s**2 / 2 for s in scales]
+        for c in noises
+    ]
+    step, point, found = tgs.TemperedGibbs(model=model, rng=1), model.initial_point(), []
+    for _ in range(520):
+        point, _ = step.step(point)
+        found.append(np.exp(point["tau_log__"]))
+    batches = np.reshape(found[20:], (25, -1)).mean(axis=1)
+    exact = softmax(logps).sum(axis=0) @ scales
+    assert batches.std() / 5 < 0.01 and is_close(batches.mean(), batches.std(ddof=1) / 5, exact)
