@@ -46,7 +46,8 @@ class Normals:
         width = point[self._name].shape[-1] if self._correlated else 0
         state = Layout([*space.vars, *(prior.deviation for prior in slab.normals)], point)
         size = len(self._elements) + self.layout.size + width**2
-        self._evaluate = snapshot.evaluator(graphs, state, size, hot=False)
+        is_hot = bool(getattr(columns.matrix, "clusters", ()))  # whose sds move in every round
+        self._evaluate = snapshot.evaluator(graphs, state, size, is_hot)
         self._known: tuple[Array, Values] | None = None
         self._with_means = Layout([p.value for p in slab.normals if p.mean is not None], point)
         means = [
