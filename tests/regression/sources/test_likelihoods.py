@@ -18,13 +18,13 @@ SAMPLING_ERROR = 0.002  # of the reference
 UNSEEN = 0.0125  # a probability that 800 independent draws miss once in 20,000 runs
 
 
-def check(likelihood, effects="product", other_terms="intercept", **options):
+def check(likelihood, effects="product", other_terms="intercept", draws=400, **options):
     case = build(likelihood, effects, other_terms, np.random.default_rng(3), 2**14)
     step = tgs.TemperedGibbs(model=case.model, **options)
     assert Path.COLLAPSED in path_of(step)
     # The step takes s only along with missing responses, which it sums out.
     assert ("s" in [var.name for var in step.vars]) == (likelihood == "missing logit")
-    idata = run(case.model, list(filter(None, [step, partner_of(step, case)])), 400, 40)
+    idata = run(case.model, list(filter(None, [step, partner_of(step, case)])), draws, 40)
 
     def exact(series):
         return np.tensordot(case.probability, series, 1)
@@ -78,7 +78,8 @@ def test_the_means_of_large_problems(likelihood, monkeypatch):
     monkeypatch.setattr(unswitched, "_is_dense", lambda among: False)
     monkeypatch.setattr(windows, "WINDOW", 1)
     monkeypatch.setattr(windows, "ANCHORS", 1)
-    assert Path.WINDOWS in check(likelihood, "product", "centred random intercepts", cache_bytes=0)
+    path = check(likelihood, "product", "centred random intercepts", 1000, cache_bytes=0)
+    assert Path.WINDOWS in path
 
 
 @pytest.mark.slow
