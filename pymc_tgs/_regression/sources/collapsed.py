@@ -47,6 +47,7 @@ _MOST_PRODUCTS = 2**24  # of a column and a term
 _FAR_BELOW = -10.0  # in logp
 _CLUSTER_ROUNDS = 120  # the rounds in a draw, times the number of clusters
 _FULL_DOUBT, _LEAST_SHARE = 0.002, 0.1  # the first is the sum of the indicators' variances
+_EARLY = 32  # draws, in which terms may still be near 0 and would drag their scale there
 _OWN_TERMS = INTERCEPT, COVARIATES
 
 
@@ -194,7 +195,8 @@ class CollapsedSource(RegressionSource[ScanMemory]):
         rounds = ceil(self._rounds * self._follow_doubt(pace, memory))
         part = replace(pace, duration=pace.duration / rounds)
         new = self._leap(point, memory, rng)
-        for term_scale in self._term_scales:
+        is_early = pace.tuning and memory.scores.count < _EARLY
+        for term_scale in [] if is_early else self._term_scales:
             new |= term_scale.draw(point | new, rng)
         for _ in range(rounds):
             new |= self._draw_variance(point | new, rng)

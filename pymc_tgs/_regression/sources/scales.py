@@ -144,7 +144,7 @@ class TermScale:
             new, log_jacobian = moved(value)
             return self._target.logp(point | new) + log_jacobian
 
-        if not old.all():
+        if not (old.all() and terms.any()):
             return {}
         with np.errstate(all="ignore"):
             width = 2 * _WIDTH / np.sqrt(self._sizes.max())

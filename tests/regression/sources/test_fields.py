@@ -236,9 +236,9 @@ def test_a_fields_scale_moves_while_their_product_stays():
         for c in noises
     ]
     step, point, found = tgs.TemperedGibbs(model=model, rng=1), model.initial_point(), []
-    for _ in range(520):
+    for _ in range(550):
         point, _ = step.step(point)
         found.append(np.exp(point["tau_log__"]))
-    batches = np.reshape(found[20:], (25, -1)).mean(axis=1)
+    batches = np.reshape(found[50:], (25, -1)).mean(axis=1)
     exact = softmax(logps).sum(axis=0) @ scales
     assert batches.std() / 5 < 0.01 and is_close(batches.mean(), batches.std(ddof=1) / 5, exact)
