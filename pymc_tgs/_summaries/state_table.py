@@ -112,10 +112,8 @@ def plot_states(idata: Trace, var_name: str | None = None, *, ax: "Axes | None" 
         ax.locator_params(axis="x", integer=True)
         ax.set_xlabel(name)
         return ax
-    elements, heights = (
-        table.index.droplevel(-1)[:: len(values)],
-        probability.reshape(-1, len(values)),
-    )
+    elements = table.index.droplevel(-1)[:: len(values)]
+    heights = probability.reshape(-1, len(values))
     if elements.nlevels > 1:  # the longest dimension runs fastest, so that a series stays together
         axes = np.argsort(elements.levshape, kind="stable")
         order = np.lexsort([pd.factorize(elements.codes[k])[0] for k in axes[::-1]])

@@ -46,10 +46,8 @@ def _power(plain: Callable, terms: Collection, power: Collection) -> Any:
 class _Resolver(DefaultOperatorResolver):
     @property
     def operators(self) -> list:
-        found, limited = (
-            super().operators,
-            {"*": _product, ":": _product, "**": _power, "^": _power},
-        )
+        limited = {"*": _product, ":": _product, "**": _power, "^": _power}
+        found = super().operators
         for operator in found:
             if operator.symbol in limited:
                 operator._to_terms = partial(limited[operator.symbol], operator._to_terms)

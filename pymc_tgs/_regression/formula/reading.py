@@ -174,9 +174,10 @@ def read_formula(
     named = dict(zip(labels, members, strict=True))
     levels = {name: v.levels for name, v in variables.items() if v.levels is not None}
     widths = {name: len(levels.get(name, v.columns)) for name, v in variables.items()}
-    for name, parts in named.items():
-        require_few_levels(prod(widths[part] for part in parts), f"The term {name!r}")
-    require_room(len(frame), sum(prod(widths[part] for part in parts) for parts in members))
+    cells = {name: prod(widths[part] for part in parts) for name, parts in named.items()}
+    for name, count in cells.items():
+        require_few_levels(count, f"The term {name!r}")
+    require_room(len(frame), sum(cells.values()))
     recipes = recipes_of(named, levels, has_intercept, factors)
     every = [term for name, r in recipes.items() for term in terms_of(name, r, variables, factors)]
     nesting = nesting_of(named, every, is_strong=heredity != "weak")

@@ -209,8 +209,8 @@ class _Match:
         for prior in self._normals:
             if prior.covariance is not None and depends_on(prior.covariance, self._indicators):
                 raise Obstacle([prior.value], f"the covariance of {prior.name} has indicators")
-            spreads = [g for g in (prior.sd, prior.covariance) if g is not None]
-            if used := set(self._values.values()).intersection(ancestors(spreads)) - {prior.value}:
+            spreads = [prior.sd] if prior.covariance is None else [prior.covariance]
+            if used := set(self._values.values()).intersection(ancestors(spreads)):
                 reason = f"the scale of {prior.name} depends on other coefficients"
                 raise Obstacle(used - self._slabs or [prior.value], reason)
             if prior.log_prior is not None:

@@ -2,7 +2,6 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Collection
-from itertools import compress
 
 import numpy as np
 import pytensor.tensor as pt
@@ -106,26 +105,23 @@ class TermScale:
     def find(
         cls, snapshot: Snapshot, slab: Slab, allowed: Collection[Variable]
     ) -> list["TermScale"]:
-        columns, found = slab.columns, defaultdict[Variable, dict](dict)
-        layout = Layout([prior.value for prior in slab.normals], snapshot.point)
-        ones = {
-            p.deviation: pt.constant(np.ones_like(snapshot.point[p.value.name]))
-            for p in slab.normals
-        }
-        (effects,), first = substituted([columns.effects], ones), len(columns.owner)
-        scalars = [
-            v for v in snapshot.value_vars if v in allowed and v not in layout.vars and not v.ndim
-        ]
-        is_long = [v in allowed and snapshot.point[v.name].size > FEW_TERMS for v in layout.vars]
-        if not (scalars and any(is_long)):
+        point, columns = snapshot.point, slab.columns
+        layout = Layout([prior.value for prior in slab.normals], point)
+        others = (var for var in snapshot.value_vars if var not in layout.vars)
+        scalars = [var for var in others if var in allowed and not var.ndim]
+        long = [var for var in layout.vars if var in allowed and point[var.name].size > FEW_TERMS]
+        if not (scalars and long):
             return []
+        ones = {p.deviation: pt.constant(np.ones_like(point[p.value.name])) for p in slab.normals}
+        (effects,) = substituted([columns.effects], ones)
         if (uses := snapshot.facts(scalars)[effects].uses) is None:
             return []
-        for term in compress(layout.vars, is_long):
+        found: dict[Variable, dict] = defaultdict(dict)
+        first = len(columns.owner)
+        for term in long:
             place, elements = layout.slices[term.name], columns.elements[first:]
-            for j in (
-                first + np.flatnonzero((elements >= place.start) & (elements < place.stop))[:1]
-            ):
+            own = first + np.flatnonzero((elements >= place.start) & (elements < place.stop))
+            for j in own[:1]:
                 for k in uses[[min(j, uses.shape[0] - 1)]].indices:
                     found[scalars[k]][term] = effects[j]
         return [cls(snapshot, var, slopes) for var, slopes in found.items()]
