@@ -11,16 +11,13 @@ from pymc_tgs._regression.engine.block import Block
 from .metropolis import NEEDS_COLUMN, NEW_STATUS, ChainState, metropolis_draw
 from .posing import Posed, SlabState
 from .true_logp import ColumnPool, Proposal, TrueModel, true_logp
-from .unswitched import Terms
 
 
 class Metropolis:
     """It holds the effects from block to block."""
 
-    def __init__(
-        self, address: int, pool: ColumnPool, terms: Terms, posed: Posed, state: SlabState
-    ):
-        linked = state.prior.linked
+    def __init__(self, address: int, pool: ColumnPool, posed: Posed, state: SlabState):
+        linked, terms = state.prior.linked, state.term_columns
         rows = np.zeros(terms.count + 1, np.int32), np.zeros(0, np.int32), np.zeros(0)
         self._model = TrueModel(
             address=address,
@@ -36,7 +33,6 @@ class Metropolis:
             linked=rows if linked is None else (linked.indptr, linked.indices, linked.data),
             shear=posed.shear.matrix,
             rest=posed.rest,
-            redrawn=posed.shear.redrawn,
             root=posed.root,
             term_ends=terms.matrix.indptr,
             term_rows=terms.matrix.indices,

@@ -181,7 +181,7 @@ class Fitter:
                 del shears[next(iter(shears))]
             shear = Shear.of(products, self._terms, np.exp(levels / 4), True, linked, variance)
             if len(rare.columns):  # the intercept makes up for their usual values
-                constant = shear.solve(self._terms.transposed @ curvature.weights)
+                constant = shear.factor.solve(self._terms.transposed @ curvature.weights)
                 shear = shear._replace(matrix=shear.matrix.copy())
                 shear.matrix[rare.columns] = np.outer(rare.usual, constant)
             shears[key] = shear
@@ -209,7 +209,7 @@ class Fitter:
         variance = 1 / self._kept("scale", (surrogate, state.given), scale)
         shear = self._shear(curvature, state.prior, variance)
         proposing, constants = curvature.rare.proposing(state, self._design)
-        posed = pose(proposing, self._terms, shear, variance, centre, slopes, temperature)
+        posed = pose(proposing, shear, variance, centre, slopes, temperature)
         return posed._replace(constants=constants)
 
     def fit(
@@ -234,8 +234,7 @@ class Fitter:
         bend = float(np.mean([self._bend(at, probe, sample.given) for sample in samples[-8:]]))
         for sample in samples:  # less the slope that `pose` would find
             moved = sample.effects @ shear.matrix[sample.columns] - effects @ shear.matrix
-            there = sample.terms + moved
-            there[shear.redrawn] = mean_terms[shear.redrawn]
+            there = shear.centred(sample.terms + moved, mean_terms)
             skew -= self._likelihood.slope(fitted + terms.matrix @ there, sample.given) / count
         return Surrogate(curvature, Centre(effects, mean_terms, fitted, pull), skew, probe, bend)
 
@@ -270,7 +269,7 @@ class Fitter:
             return RareColumns()
         found, prior, terms = [], state.prior, self._terms
         # What the terms can make of a constant, and so take out of a column.
-        solve = self._shear(old.curvature, prior).solve
+        solve = self._shear(old.curvature, prior).factor.solve
         level = terms.matrix @ solve(terms.transposed @ old.curvature.weights)
         for j in self._concentrated:
             (column,) = self._design.columns(np.array([j]))

@@ -17,9 +17,8 @@ from pymc_tgs._regression.engine.prior import Prior
 from pymc_tgs._regression.engine.problem import Problem
 from pymc_tgs._regression.engine.scan import ScanMemory, Scanned
 from pymc_tgs._regression.engine.windows import choose_scan
-from .posing import Centre, SlabPrior, SlabState, draw_effects, pose, problem_of
+from .posing import Centre, SlabPrior, SlabState, pose
 from .unswitched import Products, Shear, Terms
-from .whitening import Whitening
 
 _FEW_COLUMNS = 400  # a Gram matrix of so many is computed whole for a single draw
 _UNRELATED = 0.01  # the share of a column's squared norm that the terms explain
@@ -52,9 +51,7 @@ class NormalResponse:
             design = design.with_weights(self._weights)
         self._gram, self._terms = Gram.shared(design, budget), terms
         self._products = Products.of(self._gram, terms) if moves_terms else None
-        self.redraws_terms = moves_terms and len(terms.redrawn) == terms.count
         self._origin = Centre(*map(np.zeros, (design.p, terms.count, design.n, design.p)))
-        self._whitening: Whitening | None = None
         self.scan = choose_scan(prior, attention, design, self._gram)
         self.default_flips = self.scan.default_flips(1_000_000)
 
@@ -76,49 +73,27 @@ class NormalResponse:
         slope, weights = state.given.reshape(2, -1)
         if not weights.min() >= 0:
             raise BeyondPrecision("The noise's precision is no longer positive. Check its prior.")
-        if state.prior.spike.any():
-            return self._pose_with_spikes(state, slope, weights, rng)
+        if (terms := state.term_columns) is not self._terms:  # the spikes have new axes
+            self._terms, self._products = terms, Products.of(self._gram, terms)
         variance, gram, products = 1 / (weights.max() or 1.0), self._gram, self._products
         if (np.abs(weights * variance - self._weights) > 1e-13 * self._weights).any():
             gram = Gram(gram.design, weights * variance, 8 * _FEW_COLUMNS**2)
-            products = products and Products.of(gram, self._terms)
-        shear = Shear.none(gram, self._terms)
+            products = products and Products.of(gram, terms)
+        shear = Shear.none(gram, terms)
         if products is not None:
             is_whole, ridge = gram.design.p <= _FEW_COLUMNS, variance * state.prior.precision
-            shear = Shear.of(products, self._terms, ridge, is_whole, state.prior.linked, variance)
+            shear = Shear.of(products, terms, ridge, is_whole, state.prior.linked, variance)
 
         def slopes(linear_part: Array) -> tuple[Array, Array]:
             by_row = slope - weights * linear_part
             return by_row, gram.design.products(by_row[None])[0]
 
-        posed = pose(state, self._terms, shear, variance, self._origin, slopes)
+        posed = pose(state, shear, variance, self._origin, slopes)
 
         def state_at(x: Array) -> SlabState:
             effects, noise = posed.draw(x, rng)
-            return state._replace(x=x, effects=effects, terms=posed.terms_at(effects, noise))
+            new = posed.terms_at(effects, noise) + shear.factor.solve(posed.gap)
+            new += shear.factor.spread(rng.normal(0, np.sqrt(variance), terms.count))
+            return state._replace(x=x, effects=effects, terms=new)
 
-        return posed.problem, _nothing, state_at
-
-    def _pose_with_spikes(
-        self, state: SlabState, slope: Array, weights: Array, rng: Rng
-    ) -> tuple[Problem, Callable, Callable]:
-        weights = np.maximum(weights, 1e-30 * (weights.max() or 1e-30))  # as for a missing row
-        noise, spike = weights**-0.5, state.prior.spike
-        if self._whitening is None or not self._whitening.holds_for(noise, spike):
-            self._whitening = Whitening(self._gram.design, noise, spike)
-        whitening = self._whitening
-        response = whitening.rotation @ (slope / weights - self._terms.matrix @ state.terms)
-        gram = Gram(whitening.design, whitening.weights(noise, spike), 8 * _FEW_COLUMNS**2)
-        problem = problem_of(state, gram, gram.design.products(gram.weigh(response)[None])[0], 1.0)
-
-        def state_at(x: Array) -> SlabState:
-            effects = draw_effects(problem, x, rng)
-            residual = response - gram.design.times(effects)
-            effects += whitening.draw_spikes(residual, noise, spike, rng)
-            return state._replace(x=x, effects=effects)
-
-        return problem, _nothing, state_at
-
-
-def _nothing(x: Array) -> float:
-    return 0.0
+        return posed.problem, lambda x: 0.0, state_at

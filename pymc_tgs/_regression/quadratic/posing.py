@@ -42,6 +42,7 @@ class SlabState(NamedTuple):
     prior: SlabPrior
     log_odds: Array
     given: Array  # what the likelihood needs of the model's other variables
+    term_columns: Terms
 
 
 class Centre(NamedTuple):
@@ -57,15 +58,13 @@ class Posed(NamedTuple):
     problem: Problem
     shear: Shear
     rest: Array  # of the terms, with the redrawn ones at their mean
-    root: Array  # those are their mean plus root @ noise
+    root: Array  # how it moves with their noise
     noise: Array  # in the state that was posed
     gap: Array  # the log posterior's slope in the terms at the centre, in the Gram's units
     constants: Any = None  # as in `TrueModel`
 
     def terms_at(self, effects: Array, noise: Array) -> Array:
-        terms = self.rest - effects @ self.shear.matrix
-        terms[self.shear.redrawn] += self.root @ noise
-        return terms
+        return self.rest - effects @ self.shear.matrix + self.root @ noise
 
     def draw(self, x: Array, rng: Rng) -> tuple[Array, Array]:
         """The effects given the indicators, and the redrawn terms' noise."""
@@ -73,7 +72,7 @@ class Posed(NamedTuple):
 
 
 def pose(
-    state: SlabState, terms: Terms, shear: Shear, variance: float, centre: Centre,
+    state: SlabState, shear: Shear, variance: float, centre: Centre,
     slopes: Callable[[Array], tuple[Array, Array]], temperature: float = 1.0,
 ) -> Posed:  # fmt: skip
     """The regression whose curvature is the shear's over ``variance``.
@@ -81,22 +80,20 @@ def pose(
     ``slopes`` gives the log likelihood's slope at a linear part: by row, and by column. The
     ``temperature`` divides the whole quadratic.
     """
-    prior, redrawn = state.prior, shear.redrawn
+    prior, terms = state.prior, state.term_columns
     rest, moved = state.terms + state.effects @ shear.matrix, centre.effects @ shear.matrix
-    at = rest - moved
-    at[redrawn] = centre.terms[redrawn]
+    at = shear.centred(rest - moved, centre.terms)
     by_row, by_column = slopes(centre.fitted + terms.matrix @ at)
     gap = terms.transposed @ by_row + prior.slope(at)
     response = variance * (by_column - shear.matrix @ gap) + centre.pull - shear.cross @ moved
-    mean = (at + moved)[redrawn] + variance * shear.root @ (gap[redrawn] @ shear.root)
+    mean = at + moved + variance * shear.root @ (gap @ shear.root)
     sd = np.sqrt(variance * temperature)
-    noise = (rest[redrawn] - mean) @ shear.lower / sd
-    rest[redrawn] = mean
-    problem = problem_of(state, shear.gram, response, variance * temperature)
-    return Posed(problem, shear, rest, sd * shear.root, noise, variance * gap)
+    noise = (rest - mean)[shear.redrawn] @ shear.to_noise / sd
+    problem = _problem(state, shear.gram, response, variance * temperature)
+    return Posed(problem, shear, mean, sd * shear.root, noise, variance * gap)
 
 
-def problem_of(state: SlabState, gram: Gram, response: Array, variance: float) -> Problem:
+def _problem(state: SlabState, gram: Gram, response: Array, variance: float) -> Problem:
     ridge, likelihood = variance / state.prior.variance, KnownNoise(float(variance))
     response = response + ridge * state.prior.mean
     if not np.isfinite(response.sum() + gram.diagonal.sum()):

@@ -87,8 +87,7 @@ class SurrogateResponse:
     ) -> tuple[Posed, Metropolis]:
         assert memory.surrogate is not None
         posed = self._fitter.pose(state, memory.surrogate, heat)
-        address, pool = self._likelihood.address, self._fitter.pool
-        return posed, Metropolis(address, pool, self._terms, posed, state)
+        return posed, Metropolis(self._likelihood.address, self._fitter.pool, posed, state)
 
     def draw(
         self, state: SlabState, pace: Pace, memory: SurrogateMemory, rng: Rng
@@ -203,5 +202,5 @@ class SurrogateResponse:
         x = self.scan.draw(problem, state.x, Pace(False, 0, 3.0), ScanMemory(), rng).x.copy()
         effects = draw_effects(problem, x, None)
         terms = state.terms + (state.effects - effects) @ shear.matrix
-        terms += shear.solve(posed.gap)
+        terms += shear.factor.solve(posed.gap)
         return state._replace(x=x, effects=effects, terms=terms)

@@ -8,7 +8,7 @@ from pymc_tgs._base.kernels import inline, kernel
 from pymc_tgs._base.types import Array
 from pymc_tgs._jump import elementary
 from pymc_tgs._jump.calls import call
-from pymc_tgs._jump.elementary import copy, dot
+from pymc_tgs._jump.elementary import dot
 from pymc_tgs._regression.design.design import Design
 
 _POOL_BYTES = 2**27
@@ -52,9 +52,8 @@ class TrueModel(NamedTuple):
     precision: Array
     pull: Array
     linked: tuple[Array, Array, Array]  # its rows, compressed: their ends, columns and values
-    shear: Array  # the next four as in `Posed`
+    shear: Array  # the next three as in `Posed`
     rest: Array
-    redrawn: Array
     root: Array
     term_ends: Array  # the terms' columns, compressed
     term_rows: Array
@@ -83,9 +82,8 @@ def true_logp(model: TrueModel, new: Proposal, size: int) -> float:
     """
     columns, effects, noise = new.columns[:size], new.effects[:size], new.noise
     terms, linear_part, logp = model.terms, model.linear_part, dot(noise, noise) / 2
-    copy(model.rest, terms)
-    for m, t in enumerate(model.redrawn):
-        terms[t] += dot(model.root[m, m:], noise[m:])
+    for t in range(len(terms)):
+        terms[t] = model.rest[t] + dot(model.root[t], noise)
     for m, j in enumerate(columns):
         logp += model.constants[j]
         logp += effects[m] * (model.mean[j] - effects[m] / 2) / model.variance[j]

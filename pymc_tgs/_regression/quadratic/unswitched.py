@@ -7,25 +7,25 @@ the terms are integrated out. That change of variables is valid under any likeli
 """
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.linalg.lapack import dpotrf, dpotrs, dtrtri
-from scipy.sparse.linalg import splu
+from scipy.linalg.lapack import dtrtri
 
-from pymc_tgs._base.errors import BeyondPrecision
 from pymc_tgs._base.types import Array
 from pymc_tgs._regression.design.gram import Gram
+from .factors import Factor, cholesky, factorised, is_dense
 
 FEW_TERMS = 16
-_MOST_DENSE = 200  # terms; with more, those of random intercepts are solved faster as sparse
 
 
 class Terms:
     def __init__(self, matrix: sp.csc_array, redrawn: Array):
-        """The rest of those in ``redrawn`` is drawn anew. That of the others is left to NUTS."""
+        """A surrogate's steps draw those in ``redrawn`` anew, and the others make up for them."""
+        indices = (array.astype(np.int64) for array in (matrix.indices, matrix.indptr))
+        matrix = sp.csc_array((matrix.data, *indices), matrix.shape)
+        matrix.sum_duplicates()
         self.matrix, self.transposed, self.redrawn = matrix, matrix.T, redrawn
         self.count = matrix.shape[1]
 
@@ -52,34 +52,35 @@ class Products(NamedTuple):
             weighted = weighted @ sp.diags_array(gram.weights)
         if terms.count <= FEW_TERMS or weighted.nnz > terms.count * design.n // 5:
             dense = weighted.toarray()
-            return cls(gram, design.products(dense).T, dense @ terms.matrix.toarray())
+            among = dense @ terms.matrix.toarray()
+            norms = np.sqrt(among.diagonal())
+            among[np.abs(among) < 1e-13 * np.outer(norms, norms)] = 0  # orthogonal but for rounding
+            among = among if is_dense(among) else sp.csr_array(among)
+            return cls(gram, design.products(dense).T, among)
         weighted, step = weighted.tocsc(), max(2**22 // design.p, 1)
         cross: Any = sum(
             weighted[:, start : start + step] @ design.rows(start, start + step)
             for start in range(0, design.n, step)
         )
         among = weighted @ terms.matrix
-        return cls(gram, cross.T, among.toarray() if _is_dense(among) else among.tocsr())
-
-
-def _is_dense(among: sp.sparray) -> bool:
-    return among.shape[0] <= _MOST_DENSE or among.nnz > among.shape[0] ** 2 // 20
+        return cls(gram, cross.T, among.toarray() if is_dense(among) else among.tocsr())
 
 
 class Shear(NamedTuple):
     gram: Gram  # with the terms integrated out
     matrix: Array  # columns × terms
     cross: Array
+    factor: Factor  # of the terms' precision
     redrawn: Array
-    lower: Array  # the Cholesky triangle of their precision, given the other terms' rest
-    root: Array  # the inverse of its transpose
-    solve: Callable[[Array], Array]  # by the precision of all the terms
+    root: Array  # terms × redrawn: how all terms move with standard noise in the redrawn ones
+    to_noise: Array  # redrawn × redrawn: the way back
 
     @classmethod
     def none(cls, gram: Gram, terms: Terms) -> "Shear":
         """For terms that stay as they are."""
         zeros, empty = np.zeros((gram.design.p, terms.count)), np.zeros((0, 0))
-        return cls(gram, zeros, zeros, terms.redrawn[:0], empty, empty, np.zeros_like)
+        root = np.zeros((terms.count, 0))
+        return cls(gram, zeros, zeros, factorised(empty), terms.redrawn[:0], root, empty)
 
     @classmethod
     def of(
@@ -92,34 +93,24 @@ class Shear(NamedTuple):
             return cls.none(products.gram, terms)
         redrawn, among = terms.redrawn, products.among
         if linked is not None:
-            among = among + variance * (linked.toarray() if _is_dense(linked) else linked)
-        if sp.issparse(among):
-            precision = among + sp.diags_array(ridge)
-            solve = splu(precision.tocsc(), "MMD_AT_PLUS_A", 0.0).solve
-            lower = _cholesky(precision.tocsr()[redrawn][:, redrawn].toarray())
-        else:
-            precision = among + np.diag(ridge)
-            solve = partial(_solve, lower := _cholesky(precision))
-            if len(redrawn) < terms.count:
-                lower = _cholesky(precision[np.ix_(redrawn, redrawn)])
-        matrix = np.ascontiguousarray(solve(products.cross.T).T)
-        root = np.ascontiguousarray(dtrtri(lower, lower=True)[0].T) if len(lower) else lower
-        gram = _Adjusted(products, terms, matrix, solve, is_whole)
-        return cls(gram, matrix, products.cross, redrawn, lower, root, solve)
+            among = among + variance * (linked.toarray() if is_dense(linked) else linked)
+        factor = factorised(among + (sp.diags_array if sp.issparse(among) else np.diag)(ridge))
+        matrix = np.ascontiguousarray(factor.solve(products.cross.T).T)
+        gram = _Adjusted(products, terms, matrix, factor.solve, is_whole)
+        root, to_noise = np.zeros((terms.count, 0)), np.zeros((0, 0))
+        if len(redrawn):
+            covariance = factor.solve(1.0 * (np.arange(terms.count)[:, None] == redrawn))
+            lower = cholesky(covariance[redrawn])
+            to_noise = dtrtri(lower, lower=True)[0].T
+            root = covariance @ to_noise
+            root[redrawn] = lower
+        return cls(gram, matrix, products.cross, factor, redrawn, root, to_noise)
 
-
-def _cholesky(matrix: Array) -> Array:
-    lower, failed = dpotrf(matrix, lower=True) if len(matrix) else (matrix, 0)
-    if failed:
-        raise BeyondPrecision(
-            "The intercepts or covariates are collinear, and their priors too wide to make up for "
-            "it. Drop the redundant ones, or narrow their priors."
-        )
-    return lower
-
-
-def _solve(lower: Array, right: Array) -> Array:
-    return dpotrs(lower, right, lower=True)[0]
+    def centred(self, terms: Array, centre: Array) -> Array:
+        """The terms, with the redrawn ones moved to the centre."""
+        out = terms - self.root @ ((terms - centre)[self.redrawn] @ self.to_noise)
+        out[self.redrawn] = centre[self.redrawn]
+        return out
 
 
 class _Adjusted(Gram):

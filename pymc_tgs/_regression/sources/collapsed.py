@@ -6,11 +6,11 @@ The indicators jump with the coefficients integrated out, and the coefficients a
 from collections.abc import Collection
 from copy import copy
 from dataclasses import replace
+from functools import partial
 from math import ceil
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 from pymc.exceptions import SamplingError
 from pytensor.graph.basic import Variable
 
@@ -18,17 +18,19 @@ from pymc_tgs._base.errors import BeyondPrecision
 from pymc_tgs._base.types import Array, Rng
 from pymc_tgs._chain.inspector import Landscape, inspector_of
 from pymc_tgs._chain.source import Draw, Settings, Tuning
-from pymc_tgs._graph.layout import Point, Space, probability_stat
-from pymc_tgs._graph.target import Target
+from pymc_tgs._graph.layout import Layout, Point, Space, probability_stat
+from pymc_tgs._graph.target import Target, depends_on
 from pymc_tgs._jump.modes import Effort, Modes
 from pymc_tgs._jump.pace import Pace
 from pymc_tgs._jump.rule import Attention
 from pymc_tgs._regression.engine.problem import Problem
 from pymc_tgs._regression.engine.scan import ScanMemory
 from pymc_tgs._regression.models.find import regression_of
+from pymc_tgs._regression.models.regression import Regression
 from pymc_tgs._regression.models.statements import COVARIATES, INTERCEPT
 from pymc_tgs._regression.quadratic.known_noise import NormalResponse, is_confounded
 from pymc_tgs._regression.quadratic.posing import SlabState
+from pymc_tgs._regression.quadratic.spikes import WithSpikes
 from pymc_tgs._regression.quadratic.surrogate import SurrogateResponse
 from pymc_tgs._regression.quadratic.unswitched import FEW_TERMS, Terms, count_crossed
 from pymc_tgs._regression.recognise.slab import Lookalike, Slab
@@ -38,17 +40,14 @@ from .log_likelihood import CompiledLikelihood, Logit, quadratic_form
 from .normal_variables import Normals, Values
 from .outliers import Outliers
 from .regression_source import RegressionInspector, RegressionSource
-from .scales import ClusterScale, Scale, TermScale
+from .scales import Scales
 
-# Spikes cost their number cubed as terms. So many are made terms by choice, and out of need.
-_FEW_SPIKES, _MOST_SPIKES = 200, 1000
+_MOST_SPIKES = 1000  # under a surrogate, where they cost their number cubed
 MOST_CROSSED = 5000
 _MOST_PRODUCTS = 2**24  # of a column and a term
 _FAR_BELOW = -10.0  # in logp
-_CLUSTER_ROUNDS = 120  # the rounds in a draw, times the number of clusters
 _FULL_DOUBT, _LEAST_SHARE = 0.002, 0.1  # the first is the sum of the indicators' variances
-_EARLY = 32  # draws, in which terms may still be near 0 and would drag their scale there
-_OWN_TERMS = INTERCEPT, COVARIATES
+_SETTLED = 32  # tuning draws
 
 
 class CollapsedSource(RegressionSource[ScanMemory]):
@@ -70,27 +69,24 @@ class CollapsedSource(RegressionSource[ScanMemory]):
         self._has_spike = bool(normals.values(example).prior.spike.any())
         if flaw := self._flaw(normals.values(example)):
             raise Lookalike(flaw)
-        if slab.columns.terms.shape[1] > MOST_CROSSED < count_crossed(slab.columns.terms):
-            reason = f"over {MOST_CROSSED:,} random intercepts are crossed with others"
-            if not regression.is_from_factory:
-                raise Lookalike(reason)
-            raise ValueError(f"The model is too large: {reason}. Leave out one of the groupings.")
-        own = normals.owning(slab.columns.elements[: self.design.p])
+        _require_few_terms(slab, regression)
+        self._slabs = normals.owning(slab.columns.elements[: self.design.p])
         if regression.is_from_factory:  # which gives all columns one sd
-            (prior,) = (prior for prior in slab.normals if prior.value is own[0])
+            (prior,) = (prior for prior in slab.normals if prior.value is self._slabs[0])
             self._learnt = LearntVariance.find(snapshot, prior.sd[0] ** 2, prior.name, allowed)
-            if slab.columns.terms.shape[1] <= max(FEW_TERMS, 1):  # else they are best moved as one
-                own += [v for v in normals.layout.vars if v.name in _OWN_TERMS and v in allowed]
-        self._own, attention = own, settings.attention(space.size, is_regression=True)
-        reals = set(snapshot.value_vars) - set(snapshot.discrete_vars)
-        self._has_all_reals = len(reals) == len(own) + bool(self._learnt)
+        weights = self._fixed_weights(slab, example)
+        has_noise = regression.is_from_factory and weights is not None
+        self._scales = Scales(snapshot, slab, self.design, allowed, has_noise)
+        terms = self._own_terms(slab, regression, example, weights is not None)
+        own = self._slabs + [var for var in terms if var in allowed and var not in self._slabs]
+        scales = [*([self._learnt.var] if self._learnt else []), *self._scales.own]
+        self.extra_vars = normals.layout.vars + scales + self._scales.shared
+        self.shared_vars = [var for var in self.extra_vars if var not in own + scales]
+        self._has_all_reals = set(snapshot.value_vars) <= {*snapshot.discrete_vars, *own, *scales}
         is_count = slab.named is not None and slab.named.family == "negative_binomial"
         self._may_round = is_count and not (regression.is_from_factory or self._has_all_reals)
-        self._choose_response(slab, example, attention, settings.cache_bytes)
-        self.extra_vars = normals.layout.vars + ([self._learnt.var] if self._learnt else [])
-        self.shared_vars = [var for var in normals.layout.vars if var not in own]
-        self._share_scales(slab, allowed)
-        self._noise = self._take_the_rest(allowed) if regression.is_from_factory else None
+        attention = settings.attention(space.size, is_regression=True)
+        self._choose_response(slab, own, weights, example, attention, settings.cache_bytes)
         self._outliers = Outliers.find(snapshot, regression, self.prior.logp)
         response = self.response
         self.tuning = Tuning(response.default_flips, response.default_duration)
@@ -98,7 +94,7 @@ class CollapsedSource(RegressionSource[ScanMemory]):
         self.tuning.least_rate = attention.floor
         if self.prior.general is not None and self.tuning.duration is None:
             self.tuning.duration = 4.0  # every flip evaluates it for each column
-        names = [var.name for var in own]
+        names = [var.name for var in self._slabs]
         self.description = (
             f"the compiled regression kernel{self.response.scan.description}, with "
             f"{' and '.join(names) if len(names) < 4 else 'the coefficients'} integrated out"
@@ -106,78 +102,62 @@ class CollapsedSource(RegressionSource[ScanMemory]):
             + _behind(slab.left_behind)
         )
 
-    def _share_scales(self, slab: Slab, allowed: Collection[Variable]) -> None:
-        """With few clusters, their sd and the indicators hold each other back.
+    def _fixed_weights(self, slab: Slab, example: Point) -> Array | None:
+        """The log likelihood's curvature by row, if it is a quadratic and needs no surrogate."""
+        is_correlated = len(self.normals.values(example).prior.correlation) > 0
+        self._given: Any = None if is_correlated else quadratic_form(self.target.snapshot, slab)
+        weights = np.zeros(1) if self._given is None else self._given.at(example)[self.design.n :]
+        return weights if weights.min() >= 0 < weights.max() else None
 
-        So they take turns several times in a draw.
-        """
-        linked = {var for field in slab.fields for var in field.layout.vars}
-        moved = [var for var in self.normals.layout.vars if var in allowed and var not in linked]
-        self._scales = ClusterScale.find(
-            self.target.snapshot, self.design, slab.factors[0], moved, allowed
-        )
-        self._term_scales = (
-            [] if self.design.clusters else TermScale.find(self.target.snapshot, slab, allowed)
-        )
-        sds = [scale.var for scale in self._term_scales] + [scale.var for scale in self._scales]
-        self.extra_vars, self.shared_vars = [*self.extra_vars, *sds], [*self.shared_vars, *sds]
-        fewest = min((scale.count for scale in self._scales), default=_CLUSTER_ROUNDS)
-        self._rounds = int(np.clip(_CLUSTER_ROUNDS // fewest, 1, 6))
-
-    def _take_the_rest(self, allowed: Collection[Variable]) -> Scale | None:
-        """If a draw renews all but the sd of normal noise, it takes that too and needs no NUTS."""
-        snapshot = self.target.snapshot
-        left = [var for var in snapshot.value_vars if var not in self.vars]
-        is_renewed = isinstance(self.response, NormalResponse) and self.response.redraws_terms
-        if not is_renewed or [snapshot.rvs[var].name for var in left] != ["sigma"]:
-            return None
-        if not set(allowed).issuperset([*left, *self.extra_vars]):
-            return None
-        self.extra_vars, self.shared_vars = [*self.extra_vars, *left], []
-        return Scale(snapshot, "sigma", self.likelihoods[0])
+    def _own_terms(
+        self, slab: Slab, regression: Regression, example: Point, is_quadratic: bool
+    ) -> list[Variable]:
+        """Those that a draw renews so well that NUTS need not move them."""
+        layout = self.normals.layout
+        if not regression.is_from_factory:
+            # NUTS would take its longest paths along a field. One that is multiplied by 0 stays.
+            slopes = self.normals.values(example).slope[0, self.design.p :]
+            others = [v for v in self.target.snapshot.discrete_vars if v not in slab.indicators]
+            may_stay = not slopes.all() or depends_on(slab.columns.effects, others)
+            long = (field.layout for field in slab.fields if field.layout.size > FEW_TERMS)
+            return [field.vars[0] for field in long if is_quadratic and not may_stay]
+        if not slab.fields and (is_quadratic or slab.columns.terms.shape[1] <= FEW_TERMS):
+            return layout.vars
+        common = [var for var in layout.vars if var.name in (INTERCEPT, COVARIATES)]
+        return common if Layout(common, example).size <= FEW_TERMS else []
 
     def _choose_response(
-        self, slab: Slab, example: Point, attention: Attention, budget: int
-    ) -> None:
+        self, slab: Slab, own: list[Variable], weights: Array | None, example: Point,
+        attention: Attention, budget: int,
+    ) -> None:  # fmt: skip
         snapshot, design, columns = self.target.snapshot, self.design, slab.columns
-        flat, matrix = self.normals.layout, columns.terms
-        is_own = flat.pack({var.name: np.array(var in self._own) for var in flat.vars}, bool)
+        flat, count = self.normals.layout, columns.terms.shape[1]
+        is_own = flat.pack({var.name: np.array(var in own) for var in flat.vars}, bool)
         is_own = is_own[columns.elements[design.p :]]
-        prior = self.normals.with_fields(self.normals.values(example), example, matrix.shape[1])
-        is_correlated = len(prior.correlation) > 0
-        self._given: Any = None if is_correlated else quadratic_form(snapshot, slab)
-        weights = np.zeros(1) if self._given is None else self._given.at(example)[design.n :]
-        is_quadratic = weights.min() >= 0 < weights.max()
-        if design.p * matrix.shape[1] > _MOST_PRODUCTS:
-            raise Lookalike("there are too many columns and random effects")
-        has_few_clusters = bool(design.clusters) and len(is_own) <= _FEW_SPIKES
-        moves_terms = not is_quadratic or is_own.any() or has_few_clusters
-        if not moves_terms and not (self._has_spike and design.p > _FEW_SPIKES):
+        prior = self.normals.with_fields(self.normals.values(example), example, count)
+        # Redrawing many would have a surrogate's proposals rejected.
+        is_redrawn = (is_own | (np.count_nonzero(~is_own) <= FEW_TERMS)) & (weights is None)
+        self._terms = terms = Terms(columns.terms, np.flatnonzero(is_redrawn))
+        if self._has_spike:
+            if weights is None and design.p > _MOST_SPIKES:
+                raise Lookalike(f"over {_MOST_SPIKES} coefficients have a spike of positive width")
+            self._terms = WithSpikes(terms, design, prior.spike, weights)
+        self.response: Any
+        if weights is not None:
             try:
-                moves_terms = is_confounded(design, _terms(matrix, is_own), weights, prior)
+                moves_terms = is_own.any() or is_confounded(design, terms, weights, prior)
             except BeyondPrecision:
                 raise Lookalike("the intercepts and covariates are collinear") from None
-        # What a column adds even when it is out is one more term.
-        self._spikes_are_terms = self._has_spike and moves_terms
-        if self._spikes_are_terms:
-            if design.p > _MOST_SPIKES:
-                raise Lookalike(f"over {_MOST_SPIKES} coefficients have a spike of positive width")
-            matrix = sp.hstack([matrix, sp.csc_array(design.rows(0, design.n))], format="csc")
-            is_own = np.append(is_own, np.ones(design.p, bool))
-        is_redrawn = is_own | (is_quadratic and len(is_own) <= _FEW_SPIKES)  # none is rejected
-        self._terms = terms = _terms(matrix, is_redrawn)
-        self.response: Any
-        if is_quadratic:
+            moves_terms |= self._has_spike
             self.response = NormalResponse(
-                design, terms, moves_terms, weights, self.prior, attention, budget
+                design, self._terms, moves_terms, weights, self.prior, attention, budget
             )
             return
         is_logit = slab.named is not None and slab.named.family != "normal"
         likelihood = (Logit if is_logit else CompiledLikelihood)(snapshot, slab)
         self._given = likelihood.given
-        is_alone = self._has_all_reals
         self.response = SurrogateResponse(
-            design, terms, likelihood, self.prior, attention, budget, is_alone
+            design, self._terms, likelihood, self.prior, attention, budget, self._has_all_reals
         )
 
     def _flaw(self, values: Values) -> str | None:
@@ -192,20 +172,21 @@ class CollapsedSource(RegressionSource[ScanMemory]):
 
     def draw(self, point: Point, pace: Pace, memory: ScanMemory, rng: Rng) -> Draw:
         space, flips, probability = self.target.layout, 0, np.zeros(1)
-        rounds = ceil(self._rounds * self._follow_doubt(pace, memory))
+        rounds = ceil(self._scales.rounds * self._follow_doubt(pace, memory))
         part = replace(pace, duration=pace.duration / rounds)
         new = self._leap(point, memory, rng)
-        is_early = pace.tuning and memory.scores.count < _EARLY
-        for term_scale in [] if is_early else self._term_scales:
-            new |= term_scale.draw(point | new, rng)
+        is_settled = not pace.tuning or memory.scores.count >= _SETTLED
         for _ in range(rounds):
             new |= self._draw_variance(point | new, rng)
-            for scale in self._scales:
-                new |= scale.draw(point | new, rng)
+            new |= self._scales.draw_given_terms(point | new, is_settled, rng)
             result, state = self.response.draw(self.state(point | new, rng), part, memory, rng)
             new |= self._point_at(point | new, state, rng)
             swapped = self.normals.values(point | new).swapped
-            new |= self._draw_noise(point | new, state, rng)
+            if self._scales.own:
+                likelihood = partial(self.response.log_likelihood, state)
+                new |= self._scales.draw_given_data(
+                    point | new, state, self._linear_part(state), likelihood, rng
+                )
             flips += int(result.progress["flips"][0])
             probability = probability + result.probability / rounds
         if self._learnt is not None:
@@ -260,19 +241,10 @@ class CollapsedSource(RegressionSource[ScanMemory]):
         if self._learnt is None:
             return {}
         is_in = self.design.by_column(self.target.layout.encode(point)) == 1
-        return self._learnt.draw(point, normal_likelihood(point[self._own[0].name][is_in]), rng)
-
-    def _draw_noise(self, point: Point, state: SlabState, rng: Rng) -> Point:
-        if self._noise is None:
-            return {}
-        (slope, weights), new = state.given.reshape(2, -1), Point()
-        residual = slope / weights - self._linear_part(state)
-        for scale in self._scales:
-            new |= scale.stretch(point | new, residual, weights, rng)
-        return new | self._noise.draw_given_values(point | new, residual * weights**0.5, rng)[0]
+        return self._learnt.draw(point, normal_likelihood(point[self._slabs[0].name][is_in]), rng)
 
     def _linear_part(self, state: SlabState) -> Array:
-        return self.design.times(state.effects) + self._terms.matrix @ state.terms
+        return self.design.times(state.effects) + state.term_columns.matrix @ state.terms
 
     def state(self, point: Point, rng: Rng) -> SlabState:
         space, normals = self.target.layout, self.normals
@@ -286,24 +258,18 @@ class CollapsedSource(RegressionSource[ScanMemory]):
         self.prior.update(point)
         x, prior = gamma ^ values.swapped, normals.with_fields(values, point, self._terms.count)
         effects = normals.effects(values, gamma, normals.deviations(point))
-        effects, terms = effects[: self.design.p], effects[self.design.p :]
-        if self._spikes_are_terms:
-            variance, is_in = np.maximum(prior.spike**2, 1e-200), self.design.by_column(x) == 1
-            share = variance / (variance + prior.variance)
-            noise = np.sqrt(share * prior.variance) * rng.standard_normal(len(effects))
-            spikes = np.where(is_in, share * (effects - prior.mean) + noise, effects)
-            effects, terms = effects - spikes, np.append(terms, spikes)
-            precision = np.append(prior.precision, 1 / variance)
-            prior = prior._replace(spike=0 * spikes, precision=precision)
+        effects, terms = np.split(effects, [self.design.p])
         log_odds = self.prior.log_odds * (1 - 2 * values.swapped) + values.tilt
-        return SlabState(x, effects, terms, prior, log_odds, self._given.at(point))
+        if isinstance(self._terms, WithSpikes):
+            self._terms = self._terms.suiting(prior.spike)
+        state = SlabState(x, effects, terms, prior, log_odds, self._given.at(point), self._terms)
+        return self._terms.parted(state, rng) if isinstance(self._terms, WithSpikes) else state
 
     def _point_at(self, point: Point, state: SlabState, rng: Rng) -> Point:
-        effects, terms = state.effects, state.terms
-        if self._spikes_are_terms:
-            effects, terms = effects + terms[-len(effects) :], terms[: -len(effects)]
+        if isinstance(state.term_columns, WithSpikes):
+            state = state.term_columns.joined(state, rng)
         gamma = state.x ^ self.normals.values(point).swapped
-        return self.normals.point_at(point, gamma, np.append(effects, terms), rng)
+        return self.normals.point_at(point, gamma, np.append(state.effects, state.terms), rng)
 
     def logp(self, point: Point, rng: Rng) -> float:
         """The joint logp of the model as it was recognised, up to a constant."""
@@ -364,10 +330,12 @@ def _behind(names: tuple[str, ...]) -> str:
     return f". {', '.join(names)} can't move with them, which may slow the chain" if names else ""
 
 
-def _terms(matrix: sp.csc_array, is_own: Array) -> Terms:
-    """A few are all redrawn. Redrawing many would have a surrogate's proposals rejected."""
-    matrix = sp.csc_array(
-        (matrix.data, *(a.astype(np.int64) for a in (matrix.indices, matrix.indptr))), matrix.shape
-    )
-    matrix.sum_duplicates()
-    return Terms(matrix, np.flatnonzero(is_own | (np.count_nonzero(~is_own) <= FEW_TERMS)))
+def _require_few_terms(slab: Slab, regression: Regression) -> None:
+    terms = slab.columns.terms
+    if terms.shape[1] > MOST_CROSSED < count_crossed(terms):
+        reason = f"over {MOST_CROSSED:,} random intercepts are crossed with others"
+        if not regression.is_from_factory:
+            raise Lookalike(reason)
+        raise ValueError(f"The model is too large: {reason}. Leave out one of the groupings.")
+    if regression.design.p * terms.shape[1] > _MOST_PRODUCTS:
+        raise Lookalike("there are too many columns and random effects")

@@ -13,12 +13,62 @@ from pymc_tgs._graph.layout import Layout, Point
 from pymc_tgs._graph.target import Snapshot, Target
 from pymc_tgs._regression.design.design import Design
 from pymc_tgs._regression.models.statements import cluster_names
+from pymc_tgs._regression.quadratic.posing import SlabState
 from pymc_tgs._regression.quadratic.unswitched import FEW_TERMS
 from pymc_tgs._regression.recognise.slab import Slab
 from pymc_tgs._regression.tables.clusters import Clusters
 from .learnt_variance import log_prior_of, normal_likelihood
 
 _WIDTH, _MOST_STEPS = 2.0, 40  # of the slice sampler, on the unconstrained scale
+_CLUSTER_ROUNDS = 120  # the rounds in a draw, times the number of clusters
+
+
+class Scales:
+    """All those that a regression's draw moves. What moves in two ways needs no other step."""
+
+    def __init__(
+        self, snapshot: Snapshot, slab: Slab, design: Design, allowed: Collection[Variable],
+        has_noise: bool,
+    ):  # fmt: skip
+        """``has_noise`` says that the response is normal, with the sd that a factory gives it."""
+        linked = {var for field in slab.fields for var in field.layout.vars}
+        free, likelihood = {snapshot.rvs[var].name for var in allowed}, slab.factors[0]
+        plain = {prior.name for prior in slab.normals if prior.value not in linked} & free
+        self._clusters = [
+            ClusterScale(snapshot, clusters, likelihood)
+            for clusters in design.clusters
+            if (names := cluster_names(clusters)).sd in free and names.standard in plain
+        ]
+        self._noise = (
+            [Scale(snapshot, "sigma", likelihood)] if has_noise and "sigma" in free else []
+        )
+        self._of_terms = [] if design.clusters else TermScale.find(snapshot, slab, allowed)
+        self.own = [scale.var for scale in (*self._clusters, *self._noise)]
+        self.shared = [scale.var for scale in self._of_terms]
+        # With few clusters, their sd and the indicators hold each other back, so they take turns.
+        fewest = min((scale.count for scale in self._clusters), default=_CLUSTER_ROUNDS)
+        self.rounds = int(np.clip(_CLUSTER_ROUNDS // fewest, 1, 6))
+
+    def draw_given_terms(self, point: Point, is_settled: bool, rng: Rng) -> Point:
+        """A long term that is not yet settled may be near 0, and would drag its scale there."""
+        new = Point()
+        for scale in self._of_terms if is_settled else []:
+            new |= scale.draw(point | new, rng)
+        for clusters in self._clusters:
+            new |= clusters.draw(point | new, rng)
+        return new
+
+    def draw_given_data(
+        self, point: Point, state: SlabState, linear_part: Array, log_likelihood: Callable, rng: Rng
+    ) -> Point:
+        new = Point()
+        for scale in self._clusters:
+            new |= scale.stretch(point | new, linear_part, log_likelihood, rng)
+        for noise in self._noise:
+            slope, weights = state.given.reshape(2, -1)
+            standard = (slope / weights - linear_part) * np.sqrt(weights)
+            new |= noise.draw_given_values(point | new, standard, rng)[0]
+        return new
 
 
 class Scale:
@@ -52,7 +102,7 @@ class Scale:
 class ClusterScale(Scale):
     """It moves while the intercepts stay as they are, and while their standardised values do.
 
-    Each mixes well where the other does not (Yu and Meng 2011). The second may be left to NUTS.
+    Each mixes well where the other does not (Yu and Meng 2011).
     """
 
     def __init__(self, snapshot: Snapshot, clusters: Clusters, likelihood: str):
@@ -61,30 +111,18 @@ class ClusterScale(Scale):
         self._standard, self._codes = names.standard, clusters.codes
         self.count = snapshot.point[names.standard].size
 
-    @classmethod
-    def find(
-        cls, snapshot: Snapshot, design: Design, likelihood: str, moved: Collection[Variable],
-        allowed: Collection[Variable],
-    ) -> list["ClusterScale"]:  # fmt: skip
-        free = {snapshot.rvs[var].name for var in allowed}
-        return [
-            cls(snapshot, clusters, likelihood)
-            for clusters in design.clusters
-            if (names := cluster_names(clusters)).sd in free
-            and names.standard in [var.name for var in moved]
-        ]
-
     def draw(self, point: Point, rng: Rng) -> Point:
         standard = point[self._standard]
         new, ratio = self.draw_given_values(point, standard, rng)
         return new | {self._standard: (standard / ratio).astype(standard.dtype)}
 
-    def stretch(self, point: Point, residual: Array, weights: Array, rng: Rng) -> Point:
-        """Given the standardised values, under normal noise. It updates the residuals."""
-        part = self._evaluate.at(point)[1] * point[self._standard][self._codes]
-        slope, curvature = part @ (weights * residual), part @ (weights * part)
-        new, ratio = self._draw(point, lambda r: (r - 1) * (slope - curvature * (r - 1) / 2), rng)
-        residual -= (ratio - 1) * part
+    def stretch(
+        self, point: Point, linear_part: Array, log_likelihood: Callable, rng: Rng
+    ) -> Point:
+        """Given the standardised values. It updates the linear part."""
+        own = self._evaluate.at(point)[1] * point[self._standard][self._codes]
+        new, ratio = self._draw(point, lambda r: log_likelihood(linear_part + (r - 1) * own), rng)
+        linear_part += (ratio - 1) * own
         return new
 
 

@@ -7,7 +7,7 @@ import pytest
 
 import pymc_tgs as tgs
 from pymc_tgs._regression.engine import windows
-from pymc_tgs._regression.quadratic import fitting, surrogate, unswitched
+from pymc_tgs._regression.quadratic import factors, fitting, surrogate, unswitched
 from pymc_tgs._regression.sources import collapsed
 from tests.exact import assert_mean, run, values
 from tests.generated.partner import partner_of
@@ -75,7 +75,7 @@ def test_the_means_of_large_problems(likelihood, monkeypatch):
         (fitting, "MOST_DENSE"),
     ]:
         monkeypatch.setattr(module, name, 0)
-    monkeypatch.setattr(unswitched, "_is_dense", lambda among: False)
+    monkeypatch.setattr(factors, "_MOST_DENSE", 0)
     monkeypatch.setattr(windows, "WINDOW", 1)
     monkeypatch.setattr(windows, "ANCHORS", 1)
     path = check(likelihood, "product", "centred random intercepts", 1000, cache_bytes=0)
