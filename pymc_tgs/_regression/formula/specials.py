@@ -66,20 +66,42 @@ def split_specials(formula: str, is_defined: Callable, spell: Callable) -> Speci
             )
         else:
             _refuse_power(text, spell)
-            kept.append(sign + written)
+            intercepts: list[str] = []
+            kept.append(sign + (written if sign == "-" else _lift_intercepts(written, intercepts)))
+            kept += intercepts
     found.rest = f"{response} ~ {''.join(kept).strip().removeprefix('+') or 1}"
     return found
+
+
+def _lift_intercepts(text: str, lifted: list[str]) -> str:
+    """As in R, a 0 or 1 in parentheses is about the whole formula, and is crossed with nothing."""
+    out = ""
+    for operator, part in _split(text, "+-:*/"):
+        name, inside = _call(part.strip())
+        summands = [(sign or "+", s.strip()) for sign, s in _split(inside, "+-") if s.strip()]
+        others = "".join(sign + s for sign, s in summands if s not in ("0", "1"))
+        if name == "" and others:
+            lifted += [sign + s for sign, s in summands if s in ("0", "1")]
+            part = f"({_lift_intercepts(others.removeprefix('+'), lifted)})"
+        out += operator + part
+    return out
 
 
 def _refuse_power(text: str, spell: Callable) -> None:
     """Outside a call, a power crosses terms. Of one variable it would be that variable."""
     for _, part in _split(text.replace("**", "^"), ":*/"):
         (_, base), *exponents = _split(part, "^")
-        name, inside = _call(base.strip())
-        is_sum = name == "" and (len(list(_split(inside, "+*/"))) > 1 or "." in inside.split())
-        if exponents and not is_sum and base.strip() != ".":
+        if exponents and not _has_several_terms(base):
             power = spell(part.strip()).replace("^", "**")
             raise ValueError(f"{power} in the formula is no power. Write I({power}) for that.")
+
+
+def _has_several_terms(text: str) -> bool:
+    name, inside = _call(text.strip())
+    if name != "":
+        return text.strip() == "."
+    parts = (part for _, part in _split(inside, "-:^"))
+    return len(list(_split(inside, "+*/"))) > 1 or any(map(_has_several_terms, parts))
 
 
 def _split(text: str, separators: str) -> Iterator[tuple[str, str]]:

@@ -37,13 +37,13 @@ def cholesky(matrix: Array) -> Array:
 
 
 def factorised(matrix: Any) -> Factor:
+    if matrix.shape[0] == 0:
+        return Factor(np.zeros_like, np.zeros_like)
     if sp.issparse(matrix) and not is_dense(matrix):
         matrix = sp.csr_array(matrix)
         run = _longest_diagonal_run(matrix)
         is_long = run.stop - run.start > matrix.shape[0] // 4
         return _after_eliminating(run, matrix) if is_long else _by_sparse_lu(matrix)
-    if matrix.shape[0] == 0:
-        return Factor(np.zeros_like, np.zeros_like)
     lower = cholesky(matrix.toarray() if sp.issparse(matrix) else matrix)
     return Factor(
         lambda right: dpotrs(lower, right, lower=True)[0],

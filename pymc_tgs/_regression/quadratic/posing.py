@@ -9,6 +9,7 @@ from scipy.linalg.lapack import dpotrf, dtrtrs
 
 from pymc_tgs._base.errors import BeyondPrecision
 from pymc_tgs._base.types import Array, Rng
+from pymc_tgs._regression.design.design import Design
 from pymc_tgs._regression.design.gram import Gram
 from pymc_tgs._regression.engine.likelihoods import KnownNoise
 from pymc_tgs._regression.engine.problem import Problem
@@ -43,6 +44,9 @@ class SlabState(NamedTuple):
     log_odds: Array
     given: Array  # what the likelihood needs of the model's other variables
     term_columns: Terms
+
+    def linear_part(self, design: Design) -> Array:
+        return design.times(self.effects) + self.term_columns.matrix @ self.terms
 
 
 class Centre(NamedTuple):

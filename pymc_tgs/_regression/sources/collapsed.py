@@ -40,7 +40,7 @@ from .log_likelihood import CompiledLikelihood, Logit, quadratic_form
 from .normal_variables import Normals, Values
 from .outliers import Outliers
 from .regression_source import RegressionInspector, RegressionSource
-from .scales import Scales
+from .scales import FactoryScales, Scales, WrittenScales
 
 _MOST_SPIKES = 1000  # under a surrogate, where they cost their number cubed
 MOST_CROSSED = 5000
@@ -75,12 +75,15 @@ class CollapsedSource(RegressionSource[ScanMemory]):
             (prior,) = (prior for prior in slab.normals if prior.value is self._slabs[0])
             self._learnt = LearntVariance.find(snapshot, prior.sd[0] ** 2, prior.name, allowed)
         weights = self._fixed_weights(slab, example)
-        has_noise = regression.is_from_factory and weights is not None
-        self._scales = Scales(snapshot, slab, self.design, allowed, has_noise)
+        self._scales: Scales = (
+            FactoryScales(snapshot, slab, self.design, allowed, weights is not None)
+            if regression.is_from_factory
+            else WrittenScales(snapshot, slab, allowed)
+        )
         terms = self._own_terms(slab, regression, example, weights is not None)
         own = self._slabs + [var for var in terms if var in allowed and var not in self._slabs]
         scales = [*([self._learnt.var] if self._learnt else []), *self._scales.own]
-        self.extra_vars = normals.layout.vars + scales + self._scales.shared
+        self.extra_vars = [*normals.layout.vars, *scales, *self._scales.shared]
         self.shared_vars = [var for var in self.extra_vars if var not in own + scales]
         self._has_all_reals = set(snapshot.value_vars) <= {*snapshot.discrete_vars, *own, *scales}
         is_count = slab.named is not None and slab.named.family == "negative_binomial"
@@ -182,11 +185,8 @@ class CollapsedSource(RegressionSource[ScanMemory]):
             result, state = self.response.draw(self.state(point | new, rng), part, memory, rng)
             new |= self._point_at(point | new, state, rng)
             swapped = self.normals.values(point | new).swapped
-            if self._scales.own:
-                likelihood = partial(self.response.log_likelihood, state)
-                new |= self._scales.draw_given_data(
-                    point | new, state, self._linear_part(state), likelihood, rng
-                )
+            likelihood = partial(self.response.log_likelihood, state)
+            new |= self._scales.draw_given_data(point | new, state, likelihood, rng)
             flips += int(result.progress["flips"][0])
             probability = probability + result.probability / rounds
         if self._learnt is not None:
@@ -243,9 +243,6 @@ class CollapsedSource(RegressionSource[ScanMemory]):
         is_in = self.design.by_column(self.target.layout.encode(point)) == 1
         return self._learnt.draw(point, normal_likelihood(point[self._slabs[0].name][is_in]), rng)
 
-    def _linear_part(self, state: SlabState) -> Array:
-        return self.design.times(state.effects) + state.term_columns.matrix @ state.terms
-
     def state(self, point: Point, rng: Rng) -> SlabState:
         space, normals = self.target.layout, self.normals
         values, gamma = normals.values(point), space.encode(point)
@@ -275,7 +272,7 @@ class CollapsedSource(RegressionSource[ScanMemory]):
         """The joint logp of the model as it was recognised, up to a constant."""
         state, normals = self.state(point, rng), self.normals
         gamma = self.target.layout.encode(point)
-        linear_part, log_prior = self._linear_part(state), normals.log_prior(point, gamma)
+        linear_part, log_prior = state.linear_part(self.design), normals.log_prior(point, gamma)
         return log_prior + self.prior.logp(gamma) + self.response.log_likelihood(state, linear_part)
 
     def nudged(self, point: Point, rng: Rng) -> Point:

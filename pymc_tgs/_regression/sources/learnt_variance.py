@@ -3,7 +3,7 @@
 NUTS would fit the regression at every leapfrog step.
 """
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Sequence
 
 import numpy as np
 import pytensor.tensor as pt
@@ -27,10 +27,10 @@ _JITTER = 0.1  # of a mirrored quantile
 _WIDE_GROUP = 20  # columns. Such a group tries to move with the variance in every draw
 
 
-def log_prior_of(snapshot: Snapshot, var: Variable, without: str) -> Variable:
-    """All that bears on a variable, but for the factor ``without``."""
+def log_prior_of(snapshot: Snapshot, vars: Sequence[Variable], without: str) -> Variable:
+    """All that bears on some variables, but for the factor ``without``."""
     factors = [graph for name, graph in snapshot.factors.items() if name != without]
-    return sum(graph.sum() for graph in factors if depends_on(graph, [var]))
+    return sum(graph.sum() for graph in factors if depends_on(graph, vars))
 
 
 class LearntVariance:
@@ -51,7 +51,7 @@ class LearntVariance:
         used = set(ancestors([variance])).intersection(model.value_vars)
         if len(used) != 1 or (var := used.pop()) not in allowed or var.ndim != 0:
             return None
-        log_prior = log_prior_of(snapshot, var, without)
+        log_prior = log_prior_of(snapshot, [var], without)
         is_ours = model.values_to_rvs[var].name.endswith((MIXING, VARIANCE))
         if not is_ours or depends_on(log_prior, [v for v in model.value_vars if v is not var]):
             return None

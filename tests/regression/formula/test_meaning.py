@@ -111,8 +111,21 @@ def test_a_comparison_is_in_the_columns_own_precision(dtype):
     np.testing.assert_array_equal(read(formula, table.astype({"d": dtype})).design.values, expected)
 
 
-def test_powers_of_sums_cross_their_terms():
-    assert list(read("y ~ (x + w)^2").design.indicators) == ["x", "w", "x:w"]
+@pytest.mark.parametrize(
+    ("right", "has_intercept"),
+    [
+        ("(x + w)^2", True),
+        ("((x + w)^2)^2", True),
+        ("(1 + x) * w", True),
+        ("(1 + x + w)^2", True),
+        ("(0 + x) * w", False),
+        ("(x - 1) * w", False),
+        ("(0 + x) * w + 1", True),
+    ],
+)
+def test_sums_are_crossed_as_in_r(right, has_intercept):
+    design = read(f"y ~ {right}").design
+    assert list(design.indicators) == ["x", "w", "x:w"] and design.centred == has_intercept
 
 
 @pytest.mark.parametrize(

@@ -9,6 +9,7 @@ from scipy.special import softmax
 
 import pymc_tgs as tgs
 from pymc_tgs._regression.engine import windows
+from pymc_tgs._regression.quadratic import factors, unswitched
 from tests.exact import (
     INTERPRET,
     Z,
@@ -181,10 +182,16 @@ def test_null_predictors_that_are_constant_within_clusters():
     assert np.ptp(values(idata, "gamma", "inclusion").mean(axis=1), axis=0).max() < 0.03
 
 
+def parameters(rv):
+    return [np.ravel(part.eval())[0] for part in rv.owner.inputs[2:]]
+
+
 @pytest.mark.slow_after(1)
-@pytest.mark.parametrize("count", [18, 6])
-def test_a_small_normal_mixed_model_needs_no_nuts(count):
+@pytest.mark.parametrize(("count", "is_sparse"), [(18, False), (6, False), (18, True)])
+def test_a_normal_mixed_model_needs_no_nuts(count, is_sparse, monkeypatch):
     """Against a grid over both standard deviations."""
+    for module in (factors, unswitched) if is_sparse else ():
+        monkeypatch.setattr(module, "is_dense", lambda matrix: False)
     rng, cluster = np.random.default_rng(0), np.arange(36) % count
     x, weights = stats.zscore(rng.normal(size=(36, 2))), rng.uniform(0.5, 2, count)[cluster]
     if count == 18:  # balanced, so that the predictors say nothing of the clusters
@@ -194,11 +201,7 @@ def test_a_small_normal_mixed_model_needs_no_nuts(count):
     model = tgs.spike_and_slab(np.c_[x, cluster], y, random_intercepts=2, **options)
     step = tgs.TemperedGibbs(model=model)
     assert set(step.vars) == set(model.value_vars)
-
-    def given(name):
-        return [np.ravel(part.eval())[0] for part in model[name].owner.inputs[2:]]
-
-    (centre, wide), slab = given("centred_intercept"), given("slab")[-1]
+    (centre, wide), slab = parameters(model["centred_intercept"]), parameters(model["slab"])[-1]
     x, is_same = x - np.average(x, 0, weights), cluster[:, None] == cluster
     sd, sigma = np.meshgrid(np.arange(0.05, 6, 0.1), np.arange(0.3, 2.5, 0.07))
     noise = sd[..., None, None] ** 2 * is_same + sigma[..., None, None] ** 2 * np.diag(1 / weights)
@@ -212,3 +215,34 @@ def test_a_small_normal_mixed_model_needs_no_nuts(count):
     assert_pips(idata, mass.sum(axis=(1, 2)) @ all_models(2))
     for name, grid in {"sd_2": sd, "sigma": sigma}.items():
         assert_mean(idata, values(idata, name), (mass * grid).sum())
+
+
+@pytest.mark.slow
+@pytest.mark.default_backend
+@pytest.mark.parametrize(("count", "left"), [(8, []), (24, ["z_1"])])
+def test_clustered_counts_against_quadrature(count, left):
+    rng, cluster = np.random.default_rng(0), np.arange(72) % count
+    x = stats.zscore(rng.normal(size=72) + rng.normal(size=count)[cluster])
+    y = rng.poisson(np.exp(0.5 + 0.2 * x + 0.7 * rng.normal(size=count)[cluster]))
+    options = {"family": "poisson", "slab_variance": 1, "prior_inclusion": 0.5}
+    model = tgs.spike_and_slab(np.c_[x, cluster], y, random_intercepts=1, **options)
+    step = tgs.TemperedGibbs(model=model)
+    assert [var.name for var in model.value_vars if var not in step.vars] == left
+
+    # The axes are the effect, whose first value stands for its absence, the intercept and the sd.
+    b, a = np.r_[0, np.arange(-0.8, 1.2, 0.04)], np.arange(-3, 4, 0.05)
+    sd, level = np.arange(0.02, 5, 0.04), np.arange(-8, 6, 0.02)  # the last is a cluster's own
+    law = softmax(-(((level - a[:, None, None]) / sd[:, None]) ** 2) / 2, axis=-1)
+    logp = pm.logp(model["centred_intercept"], a[:, None]) + pm.logp(model["sd_1"], sd)
+    slab = stats.norm.logpdf(b[1:], *parameters(model["slab"])) + np.log(0.04)
+    logp = logp.eval() + np.r_[0, slab][:, None, None]
+    for rows in cluster == np.arange(count)[:, None]:
+        means = np.exp(level[:, None] + b[:, None, None] * x[rows])
+        likelihood = stats.poisson.pmf(y[rows], means).prod(axis=-1)
+        logp += np.log(np.tensordot(likelihood, law, (1, 2)) + 1e-300)
+    mass, idata = softmax(logp), run(model, step, 1000, 200)
+    assert_pips(idata, [mass[1:].sum()])
+    assert_mean(idata, values(idata, "sd_1"), mass.sum(axis=(0, 1)) @ sd)
+    for power in (1, 2):
+        drawn = values(idata, "centred_intercept") ** power
+        assert_mean(idata, drawn, mass.sum(axis=(0, 2)) @ a**power)

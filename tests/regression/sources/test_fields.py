@@ -236,9 +236,19 @@ def test_a_fields_scale_moves_while_their_product_stays():
         for c in noises
     ]
     step, point, found = tgs.TemperedGibbs(model=model, rng=1), model.initial_point(), []
+    assert "u" in [var.name for var in step.vars]
     for _ in range(550):
         point, _ = step.step(point)
         found.append(np.exp(point["tau_log__"]))
     batches = np.reshape(found[50:], (25, -1)).mean(axis=1)
     exact = softmax(logps).sum(axis=0) @ scales
     assert batches.std() / 5 < 0.01 and is_close(batches.mean(), batches.std(ddof=1) / 5, exact)
+
+
+def test_a_long_field_that_may_be_multiplied_by_zero_is_left_to_nuts_too():
+    with pm.Model():
+        u = pm.Bernoulli("has_trend", 0.5) * pm.GaussianRandomWalk("u", **START | {"shape": 40})
+        gamma, beta = pm.Bernoulli("gamma", 0.5, shape=5), pm.Normal("beta", shape=5)
+        pm.Normal("y", LAGGED @ (gamma * beta) + u, observed=SERIES)
+        source = tgs.TemperedGibbs()._sources[0]
+    assert [var.name for var in source.shared_vars] == ["u"]

@@ -75,7 +75,8 @@ def test_the_means_of_large_problems(likelihood, monkeypatch):
         (fitting, "MOST_DENSE"),
     ]:
         monkeypatch.setattr(module, name, 0)
-    monkeypatch.setattr(factors, "_MOST_DENSE", 0)
+    for module in (factors, unswitched):
+        monkeypatch.setattr(module, "is_dense", lambda matrix: False)
     monkeypatch.setattr(windows, "WINDOW", 1)
     monkeypatch.setattr(windows, "ANCHORS", 1)
     path = check(likelihood, "product", "centred random intercepts", 1000, cache_bytes=0)

@@ -17,6 +17,7 @@ from tests.exact import (
     assert_mean,
     assert_pips,
     correlated_data,
+    is_close,
     run,
     values,
 )
@@ -114,6 +115,28 @@ def test_beside_nuts_on_sigma(spike):
             1 - joint.sum(axis=0) @ MODELS,
             largest_error=0.05,
         )
+
+
+@pytest.mark.parametrize("n", [3, 15])
+def test_spikes_that_change_their_proportions_beside_an_intercept(n):
+    """Three rows do not see two directions of the spikes."""
+    design = np.c_[X[:n] + 2, np.ones(n)]
+    with pm.Model() as model:
+        gamma, widths = pm.Bernoulli("gamma", 0.5, shape=5), pm.Flat("widths", shape=5)
+        beta = pm.Normal("beta", 0, pt.exp(widths) * pt.switch(gamma, 1, 0.4))
+        pm.Normal("y", design[:, :5] @ beta + pm.Normal("a"), 0.7, observed=y[:n])
+    step, point = collapsed_step(model, rng=1), model.initial_point()
+    for widths in (np.zeros(5), np.linspace(-1, 0.5, 5)):
+        variances = np.c_[(np.exp(widths) * np.where(MODELS, 1, 0.4)) ** 2, np.ones(32)]
+        evidence, means = exact(variances, 0.7, y[:n], design)
+        precisions = design.T @ design / 0.49 + np.eye(6) / variances[:, None]
+        squares = means**2 + np.linalg.inv(precisions).diagonal(0, 1, 2)
+        point["widths"], found = widths, []
+        for _ in range(520):
+            point, _ = step.step(point)
+            found.append(np.r_[point["gamma"], point["beta"] ** 2, point["a"] ** 2])
+        mean, error = np.mean(found[20:], axis=0), np.std(found[20:], axis=0) / 500**0.5
+        assert is_close(mean, error, softmax(evidence) @ np.c_[MODELS, squares])
 
 
 def with_penalty(g, b):
