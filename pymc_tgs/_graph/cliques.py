@@ -200,7 +200,7 @@ def by_element(terms: Sequence[Variable], facts: Facts) -> sp.csr_array:
     parts = []
     for term in terms:
         uses, size = facts[term].uses, prod(facts.shape(term))
-        assert uses is not None
+        uses = sp.csr_array((1, facts.size), dtype=bool) if uses is None else uses
         parts.append(uses if uses.shape[0] == size else uses[np.zeros(size, int)])
     return sp.vstack(parts, format="csr")
 

@@ -27,9 +27,9 @@ class Facts:
 
     def __init__(self, values: Mapping[Variable, Array], coordinates: Sequence[Variable]):
         self._known = {var: Fact(value, False, True, None) for var, value in values.items()}
-        total, start = sum(values[var].size for var in coordinates), 0
+        self.size, start = sum(values[var].size for var in coordinates), 0
         for var in coordinates:
-            uses = sp.eye_array(values[var].size, total, k=start, dtype=bool, format="csr")
+            uses = sp.eye_array(values[var].size, self.size, k=start, dtype=bool, format="csr")
             self._known[var] = Fact(values[var], False, True, uses)
             start += values[var].size
 

@@ -1,4 +1,8 @@
-"""A design less its least-squares fit on the covariates, which integrates out their flat prior."""
+"""A design less its least-squares fit on the covariates, which integrates out their flat prior.
+
+A `Shear` does the same to XᵀX, in every draw. Here it is done once and to the columns, which keeps
+the digits that the g-prior needs to tell a collinear model.
+"""
 
 import uuid
 

@@ -13,6 +13,7 @@ from pytensor.graph.basic import Variable
 
 from pymc_tgs._base.errors import Unreadable, foreign_ops
 from pymc_tgs._base.types import Array
+from pymc_tgs._graph.cliques import by_element, colour, padded
 from pymc_tgs._graph.layout import Layout, Point
 from pymc_tgs._graph.target import Snapshot
 
@@ -28,7 +29,9 @@ class Field:
         rows of those other variables may be dense, and are read from their columns.
         """
         self.layout, own = layout, layout.slices[layout.vars[0].name].stop
-        colours = _colours(uses[:own, :own])
+        links = uses[:own, :own]
+        is_dense = np.diff(links.indptr).max() > own / 2
+        colours = np.arange(own) if is_dense else colour(padded(links), own)
         colours = np.append(colours, colours.max() + 1 + np.arange(layout.size - own))
         self._probes = 1.0 * (np.arange(-1, colours.max() + 1)[:, None] == colours)
         rows, columns = uses.nonzero()
@@ -50,13 +53,8 @@ class Field:
             size, own = layout.size, snapshot.point[vars[0].name].size
             if max(facts[slopes[0]].width, size - own) * size > MOST_LINKED**2:
                 return None
-            blocks = []
-            for var, slope in zip(vars, slopes, strict=True):
-                uses, count = facts[slope].uses, snapshot.point[var.name].size
-                uses = sp.csr_array((1, size), dtype=bool) if uses is None else uses
-                blocks.append(uses if uses.shape[0] == count else uses[[0] * count])
             slope = pt.concatenate([slope.ravel() for slope in slopes])
-            return cls(snapshot, layout, slope, sp.csr_array(sp.vstack(blocks)))
+            return cls(snapshot, layout, slope, by_element(slopes, facts))
         return None
 
     def at(self, point: Point) -> tuple[sp.coo_array, Array]:
@@ -67,14 +65,3 @@ class Field:
             entries = slopes[0, self._rows] - slopes[self._probe_of, self._rows]
             self._known = context, sp.coo_array((entries, self._places), shape), slopes[0]
         return self._known[1:]
-
-
-def _colours(pattern: sp.csr_array) -> Array:
-    size = pattern.shape[0]
-    if np.diff(pattern.indptr).max() > size / 2:
-        return np.arange(size)
-    near, colours = sp.csr_array(pattern.T @ pattern), np.full(size, size)
-    for j in range(size):
-        taken = colours[near.indices[near.indptr[j] : near.indptr[j + 1]]]
-        colours[j] = np.bincount(taken[taken <= len(taken)], minlength=len(taken) + 1).argmin()
-    return colours
