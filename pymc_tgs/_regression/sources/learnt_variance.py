@@ -27,7 +27,7 @@ _JITTER = 0.1  # of a mirrored quantile
 _WIDE_GROUP = 20  # columns. Such a group tries to move with the variance in every draw
 
 
-def log_prior_of(snapshot: Snapshot, vars: Sequence[Variable], without: str) -> Variable:
+def log_prior_of(snapshot: Snapshot, vars: Sequence[Variable], without: str | None) -> Variable:
     """All that bears on some variables, but for the factor ``without``."""
     factors = [graph for name, graph in snapshot.factors.items() if name != without]
     return sum(graph.sum() for graph in factors if depends_on(graph, vars))

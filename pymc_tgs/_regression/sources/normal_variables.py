@@ -130,11 +130,10 @@ class Normals:
         fixed = self.layout.pack(point) - self.deviations(point) * (scale != 0)
         linked, pull = sp.csr_array((count, count)), np.zeros(count)
         for field, own in self._fields:
-            precision, at_zero = field.at(point)
-            rows, columns = own[precision.row], own[precision.col]
-            entries = precision.data * scale[rows] * scale[columns]
-            linked += sp.csr_array((entries, (term_of[rows], term_of[columns])), linked.shape)
-            np.add.at(pull, term_of[own], scale[own] * (at_zero - precision @ fixed[own]))
+            (precision, at_zero), ends = field.at(point), np.arange(len(own) + 1, dtype=np.int32)
+            of_terms = sp.csr_array((scale[own], term_of[own], ends), (len(own), count))
+            linked += of_terms.T.tocsr() @ precision @ of_terms
+            pull += (at_zero - precision @ fixed[own]) @ of_terms
         return prior._replace(linked=linked, pull=pull)
 
     def _by_effect(self, rows: Array, gamma: Array) -> Array:

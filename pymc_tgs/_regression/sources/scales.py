@@ -11,7 +11,7 @@ from pytensor.graph.basic import Variable
 from pymc_tgs._base.types import Array, Rng
 from pymc_tgs._compat.pytensor import substituted
 from pymc_tgs._graph.layout import Layout, Point
-from pymc_tgs._graph.target import Snapshot, Target
+from pymc_tgs._graph.target import Snapshot
 from pymc_tgs._regression.design.design import Design
 from pymc_tgs._regression.models.statements import cluster_names
 from pymc_tgs._regression.quadratic.posing import SlabState
@@ -167,28 +167,32 @@ class _Rescaling:
         self.var, self._scaled = var, Layout(list(slopes), snapshot.point)
         layout = Layout([var], snapshot.point)
         self._slopes = snapshot.evaluator(list(slopes.values()), layout, len(slopes), hot=False)
-        self._target = Target(snapshot, layout, list(slopes))
+        vars = [var, *slopes]
+        logp = log_prior_of(snapshot, vars, without=None)
+        self._logp = snapshot.evaluator([logp], Layout(vars, snapshot.point), 1, hot=True)
         self._sizes = np.array([snapshot.point[term.name].size for term in slopes])
 
     def draw(self, point: Point, rng: Rng) -> Point:
         old, terms = self._slopes.at(point), self._scaled.pack(point)
+        slopes_context, context = self._slopes.context.pack(point), self._logp.context.pack(point)
 
-        def moved(value: float) -> tuple[Point, float]:
-            """With the log of the Jacobian."""
-            new = {self.var.name: np.asarray(value, self.var.dtype)}
-            ratios = np.abs(old / self._slopes.at(point | new))
-            new |= self._scaled.unpack(terms * ratios.repeat(self._sizes))
-            return new, self._sizes @ np.log(ratios)
+        def moved(value: float) -> tuple[Array, float]:
+            """The scale and the terms, and the log of the Jacobian."""
+            ratios = np.abs(old / self._slopes(np.array([[value]]), slopes_context)[0])
+            return np.append(value, terms * ratios.repeat(self._sizes)), self._sizes @ np.log(
+                ratios
+            )
 
         def logp(value: float) -> float:
-            new, log_jacobian = moved(value)
-            return self._target.logp(point | new) + log_jacobian
+            state, log_jacobian = moved(value)
+            return self._logp.sums(state[None], context)[0] + log_jacobian
 
         if not (old.all() and terms.any()):
             return {}
         with np.errstate(all="ignore"):
             width = 2 * _WIDTH / np.sqrt(self._sizes.max())
-            return moved(_slice_step(logp, float(point[self.var.name]), rng, width))[0]
+            value = _slice_step(logp, float(point[self.var.name]), rng, width)
+            return self._logp.state.unpack(moved(value)[0])
 
 
 def _slice_step(
