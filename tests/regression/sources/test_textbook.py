@@ -134,9 +134,11 @@ def test_spikes_that_change_their_proportions_beside_an_intercept(n):
         point["widths"], found = widths, []
         for _ in range(520):
             point, _ = step.step(point)
-            found.append(np.r_[point["gamma"], point["beta"] ** 2, point["a"] ** 2])
+            gamma, beta = point["gamma"], point["beta"]
+            found.append(np.r_[gamma, (1 - gamma) * beta**2, beta**2, point["a"] ** 2])
         mean, error = np.mean(found[20:], axis=0), np.std(found[20:], axis=0) / 500**0.5
-        assert is_close(mean, error, softmax(evidence) @ np.c_[MODELS, squares])
+        by_model = np.c_[MODELS, (1 - MODELS) * squares[:, :5], squares]
+        assert is_close(mean, error, softmax(evidence) @ by_model)
 
 
 def with_penalty(g, b):
