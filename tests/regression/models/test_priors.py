@@ -131,7 +131,8 @@ def test_pymcs_habits(family):
             "y ~ a * b + (1 | g)", data, family=family, covariates="c"
         ) as model,
     ):
-        shallow = {} if family == "normal" else {"nuts": {"max_treedepth": 3}}
+        needs_nuts = family not in ("normal", "poisson", "bernoulli")
+        shallow = {"nuts": {"max_treedepth": 3}} if needs_nuts else {}
         idata = run(model, draws=5, tune=5, chains=1, **shallow)
         ours = tgs.draw_coefficients(idata)["log_likelihood"]["y"]
         np.testing.assert_allclose(
