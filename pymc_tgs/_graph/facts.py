@@ -13,12 +13,13 @@ from numpy.typing import ArrayLike
 from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.traversal import toposort
 from pytensor.raise_op import CheckAndRaise
+from pytensor.scalar.basic import Second
 
 from pymc_tgs._base.errors import Unreadable
 from pymc_tgs._base.types import Array
 from pymc_tgs._compat.pytensor import OpFromGraph, inner_graph, run
 from . import rules
-from .ops import SHAPES, op_of, shape_follows
+from .ops import SHAPES, op_of, scalar_op, shape_follows
 from .rules import Fact
 
 
@@ -64,6 +65,8 @@ class Facts:
         if is_constant or (isinstance(op, SHAPES) and fixed_inputs):
             return [Fact(result, True, True, None) for result in results]
         regular = fixed_inputs and shape_follows(node, [fact.constant for fact in inputs])
+        if regular and isinstance(scalar_op(node.outputs[0]), Second):  # which reads only a shape
+            inputs[0] = inputs[0]._replace(uses=None)
         found = []
         for var, result in zip(node.outputs, results, strict=True):
             uses = None

@@ -19,8 +19,11 @@ _COLLINEAR = (
 
 
 class Factor(NamedTuple):
+    """What the factorisation of a matrix gives."""
+
     solve: Callable[[Array], Array]
     spread: Callable[[Array], Array]  # from standard normals to those of this precision
+    log_det: float
 
 
 def is_dense(matrix: Any) -> bool:
@@ -38,7 +41,7 @@ def cholesky(matrix: Array) -> Array:
 
 def factorised(matrix: Any) -> Factor:
     if matrix.shape[0] == 0:
-        return Factor(np.zeros_like, np.zeros_like)
+        return Factor(np.zeros_like, np.zeros_like, 0.0)
     if sp.issparse(matrix) and not is_dense(matrix):
         matrix = sp.csr_array(matrix)
         run = _longest_diagonal_run(matrix)
@@ -48,6 +51,7 @@ def factorised(matrix: Any) -> Factor:
     return Factor(
         lambda right: dpotrs(lower, right, lower=True)[0],
         lambda standard: dtrtrs(lower, standard, lower=True, trans=1)[0],
+        2 * np.log(lower.diagonal()).sum(),
     )
 
 
@@ -78,7 +82,7 @@ def _after_eliminating(run: slice, matrix: sp.csr_array) -> Factor:
     def spread(standard: Array) -> Array:
         return joined(standard[run] / np.sqrt(diagonal), rest.spread(standard[others]))
 
-    return Factor(solve, spread)
+    return Factor(solve, spread, rest.log_det + np.log(diagonal).sum())
 
 
 def _by_sparse_lu(matrix: sp.csr_array) -> Factor:
@@ -89,4 +93,8 @@ def _by_sparse_lu(matrix: sp.csr_array) -> Factor:
         raise BeyondPrecision(_COLLINEAR) from None
     if not (pivots := lu.U.diagonal()).min() > 0:
         raise BeyondPrecision(_COLLINEAR)
-    return Factor(lu.solve, lambda standard: lu.solve((lu.L @ (pivots**0.5 * standard))[lu.perm_r]))
+
+    def spread(standard: Array) -> Array:
+        return lu.solve((lu.L @ (np.sqrt(pivots) * standard))[lu.perm_r])
+
+    return Factor(lu.solve, spread, np.log(pivots).sum())

@@ -4,6 +4,7 @@ It needs no Metropolis step, so the conditionals are exact, and the PIPs can be 
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -34,10 +35,20 @@ def is_confounded(design: Design, terms: Terms, weights: Array, prior: SlabPrior
     return bool((shear.gram.diagonal < (1 - _UNRELATED) * products.gram.diagonal).any())
 
 
+def is_same_shape(weights: Array, shape: Array) -> bool:
+    """Whether the weights are a multiple of ``shape``, whose largest is 1."""
+    return bool((np.abs(weights / (weights.max() or 1.0) - shape) <= 1e-13 * shape).all())
+
+
+@dataclass
+class NormalMemory(ScanMemory):
+    log_steps: Array | float = 0.0  # of the Metropolis steps in the hyperparameters
+
+
 class NormalResponse:
     """A state's ``given`` has each row's slope at 0, and then each row's curvature."""
 
-    Memory = ScanMemory
+    Memory = NormalMemory
     default_duration = None
     description = ""
 
@@ -76,7 +87,7 @@ class NormalResponse:
         if (terms := state.term_columns) is not self._terms:  # the spikes have new axes
             self._terms, self._products = terms, Products.of(self._gram, terms)
         variance, gram, products = 1 / (weights.max() or 1.0), self._gram, self._products
-        if (np.abs(weights * variance - self._weights) > 1e-13 * self._weights).any():
+        if not is_same_shape(weights, self._weights):
             gram = Gram(gram.design, weights * variance, 8 * _FEW_COLUMNS**2)
             products = products and Products.of(gram, terms)
         shear = Shear.none(gram, terms)

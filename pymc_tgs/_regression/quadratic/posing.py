@@ -65,7 +65,7 @@ class Posed(NamedTuple):
     root: Array  # how it moves with their noise
     noise: Array  # in the state that was posed
     gap: Array  # the log posterior's slope in the terms at the centre, in the Gram's units
-    constants: Any = None  # as in `TrueModel`
+    constants: Any = None  # by column: what its log prior has beyond a surrogate's
 
     def terms_at(self, effects: Array, noise: Array) -> Array:
         return self.rest - effects @ self.shear.matrix + self.root @ noise

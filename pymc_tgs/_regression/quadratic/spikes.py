@@ -45,6 +45,7 @@ class WithSpikes(Terms):
         noise = np.sqrt(share * prior.variance) * rng.standard_normal(len(effects))
         is_in = self._design.by_column(state.x) == 1
         spikes = np.where(is_in, share * (effects - prior.mean) + noise, effects)
+        # On principal axes these are all equal, so the first few will do.
         precision = (self._widths**2 / variance)[: self._axes.shape[0]]
         return state._replace(
             effects=effects - spikes,

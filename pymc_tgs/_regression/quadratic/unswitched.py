@@ -28,6 +28,20 @@ class Terms:
         matrix.sum_duplicates()
         self.matrix, self.transposed, self.redrawn = matrix, matrix.T, redrawn
         self.count = matrix.shape[1]
+        self.is_dense = self.count <= FEW_TERMS or matrix.nnz > self.count * matrix.shape[0] // 5
+
+    def among(self, weights: Array) -> Any:
+        """ZᵀWZ, which is sparse if that pays."""
+        if self.is_dense:
+            dense = self.transposed.toarray()
+            among = (dense * weights) @ dense.T
+            norms = np.sqrt(among.diagonal())
+            among[np.abs(among) < 1e-13 * np.outer(norms, norms)] = 0  # orthogonal but for rounding
+        else:
+            among = self.transposed @ sp.diags_array(weights) @ self.matrix
+        if not is_dense(among):
+            return sp.csr_array(among)
+        return among if self.is_dense else among.toarray()
 
 
 def count_crossed(matrix: sp.csc_array) -> int:
@@ -47,23 +61,26 @@ class Products(NamedTuple):
 
     @classmethod
     def of(cls, gram: Gram, terms: Terms) -> "Products":
-        design, weighted = gram.design, terms.transposed
-        if gram.weights is not None:
-            weighted = weighted @ sp.diags_array(gram.weights)
-        if terms.count <= FEW_TERMS or weighted.nnz > terms.count * design.n // 5:
-            dense = weighted.toarray()
-            among = dense @ terms.matrix.toarray()
-            norms = np.sqrt(among.diagonal())
-            among[np.abs(among) < 1e-13 * np.outer(norms, norms)] = 0  # orthogonal but for rounding
-            among = among if is_dense(among) else sp.csr_array(among)
-            return cls(gram, design.products(dense).T, among)
+        design = gram.design
+        weights = np.ones(design.n) if gram.weights is None else gram.weights
+        weighted, among = terms.transposed @ sp.diags_array(weights), terms.among(weights)
+        if terms.is_dense:
+            return cls(gram, design.products(weighted.toarray()).T, among)
         weighted, step = weighted.tocsc(), max(2**22 // design.p, 1)
         cross: Any = sum(
             weighted[:, start : start + step] @ design.rows(start, start + step)
             for start in range(0, design.n, step)
         )
-        among = weighted @ terms.matrix
-        return cls(gram, cross.T, among.toarray() if is_dense(among) else among.tocsr())
+        return cls(gram, cross.T, among)
+
+
+def precision_factor(
+    among: Any, ridge: Array, linked: sp.csr_array | None, variance: float = 1.0
+) -> Factor:
+    """The prior adds ``ridge`` to the diagonal of ``among``, and ``variance * linked`` to all."""
+    if linked is not None:
+        among = among + variance * (linked.toarray() if is_dense(linked) else linked)
+    return factorised(among + (sp.diags_array if sp.issparse(among) else np.diag)(ridge))
 
 
 class Shear(NamedTuple):
@@ -87,14 +104,10 @@ class Shear(NamedTuple):
         cls, products: Products, terms: Terms, ridge: Array, is_whole: bool,
         linked: sp.csr_array | None = None, variance: float = 1.0,
     ) -> "Shear":  # fmt: skip
-        """The terms' prior precision, in the units of the products, is ``ridge`` on the diagonal
-        plus ``variance * linked``."""
+        """The last arguments are as in `precision_factor`."""
         if terms.count == 0:
             return cls.none(products.gram, terms)
-        redrawn, among = terms.redrawn, products.among
-        if linked is not None:
-            among = among + variance * (linked.toarray() if is_dense(linked) else linked)
-        factor = factorised(among + (sp.diags_array if sp.issparse(among) else np.diag)(ridge))
+        redrawn, factor = terms.redrawn, precision_factor(products.among, ridge, linked, variance)
         matrix = np.ascontiguousarray(factor.solve(products.cross.T).T)
         gram = _Adjusted(products, terms, matrix, factor.solve, is_whole)
         root, to_noise = np.zeros((terms.count, 0)), np.zeros((0, 0))

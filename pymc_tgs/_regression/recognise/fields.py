@@ -18,7 +18,7 @@ from pymc_tgs._graph.layout import Layout, Point
 from pymc_tgs._graph.target import Snapshot
 
 MOST_LINKED = 2048  # elements, if all depend on each other
-_FEW_PROBES, _MANY_PROBES = 16, 500  # beyond which compiling pays: in each draw, and once
+_MANY_PROBES = 500  # beyond which compiling pays, even if Q never changes
 
 
 class Field:
@@ -36,12 +36,12 @@ class Field:
         self._probes = 1.0 * (np.arange(-1, colours.max() + 1)[:, None] == colours)
         rows, columns = uses.nonzero()
         is_mirrored = (rows >= own) & (columns < own)
-        self._places = rows.astype(np.int32), columns.astype(np.int32)
+        self.places = np.array([rows, columns])  # of Q's entries
         self._rows = np.where(is_mirrored, columns, rows)
         self._probe_of = 1 + colours[np.where(is_mirrored, rows, columns)]
-        few = _FEW_PROBES if snapshot.varies([slope], layout.vars) else _MANY_PROBES
-        self._slope = snapshot.evaluator([slope], layout, layout.size, len(self._probes) > few)
-        self._known: tuple[Array, sp.csr_array, Array] | None = None
+        is_hot = snapshot.varies([slope], layout.vars) or len(self._probes) > _MANY_PROBES
+        self._slope = snapshot.evaluator([slope], layout, layout.size, is_hot)
+        self._known: tuple[Array, sp.coo_array, Array] | None = None
 
     @classmethod
     def of(cls, snapshot: Snapshot, vars: list[Variable], log_prior: Variable) -> "Field | None":
@@ -57,11 +57,11 @@ class Field:
             return cls(snapshot, layout, slope, by_element(slopes, facts))
         return None
 
-    def at(self, point: Point) -> tuple[sp.csr_array, Array]:
+    def at(self, point: Point) -> tuple[sp.coo_array, Array]:
         """Q and h."""
         context, shape = self._slope.context.pack(point), (self.layout.size,) * 2
         if self._known is None or not np.array_equal(context, self._known[0]):
             slopes = self._slope(self._probes, context)
             entries = slopes[0, self._rows] - slopes[self._probe_of, self._rows]
-            self._known = context, sp.csr_array((entries, self._places), shape), slopes[0]
+            self._known = context, sp.coo_array((entries, tuple(self.places)), shape), slopes[0]
         return self._known[1:]

@@ -18,8 +18,8 @@ from pymc_tgs._base.errors import BeyondPrecision
 from pymc_tgs._base.types import Array, Rng
 from pymc_tgs._chain.inspector import Landscape, inspector_of
 from pymc_tgs._chain.source import Draw, Settings, Tuning
-from pymc_tgs._graph.layout import Layout, Point, Space, probability_stat
-from pymc_tgs._graph.target import Target, depends_on
+from pymc_tgs._graph.layout import Point, Space, probability_stat
+from pymc_tgs._graph.target import Target
 from pymc_tgs._jump.modes import Effort, Modes
 from pymc_tgs._jump.pace import Pace
 from pymc_tgs._jump.rule import Attention
@@ -27,7 +27,6 @@ from pymc_tgs._regression.engine.problem import Problem
 from pymc_tgs._regression.engine.scan import ScanMemory
 from pymc_tgs._regression.models.find import regression_of
 from pymc_tgs._regression.models.regression import Regression
-from pymc_tgs._regression.models.statements import COVARIATES, INTERCEPT
 from pymc_tgs._regression.quadratic.known_noise import NormalResponse, is_confounded
 from pymc_tgs._regression.quadratic.posing import SlabState
 from pymc_tgs._regression.quadratic.spikes import WithSpikes
@@ -36,24 +35,25 @@ from pymc_tgs._regression.quadratic.unswitched import FEW_TERMS, Terms, count_cr
 from pymc_tgs._regression.recognise.slab import Lookalike, Slab
 from .indicator_prior import IndicatorPrior
 from .learnt_variance import LearntVariance, normal_likelihood
-from .log_likelihood import CompiledLikelihood, Logit, quadratic_form
+from .log_likelihood import CompiledLikelihood, Given, Logit, quadratic_form
 from .normal_variables import Normals, Values
 from .outliers import Outliers
 from .regression_source import RegressionInspector, RegressionSource
-from .scales import FactoryScales, Scales, WrittenScales
+from .scales import WrittenScales
+from .shares import Share, factory_share, quadratic_share
 
 _MOST_SPIKES = 1000  # under a surrogate, where they cost their number cubed
 MOST_CROSSED = 5000
 _MOST_PRODUCTS = 2**24  # of a column and a term
 _FAR_BELOW = -10.0  # in logp
 _FULL_DOUBT, _LEAST_SHARE = 0.002, 0.1  # the first is the sum of the indicators' variances
-_SETTLED = 32  # tuning draws
 
 
 class CollapsedSource(RegressionSource[ScanMemory]):
     target: Target[Space]
     prior: IndicatorPrior
     can_weight = False
+    _may_round = False  # see `_require_mass`
 
     def __init__(
         self, target: Target[Space], settings: Settings, slab: Slab, allowed: Collection[Variable]
@@ -74,22 +74,12 @@ class CollapsedSource(RegressionSource[ScanMemory]):
         if regression.is_from_factory:  # which gives all columns one sd
             (prior,) = (prior for prior in slab.normals if prior.value is self._slabs[0])
             self._learnt = LearntVariance.find(snapshot, prior.sd[0] ** 2, prior.name, allowed)
-        weights = self._fixed_weights(slab, example)
-        self._scales: Scales = (
-            FactoryScales(snapshot, slab, self.design, allowed, weights is not None)
-            if regression.is_from_factory
-            else WrittenScales(snapshot, slab, allowed)
-        )
-        terms = self._own_terms(slab, regression, example, weights is not None)
-        own = self._slabs + [var for var in terms if var in allowed and var not in self._slabs]
-        scales = [*([self._learnt.var] if self._learnt else []), *self._scales.own]
-        self.extra_vars = [*normals.layout.vars, *scales, *self._scales.shared]
-        self.shared_vars = [var for var in self.extra_vars if var not in own + scales]
-        self._has_all_reals = set(snapshot.value_vars) <= {*snapshot.discrete_vars, *own, *scales}
-        is_count = slab.named is not None and slab.named.family == "negative_binomial"
-        self._may_round = is_count and not (regression.is_from_factory or self._has_all_reals)
         attention = settings.attention(space.size, is_regression=True)
-        self._choose_response(slab, own, weights, example, attention, settings.cache_bytes)
+        self.response: Any
+        if (quadratic := self._quadratic(slab, example)) is not None:
+            self._take_quadratic(slab, regression, allowed, quadratic, example, attention, settings)
+        else:
+            self._take_surrogate(slab, regression, allowed, example, attention, settings)
         self._outliers = Outliers.find(snapshot, regression, self.prior.logp)
         response = self.response
         self.tuning = Tuning(response.default_flips, response.default_duration)
@@ -105,63 +95,75 @@ class CollapsedSource(RegressionSource[ScanMemory]):
             + _behind(slab.left_behind)
         )
 
-    def _fixed_weights(self, slab: Slab, example: Point) -> Array | None:
-        """The log likelihood's curvature by row, if it is a quadratic and needs no surrogate."""
+    def _quadratic(self, slab: Slab, example: Point) -> Given | None:
+        """The log likelihood's slopes and curvatures, if it is one that needs no surrogate."""
         is_correlated = len(self.normals.values(example).prior.correlation) > 0
-        self._given: Any = None if is_correlated else quadratic_form(self.target.snapshot, slab)
-        weights = np.zeros(1) if self._given is None else self._given.at(example)[self.design.n :]
-        return weights if weights.min() >= 0 < weights.max() else None
+        found = None if is_correlated else quadratic_form(self.target.snapshot, slab)
+        weights = np.zeros(1) if found is None else found.at(example)[self.design.n :]
+        return found if weights.min() >= 0 < weights.max() else None
 
-    def _own_terms(
-        self, slab: Slab, regression: Regression, example: Point, is_quadratic: bool
-    ) -> list[Variable]:
-        """Those that a draw renews so well that NUTS need not move them."""
-        layout = self.normals.layout
-        if not regression.is_from_factory:
-            # NUTS would take its longest paths along a field. One that is multiplied by 0 stays.
-            slopes = self.normals.values(example).slope[0, self.design.p :]
-            others = [v for v in self.target.snapshot.discrete_vars if v not in slab.indicators]
-            may_stay = not slopes.all() or depends_on(slab.columns.effects, others)
-            long = (field.layout for field in slab.fields if field.layout.size > FEW_TERMS)
-            return [field.vars[0] for field in long if is_quadratic and not may_stay]
-        if not slab.fields and (is_quadratic or slab.columns.terms.shape[1] <= FEW_TERMS):
-            return layout.vars
-        common = [var for var in layout.vars if var.name in (INTERCEPT, COVARIATES)]
-        return common if Layout(common, example).size <= FEW_TERMS else []
-
-    def _choose_response(
-        self, slab: Slab, own: list[Variable], weights: Array | None, example: Point,
-        attention: Attention, budget: int,
+    def _take_quadratic(
+        self, slab: Slab, regression: Regression, allowed: Collection[Variable], quadratic: Given,
+        example: Point, attention: Attention, settings: Settings,
     ) -> None:  # fmt: skip
-        snapshot, design, columns = self.target.snapshot, self.design, slab.columns
-        flat, count = self.normals.layout, columns.terms.shape[1]
-        is_own = flat.pack({var.name: np.array(var in own) for var in flat.vars}, bool)
-        is_own = is_own[columns.elements[design.p :]]
-        prior = self.normals.with_fields(self.normals.values(example), example, count)
-        # Redrawing many would have a surrogate's proposals rejected.
-        is_redrawn = (is_own | (np.count_nonzero(~is_own) <= FEW_TERMS)) & (weights is None)
-        self._terms = terms = Terms(columns.terms, np.flatnonzero(is_redrawn))
-        if self._has_spike:
-            if weights is None and design.p > _MOST_SPIKES:
-                raise Lookalike(f"over {_MOST_SPIKES} coefficients have a spike of positive width")
-            self._terms = WithSpikes(terms, design, prior.spike, weights)
-        self.response: Any
-        if weights is not None:
-            try:
-                moves_terms = is_own.any() or is_confounded(design, terms, weights, prior)
-            except BeyondPrecision:
-                raise Lookalike("the intercepts and covariates are collinear") from None
-            moves_terms |= self._has_spike
-            self.response = NormalResponse(
-                design, self._terms, moves_terms, weights, self.prior, attention, budget
-            )
-            return
-        is_logit = slab.named is not None and slab.named.family != "normal"
-        likelihood = (Logit if is_logit else CompiledLikelihood)(snapshot, slab)
+        snapshot, design, normals = self.target.snapshot, self.design, self.normals
+        terms, values = Terms(slab.columns.terms, np.zeros(0, np.int64)), normals.values(example)
+        prior = normals.with_fields(values, example, terms.count)
+        self._given, weights = quadratic, quadratic.at(example)[design.n :]
+        try:
+            moves_terms = is_confounded(design, terms, weights, prior) or self._has_spike
+        except BeyondPrecision:
+            raise Lookalike("the intercepts and covariates are collinear") from None
+        share = None
+        if regression.is_from_factory:
+            share = factory_share(snapshot, slab, design, allowed, is_quadratic=True)
+        elif values.slope[0, design.p :].all():  # a field's element that is multiplied by 0 stays
+            found = self.target, slab, normals, design, terms, quadratic
+            share = quadratic_share(*found, allowed, moves_terms)
+        is_own = self._take(slab, share or Share([], WrittenScales(snapshot, slab, allowed)))
+        self._terms = WithSpikes(terms, design, prior.spike, weights) if self._has_spike else terms
+        self.response = NormalResponse(
+            design, self._terms, moves_terms or bool(is_own.any()), weights, self.prior, attention,
+            settings.cache_bytes,
+        )  # fmt: skip
+
+    def _take_surrogate(
+        self, slab: Slab, regression: Regression, allowed: Collection[Variable], example: Point,
+        attention: Attention, settings: Settings,
+    ) -> None:  # fmt: skip
+        snapshot, design = self.target.snapshot, self.design
+        if self._has_spike and design.p > _MOST_SPIKES:
+            raise Lookalike(f"over {_MOST_SPIKES} coefficients have a spike of positive width")
+        if regression.is_from_factory:
+            share = factory_share(snapshot, slab, design, allowed, is_quadratic=False)
+        else:
+            share = Share([], WrittenScales(snapshot, slab, allowed))
+        is_own = self._take(slab, share)
+        # Redrawing many would have the proposals rejected.
+        redrawn = np.flatnonzero(is_own | (np.count_nonzero(~is_own) <= FEW_TERMS))
+        terms, spike = Terms(slab.columns.terms, redrawn), self.normals.values(example).prior.spike
+        self._terms = WithSpikes(terms, design, spike, None) if self._has_spike else terms
+        left = set(snapshot.value_vars).difference(snapshot.discrete_vars, self.extra_vars)
+        is_alone = not left and not self.shared_vars
+        family = slab.named and slab.named.family
+        self._may_round = family == "negative_binomial" and not (
+            regression.is_from_factory or is_alone
+        )
+        likelihood = (CompiledLikelihood if family in (None, "normal") else Logit)(snapshot, slab)
         self._given = likelihood.given
         self.response = SurrogateResponse(
-            design, self._terms, likelihood, self.prior, attention, budget, self._has_all_reals
+            design, self._terms, likelihood, self.prior, attention, settings.cache_bytes, is_alone
         )
+
+    def _take(self, slab: Slab, share: Share) -> Array:
+        """Set the variables that it draws. It returns, by term, whether no other step does."""
+        layout, self._scales = self.normals.layout, share.scales
+        scales = [*([self._learnt.var] if self._learnt else []), *share.scales.own]
+        own = {*self._slabs, *share.terms, *scales}
+        self.extra_vars = [*layout.vars, *scales, *share.scales.shared]
+        self.shared_vars = [var for var in self.extra_vars if var not in own]
+        is_own = layout.pack({var.name: np.array(var in own) for var in layout.vars}, bool)
+        return is_own[slab.columns.elements[self.design.p :]]
 
     def _flaw(self, values: Values) -> str | None:
         if values.swapped.any() and not self.prior.is_independent:
@@ -178,15 +180,14 @@ class CollapsedSource(RegressionSource[ScanMemory]):
         rounds = ceil(self._scales.rounds * self._follow_doubt(pace, memory))
         part = replace(pace, duration=pace.duration / rounds)
         new = self._leap(point, memory, rng)
-        is_settled = not pace.tuning or memory.scores.count >= _SETTLED
         for _ in range(rounds):
             new |= self._draw_variance(point | new, rng)
-            new |= self._scales.draw_given_terms(point | new, is_settled, rng)
+            new |= self._scales.draw_before_flips(point | new, pace, memory, rng)
             result, state = self.response.draw(self.state(point | new, rng), part, memory, rng)
             new |= self._point_at(point | new, state, rng)
             swapped = self.normals.values(point | new).swapped
             likelihood = partial(self.response.log_likelihood, state)
-            new |= self._scales.draw_given_data(point | new, state, likelihood, rng)
+            new |= self._scales.draw_after_flips(point | new, state, likelihood, rng)
             flips += int(result.progress["flips"][0])
             probability = probability + result.probability / rounds
         if self._learnt is not None:
@@ -199,7 +200,7 @@ class CollapsedSource(RegressionSource[ScanMemory]):
         return Draw(new, new, 0.0, flips, stats)
 
     def _follow_doubt(self, pace: Pace, memory: ScanMemory) -> float:
-        """Shorten the draws if tuning finds every indicator sure. It returns their share."""
+        """The share of its full length that a draw needs. In tuning it shortens ``pace`` so."""
         if not pace.allows_shortcuts or memory.scores.count < self.tuning.least_draws:
             return 1.0
         doubt = np.sum(memory.scores.value * (1 - memory.scores.value))

@@ -28,6 +28,7 @@ class Given:
     """Some graphs of the other variables as one vector, which is computed only as they change."""
 
     def __init__(self, snapshot: Snapshot, graphs: Sequence[Variable], size: int):
+        self.graphs = graphs
         self._evaluate = snapshot.evaluator(graphs, Layout([], {}), size, hot=False)
         self._known: tuple[Array, Array] | None = None
 

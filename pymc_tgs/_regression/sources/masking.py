@@ -52,7 +52,8 @@ class MaskSource(Source[ScanMemory]):
             raise Unrecognised
         self._name, size = indicators.name, masked.point[indicators.name].size
         binary = Space({indicators: (np.zeros(size, int), np.ones(size, int))}, masked.point)
-        self.inner = inner = CollapsedSource(Target(masked, binary), settings, slab, allowed)
+        normals = [prior.value for prior in slab.normals if prior.value in allowed]
+        self.inner = inner = CollapsedSource(Target(masked, binary), settings, slab, normals)
         self.target = Target(snapshot, space, inner.normals.layout.vars)
         self._masks = snapshot.evaluator(masked.masks, space, size, hot=False)
         self._log_prior = snapshot.evaluator([sum(rest)], space, 1, hot=space.slots > _WINDOW)

@@ -8,6 +8,7 @@ import scipy.sparse as sp
 from pytensor.graph.basic import Variable
 
 from pymc_tgs._base.types import Array, Rng
+from pymc_tgs._graph.cliques import distinct_rows
 from pymc_tgs._graph.layout import Layout, Point
 from pymc_tgs._graph.target import Snapshot
 from pymc_tgs._regression.quadratic.posing import SlabPrior
@@ -41,6 +42,13 @@ class Normals:
         self._correlated = self._find_correlated(slab)
         places = self.layout.split(np.arange(self.layout.size))
         self._fields = [(field, field.layout.pack(places, int)) for field in slab.fields]
+        self._term_of = np.zeros(self.layout.size, np.int64)  # by element
+        self._term_of[columns.elements[self._p :]] = np.arange(columns.terms.shape[1])
+        # The pairs of terms that fields link, in order, and the pair of each entry of their Qs.
+        pairs = [self._term_of[own[field.places]] for field, own in self._fields]
+        if pairs:
+            distinct, self._pair_of = distinct_rows(np.hstack(pairs).T)
+            self._pairs = np.ascontiguousarray(distinct.T, np.int32)
         graphs = [columns.effects, *(prior.sd for prior in slab.normals)]
         graphs += [prior.covariance for prior in slab.normals if prior.covariance is not None]
         width = point[self._name].shape[-1] if self._correlated else 0
@@ -124,16 +132,17 @@ class Normals:
         prior, elements, slope = values.prior, self._elements[self._p :], values.slope[0, self._p :]
         if not self._fields:
             return prior
-        term_of, scale = np.zeros(self.layout.size, np.int32), np.zeros(self.layout.size)
-        term_of[elements] = np.arange(len(elements))
+        scale, entries, pull = np.zeros(self.layout.size), [], np.zeros(count)
         scale[elements] = np.divide(1, slope, np.zeros(len(slope)), where=slope != 0)
         fixed = self.layout.pack(point) - self.deviations(point) * (scale != 0)
-        linked, pull = sp.csr_array((count, count)), np.zeros(count)
         for field, own in self._fields:
-            (precision, at_zero), ends = field.at(point), np.arange(len(own) + 1, dtype=np.int32)
-            of_terms = sp.csr_array((scale[own], term_of[own], ends), (len(own), count))
-            linked += of_terms.T.tocsr() @ precision @ of_terms
-            pull += (at_zero - precision @ fixed[own]) @ of_terms
+            (precision, at_zero), by = field.at(point), scale[own]
+            entries.append(precision.data * by[precision.row] * by[precision.col])
+            np.add.at(pull, self._term_of[own], by * (at_zero - precision @ fixed[own]))
+        rows, columns = self._pairs
+        ends = np.searchsorted(rows, np.arange(count + 1))
+        summed = np.bincount(self._pair_of, np.concatenate(entries))
+        linked = sp.csr_array((summed, columns, ends.astype(np.int32)), (count, count))
         return prior._replace(linked=linked, pull=pull)
 
     def _by_effect(self, rows: Array, gamma: Array) -> Array:
@@ -167,19 +176,27 @@ class Normals:
             logp[own] += at * (pull - precision @ at / 2)
         return float(logp.sum())
 
-    def point_at(self, point: Point, gamma: Array, effects: Array, rng: Rng) -> Point:
-        """The variables that have these effects. An element that has none follows its prior."""
+    def log_volume(self, values: Values, gamma: Array) -> float:
+        """Of the terms' elements for a unit of the terms, and of the elements with no effect."""
+        sd, slope = self._sd(values, gamma), self._by_effect(values.slope, gamma)
+        has_effect = np.bincount(self._elements, slope != 0, len(sd)) > 0
+        return np.log(sd[~has_effect & (sd < np.inf)]).sum() - np.log(abs(slope[self._p :])).sum()
+
+    def point_at(self, point: Point, gamma: Array, effects: Array, rng: Rng | None) -> Point:
+        """The variables that have these effects.
+
+        An element that has none follows its prior, or without ``rng`` is at its mean.
+        """
         values, new = self.values(point), self._space.decode(gamma)
         sd, slope = self._sd(values, gamma), self._by_effect(values.slope, gamma)
-        deviations = np.where(
-            sd < np.inf, sd * rng.standard_normal(len(sd)), self.layout.pack(point)
-        )
+        standard = rng.standard_normal(len(sd)) if rng else 0.0
+        deviations = np.where(sd < np.inf, sd * standard, self.layout.pack(point))
         for _, own in self._fields:
             deviations[own] = self.deviations(point)[own]
         (known,) = np.nonzero(slope)
         elements = self._elements[known]
         deviations[elements] = (effects - self._by_effect(values.base, gamma))[known] / slope[known]
-        if self._correlated:
+        if self._correlated and rng:
             is_known = (np.bincount(elements, minlength=len(sd)) > 0)[self._correlated]
             _fill_in(deviations[self._correlated], is_known, values.covariance, rng)
         new |= (apart := self.layout.unpack(deviations))

@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Callable, Collection, Sequence
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
@@ -12,6 +13,7 @@ from pymc_tgs._base.types import Array, Rng
 from pymc_tgs._compat.pytensor import substituted
 from pymc_tgs._graph.layout import Layout, Point
 from pymc_tgs._graph.target import Snapshot
+from pymc_tgs._jump.pace import Pace
 from pymc_tgs._regression.design.design import Design
 from pymc_tgs._regression.models.statements import cluster_names
 from pymc_tgs._regression.quadratic.posing import SlabState
@@ -20,6 +22,7 @@ from pymc_tgs._regression.recognise.slab import Slab
 from .learnt_variance import log_prior_of, normal_likelihood
 
 _WIDTH, _MOST_STEPS = 2.0, 40  # of the slice sampler, on the unconstrained scale
+_SETTLED = 32  # tuning draws
 _CLUSTER_ROUNDS = 120  # the rounds in a draw, times the number of clusters
 
 
@@ -30,10 +33,10 @@ class Scales:
     shared: Sequence[Variable] = ()  # with NUTS
     rounds = 1  # in a draw, of these and the indicators
 
-    def draw_given_terms(self, point: Point, is_settled: bool, rng: Rng) -> Point:
+    def draw_before_flips(self, point: Point, pace: Pace, memory: Any, rng: Rng) -> Point:
         return {}
 
-    def draw_given_data(
+    def draw_after_flips(
         self, point: Point, state: SlabState, log_likelihood: Callable, rng: Rng
     ) -> Point:
         return {}
@@ -48,7 +51,7 @@ class FactoryScales(Scales):
 
     def __init__(
         self, snapshot: Snapshot, slab: Slab, design: Design, allowed: Collection[Variable],
-        is_normal: bool,
+        is_quadratic: bool,
     ):  # fmt: skip
         linked = {var for field in slab.fields for var in field.layout.vars}
         free = {snapshot.rvs[var].name: var for var in allowed}
@@ -56,7 +59,7 @@ class FactoryScales(Scales):
         named = ((cluster_names(clusters), clusters.codes) for clusters in design.clusters)
         found = [(k, codes) for k, codes in named if k.sd in free and k.standard in plain]
         self._design, self._clusters = design, [(k.standard, codes) for k, codes in found]
-        names = [k.sd for k, _ in found] + ["sigma"] * (is_normal and "sigma" in free)
+        names = [k.sd for k, _ in found] + ["sigma"] * (is_quadratic and "sigma" in free)
         self.own = [free[name] for name in names]
         # With few clusters, their sd and the indicators hold each other back.
         sizes = (snapshot.point[standard].size for standard, _ in self._clusters)
@@ -72,25 +75,25 @@ class FactoryScales(Scales):
     ) -> tuple[Point, float]:
         """The kth of them. The likelihood is of the new sd over the old, which is returned too."""
         values, context = self._evaluate.state.pack(point), self._evaluate.context.pack(point)
-        old, sds = values[k], []
+        old, sds = values[k], {}
 
         def logp(value: float) -> float:
             values[k] = value
             log_prior, sd = self._evaluate(values[None], context)[0, [0, k + 1]]
-            sds.append(sd)
-            return log_prior + log_likelihood(sd / sds[0]) if 0 < sd < np.inf else -np.inf
+            sds[value] = sd
+            return log_prior + log_likelihood(sd / sds[old]) if 0 < sd < np.inf else -np.inf
 
-        new = np.asarray(_slice_step(logp, old, rng), self.own[k].dtype)
-        return {self.own[k].name: new}, sds[-1] / sds[0]
+        new, var = _slice_step(logp, old, rng), self.own[k]
+        return {var.name: np.asarray(new, var.dtype)}, sds[new] / sds[old]
 
-    def draw_given_terms(self, point: Point, is_settled: bool, rng: Rng) -> Point:
+    def draw_before_flips(self, point: Point, pace: Pace, memory: Any, rng: Rng) -> Point:
         new = Point()
         for k, (name, _) in enumerate(self._clusters):
             sd, ratio = self._draw(point | new, k, _of_ratio(point[name]), rng)
             new |= sd | {name: (point[name] / ratio).astype(point[name].dtype)}
         return new
 
-    def draw_given_data(
+    def draw_after_flips(
         self, point: Point, state: SlabState, log_likelihood: Callable, rng: Rng
     ) -> Point:
         if not self.own:
@@ -105,7 +108,7 @@ class FactoryScales(Scales):
             sd, ratio = self._draw(point | new, k, partial(stretched, intercepts), rng)
             new |= sd
             part += (ratio - 1) * intercepts
-        for k in range(len(self._clusters), len(self.own)):  # that of the noise
+        if (k := len(self._clusters)) < len(self.own):  # the last is that of the noise
             slope, weights = state.given.reshape(2, -1)
             standard = (slope / weights - part) * np.sqrt(weights)
             new |= self._draw(point | new, k, _of_ratio(standard), rng)[0]
@@ -126,9 +129,9 @@ class WrittenScales(Scales):
         self.shared = list(found)
         self._moves = [_Rescaling(snapshot, var, slopes) for var, slopes in found.items()]
 
-    def draw_given_terms(self, point: Point, is_settled: bool, rng: Rng) -> Point:
+    def draw_before_flips(self, point: Point, pace: Pace, memory: Any, rng: Rng) -> Point:
         """A term that has not settled may be near 0, and would drag its scale there."""
-        new = Point()
+        new, is_settled = Point(), not pace.tuning or memory.scores.count >= _SETTLED
         for move in self._moves if is_settled else []:
             new |= move.draw(point | new, rng)
         return new
@@ -153,8 +156,8 @@ def _multipliers(
     first = len(columns.owner)
     for term in long:
         place, elements = layout.slices[term.name], columns.elements[first:]
-        own = first + np.flatnonzero((elements >= place.start) & (elements < place.stop))
-        for j in own[:1]:
+        if (is_its := (elements >= place.start) & (elements < place.stop)).any():
+            j = first + is_its.argmax()  # its first term stands for all
             for k in uses[[min(j, uses.shape[0] - 1)]].indices:
                 found[scalars[k]][term] = effects[j]
     return found
@@ -198,7 +201,7 @@ class _Rescaling:
 def _slice_step(
     logp: Callable[[float], float], old: float, rng: Rng, width: float = _WIDTH
 ) -> float:
-    """Slice sampling (Neal 2003). It calls ``logp`` first at ``old``, and last at the result."""
+    """Slice sampling (Neal 2003). It tries ``old`` first, and returns a value that it has tried."""
     level, low = logp(old) - rng.standard_exponential(), old - width * rng.random()
     high, downwards = low + width, int(_MOST_STEPS * rng.random())
     for _ in range(downwards):

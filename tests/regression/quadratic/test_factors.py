@@ -34,6 +34,7 @@ def test_a_factor_solves_and_draws(shape):
     covariance = np.linalg.inv(precision.toarray())
     np.testing.assert_allclose(factor.solve(unit), covariance, atol=1e-10)
     np.testing.assert_allclose(factor.solve(unit[3]), covariance[3], atol=1e-10)
+    assert factor.log_det == pytest.approx(-np.linalg.slogdet(covariance)[1])
     root = np.array([factor.spread(row) for row in unit])
     np.testing.assert_allclose(root.T @ root, covariance, atol=1e-10)
 

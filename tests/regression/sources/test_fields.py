@@ -7,10 +7,11 @@ import pymc as pm
 import pytensor.tensor as pt
 import pytest
 from scipy import stats
-from scipy.special import logsumexp, softmax
+from scipy.special import expit, logsumexp, softmax
 
 import pymc_tgs as tgs
 from pymc_tgs._regression.recognise import fields
+from pymc_tgs._regression.sources import shares
 from tests.exact import all_models, assert_mean, importance_sample, is_close, run, values
 from tests.paths import Path, path_of
 
@@ -82,7 +83,7 @@ def beside(field, observe):
         u = FIELDS[field][0](pm.Flat("s", initval=1))
         effects = pm.Bernoulli("gamma", 0.5, shape=3) * pm.Normal("beta", shape=3)
         observe(pm.Normal("a") + X @ effects + u)
-    return model, tgs.TemperedGibbs(model=model, rng=1)
+    return model, tgs.TemperedGibbs([model["gamma"], model["beta"]], model=model, rng=1)
 
 
 def check(field, model, step, log_evidence):
@@ -126,6 +127,58 @@ def test_under_a_surrogate(field):
     model, step = beside(field, lambda eta: pm.Binomial("y", 6, logit_p=eta, observed=successes))
     assert Path.SURROGATE in path_of(step)
     check(field, model, step, log_evidence)
+
+
+def clusters(s):
+    """Centred, and the last two have no rows."""
+    return pm.Normal("u", pm.Normal("level", s), s, shape=5)[ROW]
+
+
+PRIORS = FIELDS | {"clusters": (clusters, lambda s: (s, 1 + s**2 * (ROW[:, None] == ROW)))}
+
+
+@pytest.mark.slow_after(1)
+@pytest.mark.parametrize("field", ["walk", "clusters", "AR", "CAR", "zero sum", "learnt drift"])
+def test_the_scales_move_with_the_terms_integrated_out(field):
+    """No NUTS runs here. The slab's sd follows the noise's, also where a predictor is out."""
+    with pm.Model() as model:
+        u, sigma = PRIORS[field][0](pm.Uniform("s", 0.1, 1.5)), pm.Uniform("sigma", 0.1, 1.5)
+        effects = pm.Bernoulli("gamma", 0.5, shape=3) * pm.Normal("beta", 0, 2 * sigma, shape=3)
+        pm.Normal("y", pm.Normal("a") + X @ effects + u, sigma * (1 + COLUMN / 2), observed=y)
+    grid, states, logps = np.arange(0.135, 1.5, 0.07), [], []
+    for s, sigma, gamma in product(grid, grid, all_models(3)):
+        mean, covariance = PRIORS[field][1](s)
+        scaled = np.diag((1 + COLUMN / 2) ** 2) + 4 * (X * gamma) @ X.T
+        covariance = 1 + covariance + sigma**2 * scaled
+        logps.append(-(y - mean) @ inv(covariance) @ (y - mean) - np.linalg.slogdet(covariance)[1])
+        states.append([s, sigma, *gamma])
+    step, point, found = tgs.TemperedGibbs(model=model, rng=1), model.initial_point(), []
+    assert set(step.vars) == set(model.value_vars)
+    for draw in range(1050):
+        step.tune = draw < 50
+        point, _ = step.step(point)
+        scales = 0.1 + 1.4 * expit([point["s_interval__"], point["sigma_interval__"]])
+        found.append([*scales, *point["gamma"]])
+    batches = np.reshape(found[50:], (25, -1, 5)).mean(axis=1)
+    error = batches.std(axis=0, ddof=1) / 5
+    assert error.max() < 0.03
+    assert is_close(batches.mean(axis=0), error, softmax(np.divide(logps, 2)) @ states)
+
+
+def test_an_intercept_that_is_confounded_is_not_left_to_nuts():
+    """Its sd given the coefficients follows the noise's, and NUTS would diverge."""
+    with pm.Model() as model:
+        effects = pm.Bernoulli("gamma", 0.5, shape=3) * pm.Normal("beta", shape=3)
+        pm.Normal("y", pm.Normal("a") + (X + 2) @ effects, pm.HalfNormal("sigma"), observed=y)
+        step = tgs.TemperedGibbs()
+    assert [var.name for var in model.value_vars if var not in step.vars] == ["sigma_log__"]
+
+
+@pytest.mark.parametrize("field", ["walk", "AR", "CAR", "Potential"])
+def test_the_limit_on_links_spares_a_field_with_few_neighbours(field, monkeypatch):
+    monkeypatch.setattr(fields, "MOST_LINKED", N - 1)
+    _, step = beside(field, lambda mean: pm.Normal("y", mean, 0.3, observed=y))
+    assert "u" in [var.name for var in step._sources[0].vars]
 
 
 def test_a_field_that_stays_behind_is_named(log, monkeypatch):
@@ -221,8 +274,9 @@ def test_a_change_point_is_no_mask(log):
         assert Path.MASKS not in path_of(tgs.TemperedGibbs()) and "integrate" not in log.text
 
 
-def test_a_fields_scale_moves_while_their_product_stays():
-    """With no NUTS, this move is all that the scale has."""
+def test_a_fields_scale_moves_while_their_product_stays(monkeypatch):
+    """As under a surrogate. With no NUTS, this move is all that the scale has."""
+    monkeypatch.setattr(shares, "_MOST_INTEGRATED", 0)
     rng, n, scales = np.random.default_rng(1), 20, np.arange(0.005, 2, 0.01)
     x, walk = rng.normal(size=(n, 2)), np.tri(n) @ np.tri(n).T
     series = 0.5 * rng.normal(size=n).cumsum() + 0.2 * rng.normal(size=n)
@@ -236,7 +290,6 @@ def test_a_fields_scale_moves_while_their_product_stays():
         for c in noises
     ]
     step, point, found = tgs.TemperedGibbs(model=model, rng=1), model.initial_point(), []
-    assert "u" in [var.name for var in step.vars]
     for _ in range(550):
         point, _ = step.step(point)
         found.append(np.exp(point["tau_log__"]))
