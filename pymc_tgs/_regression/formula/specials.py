@@ -68,6 +68,11 @@ def split_specials(formula: str, is_defined: Callable, spell: Callable) -> Speci
             _refuse_power(text, spell)
             intercepts: list[str] = []
             kept.append(sign + (written if sign == "-" else _lift_intercepts(written, intercepts)))
+            if text not in ("0", "1") and _has_intercept(kept[-1]):
+                raise ValueError(
+                    f"{spell(text)} in the formula has a 0 or 1 among its terms. Leave that out, "
+                    "and begin the right side with '0 +' if you want no intercept."
+                )
             kept += intercepts
     found.rest = f"{response} ~ {''.join(kept).strip().removeprefix('+') or 1}"
     return found
@@ -82,9 +87,19 @@ def _lift_intercepts(text: str, lifted: list[str]) -> str:
         others = "".join(sign + s for sign, s in summands if s not in ("0", "1"))
         if name == "" and others:
             lifted += [sign + s for sign, s in summands if s in ("0", "1")]
-            part = f"({_lift_intercepts(others.removeprefix('+'), lifted)})"
+            part = f"({others.removeprefix('+')})"
         out += operator + part
     return out
+
+
+def _has_intercept(text: str) -> bool:
+    """Deeper in, or crossed, R and formulaic read it differently."""
+    bases = (next(_split(part, "^"))[1] for _, part in _split(text.replace("**", "^"), "+-:*/"))
+    calls = (_call(base.strip()) for base in bases)
+    return any(
+        _has_intercept(inside) if name == "" else name is None and inside in ("0", "1")
+        for name, inside in calls
+    )
 
 
 def _refuse_power(text: str, spell: Callable) -> None:

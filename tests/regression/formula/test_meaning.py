@@ -129,6 +129,14 @@ def test_sums_are_crossed_as_in_r(right, has_intercept):
 
 
 @pytest.mark.parametrize(
+    "right", ["x + (w - (d - 1))", "(1 - 1) + x", "x:1 + w", "x * 0", "x - (w + 1)"]
+)
+def test_an_intercept_that_r_would_read_otherwise_is_refused(right):
+    with pytest.raises(ValueError, match="has a 0 or 1 among its terms"):
+        read(f"y ~ {right}")
+
+
+@pytest.mark.parametrize(
     "contrasts", ["contr.treatment('b')", "contrasts=Treatment(reference='b')"]
 )
 def test_a_chosen_reference_level(contrasts):
