@@ -56,6 +56,7 @@ _SHAPE_FROM_SHAPES = (
     *(*IDENTITIES, *SHAPES, *SCATTERS, basic.MakeVector, basic.Join, basic.ExtractDiag),
     *(Elemwise, DimShuffle, Dot, CheckAndRaise, *_ALONG_AXES),
 )
+_SPARSE_DOTS = "Dot", "StructuredDot"
 _DISTRIBUTIONS = {
     PartialObservedRV: "PartlyObserved",
     IndicatorsRV: "Bernoulli",  # by its values. No proof asks for a Bernoulli's density
@@ -104,6 +105,13 @@ def is_matrix_product(node: Apply) -> bool:
     return isinstance(core_op(node), Dot) and all(var.ndim == 2 for var in node.inputs)
 
 
+def is_sparse_product(node: Apply) -> bool:
+    """Of a sparse matrix and a dense one. The ops' module is slow to import, and has moved."""
+    kind = type(op_of(node))
+    is_dot = kind.__module__.startswith("pytensor.sparse.") and kind.__name__ in _SPARSE_DOTS
+    return is_dot and sum(type(var.type) is pt.TensorType for var in node.inputs) == 1
+
+
 def core_axes(node: Apply, values: list) -> list[list[int]] | None:
     """By input: the axes along which the op mixes its elements. The outputs keep the others."""
     op, ndims = op_of(node), list(map(np.ndim, values))
@@ -150,7 +158,7 @@ def shape_follows(node: Apply, constant: list[bool]) -> bool:
     op = core_op(node)
     if isinstance(op, SortOp | ArgSortOp):
         return all(constant[1:])  # or else its axis varies
-    if isinstance(op, _SHAPE_FROM_SHAPES):
+    if isinstance(op, _SHAPE_FROM_SHAPES) or is_sparse_product(node):
         return True
     whole = op_of(node)
     if isinstance(whole, Blockwise) and {*chain(*whole.outputs_sig)} <= {*chain(*whole.inputs_sig)}:

@@ -41,7 +41,7 @@ def _through(node: Apply, given: list[float]) -> float:
     if isinstance(op, OpFromGraph):
         inner = dict(zip(op.inner_inputs, given, strict=True))
         return _degree_of(list(op.inner_outputs), inner, set())
-    if isinstance(op, ps.Mul | Dot):
+    if isinstance(op, ps.Mul | Dot) or ops.is_sparse_product(node):
         return sum(given)
     if isinstance(op, ps.Sqr):
         return 2 * given[0]

@@ -15,7 +15,16 @@ from pytensor.tensor.shape import Reshape
 from pymc_tgs._base.errors import foreign_ops
 from pymc_tgs._base.types import Array
 from pymc_tgs._compat.pytensor import integer_indices, numpy_index, takes_axis_as_input
-from .ops import GATHERS, IDENTITIES, SCATTERS, SELECTIONS, core_axes, is_matrix_product, op_of
+from .ops import (
+    GATHERS,
+    IDENTITIES,
+    SCATTERS,
+    SELECTIONS,
+    core_axes,
+    is_matrix_product,
+    is_sparse_product,
+    op_of,
+)
 
 MOST_LINKS = 8_000_000
 """A tensor with more (element, coordinate) pairs than this is treated as dense."""
@@ -57,7 +66,10 @@ def propagate(
         if isinstance(op, CheckAndRaise):
             conditions = [lump([f.uses]) for f in inputs[1:] if f.uses is not None]
             return _union([inputs[0].uses, *conditions])
-        if is_matrix_product(node):
+        is_plain = (
+            np.ndim(f.value) == 2 and (f.constant or not sp.issparse(f.value)) for f in inputs
+        )
+        if is_matrix_product(node) or (is_sparse_product(node) and all(is_plain)):
             return _product(*inputs)
         if (cores := core_axes(node, [fact.value for fact in inputs])) is not None:
             return _batched(inputs, cores, out_shape)
@@ -145,7 +157,7 @@ def _product(left: Fact, right: Fact) -> Uses:
             parts.append(_broadcast(*_reduce(fact, axis), out.shape))
             continue
         # Zeros in a constant matrix cut links: this is what makes s @ W @ s sparse.
-        if np.count_nonzero(other.value) * out.shape[1 - axis] > MOST_LINKS:
+        if (other.value != 0).sum() * out.shape[1 - axis] > MOST_LINKS:
             raise _TooDense
         a, b = np.nonzero(other.value)
         sources, sinks = (_ids(fact)[:, a], out[:, b]) if axis else (_ids(fact)[b], out[a])

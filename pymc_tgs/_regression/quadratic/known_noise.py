@@ -42,7 +42,10 @@ def is_same_shape(weights: Array, shape: Array) -> bool:
 
 @dataclass
 class NormalMemory(ScanMemory):
-    log_steps: Array | float = 0.0  # of the Metropolis steps in the hyperparameters
+    """With what tuning has learnt for the Metropolis steps in the hyperparameters."""
+
+    log_steps: Array | float = 0.0
+    curvature: Array | None = None
 
 
 class NormalResponse:
@@ -67,8 +70,11 @@ class NormalResponse:
         self.default_flips = self.scan.default_flips(1_000_000)
 
     def log_likelihood(self, state: SlabState, linear_part: Array) -> float:
+        """By the residuals, which keep their digits when the response is far from 0."""
         slope, weights = state.given.reshape(2, -1)
-        return float(linear_part @ (slope - weights * linear_part / 2))
+        residuals, is_flat = slope - weights * linear_part, weights == 0
+        per_row = np.where(is_flat, linear_part, -residuals / (2 * weights + is_flat))
+        return float(residuals @ per_row)
 
     def draw(
         self, state: SlabState, pace: Pace, memory: ScanMemory, rng: Rng

@@ -117,7 +117,7 @@ class CollapsedSource(RegressionSource[ScanMemory]):
         share = None
         if regression.is_from_factory:
             share = factory_share(snapshot, slab, design, allowed, is_quadratic=True)
-        elif values.slope[0, design.p :].all():  # a field's element that is multiplied by 0 stays
+        elif values.slope[0, design.p :].all():  # a Flat variable that is multiplied by 0 stays
             found = self.target, slab, normals, design, terms, quadratic
             share = quadratic_share(*found, allowed, moves_terms)
         is_own = self._take(slab, share or Share([], WrittenScales(snapshot, slab, allowed)))

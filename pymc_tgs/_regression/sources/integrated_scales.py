@@ -4,10 +4,12 @@ A long field pins its own scale and the noise, which then creep if they move onl
 quadratic likelihood its integral is known (Knorr-Held and Rue 2002).
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from itertools import combinations_with_replacement
 
 import numpy as np
 from pytensor.graph.basic import Variable
+from scipy.linalg.lapack import dtrtri
 
 from pymc_tgs._base.errors import BeyondPrecision
 from pymc_tgs._base.types import Array, Rng
@@ -15,6 +17,7 @@ from pymc_tgs._graph.layout import Layout, Point, Space
 from pymc_tgs._graph.target import Target
 from pymc_tgs._jump.pace import Pace
 from pymc_tgs._regression.design.design import Design
+from pymc_tgs._regression.quadratic.factors import cholesky
 from pymc_tgs._regression.quadratic.known_noise import NormalMemory, is_same_shape
 from pymc_tgs._regression.quadratic.unswitched import Terms, precision_factor
 from .learnt_variance import log_prior_of
@@ -22,11 +25,17 @@ from .log_likelihood import Given
 from .normal_variables import Normals
 from .scales import Scales
 
-_SWEEPS, _WANTED = 2, 0.44  # in a draw, and the share of accepted steps that tuning aims at
+_WANTED = 0.44  # the share of accepted steps that tuning aims at
+_EVERY, _RENEWED = 10, 0.3  # tuning draws between readings of the curvature, and the newest's share
+_PROBE = 0.02  # of a step
 
 
 class IntegratedScales(Scales):
-    """Metropolis steps in one element at a time. The flips that follow draw the terms afresh."""
+    """Metropolis steps along each element, and then along each axis of the posterior's curvature.
+
+    The latter follow ridges, such as that of an autoregression's coefficients. The flips that come
+    next draw the terms afresh.
+    """
 
     def __init__(
         self, vars: Sequence[Variable], target: Target[Space], normals: Normals, design: Design,
@@ -42,16 +51,25 @@ class IntegratedScales(Scales):
         self._among = terms.among(self._shape)
 
     def draw_before_flips(self, point: Point, pace: Pace, memory: NormalMemory, rng: Rng) -> Point:
-        values, here = self._layout.pack(point), self._log_mass(point)
-        log_steps = memory.log_steps + np.zeros(len(values))
-        for k in np.tile(np.arange(len(values)), _SWEEPS if here > -np.inf else 0):
-            new = values.copy()
-            new[k] += np.exp(log_steps[k]) * rng.standard_normal()
-            there = self._log_mass(point | self._layout.unpack(new))
+        def log_mass(values: Array) -> float:
+            return self._log_mass(point | self._layout.unpack(values))
+
+        values, count = self._layout.pack(point), memory.scores.count
+        size, here = len(values), log_mass(values)
+        log_steps = memory.log_steps + np.zeros(2 * size)
+        if pace.tuning and count % _EVERY == _EVERY - 1:
+            new = _curvature(log_mass, values, np.exp(log_steps[:size]))
+            if new is not None:
+                old = new if memory.curvature is None else memory.curvature
+                log_steps[size:] *= memory.curvature is not None  # the axes have their own lengths
+                memory.curvature = old + _RENEWED * (new - old)
+        axes = np.eye(size) if memory.curvature is None else _axes(memory.curvature)
+        for k, axis in enumerate([*np.eye(size), *axes] if here > -np.inf else []):
+            there = log_mass(moved := values + np.exp(log_steps[k]) * rng.standard_normal() * axis)
             chance = np.exp(min(there - here, 0.0))
             if rng.random() < chance:
-                values, here = new, there
-            log_steps[k] += pace.tuning * (chance - _WANTED) / (1 + memory.scores.count / 10)
+                values, here = moved, there
+            log_steps[k] += pace.tuning * 2 * (chance - _WANTED) / (1 + count / 10)
         memory.log_steps = log_steps
         return self._layout.unpack(values)
 
@@ -82,3 +100,22 @@ class IntegratedScales(Scales):
             self._shape = weights / weights.max()
             self._among = self._terms.among(self._shape)
         return weights.max() * self._among
+
+
+def _curvature(log_mass: Callable[[Array], float], at: Array, steps: Array) -> Array | None:
+    """Minus the Hessian by differences, made positive. None at an edge of the support."""
+    probes, twice = np.diag(_PROBE * steps), 2 * log_mass(at)
+    bends = np.zeros_like(probes)
+    for j, k in combinations_with_replacement(range(len(at)), 2):
+        probe = (probes[j] + probes[k]) / 2
+        bends[j, k] = bends[k, j] = twice - log_mass(at + probe) - log_mass(at - probe)
+    if not (np.isfinite(bends).all() and bends.any()):
+        return None
+    sizes, turns = np.linalg.eigh(2 * bends - np.add.outer(bends.diagonal(), bends.diagonal()) / 2)
+    turns = turns / probes.diagonal()[:, None]
+    return (turns * np.maximum(abs(sizes), 1e-10 * abs(sizes).max())) @ turns.T
+
+
+def _axes(curvature: Array) -> Array:
+    """Rows along which a normal of this precision is independent, each a good step long."""
+    return 2.4 * dtrtri(cholesky(curvature), lower=True)[0]

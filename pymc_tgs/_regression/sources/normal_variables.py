@@ -42,6 +42,10 @@ class Normals:
         self._correlated = self._find_correlated(slab)
         places = self.layout.split(np.arange(self.layout.size))
         self._fields = [(field, field.layout.pack(places, int)) for field in slab.fields]
+        in_fields = np.zeros(self.layout.size, bool)
+        for _, own in self._fields:
+            in_fields[own] = True
+        self._is_linked = in_fields[self._elements]  # by effect
         self._term_of = np.zeros(self.layout.size, np.int64)  # by element
         self._term_of[columns.elements[self._p :]] = np.arange(columns.terms.shape[1])
         # The pairs of terms that fields link, in order, and the pair of each entry of their Qs.
@@ -122,19 +126,34 @@ class Normals:
             flaw = f"{self._name} has both a mean and a spike, and depends on other variables"
         if not (sd > 0).all():
             flaw = f"the scale of {self._name} is not positive"
-        precision = 1 / np.maximum(variance[0, p:], _TINY)
+        self._lift(slope, sd, narrower[owner])
+        is_flat = self._is_linked[p:] & (sd[0, self._elements[p:]] == np.inf)
+        precision = np.where(is_flat, 0.0, 1 / np.maximum(variance[0, p:], _TINY))
         prior = SlabPrior(mean, extra, correlation, spike, precision)
         tilt = -np.bincount(owner, shifts) / 2
         return Values(base, slope, sd, covariance, narrower.astype(np.int64), prior, tilt, flaw)
 
+    def _lift(self, slope: Array, sd: Array, is_swapped: Array) -> None:
+        """Raise the slopes of effects whose variance is under ``_TINY`` to what gives them that.
+
+        No likelihood can tell, and the element then follows its prior, even if multiplied by 0.
+        """
+        sd, is_term = sd[:, self._elements], np.ones(len(self._elements) - self._p, bool)
+        with np.errstate(divide="ignore"):
+            least = np.sqrt(_TINY) / np.where(self._is_linked & (sd == np.inf), 1.0, sd)
+        is_wider = np.array([np.append(is_swapped, is_term), np.append(~is_swapped, is_term)])
+        np.copyto(slope, np.copysign(least, slope), where=is_wider & (abs(slope) < least))
+
     def with_fields(self, values: Values, point: Point, count: int) -> SlabPrior:
-        """The prior of ``count`` terms. An element that is multiplied by 0 stays as it is."""
+        """The prior of ``count`` terms."""
         prior, elements, slope = values.prior, self._elements[self._p :], values.slope[0, self._p :]
         if not self._fields:
             return prior
         scale, entries, pull = np.zeros(self.layout.size), [], np.zeros(count)
-        scale[elements] = np.divide(1, slope, np.zeros(len(slope)), where=slope != 0)
-        fixed = self.layout.pack(point) - self.deviations(point) * (scale != 0)
+        scale[elements] = np.divide(
+            1, slope, np.zeros(len(slope)), where=self._is_linked[self._p :]
+        )
+        fixed = self.layout.pack(point) - self.deviations(point)
         for field, own in self._fields:
             (precision, at_zero), by = field.at(point), scale[own]
             entries.append(precision.data * by[precision.row] * by[precision.col])
@@ -191,8 +210,6 @@ class Normals:
         sd, slope = self._sd(values, gamma), self._by_effect(values.slope, gamma)
         standard = rng.standard_normal(len(sd)) if rng else 0.0
         deviations = np.where(sd < np.inf, sd * standard, self.layout.pack(point))
-        for _, own in self._fields:
-            deviations[own] = self.deviations(point)[own]
         (known,) = np.nonzero(slope)
         elements = self._elements[known]
         deviations[elements] = (effects - self._by_effect(values.base, gamma))[known] / slope[known]

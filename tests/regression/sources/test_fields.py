@@ -6,7 +6,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
-from scipy import stats
+from scipy import sparse, stats
 from scipy.special import expit, logsumexp, softmax
 
 import pymc_tgs as tgs
@@ -52,6 +52,10 @@ FIELDS = {
     "CAR": (
         lambda s: pm.CAR("u", np.ones(N), W, s / 1.6, s),
         lambda s: (1, inv(s * (DEGREE - s / 1.6 * W))),
+    ),
+    "sparse CAR": (
+        lambda s: pm.CAR("u", np.ones(N), sparse.csr_matrix(W), s / 1.6, s),
+        lambda s: FIELDS["CAR"][1](s),
     ),
     "zero sum": (
         lambda s: pm.ZeroSumNormal("u", s, shape=N),
@@ -134,11 +138,40 @@ def clusters(s):
     return pm.Normal("u", pm.Normal("level", s), s, shape=5)[ROW]
 
 
-PRIORS = FIELDS | {"clusters": (clusters, lambda s: (s, 1 + s**2 * (ROW[:, None] == ROW)))}
+def fading(s, xp):
+    """As a smooth Gaussian process's spectrum does, down to less than the least float."""
+    return xp.exp(-((s * STEPS) ** 4))
+
+
+PRIORS = FIELDS | {
+    "clusters": (clusters, lambda s: (s, 1 + s**2 * (ROW[:, None] == ROW))),
+    "fading": (
+        lambda s: NEAR @ (fading(s, pt) * pm.Normal("u", shape=N)),
+        lambda s: (0, (NEAR * fading(s, np) ** 2) @ NEAR),
+    ),
+    "often zero": (
+        lambda s: pt.maximum(s - 0.66, 0) * pm.GaussianRandomWalk("u", **START),
+        lambda s: (0, max(s - 0.66, 0) ** 2 * WALK),
+    ),
+}
+
+
+def batch_means(model, read, tune=50):
+    """25 of them, from the step alone."""
+    step, point, found = tgs.TemperedGibbs(model=model, rng=1), model.initial_point(), []
+    assert set(step.vars) == set(model.value_vars)
+    for draw in range(tune + 1000):
+        step.tune = draw < tune
+        point, _ = step.step(point)
+        found.append(read(point))
+    batches = np.reshape(found[tune:], (25, 40, -1)).mean(axis=1)
+    return batches.mean(axis=0), batches.std(axis=0, ddof=1) / 5
 
 
 @pytest.mark.slow_after(1)
-@pytest.mark.parametrize("field", ["walk", "clusters", "AR", "CAR", "zero sum", "learnt drift"])
+@pytest.mark.parametrize(
+    "field", ["walk", "clusters", "AR", "CAR", "zero sum", "learnt drift", "fading", "often zero"]
+)
 def test_the_scales_move_with_the_terms_integrated_out(field):
     """No NUTS runs here. The slab's sd follows the noise's, also where a predictor is out."""
     with pm.Model() as model:
@@ -152,17 +185,52 @@ def test_the_scales_move_with_the_terms_integrated_out(field):
         covariance = 1 + covariance + sigma**2 * scaled
         logps.append(-(y - mean) @ inv(covariance) @ (y - mean) - np.linalg.slogdet(covariance)[1])
         states.append([s, sigma, *gamma])
-    step, point, found = tgs.TemperedGibbs(model=model, rng=1), model.initial_point(), []
-    assert set(step.vars) == set(model.value_vars)
-    for draw in range(1050):
-        step.tune = draw < 50
-        point, _ = step.step(point)
+
+    def read(point):
         scales = 0.1 + 1.4 * expit([point["s_interval__"], point["sigma_interval__"]])
-        found.append([*scales, *point["gamma"]])
-    batches = np.reshape(found[50:], (25, -1, 5)).mean(axis=1)
-    error = batches.std(axis=0, ddof=1) / 5
-    assert error.max() < 0.03
-    assert is_close(batches.mean(axis=0), error, softmax(np.divide(logps, 2)) @ states)
+        return [*scales, *point["gamma"]]
+
+    mean, error = batch_means(model, read)
+    assert error.max() < 0.03 and is_close(mean, error, softmax(np.divide(logps, 2)) @ states)
+
+
+def test_hyperparameters_on_a_ridge():
+    """An intercept and the slope of a calendar year, whose priors are flat but not ``Flat``."""
+    Z = np.c_[np.ones(N), 2000.0 + COLUMN]
+    with pm.Model() as model:
+        line = Z @ pm.Laplace("line", 0, 1e9, shape=2)
+        effects = pm.Bernoulli("gamma", 0.5, shape=3) * pm.Normal("beta", 0, 0.1, shape=3)
+        pm.Normal("y", line + X @ effects + pm.Normal("u", shape=3)[ROW], 0.3, observed=y)
+    logps, moments = [], []
+    for gamma in all_models(3):
+        P = inv(0.09 * np.eye(N) + (ROW[:, None] == ROW) + 0.01 * (X * gamma) @ X.T)
+        V = inv(Z.T @ P @ Z)
+        b = V @ Z.T @ P @ y
+        logps.append((np.log(np.linalg.det(P) * np.linalg.det(V)) - y @ P @ (y - Z @ b)) / 2)
+        moments.append([b[1], b[1] ** 2 + V[1, 1]])
+    mean, error = batch_means(model, lambda point: point["line"][1] ** np.array([1, 2]), tune=100)
+    assert error.max() < 0.02 and is_close(mean, error, softmax(logps) @ moments)
+
+
+@pytest.mark.parametrize("scale", [0.0, 1e-160, 1e-110, 1e-90])
+def test_a_coefficient_on_a_vanishing_scale_follows_its_prior(scale):
+    with pm.Model() as model:
+        by = pm.Data("by", [1, 1, scale]) * pm.HalfNormal("tau")
+        effects = by * pm.Bernoulli("gamma", 0.5, shape=3) * pm.Normal("beta", 0, 2, shape=3)
+        pm.Normal("y", X @ effects + (by * pm.Normal("u", 0, 3, shape=3))[ROW], 0.5, observed=y)
+    mean, error = batch_means(model, lambda point: [point["beta"][2] ** 2, point["u"][2] ** 2])
+    assert error.max() < 1 and is_close(mean, error, [4, 9])
+
+
+def test_a_response_far_from_zero_passes_the_audit():
+    def chances(level):
+        with pm.Model() as model:
+            effects = pm.Bernoulli("gamma", 0.5, shape=3) * pm.Normal("beta", shape=3)
+            pm.Normal("y", pm.Flat("a") + (X + 1) @ effects, 0.5, observed=y + level)
+        return tgs.inclusion_probabilities(run(model, draws=60, tune=20))
+
+    far, near = chances(1e8), chances(0)
+    assert is_close(far["pip"], np.hypot(far["mcse"], near["mcse"]), near["pip"])
 
 
 def test_an_intercept_that_is_confounded_is_not_left_to_nuts():
@@ -174,7 +242,7 @@ def test_an_intercept_that_is_confounded_is_not_left_to_nuts():
     assert [var.name for var in model.value_vars if var not in step.vars] == ["sigma_log__"]
 
 
-@pytest.mark.parametrize("field", ["walk", "AR", "CAR", "Potential"])
+@pytest.mark.parametrize("field", ["walk", "AR", "CAR", "sparse CAR", "Potential"])
 def test_the_limit_on_links_spares_a_field_with_few_neighbours(field, monkeypatch):
     monkeypatch.setattr(fields, "MOST_LINKED", N - 1)
     _, step = beside(field, lambda mean: pm.Normal("y", mean, 0.3, observed=y))
