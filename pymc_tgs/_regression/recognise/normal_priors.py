@@ -81,9 +81,11 @@ class Switching:
         """The indicators that multiply a real variable."""
         return self._indicators & self._partners[var]
 
-    def scales(self, var: Variable, priors: Mapping[Variable, NormalPrior | None]) -> bool:
-        """Whether it multiplies a longer variable that has one of these priors."""
-        return any(priors.get(v) and self._size(v) > self._size(var) for v in self._partners[var])
+    def scales(self, priors: Mapping[Variable, NormalPrior | None]) -> set[Variable]:
+        """Those that multiply a longer variable with a prior, be it through a function like exp."""
+        pairs = ((a, b) for a in priors for b in self._partners[a] if b in priors)
+        by_size = (sorted(pair, key=self._size) for pair in pairs)
+        return {a for a, b in by_size if priors[b] and self._size(a) < self._size(b)}
 
     def term_prior(self, var: Variable, apart: Collection[Variable]) -> NormalPrior | None:
         """That of a variable which no indicator switches, if it is normal given all others.

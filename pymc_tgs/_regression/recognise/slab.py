@@ -76,7 +76,8 @@ def find_slab(
     indicators = [var for var in indicators if any(var in switches[slab] for slab in slabs)]
     apart = {*indicators, *switched}
     found = {var: look.term_prior(var, apart) for var in look.reals if var not in switched}
-    terms = {var: prior for var, prior in found.items() if prior and not look.scales(var, found)}
+    scales = look.scales(found)
+    terms = {var: prior for var, prior in found.items() if prior and var not in scales}
     priors, others = priors | terms, list(terms) if with_terms else []
     reasons = []
     while slabs and indicators:

@@ -233,6 +233,15 @@ def test_a_response_far_from_zero_passes_the_audit():
     assert is_close(far["pip"], np.hypot(far["mcse"], near["mcse"]), near["pip"])
 
 
+def test_a_log_scale_with_a_normal_prior_is_no_term(log):
+    with pm.Model() as model:
+        u = pt.exp(pm.Normal("log_sd")) * pm.Normal("u", shape=3)
+        effects = pm.Bernoulli("gamma", 0.5, shape=3) * pm.Normal("beta", shape=3)
+        pm.Normal("y", u[ROW] + X @ effects, observed=y)
+        assert set(tgs.TemperedGibbs().vars) == set(model.value_vars)
+    assert "can't move" not in log.text
+
+
 def test_an_intercept_that_is_confounded_is_not_left_to_nuts():
     """Its sd given the coefficients follows the noise's, and NUTS would diverge."""
     with pm.Model() as model:

@@ -22,8 +22,12 @@ def check(likelihood, effects="product", other_terms="intercept", draws=400, **o
     case = build(likelihood, effects, other_terms, np.random.default_rng(3), 2**14)
     step = tgs.TemperedGibbs(model=case.model, **options)
     assert Path.COLLAPSED in path_of(step)
-    # The step takes s only along with missing responses, which it sums out.
-    assert ("s" in [var.name for var in step.vars]) == (likelihood == "missing logit")
+    # The step takes s to sum missing responses out, or to move it with the terms integrated out.
+    is_integrated = likelihood == "missing normal" or "random" in other_terms
+    is_integrated &= Path.SURROGATE not in path_of(step)
+    assert (case.model.rvs_to_values[case.model["s"]] in step.vars) == (
+        is_integrated or likelihood == "missing logit"
+    )
     idata = run(case.model, list(filter(None, [step, partner_of(step, case)])), draws, 40)
 
     def exact(series):
