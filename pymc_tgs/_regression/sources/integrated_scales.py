@@ -59,10 +59,10 @@ class IntegratedScales(Scales):
         log_steps = memory.log_steps + np.zeros(2 * size)
         if pace.tuning and count % _EVERY == _EVERY - 1:
             new = _curvature(log_mass, values, np.exp(log_steps[:size]))
-            if new is not None:
-                old = new if memory.curvature is None else memory.curvature
-                log_steps[size:] *= memory.curvature is not None  # the axes have their own lengths
-                memory.curvature = old + _RENEWED * (new - old)
+            if new is not None and memory.curvature is None:
+                memory.curvature, log_steps[size:] = new, 0.0  # the axes have their own lengths
+            elif new is not None:
+                memory.curvature = memory.curvature + _RENEWED * (new - memory.curvature)
         axes = np.eye(size) if memory.curvature is None else _axes(memory.curvature)
         for k, axis in enumerate([*np.eye(size), *axes] if here > -np.inf else []):
             there = log_mass(moved := values + np.exp(log_steps[k]) * rng.standard_normal() * axis)

@@ -127,8 +127,8 @@ class Normals:
         if not (sd > 0).all():
             flaw = f"the scale of {self._name} is not positive"
         self._lift(slope, sd, narrower[owner])
-        is_flat = self._is_linked[p:] & (sd[0, self._elements[p:]] == np.inf)
-        precision = np.where(is_flat, 0.0, 1 / np.maximum(variance[0, p:], _TINY))
+        with np.errstate(invalid="ignore"):  # fmax passes over a flat prior times 0
+            precision = 1 / np.fmax((slope[0, p:] * sd[0, self._elements[p:]]) ** 2, _TINY)
         prior = SlabPrior(mean, extra, correlation, spike, precision)
         tilt = -np.bincount(owner, shifts) / 2
         return Values(base, slope, sd, covariance, narrower.astype(np.int64), prior, tilt, flaw)
