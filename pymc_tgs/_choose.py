@@ -17,7 +17,7 @@ from pymc_tgs._chain.source import Settings, Source
 from pymc_tgs._chain.ties import is_tied
 from pymc_tgs._discrete.cell_sizes import ROOM, rooms, too_wide
 from pymc_tgs._discrete.local_terms import LocalSource
-from pymc_tgs._discrete.summable import Labels
+from pymc_tgs._discrete.summable import Labels, without_thresholds
 from pymc_tgs._discrete.summed import SummedSource
 from pymc_tgs._discrete.switches import Switches
 from pymc_tgs._discrete.totals import TotalSource
@@ -170,9 +170,10 @@ class _Chooser:
     def with_reals(self, vars: list[Variable], reals: list[Variable]) -> list[Source]:
         """Sum out what can be, and give the other discrete variables sources of their own."""
         settings, snapshot = self._settings, self._snapshot
-        may_sum = settings.fast_paths and settings.has_default_effort and reals and vars
-        labels = self._labels(vars, reals) if may_sum else None
-        summed = labels and self._first([partial(SummedSource, labels, reals, settings)])
+        may_sum = settings.fast_paths and settings.has_default_effort and vars
+        smooth = without_thresholds(snapshot, reals) if may_sum else []
+        labels = self._labels(vars, smooth) if smooth else None
+        summed = labels and self._first([partial(SummedSource, labels, smooth, settings)])
         nuts: list[Source] = []
         if summed:
             # Ties are crossed only by jumping together, so then the labels get both moves.

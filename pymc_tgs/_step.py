@@ -12,6 +12,7 @@ from pymc_tgs._base.warnings import warn
 from pymc_tgs._chain.source import Settings, Source
 from pymc_tgs._chain.tempered_step import TemperedStep, Variables
 from pymc_tgs._choose import choose_sources
+from pymc_tgs._compat.pymc import has_own_step
 from pymc_tgs._compat.pytensor import without_numba
 from pymc_tgs._discrete.cell_sizes import too_wide
 from pymc_tgs._graph.indices import guard_indices, hides_an_index
@@ -161,7 +162,8 @@ class TemperedGibbs(TemperedStep):
         if hides_an_index(snapshot, too_wide(bounds, model)):
             snapshot.compile_kwargs["mode"] = without_numba()
         totals = list(filter(supports.has_fixed_total, integers))
-        sources = choose_sources(snapshot, bounds, totals, set(continuous), self._settings)
+        reals = {var for var in continuous if not has_own_step(snapshot.rvs[var])}
+        sources = choose_sources(snapshot, bounds, totals, reals, self._settings)
         taken = {v for source in sources for v in source.vars if v not in source.shared_vars}
         for var in continuous if asked else []:
             if var not in taken:

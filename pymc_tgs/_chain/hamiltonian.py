@@ -2,6 +2,8 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
+from math import isfinite
 from typing import Protocol
 
 import numpy as np
@@ -123,6 +125,20 @@ class PlainLogp:
         return function
 
 
+def _mended(function: LogpAndSlope, at: Array) -> tuple[float, Array]:
+    """With differences for undefined slopes, which NUTS would take for the edge of the support.
+
+    They come from an overflow in a state without mass. Any slope keeps NUTS exact.
+    """
+    logp, slope = function(at)
+    if isfinite(logp) and not isfinite(slope.dot(slope)):
+        for k in np.flatnonzero(~np.isfinite(slope)):
+            near = at.copy()
+            near[k] += (step := 1e-7 * (1 + abs(at[k])))
+            slope[k] = np.nan_to_num((function(near)[0] - logp) / step, posinf=0, neginf=0)
+    return logp, slope
+
+
 class NutsSource(Source[NutsMemory]):
     """By itself it serves only to honour ``target_accept``."""
 
@@ -147,13 +163,13 @@ class NutsSource(Source[NutsMemory]):
     def draw(self, point: Point, pace: Pace, memory: NutsMemory, rng: Rng) -> Draw:
         if memory.nuts is None and not pace.tuning:  # a trial, which has no time to tune
             return Draw({}, {}, 0.0, 0, {})
-        function, start = self.logp.given(point), self.reals.pack(point)
+        function, start = partial(_mended, self.logp.given(point)), self.reals.pack(point)
         if memory.nuts is None:
             logp, slope = function(start)
-            if not np.isfinite(logp + slope.sum()):
+            if not isfinite(logp):
                 raise SamplingError(
-                    f"The logp or its gradient in {', '.join(self.reals.slices)} is not finite at "
-                    "the starting point. Pass another as pm.sample(initvals=...)."
+                    f"The logp of {', '.join(self.reals.slices)} is not finite at the starting "
+                    "point. Pass another as pm.sample(initvals=...)."
                 )
             model, mass, accept = self.target.snapshot.model, Mass(slope), self._target_accept
             memory.nuts = Nuts(

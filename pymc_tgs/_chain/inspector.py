@@ -24,6 +24,15 @@ UNDEFINED = (SamplingError, Unreadable, ValueError)
 """What a model may raise at a state that its chain would never reach."""
 # Nearly collinear columns cost the fast paths digits, most of all in large ratios.
 _RELATIVE, _ABSOLUTE = 1e-4, 1e-4
+_FAINT = -25.0  # a change of the logp
+
+
+def _agree(fast: float, plain: float, rounding: float) -> bool:
+    """At a state of next to no mass, a probability may lose its digits and then round to 0."""
+    is_faint = max(fast, plain) < _FAINT
+    if is_faint and min(fast, plain) == -np.inf:
+        return True
+    return bool(np.isclose(fast, plain, _RELATIVE, rounding + is_faint))
 
 
 class Landscape(NamedTuple):
@@ -74,7 +83,7 @@ class Inspector(Generic[Inspected, Memory]):
         for other, fast in self.compare(point, rng):
             plain = self.target.logp(other) - here
             rounding = _ABSOLUTE + self.target.resolution * abs(here)
-            if not (np.isnan(plain) or np.isclose(fast, plain, _RELATIVE, rounding)):
+            if not (np.isnan(plain) or _agree(fast, plain, rounding)):
                 return (
                     f"a move changes the logp by {plain:.6g}, but by {fast:.6g} according to "
                     f"{self.source.description}"

@@ -13,7 +13,7 @@ from pymc.logprob.utils import CheckParameterValue
 from pymc.model.transform.conditioning import remove_value_transforms
 from pymc.pytensorf import constant_fold, extract_obs_data, rvs_in_graph
 from pymc.sampling.mcmc import assign_step_methods, instantiate_steppers
-from pymc.step_methods.compound import BlockedStep, CompoundStep, StepMethodState
+from pymc.step_methods.compound import BlockedStep, Competence, CompoundStep, StepMethodState
 from pymc.step_methods.state import dataclass_state
 from pymc.util import get_random_generator, is_transformed_name
 from pytensor.graph.basic import Variable
@@ -77,6 +77,12 @@ def without_transforms(model: pm.Model) -> pm.Model:
     plain = object.__new__(type(model))
     vars(plain).update(vars(model), rvs_to_initial_values=dict.fromkeys(model.free_RVs))
     return remove_value_transforms(plain)
+
+
+def has_own_step(rv: Variable) -> bool:
+    """Whether a package's step claims it, as for BART, whose logp leaves out its prior."""
+    methods = vars(pm).get("STEP_METHODS", pm.step_methods.STEP_METHODS)  # PyMC 5 reads the first
+    return any(method._competence(rv, True)[0] > Competence.PREFERRED for method in methods)
 
 
 def with_other_steps(model: pm.Model, own: Step, point: dict) -> CompoundStep:

@@ -66,8 +66,8 @@ class SummedLogp:
         point = snapshot.jittered(np.random.default_rng(0))
         _log.info("Compiling the model with its labels summed out. A first run may take a minute.")
         self.fill(point)  # which refuses a state of infinite mass
-        logp, slope = self.given(point)(reals.pack(point))
-        if np.isfinite(logp) and not np.isfinite(slope).all():
+        found = (self.given(at)(reals.pack(at))[1] for at in (point, snapshot.point))
+        if not any(np.isfinite(slope).all() for slope in found):
             raise Unrecognised("the sum over the labels has no finite gradient")
 
     def _pool_terms(self) -> Variable:

@@ -7,6 +7,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from pymc.exceptions import SamplingError
+from pymc.step_methods.compound import Competence
 from scipy import stats
 from scipy.special import expit, logsumexp
 
@@ -122,6 +123,68 @@ def test_a_sum_without_a_gradient_is_declined():
         assert [var.name for var in tgs.TemperedGibbs(compile_kwargs=INTERPRET).vars] == ["z"]
         with pytest.raises(ValueError, match="no gradient"):
             tgs.TemperedGibbs(target_accept=0.9, compile_kwargs=INTERPRET)
+
+
+def test_a_variable_with_its_own_step_is_left_to_it(monkeypatch):
+    class Trees(pm.Slice):
+        @staticmethod
+        def competence(var, has_grad):
+            return Competence.IDEAL if var.name == "trees" else Competence.INCOMPATIBLE
+
+    monkeypatch.setattr(pm.step_methods, "STEP_METHODS", methods := [pm.NUTS, Trees])
+    if "STEP_METHODS" in vars(pm):
+        monkeypatch.setattr(pm, "STEP_METHODS", methods)
+    with mixture() as model:
+        pm.Normal("more", pm.Flat("trees", shape=5) + model["z"], observed=Y)
+        step = tgs.TemperedGibbs(compile_kwargs=INTERPRET)
+    assert {var.name for var in step.vars} == {"z", "mu"}
+
+
+@pytest.mark.parametrize(
+    ("shape", "is_taken"),
+    [(lambda u: u > 0, False), (pt.floor, False), (lambda u: pt.switch(u > 0, u, 0), True)],
+    ids=["comparison", "rounding", "hinge"],
+)
+def test_a_threshold_is_left_to_another_step(shape, is_taken):
+    with mixture() as model:
+        pm.Normal("more", model["z"] * shape(Y - pm.Normal("tau")), observed=Y)
+        step = tgs.TemperedGibbs(compile_kwargs=INTERPRET)
+    assert {var.name for var in step.vars} == {"z", "mu"} | ({"tau"} if is_taken else set())
+
+
+@pytest.mark.slow
+def test_an_overflow_in_a_state_without_mass_cuts_nothing_off():
+    """The last rate overflows from b = 0.59 on, and that row is then surely an outlier."""
+    rng, grid = np.random.default_rng(3), np.linspace(-1, 2, 3001)
+    x = np.r_[rng.normal(size=20), 1200.0]
+    y = np.r_[rng.poisson(np.exp(1 + 0.7 * x[:20])), 2]
+    rates = np.exp(np.minimum(1 + grid[:, None] * x, 50))
+    fits = 0.1 * stats.poisson.pmf(y, 3) + 0.9 * stats.poisson.pmf(y, rates)
+    mass = stats.norm.pdf(grid) * fits.prod(axis=1)
+    with pm.Model() as model:
+        z = pm.Bernoulli("z", 0.1, shape=21, initval=np.ones(21, int))
+        pm.Poisson("y", pt.switch(z, 3, pt.exp(1 + pm.Normal("b") * x)), observed=y)
+    idata = run(model, tune=300)
+    assert_mean(idata, values(idata, "b"), mass @ grid / mass.sum())
+
+
+@pytest.mark.slow
+def test_a_covariate_in_large_units_is_summed():
+    """A chance rounds to 1 a little way from the start, where its log has no slope."""
+    with pm.Model():
+        chance = pt.sigmoid(pm.Normal("b") * np.array([0.0, -1e4, 1e4]))
+        pm.Bernoulli("y", chance[pm.Categorical("z", [0.5, 0.25, 0.25], shape=3)], observed=[0] * 3)
+        assert Path.SUMMED in path_of(tgs.TemperedGibbs())
+
+
+def test_the_audit_allows_for_underflow():
+    """The plain logp takes the log of a rate that has rounded to 0, and the sum does not."""
+    with pm.Model() as model:
+        z, scale = pm.Bernoulli("z", 0.4, shape=3), pm.Normal("scale", 1, 0.01)
+        pm.Poisson("y", pt.exp(-np.array([1.0, 900.0]) * scale)[z], observed=np.ones(3))
+        step = tgs.TemperedGibbs(compile_kwargs=INTERPRET)
+    assert Path.SUMMED in path_of(step)
+    assert not values(run(model, step, draws=20, tune=64, chains=1), "z").any()
 
 
 def test_zero_times_an_undefined_number_has_no_mass():

@@ -4,7 +4,6 @@ import argparse
 import logging
 import sys
 from collections import defaultdict
-from concurrent.futures import ProcessPoolExecutor, as_completed
 from functools import partial
 from multiprocessing import get_context
 
@@ -16,13 +15,9 @@ def results_of(check, seeds, workers):
         logging.disable(logging.ERROR)
         yield from map(check, seeds)
         return
-    quiet = {"initializer": logging.disable, "initargs": (logging.ERROR,)}
-    with ProcessPoolExecutor(workers, get_context("spawn"), **quiet) as pool:
-        try:
-            for future in as_completed([pool.submit(check, seed) for seed in seeds]):
-                yield future.result()
-        finally:
-            pool.shutdown(cancel_futures=True)
+    # Compiled code is never freed, so a worker is replaced before it grows too large.
+    with get_context("spawn").Pool(workers, logging.disable, (logging.ERROR,), 25) as pool:
+        yield from pool.imap_unordered(check, seeds)
 
 
 def print_counts(results, key):
