@@ -17,7 +17,7 @@ from pymc_tgs._chain.source import Settings, Source
 from pymc_tgs._chain.ties import is_tied
 from pymc_tgs._discrete.cell_sizes import ROOM, rooms, too_wide
 from pymc_tgs._discrete.local_terms import LocalSource
-from pymc_tgs._discrete.summable import Labels, without_thresholds
+from pymc_tgs._discrete.summable import Labels
 from pymc_tgs._discrete.summed import SummedSource
 from pymc_tgs._discrete.switches import Switches
 from pymc_tgs._discrete.totals import TotalSource
@@ -38,8 +38,7 @@ _log = logging.getLogger("pymc.tgs")
 _MOST_TRIED = 6  # variables
 _MOST_MASKING = 64  # elements. A longer variable is taken for labels
 _NOT_INTEGRATED = (
-    "TemperedGibbs can't integrate the coefficients out, because %s. They are left to another "
-    "step, which is far slower."
+    "TemperedGibbs can't integrate the coefficients out, because %s. That is far slower."
 )
 Built = TypeVar("Built", bound=Source)
 
@@ -65,6 +64,10 @@ def choose_sources(
         rest.remove(var)
     if rest or sources:
         sources += chooser.with_reals(rest, [v for v in snapshot.value_vars if v in reals])
+    summed = {v for s in sources if isinstance(s, SummedSource) for v in s.target.layout.vars}
+    for switches, reason in chooser.obstacles:
+        if not summed.issuperset(switches):
+            _log.info(_NOT_INTEGRATED, reason)
     for target in [*chooser.targets.values(), *(source.target for source in sources)]:
         if isinstance(target, Target):
             target.release()
@@ -76,6 +79,7 @@ class _Chooser:
         self._snapshot, self._bounds, self._settings = snapshot, bounds, settings
         self._wide = too_wide(bounds, snapshot.model)
         self.targets: dict[tuple, Target] = {}
+        self.obstacles: list[tuple[list[Variable], Lookalike]] = []  # to integrating out
         if settings.weighted and self._wide:
             raise ValueError(
                 f"weighted=True needs supports of few values, and {self._wide[0].name} has too "
@@ -136,7 +140,7 @@ class _Chooser:
             try:
                 return MaskSource(self.target_of(vars), self._settings, reals)
             except Lookalike as reason:
-                _log.info(_NOT_INTEGRATED, reason)
+                self.obstacles.append((vars, reason))
                 raise Unrecognised from None
 
         choices = [found, *([var] for var in found[:_MOST_TRIED] if len(found) > 1)]
@@ -164,16 +168,15 @@ class _Chooser:
                 partial(build, [var], terms) for var in indicators for terms in choices
             )
         if source is None and reasons:
-            _log.info(_NOT_INTEGRATED, reasons[0])
+            self.obstacles.append((list(indicators), reasons[0]))
         return source
 
     def with_reals(self, vars: list[Variable], reals: list[Variable]) -> list[Source]:
         """Sum out what can be, and give the other discrete variables sources of their own."""
         settings, snapshot = self._settings, self._snapshot
-        may_sum = settings.fast_paths and settings.has_default_effort and vars
-        smooth = without_thresholds(snapshot, reals) if may_sum else []
-        labels = self._labels(vars, smooth) if smooth else None
-        summed = labels and self._first([partial(SummedSource, labels, smooth, settings)])
+        may_sum = settings.fast_paths and settings.has_default_effort and reals and vars
+        labels = self._labels(vars, reals) if may_sum else None
+        summed = labels and self._first([partial(SummedSource, labels, reals, settings)])
         nuts: list[Source] = []
         if summed:
             # Ties are crossed only by jumping together, so then the labels get both moves.

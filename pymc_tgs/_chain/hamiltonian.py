@@ -17,10 +17,11 @@ from pymc_tgs._graph.layout import Layout, Point
 from pymc_tgs._graph.target import Target
 from pymc_tgs._jump.pace import Pace
 from .inspector import RealInspector, inspector_of
+from .rough import Breaks, LogpAndSlope, mended, sliced
 from .source import Draw, Settings, Source, Tuning
 
-LogpAndSlope = Callable[[Array], tuple[float, Array]]
 _MOST_DENSE = 500  # variables. With more, a product with the matrix costs more than a gradient
+_LONG, _SETTLED = 31, 16  # the leapfrogs of a draw, and the draws before it, to suspect a break
 
 
 class Mass(QuadPotential):
@@ -30,9 +31,13 @@ class Mass(QuadPotential):
     mean of the two estimates needs far fewer draws than either does.
     """
 
-    def __init__(self, slope: Array):
+    def __init__(self, variance: Array):
         self.dtype, self._seen, self._due = np.dtype(float), list[Array](), 8
-        self._set(1 / np.clip(np.abs(slope), 1.0, 1e20))
+        self._set(variance)
+
+    @property
+    def variance(self) -> Array:
+        return self._covariance if self._covariance.ndim == 1 else self._covariance.diagonal()
 
     def _set(self, covariance: Array) -> None:
         """It is a vector if it is diagonal."""
@@ -65,9 +70,8 @@ class Mass(QuadPotential):
         self._due += max(self._due // 4, 4)
         recent = np.array(self._seen[len(self._seen) // 3 :])
         draws, slopes = np.moveaxis(recent - recent.mean(axis=0), 1, 0)
-        old = self._covariance if self._covariance.ndim == 1 else self._covariance.diagonal()
         variance = draws.std(axis=0) / slopes.std(axis=0)
-        variance = np.where((variance > 1e-30) & (variance < 1e30), variance, old)
+        variance = np.where((variance > 1e-30) & (variance < 1e30), variance, self.variance)
         count, size = draws.shape
         if size > min(count, _MOST_DENSE) or np.ptp(draws, axis=0).min() == 0:
             return self._set(variance)
@@ -86,7 +90,10 @@ def _power(matrix: Array, power: float) -> Array:
 
 @dataclass
 class NutsMemory:
+    # By coordinate, the slice sampler's width where the logp breaks, and 0 where NUTS moves it.
+    widths: Array = field(compare=False)
     nuts: Nuts | None = field(default=None, compare=False)  # from the first tuning draw
+    is_slow: bool = False
     # The point at which its last draw ended, and the logp and gradient there.
     known: tuple[bytes, float, Array] | None = field(default=None, compare=False)
 
@@ -125,20 +132,6 @@ class PlainLogp:
         return function
 
 
-def _mended(function: LogpAndSlope, at: Array) -> tuple[float, Array]:
-    """With differences for undefined slopes, which NUTS would take for the edge of the support.
-
-    They come from an overflow in a state without mass. Any slope keeps NUTS exact.
-    """
-    logp, slope = function(at)
-    if isfinite(logp) and not isfinite(slope.dot(slope)):
-        for k in np.flatnonzero(~np.isfinite(slope)):
-            near = at.copy()
-            near[k] += (step := 1e-7 * (1 + abs(at[k])))
-            slope[k] = np.nan_to_num((function(near)[0] - logp) / step, posinf=0, neginf=0)
-    return logp, slope
-
-
 class NutsSource(Source[NutsMemory]):
     """By itself it serves only to honour ``target_accept``."""
 
@@ -158,12 +151,12 @@ class NutsSource(Source[NutsMemory]):
         return b"".join(np.asarray(point[name]).tobytes() for name in self._inputs)
 
     def new_memory(self) -> NutsMemory:
-        return NutsMemory()
+        return NutsMemory(widths=np.zeros(self.reals.size))
 
     def draw(self, point: Point, pace: Pace, memory: NutsMemory, rng: Rng) -> Draw:
         if memory.nuts is None and not pace.tuning:  # a trial, which has no time to tune
             return Draw({}, {}, 0.0, 0, {})
-        function, start = partial(_mended, self.logp.given(point)), self.reals.pack(point)
+        function, start = partial(mended, self.logp.given(point)), self.reals.pack(point)
         if memory.nuts is None:
             logp, slope = function(start)
             if not isfinite(logp):
@@ -171,19 +164,55 @@ class NutsSource(Source[NutsMemory]):
                     f"The logp of {', '.join(self.reals.slices)} is not finite at the starting "
                     "point. Pass another as pm.sample(initvals=...)."
                 )
-            model, mass, accept = self.target.snapshot.model, Mass(slope), self._target_accept
-            memory.nuts = Nuts(
-                self.reals.vars, model=model, point=point, mass=mass, target_accept=accept
-            )
+            memory.nuts = self._new_nuts(point, 1 / np.clip(np.abs(slope), 1.0, 1e20), memory)
         known = memory.known if memory.known and memory.known[0] == self._key(point) else None
+        start = sliced(function, start, memory.widths, pace.tuning, rng)
+        breaks = Breaks(function, start) if pace.tuning and memory.is_slow else None
+        nuts, watched = memory.nuts, breaks or function
 
         def recalling(at: Array) -> tuple[float, Array]:
-            return known[1:] if known and at is start else function(at)
+            return known[1:] if known and at is start else watched(at)
 
-        end, stats = memory.nuts.move(recalling, start, pace.tuning, rng)
-        values, slope = self.reals.unpack(end), memory.nuts.potential.last_slope
-        memory.known = self._key(point | values), stats["model_logp"], slope
+        if memory.widths.any():
+            end, stats = _move_some(nuts, watched, start, memory.widths == 0, pace.tuning, rng)
+            values = self.reals.unpack(end)
+        else:
+            end, stats = nuts.move(recalling, start, pace.tuning, rng)
+            values, slope = self.reals.unpack(end), nuts.potential.last_slope
+            memory.known = self._key(point | values), stats["model_logp"], slope
+        memory.is_slow = stats["tree_size"] >= _LONG and nuts.iter_count >= _SETTLED
+        if breaks and (place := breaks.culprit(self.reals.slices)):
+            self._hand_over(place, point, memory, nuts.potential.variance)
         return Draw(values, values, 0.0, 0, stats)
+
+    def _new_nuts(self, point: Point, variance: Array, memory: NutsMemory) -> Nuts:
+        vars = [v for v in self.reals.vars if not memory.widths[self.reals.slices[v.name]].any()]
+        model, accept = self.target.snapshot.model, self._target_accept
+        return Nuts(vars, model=model, point=point, mass=Mass(variance), target_accept=accept)
+
+    def _hand_over(self, place: slice, point: Point, memory: NutsMemory, variance: Array) -> None:
+        """Give a variable to the slice sampler, and start NUTS afresh on the others."""
+        were_smooth, memory.widths[place], memory.is_slow = memory.widths == 0, 1.0, False
+        if (are_smooth := memory.widths[were_smooth] == 0).any():
+            memory.nuts = self._new_nuts(point, variance[are_smooth], memory)
+
+
+def _move_some(
+    nuts: Nuts, function: LogpAndSlope, at: Array, chosen: Array, tuning: bool, rng: Rng
+) -> tuple[Array, dict]:
+    def whole(values: Array) -> Array:
+        (moved := at.copy())[chosen] = values
+        return moved
+
+    def restricted(values: Array) -> tuple[float, Array]:
+        logp, slope = function(whole(values))
+        return logp, slope[chosen]
+
+    if not chosen.any():
+        stats, logp = {name: kind(0) for name, kind in NUTS_STATS.items()}, function(at)[0]
+        return at, stats | {"model_logp": logp, "energy": -logp}
+    end, stats = nuts.move(restricted, at[chosen], tuning, rng)
+    return whole(end), stats
 
 
 inspector_of.register(NutsSource, RealInspector)

@@ -43,6 +43,7 @@ _MIXTURE = (
     "Weighted draws are wrong beside any other step method, because the jumps leave a different "
     "distribution invariant. Leave weighted=True out."
 )
+_TARGET_ACCEPT = ". Give target_accept to TemperedGibbs, not to pm.sample"
 Stats = dict[str, Any]
 Variables: TypeAlias = Variable | Sequence[Variable]
 
@@ -165,7 +166,8 @@ class TemperedStep(Step, state=TemperedState):
         step, kind = type(self).__name__, "weighted" if self.weighted else "unweighted"
         for source in sources:
             shown = names_of(source.target.layout.vars)
-            _log.info("%s: %s draws of %s from %s", step, kind, shown, source.description)
+            how = source.description + _TARGET_ACCEPT * ("diverging" in source.stat_types)
+            _log.info("%s: %s draws of %s from %s", step, kind, shown, how)
 
     def _limit_flips(self, flips: int) -> None:
         """Before a chain starts, cap the flips of its default draws."""

@@ -10,26 +10,11 @@ from pymc_tgs._base.budgets import MEMORY_BUDGET
 from pymc_tgs._base.errors import Unrecognised
 from pymc_tgs._graph.cliques import Cliques
 from pymc_tgs._graph.layout import Space
-from pymc_tgs._graph.ops import is_step
-from pymc_tgs._graph.target import Snapshot, Target, depends_on
+from pymc_tgs._graph.target import Target, depends_on
 from pymc_tgs._graph.terms import split_terms, without_checks
 from .forest import plant
 
 _LEAPFROG = 20_000  # operations, as `Target.work` counts them, that one costs in Python
-
-
-def without_thresholds(snapshot: Snapshot, reals: Sequence[Variable]) -> list[Variable]:
-    """Leave out those that act only through jumps, as a change point in real time does.
-
-    No gradient guides NUTS there, so its steps would shrink for all the variables.
-    """
-    used, smooth = set[Variable](), set[Variable]()
-    for name, graph in snapshot.factors.items():
-        parts = list(ancestors([graph]))
-        own = {var for var in reals if snapshot.rvs[var].name == name}
-        used |= set(parts) - own
-        smooth |= set(ancestors([graph], list(filter(is_step, parts)))) - own
-    return [var for var in reals if var in smooth or var not in used]
 
 
 class Labels:

@@ -22,7 +22,7 @@ from pymc_tgs._chain.inspector import Inspector, inspector_of
 from pymc_tgs._chain.source import Settings
 from pymc_tgs._graph.layout import Layout, Point, Space
 from pymc_tgs._graph.linear import Expansion
-from pymc_tgs._graph.ops import is_step
+from pymc_tgs._graph.ops import STEPS, scalar_op
 from pymc_tgs._graph.predictor import combines
 from pymc_tgs._graph.target import Target, depends_on
 from .whole_logp import LogpMemory, LogpSource
@@ -87,7 +87,10 @@ def _meets_a_threshold(target: Target[Space], product: Variable) -> bool:
         checks = [node for node in toposort([graph]) if isinstance(node.op, CheckAndRaise)]
         for node in toposort([graph], blockers=[c for check in checks for c in check.inputs[1:]]):
             out = node.outputs[0]
-            if is_step(out) and depends_on(out, [product]):
+            is_step = isinstance(scalar_op(out), STEPS) or (
+                scalar_op(out) is not None and not out.dtype.startswith("float")
+            )
+            if is_step and depends_on(out, [product]):
                 sides = [target.facts[part] for part in node.inputs]
                 at_zero = any(s.constant and np.isin(s.value, (0, -np.inf)).all() for s in sides)
                 is_logic = all(part.dtype == "bool" for part in node.inputs)

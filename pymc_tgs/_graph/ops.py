@@ -33,7 +33,7 @@ GATHERS = (subtensor.Subtensor, subtensor.AdvancedSubtensor, RowGather)
 SCATTERS = (subtensor.IncSubtensor, subtensor.AdvancedIncSubtensor)
 SELECTIONS = (basic.ExtractDiag, basic.Split, Repeat)  # of the first input's elements
 UNCHECKED = (subtensor.AdvancedSubtensor, subtensor.AdvancedIncSubtensor)  # by numba, for range
-_STEPS = (
+STEPS = (
     *(ps.Floor, ps.Ceil, ps.Trunc, ps.RoundHalfToEven, ps.RoundHalfAwayFromZero),
     *(ps.IntDiv, ps.Mod, ps.Sign),
 )
@@ -99,12 +99,6 @@ def scalar_op(var: Variable) -> Op | None:
     """The scalar op of an elementwise variable, or None."""
     op = op_of(var.owner)
     return _if_built_in(op.scalar_op) if isinstance(op, Elemwise) else None
-
-
-def is_step(var: Variable) -> bool:
-    """Whether it jumps as its inputs vary, as a comparison or a rounding does."""
-    scalar = scalar_op(var)
-    return isinstance(scalar, _STEPS) or (scalar is not None and not var.dtype.startswith("float"))
 
 
 def is_matrix_product(node: Apply) -> bool:

@@ -13,6 +13,7 @@ from scipy.special import expit, logsumexp
 
 import pymc_tgs as tgs
 from pymc_tgs._chain.hamiltonian import Mass
+from pymc_tgs._chain.rough import Breaks
 from tests.exact import INTERPRET, assert_mean, run, values
 from tests.generated import summed
 from tests.generated.compare import build_step, sample_and_compare, sum_disagrees
@@ -140,16 +141,63 @@ def test_a_variable_with_its_own_step_is_left_to_it(monkeypatch):
     assert {var.name for var in step.vars} == {"z", "mu"}
 
 
-@pytest.mark.parametrize(
-    ("shape", "is_taken"),
-    [(lambda u: u > 0, False), (pt.floor, False), (lambda u: pt.switch(u > 0, u, 0), True)],
-    ids=["comparison", "rounding", "hinge"],
-)
-def test_a_threshold_is_left_to_another_step(shape, is_taken):
-    with mixture() as model:
-        pm.Normal("more", model["z"] * shape(Y - pm.Normal("tau")), observed=Y)
-        step = tgs.TemperedGibbs(compile_kwargs=INTERPRET)
-    assert {var.name for var in step.vars} == {"z", "mu"} | ({"tau"} if is_taken else set())
+@pytest.mark.slow
+def test_the_end_of_a_support_passes_data():
+    rng = np.random.default_rng(3)
+    y = np.r_[rng.uniform(0, 2, 12), rng.exponential(3, 8)]
+    ends, rates = np.meshgrid(np.arange(0.0005, 12, 0.001), np.arange(0.01, 3, 0.02), sparse=True)
+    mass = stats.gamma.pdf(ends, 4, scale=0.5) * stats.gamma.pdf(rates, 2, scale=0.25)
+    for value in y:
+        mass = mass * ((value < ends) / ends + rates * np.exp(-rates * value))
+    with pm.Model() as model:
+        end, rate = pm.Gamma("end", 4, 2), pm.Gamma("rate", 2, 4)
+        z = pm.Bernoulli("z", 0.5, shape=20, initval=np.zeros(20, int))
+        fits = (pm.logp(d, y) for d in (pm.Uniform.dist(0, end), pm.Exponential.dist(rate)))
+        pm.Potential("y", pt.switch(z, *fits))
+    idata, mass = run(model, draws=2000, tune=200), mass / mass.sum()
+    assert values(idata, "n_steps", "sample_stats").mean() < 10
+    assert_mean(idata, values(idata, "end"), (mass * ends).sum())
+    assert_mean(idata, values(idata, "rate"), (mass * rates).sum())
+    assert not values(idata, "z")[values(idata, "end")[..., None] < y].any()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("unit", "is_alone"), [(1.0, False), (1e6, True)])
+def test_two_change_points_in_real_time(unit, is_alone):
+    t, heights = np.arange(20), np.array([2.0]) if is_alone else np.linspace(-2, 6, 401)
+    y = np.random.default_rng(0).normal(2.0 * (t > 6) + 2 * (t > 13))
+    cells = np.arange(19) + 0.5
+    steps = (t > cells[:, None, None]) * 1.0 + (t > cells[:, None])
+    means = heights[:, None, None, None] * steps
+    fits = 0.1 * stats.norm.pdf(y, means, 4) + 0.9 * stats.norm.pdf(y, means)
+    mass = fits.prod(axis=-1) * stats.norm.pdf(heights, 2)[:, None, None]
+    mass *= (cells[:, None] < 10) & (cells > 10)
+    with pm.Model() as model:
+        first = pm.Uniform("first", 0, 10 * unit, default_transform=None)
+        second, height = pm.Uniform("second", 10, 19), 2.0 if is_alone else pm.Normal("height", 2)
+        sd = pt.switch(pm.Bernoulli("z", 0.1, shape=20), 4, 1)
+        pm.Normal("y", height * (1.0 * (t * unit > first) + (t > second)), sd, observed=y)
+    idata, mass = run(model, draws=8000, tune=300), mass / mass.sum()
+    assert values(idata, "n_steps", "sample_stats").mean() < 10
+    assert_mean(idata, values(idata, "first") / unit, mass.sum(axis=(0, 2)) @ cells)
+    assert_mean(idata, values(idata, "second"), mass.sum(axis=(0, 1)) @ cells)
+    if not is_alone:
+        assert_mean(idata, values(idata, "height"), mass.sum(axis=(1, 2)) @ heights)
+
+
+@given(st.integers(0, 1000), st.booleans())
+def test_a_break_is_told_from_a_steep_slope(seed, is_break):
+    rng = np.random.default_rng(seed)
+    k, edge, steepness = rng.integers(3), rng.uniform(0.1, 0.9), 10 ** rng.uniform(0, 4)
+
+    def function(at):
+        rise = float(at[k] > edge) if is_break else expit(steepness * (at[k] - edge))
+        return rise - at @ at, steepness * rise * (1 - rise) * np.eye(3)[k] - 2 * at
+
+    breaks, places = Breaks(function, np.zeros(3)), {str(i): slice(i, i + 1) for i in range(3)}
+    for time in np.linspace(0.1, 1, 10):
+        breaks(np.full(3, time))
+    assert breaks.culprit(places) == (places[str(k)] if is_break else None)
 
 
 @pytest.mark.slow
@@ -214,7 +262,7 @@ def test_target_accept_is_honoured(options):
 
 def test_the_log_says_where_target_accept_goes(log):
     tgs.TemperedGibbs(model=mixture(), compile_kwargs=INTERPRET)
-    assert "Give target_accept to TemperedGibbs" in log.text
+    assert "Give target_accept to TemperedGibbs" in log.text and "slower" not in log.text
     with pytest.raises(ValueError, match="target_accept must be a number above 0"):
         tgs.TemperedGibbs(model=mixture(), target_accept=1)
     with mixture() as model, pytest.raises(ValueError, match="runs no NUTS"):

@@ -14,6 +14,7 @@ from pymc_tgs._compat.pytensor import substituted
 from pymc_tgs._graph.layout import Layout, Point
 from pymc_tgs._graph.target import Snapshot
 from pymc_tgs._jump.pace import Pace
+from pymc_tgs._jump.slices import slice_step
 from pymc_tgs._regression.design.design import Design
 from pymc_tgs._regression.models.statements import cluster_names
 from pymc_tgs._regression.quadratic.posing import SlabState
@@ -21,7 +22,7 @@ from pymc_tgs._regression.quadratic.unswitched import FEW_TERMS
 from pymc_tgs._regression.recognise.slab import Slab
 from .learnt_variance import log_prior_of, normal_likelihood
 
-_WIDTH, _MOST_STEPS = 2.0, 40  # of the slice sampler, on the unconstrained scale
+_WIDTH = 2.0  # of the slice sampler, on the unconstrained scale
 _SETTLED = 32  # tuning draws
 _CLUSTER_ROUNDS = 120  # the rounds in a draw, times the number of clusters
 
@@ -83,7 +84,7 @@ class FactoryScales(Scales):
             sds[value] = sd
             return log_prior + log_likelihood(sd / sds[old]) if 0 < sd < np.inf else -np.inf
 
-        new, var = _slice_step(logp, old, rng), self.own[k]
+        new, var = slice_step(logp, old, rng, _WIDTH), self.own[k]
         return {var.name: np.asarray(new, var.dtype)}, sds[new] / sds[old]
 
     def draw_before_flips(self, point: Point, pace: Pace, memory: Any, rng: Rng) -> Point:
@@ -194,24 +195,5 @@ class _Rescaling:
             return {}
         with np.errstate(all="ignore"):
             width = 2 * _WIDTH / np.sqrt(self._sizes.max())
-            value = _slice_step(logp, float(point[self.var.name]), rng, width)
+            value = slice_step(logp, float(point[self.var.name]), rng, width)
             return self._logp.state.unpack(moved(value)[0])
-
-
-def _slice_step(
-    logp: Callable[[float], float], old: float, rng: Rng, width: float = _WIDTH
-) -> float:
-    """Slice sampling (Neal 2003). It tries ``old`` first, and returns a value that it has tried."""
-    level, low = logp(old) - rng.standard_exponential(), old - width * rng.random()
-    high, downwards = low + width, int(_MOST_STEPS * rng.random())
-    for _ in range(downwards):
-        if not logp(low) > level:
-            break
-        low -= width
-    for _ in range(_MOST_STEPS - 1 - downwards):
-        if not logp(high) > level:
-            break
-        high += width
-    while not logp(new := rng.uniform(low, high)) > level and new != old:
-        low, high = (new, high) if new < old else (low, new)
-    return new
