@@ -21,7 +21,8 @@ from .rough import Breaks, LogpAndSlope, mended, sliced
 from .source import Draw, Settings, Source, Tuning
 
 _MOST_DENSE = 500  # variables. With more, a product with the matrix costs more than a gradient
-_LONG, _SETTLED = 31, 16  # the leapfrogs of a draw, and the draws before it, to suspect a break
+_LONG = 31  # leapfrogs
+_SETTLED, _STRAINED = 16, 0.3  # the draws, and the strain, from which tuning looks for a break
 
 
 class Mass(QuadPotential):
@@ -93,7 +94,7 @@ class NutsMemory:
     # By coordinate, the slice sampler's width where the logp breaks, and 0 where NUTS moves it.
     widths: Array = field(compare=False)
     nuts: Nuts | None = field(default=None, compare=False)  # from the first tuning draw
-    is_slow: bool = False
+    strain: float = 0.0  # the share of recent draws that were long, or diverged
     # The point at which its last draw ended, and the logp and gradient there.
     known: tuple[bytes, float, Array] | None = field(default=None, compare=False)
 
@@ -167,7 +168,8 @@ class NutsSource(Source[NutsMemory]):
             memory.nuts = self._new_nuts(point, 1 / np.clip(np.abs(slope), 1.0, 1e20), memory)
         known = memory.known if memory.known and memory.known[0] == self._key(point) else None
         start = sliced(function, start, memory.widths, pace.tuning, rng)
-        breaks = Breaks(function, start) if pace.tuning and memory.is_slow else None
+        is_strained = memory.strain > _STRAINED and memory.nuts.iter_count >= _SETTLED
+        breaks = Breaks(function, start) if pace.tuning and is_strained else None
         nuts, watched = memory.nuts, breaks or function
 
         def recalling(at: Array) -> tuple[float, Array]:
@@ -180,7 +182,7 @@ class NutsSource(Source[NutsMemory]):
             end, stats = nuts.move(recalling, start, pace.tuning, rng)
             values, slope = self.reals.unpack(end), nuts.potential.last_slope
             memory.known = self._key(point | values), stats["model_logp"], slope
-        memory.is_slow = stats["tree_size"] >= _LONG and nuts.iter_count >= _SETTLED
+        memory.strain += ((stats["tree_size"] >= _LONG or stats["diverging"]) - memory.strain) / 10
         if breaks and (place := breaks.culprit(self.reals.slices)):
             self._hand_over(place, point, memory, nuts.potential.variance)
         return Draw(values, values, 0.0, 0, stats)
@@ -192,7 +194,7 @@ class NutsSource(Source[NutsMemory]):
 
     def _hand_over(self, place: slice, point: Point, memory: NutsMemory, variance: Array) -> None:
         """Give a variable to the slice sampler, and start NUTS afresh on the others."""
-        were_smooth, memory.widths[place], memory.is_slow = memory.widths == 0, 1.0, False
+        were_smooth, memory.widths[place], memory.strain = memory.widths == 0, 1.0, 0.0
         if (are_smooth := memory.widths[were_smooth] == 0).any():
             memory.nuts = self._new_nuts(point, variance[are_smooth], memory)
 

@@ -1,7 +1,8 @@
 """What NUTS can't follow in a logp: undefined slopes, and breaks.
 
 A break is a sudden change, as when a change point or the end of a support passes a datum. No step
-size is small enough for it, so tuning would bring every variable to a halt.
+size is small enough for it, so tuning would bring every variable to a halt. A drop to -inf is one
+too.
 """
 
 from collections.abc import Callable, Mapping
@@ -55,6 +56,8 @@ class _Probe(NamedTuple):
 
     def surprise(self, other: "_Probe") -> float:
         """The change of the logp that the slopes do not explain."""
+        if not isfinite(self.logp + other.logp):
+            return np.inf if isfinite(self.logp) or isfinite(other.logp) else 0.0
         expected = (self.slope + other.slope).dot(other.at - self.at) / 2
         return abs(other.logp - self.logp - expected)
 
@@ -74,7 +77,7 @@ class Breaks:
         last, self._last = self._last, (new := self._probe(at))
         if max(last.logp, new.logp) > self._floor:
             roughness = last.surprise(new) / np.linalg.norm(at - last.at)
-            if self._roughness < roughness < np.inf:
+            if roughness > self._roughness:
                 self._roughness, self._ends = roughness, (last, new)
         return new[1:]
 
@@ -82,7 +85,7 @@ class Breaks:
         """The place of a variable in which that step has a break, however often it is halved."""
         near, far = self._ends
         for _ in range(_HALVINGS):
-            if not _LEAST_BREAK < near.surprise(far) < np.inf:
+            if near.surprise(far) < _LEAST_BREAK or max(near.logp, far.logp) < self._floor:
                 return None
             middle = self._probe((near.at + far.at) / 2)
             is_near = near.surprise(middle) > middle.surprise(far)

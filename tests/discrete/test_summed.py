@@ -162,6 +162,20 @@ def test_the_end_of_a_support_passes_data():
 
 
 @pytest.mark.slow
+def test_mass_piled_against_a_hard_end():
+    """The end is Pareto, and mu has nothing to do with it."""
+    with mixture() as model:
+        end = pm.HalfFlat("end", initval=5)
+        pm.Uniform("x", 0, end, observed=np.linspace(0.1, 3, 30))
+    idata, grid = run(model, draws=4000, tune=200), np.linspace(-5, 7, 601)
+    fits = 0.4 * stats.norm.pdf(Y, grid[:, None]) + 0.6 * stats.norm.pdf(Y)
+    mass = fits.prod(axis=1) * stats.norm.pdf(grid, 1)
+    assert not values(idata, "diverging", "sample_stats").any()
+    assert_mean(idata, values(idata, "end"), 3 * 29 / 28)
+    assert_mean(idata, values(idata, "mu"), mass @ grid / mass.sum())
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize(("unit", "is_alone"), [(1.0, False), (1e6, True)])
 def test_two_change_points_in_real_time(unit, is_alone):
     t, heights = np.arange(20), np.array([2.0]) if is_alone else np.linspace(-2, 6, 401)
