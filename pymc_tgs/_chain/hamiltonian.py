@@ -1,5 +1,6 @@
 """Real variables, moved inside the step by PyMC's NUTS."""
 
+import logging
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
@@ -17,12 +18,13 @@ from pymc_tgs._graph.layout import Layout, Point
 from pymc_tgs._graph.target import Target
 from pymc_tgs._jump.pace import Pace
 from .inspector import RealInspector, inspector_of
-from .rough import Breaks, LogpAndSlope, mended, sliced
+from .rough import Breaks, LogpAndSlope, Slices, mended
 from .source import Draw, Settings, Source, Tuning
 
+_log = logging.getLogger("pymc.tgs")
 _MOST_DENSE = 500  # variables. With more, a product with the matrix costs more than a gradient
 _LONG = 31  # leapfrogs
-_SETTLED, _STRAINED = 16, 0.3  # the draws, and the strain, from which tuning looks for a break
+_SETTLED, _STRAINED = 16, 0.7  # the draws, and the strain, from which tuning looks for a break
 
 
 class Mass(QuadPotential):
@@ -91,8 +93,7 @@ def _power(matrix: Array, power: float) -> Array:
 
 @dataclass
 class NutsMemory:
-    # By coordinate, the slice sampler's width where the logp breaks, and 0 where NUTS moves it.
-    widths: Array = field(compare=False)
+    slices: Slices = field(compare=False)  # for the coordinates in which the logp breaks
     nuts: Nuts | None = field(default=None, compare=False)  # from the first tuning draw
     strain: float = 0.0  # the share of recent draws that were long, or diverged
     # The point at which its last draw ended, and the logp and gradient there.
@@ -152,7 +153,7 @@ class NutsSource(Source[NutsMemory]):
         return b"".join(np.asarray(point[name]).tobytes() for name in self._inputs)
 
     def new_memory(self) -> NutsMemory:
-        return NutsMemory(widths=np.zeros(self.reals.size))
+        return NutsMemory(Slices(self.reals.size))
 
     def draw(self, point: Point, pace: Pace, memory: NutsMemory, rng: Rng) -> Draw:
         if memory.nuts is None and not pace.tuning:  # a trial, which has no time to tune
@@ -167,35 +168,39 @@ class NutsSource(Source[NutsMemory]):
                 )
             memory.nuts = self._new_nuts(point, 1 / np.clip(np.abs(slope), 1.0, 1e20), memory)
         known = memory.known if memory.known and memory.known[0] == self._key(point) else None
-        start = sliced(function, start, memory.widths, pace.tuning, rng)
-        is_strained = memory.strain > _STRAINED and memory.nuts.iter_count >= _SETTLED
-        breaks = Breaks(function, start) if pace.tuning and is_strained else None
+        if not (are_smooth := memory.slices.widths == 0).all():
+            start = memory.slices.move(function, start, pace.tuning, rng)
+        is_due = pace.tuning and memory.strain > _STRAINED and memory.nuts.iter_count >= _SETTLED
+        breaks = Breaks(function, start, self.target.resolution) if is_due else None
         nuts, watched = memory.nuts, breaks or function
 
         def recalling(at: Array) -> tuple[float, Array]:
             return known[1:] if known and at is start else watched(at)
 
-        if memory.widths.any():
-            end, stats = _move_some(nuts, watched, start, memory.widths == 0, pace.tuning, rng)
+        if not are_smooth.all():
+            end, stats = _move_some(nuts, watched, start, are_smooth, pace.tuning, rng)
             values = self.reals.unpack(end)
         else:
             end, stats = nuts.move(recalling, start, pace.tuning, rng)
             values, slope = self.reals.unpack(end), nuts.potential.last_slope
             memory.known = self._key(point | values), stats["model_logp"], slope
         memory.strain += ((stats["tree_size"] >= _LONG or stats["diverging"]) - memory.strain) / 10
-        if breaks and (place := breaks.culprit(self.reals.slices)):
-            self._hand_over(place, point, memory, nuts.potential.variance)
+        if breaks and (name := breaks.culprit(self.reals.slices)):
+            self._hand_over(name, point, memory, nuts.potential.variance)
         return Draw(values, values, 0.0, 0, stats)
 
     def _new_nuts(self, point: Point, variance: Array, memory: NutsMemory) -> Nuts:
-        vars = [v for v in self.reals.vars if not memory.widths[self.reals.slices[v.name]].any()]
+        widths = memory.slices.widths
+        vars = [v for v in self.reals.vars if not widths[self.reals.slices[v.name]].any()]
         model, accept = self.target.snapshot.model, self._target_accept
         return Nuts(vars, model=model, point=point, mass=Mass(variance), target_accept=accept)
 
-    def _hand_over(self, place: slice, point: Point, memory: NutsMemory, variance: Array) -> None:
+    def _hand_over(self, name: str, point: Point, memory: NutsMemory, variance: Array) -> None:
         """Give a variable to the slice sampler, and start NUTS afresh on the others."""
-        were_smooth, memory.widths[place], memory.strain = memory.widths == 0, 1.0, 0.0
-        if (are_smooth := memory.widths[were_smooth] == 0).any():
+        _log.info("The logp jumps in %s, so TemperedGibbs moves that by slice sampling.", name)
+        widths, place = memory.slices.widths, self.reals.slices[name]
+        were_smooth, widths[place], memory.strain = widths == 0, 1.0, 0.0
+        if (are_smooth := widths[were_smooth] == 0).any():
             memory.nuts = self._new_nuts(point, variance[are_smooth], memory)
 
 

@@ -176,6 +176,29 @@ def test_mass_piled_against_a_hard_end():
 
 
 @pytest.mark.slow
+def test_slices_follow_a_ridge(log):
+    with mixture() as model:
+        a = pm.Normal("a", initval=2.1)
+        pm.Potential("wall", pt.switch(a > 2, 0, -np.inf))
+        pm.Normal("b", a, 0.01, initval=2.1)
+    idata = run(model, draws=2000, tune=500)
+    assert "The logp jumps in a" in log.text
+    assert_mean(idata, values(idata, "b"), stats.truncnorm.mean(2, np.inf))
+
+
+@pytest.mark.slow
+def test_rounding_far_from_the_mode_is_no_break(log):
+    rng = np.random.default_rng(0)
+    X = np.c_[np.ones(200), rng.normal(20, 1, 200)]
+    y = rng.normal(X @ [1e7, 5e6])
+    with mixture() as model:
+        pm.Normal("response", X @ pm.Normal("b", 0, 1e8, shape=2), observed=y)
+    idata = run(model, tune=1000)
+    assert "jumps" not in log.text
+    assert_mean(idata, values(idata, "b")[..., 1], np.linalg.lstsq(X, y)[0][1])
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize(("unit", "is_alone"), [(1.0, False), (1e6, True)])
 def test_two_change_points_in_real_time(unit, is_alone):
     t, heights = np.arange(20), np.array([2.0]) if is_alone else np.linspace(-2, 6, 401)
@@ -208,10 +231,10 @@ def test_a_break_is_told_from_a_steep_slope(seed, is_break):
         rise = float(at[k] > edge) if is_break else expit(steepness * (at[k] - edge))
         return rise - at @ at, steepness * rise * (1 - rise) * np.eye(3)[k] - 2 * at
 
-    breaks, places = Breaks(function, np.zeros(3)), {str(i): slice(i, i + 1) for i in range(3)}
+    breaks, places = Breaks(function, np.zeros(3), 1e-8), {i: slice(i, i + 1) for i in range(3)}
     for time in np.linspace(0.1, 1, 10):
         breaks(np.full(3, time))
-    assert breaks.culprit(places) == (places[str(k)] if is_break else None)
+    assert breaks.culprit(places) == (k if is_break else None)
 
 
 @pytest.mark.slow
