@@ -187,18 +187,6 @@ def test_slices_follow_a_ridge(log):
 
 
 @pytest.mark.slow
-def test_rounding_far_from_the_mode_is_no_break(log):
-    rng = np.random.default_rng(0)
-    X = np.c_[np.ones(200), rng.normal(20, 1, 200)]
-    y = rng.normal(X @ [1e7, 5e6])
-    with mixture() as model:
-        pm.Normal("response", X @ pm.Normal("b", 0, 1e8, shape=2), observed=y)
-    idata = run(model, tune=1000)
-    assert "jumps" not in log.text
-    assert_mean(idata, values(idata, "b")[..., 1], np.linalg.lstsq(X, y)[0][1])
-
-
-@pytest.mark.slow
 @pytest.mark.parametrize(("unit", "is_alone"), [(1.0, False), (1e6, True)])
 def test_two_change_points_in_real_time(unit, is_alone):
     t, heights = np.arange(20), np.array([2.0]) if is_alone else np.linspace(-2, 6, 401)
@@ -235,6 +223,14 @@ def test_a_break_is_told_from_a_steep_slope(seed, is_break):
     for time in np.linspace(0.1, 1, 10):
         breaks(np.full(3, time))
     assert breaks.culprit(places) == (k if is_break else None)
+
+
+@given(st.integers(0, 1000))
+def test_rounding_is_no_break(seed):
+    breaks = Breaks(lambda at: (np.round(-at @ at, 1), -2 * at), np.ones(2), 1e-8)
+    for at in 1 + np.random.default_rng(seed).normal(0, 0.1, (40, 2)).cumsum(axis=0):
+        breaks(at)
+    assert breaks.culprit({"x": slice(2)}) is None
 
 
 @pytest.mark.slow
