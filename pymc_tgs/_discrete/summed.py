@@ -26,7 +26,9 @@ class SummedSource(NutsSource):
         self.labels, self.extra_vars = labels, reals
         logp = SummedLogp(labels, Layout(reals, labels.target.snapshot.point))
         super().__init__(labels.whole, logp, settings)
-        self.description = f"local terms, summed out while its own NUTS moves {names_of(reals)}"
+        self.description = (
+            f"local terms, summed out while the step's own NUTS moves {names_of(reals)}"
+        )
 
     def draw(self, point: Point, pace: Pace, memory: NutsMemory, rng: Rng) -> Draw:
         space, labels = self.target.layout, self.labels
