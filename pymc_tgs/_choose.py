@@ -37,9 +37,7 @@ from pymc_tgs._regression.sources.regression_source import RegressionSource
 _log = logging.getLogger("pymc.tgs")
 _MOST_TRIED = 6  # variables
 _MOST_MASKING = 64  # elements. A longer variable is taken for labels
-_NOT_INTEGRATED = (
-    "TemperedGibbs can't integrate the coefficients out, because %s. That is far slower."
-)
+_NOT_INTEGRATED = "TemperedGibbs can't integrate the coefficients out, because %s."
 Built = TypeVar("Built", bound=Source)
 
 
@@ -64,10 +62,6 @@ def choose_sources(
         rest.remove(var)
     if rest or sources:
         sources += chooser.with_reals(rest, [v for v in snapshot.value_vars if v in reals])
-    summed = {v for s in sources if isinstance(s, SummedSource) for v in s.target.layout.vars}
-    for switches, reason in chooser.obstacles:
-        if not summed.issuperset(switches):
-            _log.info(_NOT_INTEGRATED, reason)
     for target in [*chooser.targets.values(), *(source.target for source in sources)]:
         if isinstance(target, Target):
             target.release()
@@ -79,7 +73,6 @@ class _Chooser:
         self._snapshot, self._bounds, self._settings = snapshot, bounds, settings
         self._wide = too_wide(bounds, snapshot.model)
         self.targets: dict[tuple, Target] = {}
-        self.obstacles: list[tuple[list[Variable], Lookalike]] = []  # to integrating out
         if settings.weighted and self._wide:
             raise ValueError(
                 f"weighted=True needs supports of few values, and {self._wide[0].name} has too "
@@ -140,7 +133,7 @@ class _Chooser:
             try:
                 return MaskSource(self.target_of(vars), self._settings, reals)
             except Lookalike as reason:
-                self.obstacles.append((vars, reason))
+                _log.info(_NOT_INTEGRATED, reason)
                 raise Unrecognised from None
 
         choices = [found, *([var] for var in found[:_MOST_TRIED] if len(found) > 1)]
@@ -168,7 +161,7 @@ class _Chooser:
                 partial(build, [var], terms) for var in indicators for terms in choices
             )
         if source is None and reasons:
-            self.obstacles.append((list(indicators), reasons[0]))
+            _log.info(_NOT_INTEGRATED, reasons[0])
         return source
 
     def with_reals(self, vars: list[Variable], reals: list[Variable]) -> list[Source]:
